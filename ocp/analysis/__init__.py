@@ -1,0 +1,1 @@
+"""What solutions say: rankings, thresholds, audits and uncertainty."""

@@ -1,0 +1,99 @@
+"""Expression trees, and their evaluation in any arithmetic."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, TypeAlias
+
+
+@dataclass(frozen=True, slots=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True, slots=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    """An operator or a function, applied to its arguments.
+
+    `+`, `*`, `min` and `max` take two or more arguments, so a long sum stays shallow;
+    `a - b` is `+(a, neg(b))`. `/` and `^` take two, and all others one.
+    """
+
+    function: str
+    arguments: tuple[Expression, ...]
+
+
+Expression: TypeAlias = Number | Name | Call
+Arithmetic: TypeAlias = Mapping[str, Callable[..., Any]]
+
+TIME = "t"
+TOTALS = ("integral", "final")
+ELEMENTARY = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh")
+FUNCTIONS = (*ELEMENTARY, "abs", "min", "max")
+
+OPERATORS: Arithmetic = {
+    "number": float,
+    "+": operator.add,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "neg": operator.neg,
+}
+FLOATS: Arithmetic = {
+    **OPERATORS,
+    **{name: getattr(math, name) for name in ELEMENTARY},
+    "^": math.pow,  # raises where ** would return a complex number
+    "abs": abs,
+    "min": min,
+    "max": max,
+}
+
+
+def evaluate(
+    expression: Expression,
+    values: Mapping[str, Any],
+    arithmetic: Arithmetic = FLOATS,
+    totals: Mapping[Call, Any] | None = None,
+) -> Any:
+    """The value of `expression`, with `totals` standing for each integral(...) and final(...)."""
+    if isinstance(expression, Number):
+        return arithmetic["number"](expression.value)
+    if isinstance(expression, Name):
+        if expression.name == "pi" and "pi" not in values:
+            return arithmetic["number"](math.pi)
+        return values[expression.name]
+    if expression.function in TOTALS:
+        return (totals or {})[expression]
+    arguments = [evaluate(each, values, arithmetic, totals) for each in expression.arguments]
+    function = arithmetic[expression.function]
+    return function(arguments[0]) if len(arguments) == 1 else reduce(function, arguments)
+
+
+def walk(expression: Expression) -> Iterator[Expression]:
+    """Every node of the tree, parents first, left to right."""
+    stack = [expression]
+    while stack:
+        node = stack.pop()
+        yield node
+        if isinstance(node, Call):
+            stack.extend(reversed(node.arguments))
+
+
+def names(expression: Expression) -> list[str]:
+    """The names that `expression` uses, once each, in order of appearance."""
+    return list(dict.fromkeys(node.name for node in walk(expression) if isinstance(node, Name)))
+
+
+def calls(expression: Expression, *functions: str) -> list[Call]:
+    """The calls of any of `functions`, once each, in order of appearance."""
+    found = (n for n in walk(expression) if isinstance(n, Call) and n.function in functions)
+    return list(dict.fromkeys(found))

@@ -1,0 +1,104 @@
+"""Vector-valued piecewise polynomials: the form of every control, state and costate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+
+
+@cache
+def chebyshev_points(count: int) -> Array:
+    """`count` points on [-1, 1], ends included, on which interpolation is well conditioned."""
+    return -np.cos(np.linspace(0.0, np.pi, count))
+
+
+@cache
+def _fit_matrix(count: int) -> Array:
+    return np.asarray(np.linalg.inv(basis(chebyshev_points(count), count)), dtype=float)
+
+
+def basis(local: Array, count: int) -> Array:
+    """The first `count` Chebyshev polynomials at `local` points of [-1, 1], on a new last axis."""
+    angles = np.arccos(np.clip(local, -1.0, 1.0))
+    return np.asarray(np.cos(angles[..., None] * np.arange(count)))
+
+
+def spread(breaks: Array, local: Array) -> Array:
+    """The times of `local` points of [-1, 1] in each piece: shape (pieces, points)."""
+    share = (local + 1) / 2
+    return np.asarray(breaks[:-1, None] * (1 - share) + breaks[1:, None] * share)
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Chebyshev series between `breaks`, continuous from the right.
+
+    `coefficients` has shape (pieces, terms, components).
+    """
+
+    breaks: Array
+    coefficients: Array
+
+    @classmethod
+    def through(cls, breaks: Array, values: Array) -> Piecewise:
+        """Interpolate `values` (pieces, points, components) given at Chebyshev points."""
+        return cls(breaks, _fit_matrix(values.shape[1]) @ values)
+
+    @classmethod
+    def lines(cls, times: Array, values: Array) -> Piecewise:
+        """Straight lines between rows of `values`; a repeated time is a jump."""
+        wide = np.diff(times) > 0
+        left, right = values[:-1][wide], values[1:][wide]
+        breaks = np.append(times[:-1][wide], times[-1])
+        return cls(breaks, np.stack([(left + right) / 2, (right - left) / 2], axis=1))
+
+    @classmethod
+    def constant(cls, end: float, value: Array) -> Piecewise:
+        return cls(np.array([0.0, end]), np.array(value, dtype=float)[None, None, :])
+
+    def piece(self, times: Array) -> Indices:
+        found = np.searchsorted(self.breaks, times, side="right") - 1
+        return np.asarray(np.clip(found, 0, len(self.breaks) - 2))
+
+    def __call__(self, times: ArrayLike, pieces: Indices | None = None) -> Array:
+        """Values at `times`, components last. `pieces` settles which side of a break is meant."""
+        at = np.asarray(times, dtype=float)
+        pieces = self.piece(at) if pieces is None else pieces
+        start, end = self.breaks[pieces], self.breaks[pieces + 1]
+        terms = basis((2 * at - start - end) / (end - start), self.coefficients.shape[1])
+        return np.asarray((terms[..., None, :] @ self.coefficients[pieces])[..., 0, :])
+
+    def on(self, breaks: Array, local: Array) -> Array:
+        """Values at `local` points of each piece of finer `breaks`, taken from inside the piece."""
+        if breaks is self.breaks:
+            return basis(local, self.coefficients.shape[1]) @ self.coefficients
+        pieces = self.piece((breaks[:-1] + breaks[1:]) / 2)
+        start, end = self.breaks[pieces, None], self.breaks[pieces + 1, None]
+        inside = (2 * spread(breaks, local) - start - end) / (end - start)
+        return basis(inside, self.coefficients.shape[1]) @ self.coefficients[pieces]
+
+    def split(self, breaks: Array) -> Piecewise:
+        """The same function on finer `breaks`."""
+        count = self.coefficients.shape[1]
+        if count == 1:  # constants stay exact
+            return Piecewise(breaks, self.coefficients[self.piece((breaks[:-1] + breaks[1:]) / 2)])
+        return Piecewise.through(breaks, self.on(breaks, chebyshev_points(count)))
+
+    def derivative(self) -> Piecewise:
+        slopes = chebyshev.chebder(self.coefficients, axis=1)
+        return Piecewise(self.breaks, slopes * (2 / np.diff(self.breaks))[:, None, None])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"breaks": self.breaks.tolist(), "chebyshev": self.coefficients.tolist()}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Piecewise:
+        return cls(np.array(data["breaks"], dtype=float), np.array(data["chebyshev"], dtype=float))

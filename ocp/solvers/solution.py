@@ -64,12 +64,14 @@ class Trajectory:
     """Controls, and the states and costates that the independent integrator found for them.
 
     Components follow the model's order. Costates have the objective's sign: each is the
-    derivative of the objective with respect to its state.
+    derivative of the objective with respect to its state. `multipliers` are the densities in
+    time of the path constraints' multipliers, on `left - right`, with the same sign.
     """
 
     controls: Piecewise
     states: Piecewise
     costates: Piecewise | None = None
+    multipliers: Piecewise | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -138,8 +140,6 @@ class Solution(Simulation):
     evidence: Evidence | None = field(default=None, repr=False)
     # With held controls: the optimum when they may vary freely.
     continuous_objective: float = field(default=math.nan, repr=False)
-    # d(objective)/d(parameter), from the costates and the constraints' multipliers.
-    sensitivity: Mapping[str, float] = field(default_factory=dict, repr=False)
     # The final mesh: its times and the degree of each interval.
     mesh: tuple[tuple[float, ...], tuple[int, ...]] = field(default=((), ()), repr=False)
     seconds: float = field(default=0.0, repr=False)

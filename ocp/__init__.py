@@ -1,1 +1,65 @@
-"""Optimal control of epidemic models."""
+"""Verified optimal controls and cost-effectiveness rankings for epidemic models.
+
+    model = ocp.load("seir-sei").with_values(b=0.5)
+    solution = ocp.solve(model, controls=["u1", "u2"])
+    study = ocp.run(model)
+
+Each name loads on first use, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ocp.errors import InputError, NotApplicableError, OcpError
+
+if TYPE_CHECKING:
+    from ocp.analysis.icer import Ranking as Ranking
+    from ocp.analysis.icer import rank as rank
+    from ocp.analysis.icer_table import icer as icer
+    from ocp.analysis.r0 import r0 as r0
+    from ocp.analysis.strategies import run as run
+    from ocp.analysis.study import Study as Study
+    from ocp.model.loading import load as load
+    from ocp.model.loading import loads as loads
+    from ocp.model.model import Model as Model
+    from ocp.report.results import load_results as load_results
+    from ocp.solvers.schedule import read_schedule as read_schedule
+    from ocp.solvers.simulate import simulate as simulate
+    from ocp.solvers.solution import Simulation as Simulation
+    from ocp.solvers.solution import Solution as Solution
+    from ocp.solvers.solution import SolveError as SolveError
+    from ocp.solvers.solve import solve as solve
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Model": "model.model",
+    "Ranking": "analysis.icer",
+    "Simulation": "solvers.solution",
+    "Solution": "solvers.solution",
+    "SolveError": "solvers.solution",
+    "Study": "analysis.study",
+    "icer": "analysis.icer_table",
+    "load": "model.loading",
+    "load_results": "report.results",
+    "loads": "model.loading",
+    "r0": "analysis.r0",
+    "rank": "analysis.icer",
+    "read_schedule": "solvers.schedule",
+    "run": "analysis.strategies",
+    "simulate": "solvers.simulate",
+    "solve": "solvers.solve",
+}
+__all__ = ["InputError", "NotApplicableError", "OcpError"]
+__all__ += _HOMES
+
+if not TYPE_CHECKING:  # hidden, so that a type checker still catches a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'ocp' has no attribute {name!r}")
+        return getattr(import_module(f"ocp.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

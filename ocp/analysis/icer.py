@@ -1,0 +1,205 @@
+"""Cost-effectiveness ranking, with strong and extended dominance.
+
+The frontier is the lower convex hull of (effect, cost), from the cheapest strategy to the most
+effective. Each comparison allows for the numerical errors of both sides, so noise decides nothing.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal, TypeAlias
+
+from ocp.errors import InputError
+
+Dominance: TypeAlias = Literal["frontier", "dominated", "extendedly_dominated", "tied"]
+
+# Relative error of a number taken as exact: reading it and a few operations each round it once.
+ROUNDING = 4 * sys.float_info.epsilon
+
+
+@dataclass(frozen=True)
+class Point:
+    """A strategy to rank. Errors are absolute. Of tied points, the least `size` stands for all."""
+
+    name: str
+    cost: float
+    effect: float
+    cost_error: float = 0.0
+    effect_error: float = 0.0
+    size: int = 0
+
+
+@dataclass(frozen=True)
+class Rank:
+    """A strategy's place. `icer` is None off the frontier and for its first row.
+
+    `against` names what decided it: the comparator of the ICER, the strategy that dominates, the
+    two whose mixture does, or the one that stands for the tie.
+    """
+
+    name: str
+    cost: float
+    effect: float
+    dominance: Dominance
+    icer: float | None
+    against: tuple[str, ...]
+    net_benefit: float | None
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """`strategies` in the order given, and the names on the `frontier` from the cheapest up."""
+
+    strategies: tuple[Rank, ...]
+    frontier: tuple[str, ...]
+    wtp: float | None
+    recommended: str | None
+
+    def __getitem__(self, name: str) -> Rank:
+        return {each.name: each for each in self.strategies}[name]
+
+    def by_cost(self) -> list[Rank]:
+        return sorted(self.strategies, key=lambda each: (each.cost, -each.effect))
+
+    def _repr_html_(self) -> str:
+        from ocp.report.notebook import ranking_html
+
+        return ranking_html(self)
+
+
+def rank(
+    strategies: Iterable[Point | tuple[str, float, float]], *, wtp: float | None = None
+) -> Ranking:
+    """Rank rows of (name, cost, effect), where more effect is better.
+
+    With a willingness to pay, `wtp`, each row gets its net benefit, wtp × effect − cost, and the
+    best is recommended. At a threshold equal to an ICER, the more effective strategy is.
+    """
+    points = [each if isinstance(each, Point) else Point(*each) for each in strategies]
+    _check(points, wtp)
+    ties = _ties(points)
+    efficient, beaten = _strong_dominance([p for p in points if p.name not in ties])
+    frontier, mixed = _extended_dominance(efficient)
+    places: dict[str, tuple[Dominance, float | None, tuple[str, ...]]] = {
+        **{name: ("tied", None, (other,)) for name, other in ties.items()},
+        **{name: ("dominated", None, (other,)) for name, other in beaten.items()},
+        **{name: ("extendedly_dominated", None, pair) for name, pair in mixed.items()},
+        frontier[0].name: ("frontier", None, ()),
+        **{b.name: ("frontier", _icer(a, b), (a.name,)) for a, b in pairwise(frontier)},
+    }
+    return Ranking(
+        strategies=tuple(
+            Rank(p.name, p.cost, p.effect, *places[p.name], None if wtp is None else _net(p, wtp))
+            for p in points
+        ),
+        frontier=tuple(p.name for p in frontier),
+        wtp=wtp,
+        recommended=None if wtp is None else _recommended(frontier, wtp).name,
+    )
+
+
+def check_wtp(wtp: float | None) -> None:
+    if wtp is not None and not 0 <= wtp < math.inf:
+        raise InputError(f"Willingness to pay must be a finite number, 0 or more, not {wtp:g}.")
+
+
+def _check(points: Sequence[Point], wtp: float | None) -> None:
+    check_wtp(wtp)
+    if not points:
+        raise InputError("There is no strategy to rank.")
+    name, count = Counter(p.name for p in points).most_common(1)[0]
+    if count > 1:
+        raise InputError(f'{count} strategies are named "{name}". Give each its own name.')
+    for p in points:
+        if not all(map(math.isfinite, (p.cost, p.effect, p.cost_error, p.effect_error))):
+            raise InputError(f'The cost and effect of "{p.name}" must be finite numbers.')
+        if min(p.cost_error, p.effect_error) < 0:
+            raise InputError(f'The errors of "{p.name}" cannot be negative.')
+
+
+def _cost_noise(p: Point) -> float:
+    return p.cost_error + ROUNDING * abs(p.cost)
+
+
+def _effect_noise(p: Point) -> float:
+    return p.effect_error + ROUNDING * abs(p.effect)
+
+
+def _same_cost(a: Point, b: Point) -> bool:
+    return abs(a.cost - b.cost) <= _cost_noise(a) + _cost_noise(b)
+
+
+def _same_effect(a: Point, b: Point) -> bool:
+    return abs(a.effect - b.effect) <= _effect_noise(a) + _effect_noise(b)
+
+
+def _icer(a: Point, b: Point) -> float:
+    return (b.cost - a.cost) / (b.effect - a.effect)
+
+
+def _net(p: Point, wtp: float) -> float:
+    return wtp * p.effect - p.cost
+
+
+def _net_noise(p: Point, wtp: float) -> float:
+    return wtp * _effect_noise(p) + _cost_noise(p)
+
+
+def _ties(points: Sequence[Point]) -> dict[str, str]:
+    """Each tied point, and the one that stands for it. Ties do not chain."""
+    distinct: list[Point] = []
+    ties = {}
+    for point in sorted(points, key=lambda p: p.size):
+        twin = next((p for p in distinct if _same_cost(p, point) and _same_effect(p, point)), None)
+        if twin is None:
+            distinct.append(point)
+        else:
+            ties[point.name] = twin.name
+    return ties
+
+
+def _strong_dominance(points: Sequence[Point]) -> tuple[list[Point], dict[str, str]]:
+    """The points that rise clearly in both cost and effect, and who beats each of the rest."""
+    kept: list[Point] = []
+    beaten = {}
+    for point in sorted(points, key=lambda p: (p.cost, -p.effect)):
+        if kept and (point.effect < kept[-1].effect or _same_effect(point, kept[-1])):
+            beaten[point.name] = kept[-1].name
+            continue
+        while kept and _same_cost(point, kept[-1]):
+            beaten[kept.pop().name] = point.name
+        kept.append(point)
+    return kept, beaten
+
+
+def _extended_dominance(points: list[Point]) -> tuple[list[Point], dict[str, tuple[str, str]]]:
+    """The frontier, and for each point clearly above it, the ends of the segment below."""
+    hull: list[int] = []
+    for index, point in enumerate(points):
+        while len(hull) > 1 and (
+            _icer(points[hull[-2]], points[hull[-1]]) > _icer(points[hull[-1]], point)
+        ):
+            hull.pop()
+        hull.append(index)
+    mixed = {}
+    for first, last in pairwise(hull):
+        a, b = points[first], points[last]
+        slope = _icer(a, b)
+        for p in points[first + 1 : last]:
+            share = (p.effect - a.effect) / (b.effect - a.effect)
+            excess = p.cost - a.cost - share * (b.cost - a.cost)
+            segment_noise = (1 - share) * _net_noise(a, slope) + share * _net_noise(b, slope)
+            if excess > _net_noise(p, slope) + segment_noise:
+                mixed[p.name] = (a.name, b.name)
+    return [p for p in points if p.name not in mixed], mixed
+
+
+def _recommended(frontier: Sequence[Point], wtp: float) -> Point:
+    best = max(frontier, key=lambda p: _net(p, wtp))
+    least = _net(best, wtp) - _net_noise(best, wtp)
+    return next((p for p in reversed(frontier) if _net(p, wtp) + _net_noise(p, wtp) >= least), best)

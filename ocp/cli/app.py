@@ -1,0 +1,42 @@
+"""The list of commands."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from ocp.cli.files import list_files, new
+
+# Plain help: it is quicker, and leaves table names such as [strategies] alone.
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        import ocp
+
+        print(f"ocp {ocp.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _ocp(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Verified optimal controls and cost-effectiveness rankings for epidemic models.
+
+    Start with `ocp run seir-sei`, or with `ocp new NAME` for a model of your own.
+    """
+
+
+app.command("list")(list_files)
+app.command()(new)

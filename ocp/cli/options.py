@@ -1,0 +1,113 @@
+"""The options that commands share, and their reading."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ocp.cli import terminal
+from ocp.errors import InputError
+
+if TYPE_CHECKING:
+    from ocp.model.model import Model
+
+DEFAULT_TOL = 1e-8
+
+
+def _checked_tol(tol: float) -> float:
+    if not 0 < tol < 1:
+        raise InputError(f"--tol {tol:g}: a relative tolerance lies between 0 and 1, such as 1e-8.")
+    return tol
+
+
+def _checked_wtp(wtp: float | None) -> float | None:
+    if wtp is not None and not 0 <= wtp < math.inf:
+        raise InputError(f"--wtp {wtp:g}: willingness to pay must be a finite number, 0 or more.")
+    return wtp
+
+
+Source = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model or scenario: a path, or a bundled name.")
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Change a parameter, an initial value or the horizon. Repeatable.",
+    ),
+]
+Out = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Write files here.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+Tol = Annotated[
+    float,
+    typer.Option("--tol", callback=_checked_tol, help="Relative tolerance on the objective."),
+]
+Jobs = Annotated[
+    int | None,
+    typer.Option("--jobs", min=1, metavar="N", help="Processes to use. Default: the usable cores."),
+]
+Controls = Annotated[
+    str | None,
+    typer.Option(
+        "--controls",
+        metavar="u1,u3",
+        help="The controls to use, a strategy's name, or none. Default: all.",
+    ),
+]
+ControlsFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--controls-file", metavar="FILE", help="A table of times and the controls' values."
+    ),
+]
+Wtp = Annotated[
+    float | None,
+    typer.Option(
+        "--wtp",
+        "--willingness-to-pay",
+        "--threshold",
+        callback=_checked_wtp,
+        help="The most you would pay for a unit of effect: gives net benefit and a recommendation.",
+    ),
+]
+
+
+def assignments(option: str, texts: list[str] | None) -> dict[str, str]:
+    """The NAME=VALUE pairs of a repeatable option. The last value of a name counts."""
+    pairs = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError(f'{option} "{text}": write NAME=VALUE, with no spaces around the =.')
+        pairs[name] = value
+    return pairs
+
+
+def load_model(source: str, changes: list[str] | None = None) -> Model:
+    """The model with its --set changes made, and its warnings shown."""
+    from ocp.model.lint import warnings
+    from ocp.model.loading import load
+
+    values = assignments("--set", changes)
+    model = load(source)
+    if values:
+        model = model.with_values(**values)
+    for warning in warnings(model):
+        terminal.warn(warning)
+    return model
+
+
+def chosen_controls(model: Model, text: str | None) -> tuple[str, ...]:
+    """The controls that --controls asks for, in the model's order."""
+    if text is None:
+        return model.select_controls(None)
+    if text not in model.controls:
+        if text in model.strategies:
+            return model.select_controls(model.strategies[text])
+        if text == "none":
+            return ()
+    return model.select_controls(text.replace(",", " ").replace("+", " ").split())

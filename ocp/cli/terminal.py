@@ -1,0 +1,131 @@
+"""Printing. Results go to standard output; progress, warnings and errors to standard error.
+
+Every string is shown as it is: none is read as markup, and none can move the cursor.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import TYPE_CHECKING
+
+from ocp.report.text import json_text, printable
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+def _console(*, stderr: bool = False) -> Console:
+    from rich.console import Console
+
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def say(text: str = "", *, style: str = "", wrap: bool = True) -> None:
+    """Print a paragraph. Leave paths and formulas unwrapped, so that they can be copied."""
+    _console().print(printable(text), style=style, soft_wrap=not wrap)
+
+
+def heading(text: str) -> None:
+    say()
+    say(text, style="bold")
+
+
+def warn(text: str) -> None:
+    _console(stderr=True).print(printable(f"Warning: {text}"), style="yellow", soft_wrap=True)
+
+
+def complain(text: str) -> None:
+    _console(stderr=True).print(printable(f"Error: {text}"), style="red", soft_wrap=True)
+
+
+def print_json(document: object) -> None:
+    """Print strict JSON. A number that is not finite becomes null."""
+    print(json_text(document))
+
+
+def print_table(
+    header: Sequence[str] | None,
+    rows: Iterable[Sequence[str]],
+    *,
+    align: str = "",
+    bold: Iterable[int] = (),
+) -> None:
+    """Print a table. `align` has an l or an r for each column; `bold` lists rows to stress.
+
+    Right-aligned columns hold numbers and are never cut. The others wrap to fit.
+    """
+    from rich import box
+    from rich.table import Table
+
+    cells = [[printable(cell) for cell in row] for row in rows]
+    table = Table(
+        box=box.SIMPLE_HEAD,
+        show_header=header is not None,
+        show_edge=False,
+        pad_edge=False,
+        padding=(0, 1, 0, 0),
+    )
+    for index, title in enumerate(header or [""] * max(map(len, cells), default=0)):
+        right = align[index : index + 1] == "r"
+        table.add_column(
+            printable(title), justify="right" if right else "left", no_wrap=right, overflow="fold"
+        )
+    stressed = set(bold)
+    for index, row in enumerate(cells):
+        table.add_row(*row, style="bold" if index in stressed else None)
+    _console().print(table)
+
+
+@contextmanager
+def progress(task: str) -> Iterator[Callable[[int, int], None]]:
+    """Show that long work is under way. Yields `update(done, total)`, which need not be called.
+
+    A terminal gets a bar, and a log a line for each quarter. Whatever a solver prints meanwhile
+    goes to standard error, so that --json stays clean.
+    """
+    from rich import progress as bars
+
+    console = _console(stderr=True)
+    task = printable(task)
+    with _stdout_to_stderr():
+        if not console.is_terminal:
+            yield _logger(task)
+            return
+        columns = (
+            bars.TextColumn("{task.description}", markup=False),
+            bars.BarColumn(),
+            bars.TaskProgressColumn(),
+            bars.TimeElapsedColumn(),
+        )
+        with bars.Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
+            row = bar.add_task(task, total=None)
+            yield lambda done, total: bar.update(row, completed=done, total=total)
+
+
+def _logger(task: str) -> Callable[[int, int], None]:
+    shown = 0
+
+    def update(done: int, total: int) -> None:
+        nonlocal shown
+        quarter = 4 * done // max(total, 1)
+        if quarter > shown:
+            shown = quarter
+            print(f"{task}: {done}/{total}", file=sys.stderr, flush=True)
+
+    return update
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)  # native code writes to the descriptor
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)

@@ -1,0 +1,72 @@
+"""Numbers and users' words, made fit for a reader, a file name, JSON or LaTeX."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+# Control codes and direction overrides, which would act on a display rather than show on it.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
+# Characters kept of a name. At 4 bytes each, well inside the 255 bytes that file systems allow.
+LONGEST_STEM = 48
+
+
+def printable(text: str) -> str:
+    return _UNPRINTABLE.sub("\ufffd", text)
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """`value` to `digits` significant digits (all the whole ones below 1e9), or "" if unknown."""
+    if value is None or math.isnan(value):
+        return ""
+    text = f"{value + 0.0:.{digits}g}"  # adding 0.0 drops the sign of -0.0
+    if "e+" in text and abs(value) < 1e9:
+        return f"{value:.0f}"
+    return re.sub(r"e\+?(-?)0*", r"e\1", text)
+
+
+def listed(words: Sequence[str]) -> str:
+    """`a, b and c`."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def file_stems(names: Iterable[str]) -> list[str]:
+    """A safe file name for each of `names`, distinct even where letter case is ignored."""
+    stems: list[str] = []
+    taken: set[str] = set()
+    for name in names:
+        words = re.sub(r"[^\w+]+", "-", unicodedata.normalize("NFKC", name))
+        base = words[:LONGEST_STEM].strip("-") or "unnamed"
+        stem, copy = base, 1
+        while stem.casefold() in taken or _WINDOWS_DEVICES.fullmatch(stem):
+            copy += 1
+            stem = f"{base}-{copy}"
+        taken.add(stem.casefold())
+        stems.append(stem)
+    return stems
+
+
+def json_ready(value: Any) -> Any:
+    """`value` in JSON's own types. A number that is not finite becomes None."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {str(key): json_ready(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_ready(each) for each in value]
+    if dataclasses.is_dataclass(value):
+        return {f.name: json_ready(getattr(value, f.name)) for f in dataclasses.fields(value)}
+    if hasattr(value, "tolist"):  # numpy's arrays and scalars
+        return json_ready(value.tolist())
+    return value
+
+
+def json_text(document: object, *, indent: int | None = 2) -> str:
+    """Strict JSON, in ASCII."""
+    return json.dumps(json_ready(document), indent=indent, allow_nan=False)

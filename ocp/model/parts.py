@@ -64,3 +64,12 @@ class Description:
 class Distribution:
     family: str
     arguments: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A figure that a file asks for: states, definitions or controls under some strategies."""
+
+    title: str
+    strategies: tuple[str, ...]
+    show: tuple[str, ...]

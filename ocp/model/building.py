@@ -1,0 +1,241 @@
+"""Check a merged document, entry by entry, and build its Model."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from ocp.errors import InputError
+from ocp.model import entries, sections
+from ocp.model.documents import Document
+from ocp.model.entries import described, formula, located
+from ocp.model.expressions import TIME, Expression, names
+from ocp.model.frozen import FrozenMap
+from ocp.model.layout import SENSES, TEXTS, Origins, entry_name
+from ocp.model.model import Model
+from ocp.model.parts import Constraint, Description, Distribution, Horizon, Series
+from ocp.model.scope import Scope, dependencies_first
+from ocp.model.start import check_start
+from ocp.model.suggest import did_you_mean, quoted, suggestion
+
+T = TypeVar("T")
+
+# Times written to ten digits, or summed from steps, may fall short of the horizon by rounding.
+COVERAGE_SLACK = 1e-9
+
+
+def build(document: Document, name: str, origins: Origins, notes: tuple[str, ...] = ()) -> Model:
+    """The Model of a tidy document whose time series are inline."""
+    reader = _Reader(document, origins)
+    scope = reader.scope
+    reader.declare()
+    constants, series, varying = reader.parameters()
+    definitions = reader.definitions(varying)
+    equations = reader.each("equations", lambda _, value: scope.instant(value))
+    initial = reader.each("initial", lambda name, value: scope.constant(reader.value(name, value)))
+    controls = reader.each("controls", lambda name, value: sections.control(name, value, scope))
+    horizon, horizon_formula = reader.horizon(series)
+    strategies = reader.each("strategies", lambda n, value: sections.strategy(n, value, controls))
+    comparisons = reader.each(
+        "comparisons", lambda n, value: sections.comparison(n, value, strategies, controls, scope)
+    )
+    texts = {key: reader.text(key) for key in TEXTS}
+    model = Model(
+        name=name,
+        origin=origins.file,
+        title=texts["title"] or name,
+        source=texts["source"],
+        time_unit=texts["time_unit"],
+        horizon=horizon,
+        horizon_formula=horizon_formula,
+        objective=reader.objective(),
+        maximize="maximize" in document,
+        parameters=FrozenMap(
+            (n, scope.constants[n]) for n in document.get("parameters", ()) if n in constants
+        ),
+        parameter_formulas=FrozenMap(constants),
+        series=FrozenMap(series),
+        initial=FrozenMap((state, initial[state][1]) for state in equations),
+        initial_formulas=FrozenMap((state, initial[state][0]) for state in equations),
+        controls=controls,
+        definitions=FrozenMap(definitions),
+        equations=equations,
+        constraints=reader.constraints(),
+        outcomes=reader.each("outcomes", reader.outcome),
+        new_infections=reader.each("new_infections", reader.new_infection),
+        disease_free=reader.each("disease_free", reader.disease_free),
+        strategies=strategies,
+        uncertainty=reader.each("uncertainty", reader.uncertain),
+        comparisons=tuple(comparisons.values()),
+        descriptions=FrozenMap(reader.descriptions),
+        notes=notes,
+        _document=json.dumps(document, allow_nan=False),
+        _origins=origins,
+    )
+    check_start(model)
+    return model
+
+
+class _Reader:
+    def __init__(self, document: Document, origins: Origins) -> None:
+        self.document = document
+        self.origins = origins
+        self.scope = Scope()
+        self.descriptions: dict[str, Description] = {}
+
+    def each(self, table: str, read: Callable[[str, Any], T]) -> FrozenMap[T]:
+        results = {}
+        for name, value in self.document.get(table, {}).items():
+            with located(self.origins, entry_name(table, name)):
+                if not name or not name.isprintable():
+                    raise InputError("the name is empty or has hidden characters. Retype it.")
+                results[name] = read(name, value)
+        return FrozenMap(results)
+
+    def value(self, name: str, entry: Any, *others: str) -> Any:
+        """The value of an entry, with its description set aside."""
+        value, description = described(entry, *others)
+        if description != Description():
+            self.descriptions.setdefault(name, description)
+        return value
+
+    def text(self, key: str) -> str:
+        with located(self.origins, key):
+            return entries.text(self.document.get(key, ""), key)
+
+    def declare(self) -> None:
+        states, initial = (self.document.get(table, {}) for table in ("equations", "initial"))
+        if not states:
+            raise self.origins.error(
+                "[equations]",
+                "there are no equations. Give each state's time derivative, like "
+                'S = "-beta*S*I", or build on another file with model = "name" at the top.',
+            )
+        for table in ("parameters", "equations", "controls", "definitions"):
+            for name in self.document.get(table, {}):
+                with located(self.origins, entry_name(table, name)):
+                    self.scope.declare(name, table)
+        for name in initial:
+            if name not in states:
+                advice = did_you_mean(name, [s for s in states if s not in initial] or states)
+                raise self.origins.error(
+                    entry_name("initial", name),
+                    f"{quoted(name)} has no equation.{advice} Each state needs one in [equations].",
+                )
+        for state in states:
+            if state not in initial:
+                raise self.origins.error(
+                    entry_name("initial", state),
+                    f"the initial value is missing. Add {state} = ... to [initial].",
+                )
+            if table := self.scope.tables.get(f"costate_{state}", ""):
+                raise self.origins.error(
+                    entry_name(table, f"costate_{state}"),
+                    f"this name is reserved for the costate of {state}. Rename it.",
+                )
+
+    def parameters(self) -> tuple[dict[str, Expression], dict[str, Series], dict[str, Expression]]:
+        """The constants, the time series, and the formulas that vary with those or with t."""
+        read = self.each("parameters", self._parameter)
+        series = {name: each for name, each in read.items() if isinstance(each, Series)}
+        formulas = {name: each for name, each in read.items() if not isinstance(each, Series)}
+        constants, varying = {}, {}
+        for name, expression in dependencies_first(formulas, "parameters", self.origins).items():
+            if self.scope.varying(names(expression)):
+                varying[name] = expression
+                continue
+            with located(self.origins, entry_name("parameters", name)):
+                self.scope.constants[name] = entries.value_of(expression, self.scope.constants)
+            constants[name] = expression
+        return constants, series, varying
+
+    def _parameter(self, name: str, entry: Any) -> Expression | Series:
+        value = self.value(name, entry, "times", "values", "file", "column", "time")
+        if isinstance(value, dict):
+            return entries.series(value)
+        expression = self.scope.instant(value)
+        for used in names(expression):
+            if used != TIME and self.scope.tables.get(used, "parameters") != "parameters":
+                raise InputError(
+                    f"{quoted(used)} is {self.scope.noun(used)}, which a parameter cannot use. "
+                    f"Move {name} to [definitions]."
+                )
+        return expression
+
+    def definitions(self, varying: Mapping[str, Expression]) -> dict[str, Expression]:
+        read = self.each("definitions", lambda n, value: self.scope.instant(self.value(n, value)))
+        ordered = {**varying, **dependencies_first(read, "definitions", self.origins)}
+        for name, expression in ordered.items():
+            if control := self.scope.control_in(expression):
+                self.scope.controlled[name] = control
+        return ordered
+
+    def horizon(self, series: Mapping[str, Series]) -> tuple[Horizon | None, Expression | None]:
+        if "horizon" not in self.document:
+            return None, None
+        with located(self.origins, "horizon"):
+            value = self.value("horizon", self.document["horizon"], "min", "max")
+            horizon, expression = sections.horizon(value, self.scope)
+        slack = COVERAGE_SLACK * horizon.max
+        for name, data in series.items():
+            if data.times[0] > slack or data.times[-1] < horizon.max - slack:
+                raise self.origins.error(
+                    entry_name("parameters", name),
+                    f"the data run from t = {data.times[0]:.10g} to {data.times[-1]:.10g} and do "
+                    f"not cover the {'longest ' * horizon.free}horizon, 0 to {horizon.max:.10g}. "
+                    + (
+                        "Add a row for t = 0."
+                        if data.times[0] > slack
+                        else "Add rows or shorten it."
+                    ),
+                )
+        return horizon, expression
+
+    def objective(self) -> Expression | None:
+        for sense in SENSES:
+            if sense in self.document:
+                with located(self.origins, sense):
+                    return self.scope.total(formula(self.document[sense]))
+        return None
+
+    def constraints(self) -> FrozenMap[Constraint]:
+        found: dict[str, Constraint] = {}
+
+        def read(name: str, value: Any) -> None:
+            for part, constraint in sections.constraints(name, value, self.scope).items():
+                if found.setdefault(part, constraint) is not constraint:
+                    raise InputError(
+                        f"duplicate name: a two-sided limit also gives {quoted(part)}. Rename one."
+                    )
+
+        self.each("constraints", read)
+        return FrozenMap(found)
+
+    def outcome(self, name: str, entry: Any) -> Expression:
+        # An outcome may share its name with a state or a parameter, which keeps its own label.
+        value = described(entry)[0] if name in self.scope.tables else self.value(name, entry)
+        return self.scope.total(formula(value))
+
+    def new_infection(self, name: str, value: Any) -> Expression:
+        states = self.document["equations"]
+        if name not in states:
+            raise InputError(f"{quoted(name)} is not a state.{suggestion(name, states)}")
+        return self.scope.instant(value)
+
+    def disease_free(self, name: str, value: Any) -> Expression:
+        self._check_settable(name)
+        return self.scope.constant(value)[0]
+
+    def uncertain(self, name: str, value: Any) -> Distribution:
+        self._check_settable(name)
+        return sections.distribution(value, self.scope)
+
+    def _check_settable(self, name: str) -> None:
+        known = [*self.scope.constants, *self.document["equations"]]
+        if name in self.scope.tables and name not in known:
+            raise InputError(
+                f"it is {self.scope.noun(name)}. Name a constant parameter or a state."
+            )
+        if name not in known:
+            raise InputError(f"unknown parameter or state {quoted(name)}.{suggestion(name, known)}")

@@ -1,0 +1,124 @@
+"""Read TOML as people write it: curly quotes, Greek keys, typographic minus signs."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from ocp.errors import InputError
+from ocp.model.decoding import decode, read_bytes
+from ocp.model.limits import MAX_MODEL_BYTES, MAX_NESTING
+from ocp.model.suggest import printable, quoted
+from ocp.model.tokens import DASHES, INVISIBLE
+
+Document: TypeAlias = dict[str, Any]
+
+_CURLY = "“”„‟″«»"
+_AFTER_VALUE = r"(?=[^\S\n]*(?:$|[#,=\]}]))"
+# Comments and proper strings come first, so that nothing inside them is touched.
+_PIECE = re.compile(
+    rf"""(?P<kept>\#.*|"{{3}}(?s:\\.|[^\\])*?"{{3,5}}|'{{3}}(?s:.)*?'{{3,5}}
+        |"(?:\\.|[^"\\\n])*+"(?=[^\S\n]*(?:$|[\#,=.\]}}]))|'[^'\n]*+')
+    |["{_CURLY}](?P<double>[^\n]*?)["{_CURLY}]{_AFTER_VALUE}
+    |[‘’‚'](?P<single>[^\n]*?)[‘’']{_AFTER_VALUE}
+    |(?P<unclosed>["'‘’‚{_CURLY}].*)
+    |(?P<word>[\w\u0300-\u036f∆-]++)(?P<key>(?=[^\S\n]*=))?
+    |(?P<dash>[{DASHES}])|(?P<space>[^\S\n\t ]|[{INVISIBLE}])""",
+    re.VERBOSE | re.MULTILINE,
+)
+_DOTTED_KEY = re.compile(rf"""^[\s\[]{{0,99}}(?:[\w"' -]++\.){{{MAX_NESTING}}}""", re.MULTILINE)
+_POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
+
+
+def read_toml(path: str | os.PathLike[str]) -> Document:
+    text, _ = decode(read_bytes(Path(path), MAX_MODEL_BYTES), str(path))
+    return parse_toml(text, str(path))
+
+
+def parse_toml(text: str, origin: str) -> Document:
+    if len(text) > MAX_MODEL_BYTES:
+        raise InputError(
+            f"{origin}: the text is larger than the limit of {MAX_MODEL_BYTES / 1e6:g} MB. "
+            "Keep long data in a time-series file."
+        )
+    too_deep = InputError(f"{origin}: tables or lists are nested too deeply. Flatten them.")
+    if _DOTTED_KEY.search(text):  # tomllib takes quadratic time and memory on these
+        raise too_deep
+    text = _PIECE.sub(_mend, text.replace("\r\n", "\n"))
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise _explained(str(error), text, origin) from None
+    except RecursionError:
+        raise too_deep from None
+    except ValueError:
+        raise InputError(f"{origin}: a number has too many digits. Write it like 1e6.") from None
+    if _depth_exceeds(document, MAX_NESTING):
+        raise too_deep
+    return document
+
+
+def _mend(match: re.Match[str]) -> str:
+    """The strict TOML for one piece of text. Strict TOML stays as it is."""
+    inner = match["double"] if match["double"] is not None else match["single"]
+    if inner is not None:
+        return '"' + inner.replace("\\", "\\\\").replace('"', '\\"') + '"'
+    if match["key"] is not None and not match["word"].isascii():
+        return f'"{match["word"]}"'
+    if match["space"]:
+        return "" if match["space"] in INVISIBLE else " "
+    return "-" if match["dash"] else match[0]
+
+
+def _depth_exceeds(document: Document, limit: int) -> bool:
+    level: list[Any] = [document]
+    for _ in range(limit):
+        groups = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [item for group in groups for item in group if isinstance(item, dict | list)]
+    return bool(level)
+
+
+def _explained(message: str, text: str, origin: str) -> InputError:
+    """tomllib's complaint, with the entry and the likely fix."""
+    lines = text.rstrip().split("\n")
+    position = _POSITION.search(message)
+    number = min(int(position[1]), len(lines)) if position and position[1] else len(lines)
+    line = lines[number - 1].strip()
+    key, equals, value = (part.strip() for part in line.partition("#")[0].partition("="))
+    headers = (re.match(r"\s*(\[[\w. ]+\])\s*(#|$)", each) for each in reversed(lines[:number]))
+    table = next((header[1] for header in headers if header), "")
+    entry = printable(f"{table} {key if equals else ''}".strip())
+    cause = _POSITION.sub("", message)
+    if cause.startswith("Cannot declare"):
+        problem = "this table appears twice. Put its entries under one heading."
+    elif cause.startswith(("Cannot overwrite", "Duplicate")):
+        problem = "duplicate name: it is defined twice. Remove or rename one of them."
+    else:
+        advice = _advice(cause, key, equals, value)
+        problem = f"cannot read {quoted(line)} ({printable(cause)}). {advice}"
+    return InputError(f"{origin}, line {number}{', ' if entry else ''}{entry}: {problem}")
+
+
+def _advice(cause: str, key: str, equals: str, value: str) -> str:
+    if not equals:
+        return "Each line is name = value, a [table] heading, or a comment after #."
+    if derivative := re.fullmatch(r"d(\w+)\s*/\s*dt|(\w+)\s*['′’]", key):
+        return f"Name an equation after its state alone: {derivative[1] or derivative[2]} = ..."
+    if not re.fullmatch(r"""[\w-]+|".*"|'.*'""", key):
+        return "Use letters, digits and _ in a name, or put it in quotes."
+    if not value:
+        return "Give a value after the = sign."
+    if "\\" in value:
+        return "Write paths with /, and formulas without LaTeX's backslashes."
+    if re.fullmatch(r"[-+]?\d[\d. ]*(,\d+)+(\.\d*)?", value):
+        return "Write numbers like 1234.5, with a decimal point and no commas."
+    if re.fullmatch(r"[-+]?(\.\d+|\d+\.|0\d[\d.]*)", value):
+        return "Write numbers like 0.5 or 5, with a digit on each side of any point."
+    if value[0] in "{[":
+        return 'Write a list as ["a", "b"], and a table on one line as { min = 0, label = "text" }.'
+    if value[0] in "\"'" + _CURLY:
+        return "Close the quotes on the same line; use triple quotes for a longer formula."
+    return f"Put formulas and text in quotes: {printable(key)} = {quoted(value.rstrip(';'))}"

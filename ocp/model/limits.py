@@ -1,0 +1,20 @@
+"""Limits on input, far above real use, so that no file can exhaust time or memory."""
+
+# A model of 1,000 states with labels takes about 0.3 MB.
+MAX_MODEL_BYTES = 2_000_000
+# Hourly data for a decade is 88,000 rows and a few MB.
+MAX_TABLE_BYTES = 50_000_000
+MAX_TABLE_ROWS = 500_000
+MAX_TABLE_COLUMNS = 5_000
+MAX_TABLE_CELLS = 5_000_000
+# Trees are evaluated, hashed and pickled by recursion, at several Python frames a level.
+MAX_NESTING = 64
+# A sum over 1,000 patches is about 30,000 characters.
+MAX_EXPRESSION_CHARACTERS = 100_000
+MAX_NAME_CHARACTERS = 100
+# Real scenarios build on one or two files.
+MAX_SCENARIO_CHAIN = 20
+# Ten times the largest model that the benchmarks solve.
+MAX_ENTRIES = {"equations": 1_000, "initial": 1_000, "controls": 100}
+# Leaves room for a 100 x 100 contact matrix and the rates beside it.
+MAX_OTHER_ENTRIES = 20_000

@@ -1,0 +1,126 @@
+"""Load a model or a scenario from a bundled name, a path, text or a dictionary."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ocp.errors import InputError
+from ocp.model.building import build
+from ocp.model.bundled import bundled_paths
+from ocp.model.decoding import decode, read_bytes
+from ocp.model.documents import Document, parse_toml
+from ocp.model.entries import located, text
+from ocp.model.layout import Origins, merge, tidy
+from ocp.model.limits import MAX_MODEL_BYTES, MAX_SCENARIO_CHAIN
+from ocp.model.model import Model
+from ocp.model.series import inline_series
+from ocp.model.suggest import did_you_mean, quoted
+
+
+@dataclass(frozen=True)
+class _Resolved:
+    """A document with everything that it inherits merged in."""
+
+    document: Document
+    origins: Origins
+    notes: tuple[str, ...]
+
+    def model(self, name: str) -> Model:
+        return build(self.document, name, self.origins, self.notes)
+
+
+def load(name_or_path: str | os.PathLike[str]) -> Model:
+    """Read and check a model or scenario, given its bundled name or its path."""
+    path = locate(name_or_path, Path())
+    return _read(path, ()).model(path.stem)
+
+
+def loads(text: str, *, name: str = "model") -> Model:
+    """Read and check the text of a file. Its paths are relative to the working folder."""
+    return _resolve(parse_toml(text, name), name, Path(), ()).model(name)
+
+
+def from_dict(document: Mapping[str, Any]) -> Model:
+    """Check a dictionary laid out like a file, such as that of `Model.to_dict`."""
+    if not isinstance(document, Mapping):
+        raise InputError("a model must be a dictionary laid out like a model file.")
+    entries = dict(document)
+    name = str(entries.pop("name", "model"))
+    return _resolve(entries, name, Path(), ()).model(name)
+
+
+def locate(name_or_path: str | os.PathLike[str], folder: Path) -> Path:
+    """The file meant: the one at that path, else the bundled one, else that path plus .toml."""
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise InputError("give the name of a bundled model, or the path of a .toml file.")
+    name = os.fspath(name_or_path)
+    path = folder / os.path.expanduser(name)
+    bundled = bundled_paths()
+    # os.path answers False where pathlib raises, as for a name that is too long.
+    if os.path.isfile(path):
+        return path
+    if name in bundled:
+        return bundled[name]
+    if os.path.isfile(f"{path}.toml"):
+        return Path(f"{path}.toml")
+    if os.path.isdir(path):
+        raise InputError(f"{quoted(name)} is a folder. Name the .toml file inside it.")
+    beside = [str(Path(name).parent / each) for each in _toml_files(path.parent)]
+    advice = did_you_mean(name, [*beside, *bundled]) or ' "ocp list" shows the bundled names.'
+    raise InputError(f"{path}: no such file or bundled model.{advice}")
+
+
+def _toml_files(folder: Path) -> list[str]:
+    try:
+        return sorted(name for name in os.listdir(folder) if name.endswith(".toml"))
+    except (OSError, ValueError):
+        return []
+
+
+def _read(path: Path, chain: tuple[Path, ...]) -> _Resolved:
+    origin = path.name if path in bundled_paths().values() else str(path)
+    content, encoding = decode(read_bytes(path, MAX_MODEL_BYTES), origin)
+    resolved = _resolve(parse_toml(content, origin), origin, path.parent, (*chain, path.resolve()))
+    if not encoding.startswith("cp"):
+        return resolved
+    note = (
+        f"{origin}: the file is not Unicode, and was read as Windows-{encoding[2:]}. "
+        "If names or labels look wrong, save it as UTF-8."
+    )
+    return _Resolved(resolved.document, resolved.origins, (*resolved.notes, note))
+
+
+def _resolve(
+    written: Mapping[str, Any], origin: str, folder: Path, chain: tuple[Path, ...]
+) -> _Resolved:
+    """Merge a document into the model it names. `chain` holds the files that led here."""
+    here = Origins(origin)
+    document = tidy(written, here)
+    if "model" not in document:
+        inline_series(document, folder, here, str(document.get("time_unit", "")))
+        return _Resolved(document, here, ())
+    with located(here, "model"):
+        path = _base_path(text(document.pop("model"), "model"), folder, chain)
+    base = _read(path, chain)
+    time_unit = document.get("time_unit", base.document.get("time_unit", ""))
+    inline_series(document, folder, here, str(time_unit))
+    origins = base.origins.under(origin, base.document, document)
+    return _Resolved(merge(base.document, document, here), origins, base.notes)
+
+
+def _base_path(name: str, folder: Path, chain: tuple[Path, ...]) -> Path:
+    path = locate(name.replace("\\", "/"), folder)
+    if path.resolve() in chain:
+        cycle = " -> ".join(each.name for each in (*chain[chain.index(path.resolve()) :], path))
+        raise InputError(
+            f"a cycle: the file builds on itself ({cycle}). Point one of them at a full model."
+        )
+    if len(chain) >= MAX_SCENARIO_CHAIN:
+        raise InputError(
+            f"more than {MAX_SCENARIO_CHAIN} files build on one another. Merge some of them."
+        )
+    return path

@@ -1,0 +1,162 @@
+"""The names of a model, and where each kind may be used."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from ocp.errors import InputError
+from ocp.model.entries import formula, value_of
+from ocp.model.expressions import TIME, TOTALS, Call, Expression, Name, calls, names
+from ocp.model.layout import Origins, entry_name
+from ocp.model.limits import MAX_NAME_CHARACTERS
+from ocp.model.parser import CALLABLE
+from ocp.model.suggest import did_you_mean, listed, quoted
+from ocp.model.tokens import is_name
+
+_NOUNS = {
+    "parameters": "a parameter",
+    "equations": "a state",
+    "controls": "a control",
+    "definitions": "a definition",
+}
+
+
+class Scope:
+    """Filled in as a document is read. Its checks raise InputError without a location."""
+
+    def __init__(self) -> None:
+        self.tables: dict[str, str] = {}  # each name, and the table that declares it
+        self.constants: dict[str, float] = {}
+        self.controlled: dict[str, str] = {}  # each name that depends on a control, and on which
+
+    def declare(self, name: str, table: str) -> None:
+        if not is_name(name) or len(name) > MAX_NAME_CHARACTERS:
+            raise InputError(
+                f"{quoted(name)} cannot be a name. Use up to {MAX_NAME_CHARACTERS} letters, "
+                "digits and _, beginning with a letter."
+            )
+        if name == TIME or name in CALLABLE:
+            meaning = "time" if name == TIME else "a function"
+            raise InputError(f"{quoted(name)} is reserved for {meaning}. Rename it, say {name}_1.")
+        if name in self.tables:
+            raise InputError(
+                f"duplicate name: {quoted(name)} is also {_NOUNS[self.tables[name]]}, "
+                f"in [{self.tables[name]}]. Rename or remove one of them."
+            )
+        self.tables[name] = table
+        if table == "controls":
+            self.controlled[name] = name
+
+    def known(self, expression: Expression) -> Expression:
+        for name in names(expression):
+            if name not in self.tables and name not in (TIME, "pi"):
+                raise InputError(f"unknown name {quoted(name)}.{self._advice(name)}")
+        return expression
+
+    def _advice(self, name: str) -> str:
+        known = {*self.tables, TIME, "pi"}
+        if name == "e":
+            return " Write e^x as exp(x)."
+        if name == "π":
+            return " Write pi, or define it in [parameters]."
+        if name == "horizon":
+            return ' Use final(t), or write horizon = "T" with T in [parameters].'
+        spelling = did_you_mean(name, self.tables)
+        if len(name) <= MAX_NAME_CHARACTERS and (factors := _factors(name, known)):
+            return f'{spelling} Is a "*" missing, as in {"*".join(factors)}?'
+        return spelling or " Define it in [parameters] or [definitions]."
+
+    def instant(self, value: Any) -> Expression:
+        """A formula that has a value at each time."""
+        expression = self.known(formula(value))
+        for total in calls(expression, *TOTALS):
+            raise InputError(
+                f"{total.function}(...) has no value at a single time. Use it in the objective, "
+                "[outcomes] or [constraints]; for a running total, add a state."
+            )
+        return expression
+
+    def constant(self, value: Any) -> tuple[Expression, float]:
+        """A formula of constant parameters, and its value."""
+        expression = self.instant(value)
+        for name in self.varying(names(expression)):
+            raise InputError(
+                f"{quoted(name)} is {self.noun(name)}, but only numbers and constant parameters "
+                "can be used here. Give the value a name in [parameters] and use that."
+            )
+        return expression, value_of(expression, self.constants)
+
+    def total(self, expression: Expression) -> Expression:
+        """A formula of parameters, integral(...) and final(...)."""
+        for name in self.varying(_outside_totals(self.known(expression))):
+            raise InputError(
+                f"{quoted(name)} is {self.noun(name)}, and stands outside any total. "
+                f"Write integral({name}) or final({name}), or make it a constant in [parameters]."
+            )
+        for total in calls(expression, *TOTALS):
+            if calls(total.arguments[0], *TOTALS):
+                raise InputError(
+                    "integral(...) and final(...) cannot be nested. "
+                    "Move the inner one out, or add a state for a running total."
+                )
+            if total.function == "final" and (control := self.control_in(total)):
+                raise InputError(
+                    f"final(...) depends on the control {quoted(control)}, whose value at one "
+                    "instant has no effect. Use states there, or integral(...)."
+                )
+        return expression
+
+    def varying(self, used: list[str]) -> list[str]:
+        return [n for n in used if n not in self.constants and (n in self.tables or n == TIME)]
+
+    def control_in(self, expression: Expression) -> str | None:
+        return next((self.controlled[n] for n in names(expression) if n in self.controlled), None)
+
+    def noun(self, name: str) -> str:
+        if name == TIME:
+            return "time"
+        table = self.tables[name]
+        return "a parameter that varies in time" if table == "parameters" else _NOUNS[table]
+
+
+def _outside_totals(expression: Expression) -> list[str]:
+    if isinstance(expression, Call) and expression.function not in TOTALS:
+        return [name for argument in expression.arguments for name in _outside_totals(argument)]
+    return [expression.name] if isinstance(expression, Name) else []
+
+
+def _factors(name: str, known: set[str]) -> list[str]:
+    """Known names that, run together, spell `name`: betaSI is beta, S, I."""
+    spelt: dict[int, list[str]] = {0: []}
+    for stop in range(1, len(name) + 1):
+        for start in list(spelt):
+            if name[start:stop] in known:
+                spelt.setdefault(stop, [*spelt[start], name[start:stop]])
+    return spelt.get(len(name), [])
+
+
+def dependencies_first(
+    formulas: Mapping[str, Expression], table: str, origins: Origins
+) -> dict[str, Expression]:
+    """`formulas` in file order, except that each comes after those it uses."""
+    uses = {name: [n for n in names(each) if n in formulas] for name, each in formulas.items()}
+    try:
+        TopologicalSorter(uses).prepare()
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        raise origins.error(
+            entry_name(table, cycle[0]),
+            f"a cycle: it is defined in terms of itself ({listed(cycle).replace(', ', ' -> ')}). "
+            "Write one of these without the others.",
+        ) from None
+    ordered: dict[str, Expression] = {}
+    stack = [(name, False) for name in reversed(list(formulas))]
+    while stack:
+        name, ready = stack.pop()
+        if ready:
+            ordered[name] = formulas[name]
+        elif name not in ordered:
+            stack += [(name, True), *((used, False) for used in reversed(uses[name]))]
+    return ordered

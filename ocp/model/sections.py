@@ -1,0 +1,165 @@
+"""Read the structured entries: horizon, controls, constraints, strategies, distributions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, Literal, cast
+
+from ocp.errors import InputError
+from ocp.model.entries import check_keys, infinity, kind_of, name_list, text
+from ocp.model.expressions import TOTALS, Expression, calls, names
+from ocp.model.frozen import FrozenMap
+from ocp.model.parser import parse_relation, to_text
+from ocp.model.parts import Comparison, Constraint, Control, Distribution, Horizon
+from ocp.model.scope import Scope
+from ocp.model.suggest import quoted, suggestion
+from ocp.model.tokens import normal_name
+
+NO_CONTROL = "none"
+
+
+def horizon(value: Any, scope: Scope) -> tuple[Horizon, Expression | None]:
+    """The horizon, and its formula if it is fixed and depends on parameters."""
+    if not isinstance(value, dict):
+        expression, end = scope.constant(value)
+        if end <= 0:
+            raise InputError(f"the horizon is {end:g}. Give a final time above 0.")
+        return Horizon(end, end), expression if _uses_parameters(expression, scope) else None
+    if set(value) != {"min", "max"}:
+        raise InputError("a free horizon needs both ends. Write { min = 1, max = 100 }.")
+    low, high = (scope.constant(value[key])[1] for key in ("min", "max"))
+    _check_order(low, high)
+    if low < 0 or high <= 0:
+        raise InputError(f"the horizon runs from {low:g} to {high:g}. Give final times above 0.")
+    return Horizon(low, high), None
+
+
+def _uses_parameters(expression: Expression, scope: Scope) -> bool:
+    return any(name in scope.constants for name in names(expression))
+
+
+def _check_order(low: float, high: float) -> None:
+    if low > high:
+        raise InputError(
+            f"crossed bounds: min = {low:g} is above max = {high:g}. Swap or mend them."
+        )
+
+
+def control(name: str, value: Any, scope: Scope) -> Control:
+    entry = {"label": value} if isinstance(value, str) else value
+    if not isinstance(entry, dict):
+        raise InputError(
+            f"found {kind_of(value)}. Write a label in quotes, or {{ min = 0, max = 1 }}."
+        )
+    check_keys(entry, ("label", "min", "max", "off", "step"))
+    numbers, formulas = {"min": 0.0, "max": 1.0}, {}
+    for key in ("min", "max", "off", "step"):
+        if key in ("min", "max") and (bound := infinity(entry.get(key))):
+            numbers[key] = bound
+        elif key in entry:
+            expression, numbers[key] = scope.constant(entry[key])
+            if key != "step" and _uses_parameters(expression, scope):
+                formulas[key] = expression
+    low, high = numbers["min"], numbers["max"]
+    if low > high and not {"min", "max"} <= set(entry):
+        raise InputError(
+            f"crossed bounds: min = {low:g} is above max = {high:g}. "
+            "Bounds default to [0, 1], so give both."
+        )
+    _check_order(low, high)
+    if low == math.inf or high == -math.inf:
+        raise InputError("the bounds leave no finite value. Write min = -inf or max = inf.")
+    if "off" not in numbers:
+        numbers["off"] = min(max(0.0, low), high)
+        nearest = "min" if low > 0 else "max" if high < 0 else None
+        if nearest in formulas:
+            formulas["off"] = formulas[nearest]
+    if numbers.get("step", 1) <= 0:
+        raise InputError(f"step is {numbers['step']:g}. Give a period above 0, or leave it out.")
+    label = text(entry.get("label", ""), "label") or name
+    return Control(label, low, high, numbers["off"], numbers.get("step"), FrozenMap(formulas))
+
+
+def constraints(name: str, value: Any, scope: Scope) -> dict[str, Constraint]:
+    """One constraint, or `name_min` and `name_max` from `low <= x <= high`."""
+    example = 'Write it like "I <= 0.1", with <=, >= or ==.'
+    if not isinstance(value, str):
+        raise InputError(f"found {kind_of(value)}. {example}")
+    sides, relations = parse_relation(value)
+    if not relations:
+        raise InputError(f"the formula compares nothing. {example}")
+    if len(relations) == 1:
+        return {name: _constraint(sides[0], relations[0], sides[1], scope, " ".join(value.split()))}
+    if relations not in (["<=", "<="], [">=", ">="]):
+        raise InputError('cannot read this chain. Write "low <= x <= high", or separate entries.')
+    low, middle, high = sides if relations[0] == "<=" else sides[::-1]
+    if not any(scope.varying(names(each)) or calls(each, *TOTALS) for each in (low, high)):
+        _check_order(*(scope.constant(to_text(scope.known(each)))[1] for each in (low, high)))
+    return {
+        f"{name}_min": _constraint(middle, ">=", low, scope),
+        f"{name}_max": _constraint(middle, "<=", high, scope),
+    }
+
+
+def _constraint(
+    left: Expression, relation: str, right: Expression, scope: Scope, written: str = ""
+) -> Constraint:
+    path = not (calls(left, *TOTALS) or calls(right, *TOTALS))
+    for side in (left, right):
+        scope.known(side) if path else scope.total(side)
+    if path and not scope.varying(names(left) + names(right)):
+        raise InputError("it involves no state or control, so nothing can meet it. Remove it.")
+    written = written or f"{to_text(left)} {relation} {to_text(right)}"
+    return Constraint(written, left, cast(Literal["<=", ">=", "=="], relation), right, path)
+
+
+def chosen_controls(chosen: Collection[str], controls: Collection[str]) -> tuple[str, ...]:
+    """The controls named, in the model's order."""
+    wanted = [normal_name(str(name).strip()) for name in chosen]
+    for name in wanted:
+        if name not in controls:
+            advice = suggestion(name, controls) or " Declare it in [controls]."
+            raise InputError(f"unknown control {quoted(name)}.{advice}")
+    return tuple(name for name in controls if name in wanted)
+
+
+def strategy(name: str, value: Any, controls: Collection[str]) -> tuple[str, ...]:
+    chosen = chosen_controls(name_list(value, "controls"), controls)
+    if name == NO_CONTROL and chosen:
+        raise InputError(f'"{NO_CONTROL}" is the name of no control. Rename this strategy.')
+    return chosen
+
+
+def comparison(
+    name: str, value: Any, strategies: Collection[str], controls: Collection[str], scope: Scope
+) -> Comparison:
+    if not isinstance(value, dict) or not {"strategies", "show"} & set(value):
+        raise InputError('write a figure like { strategies = ["none", "A"], show = ["I", "u1"] }.')
+    check_keys(value, ("title", "strategies", "show"))
+    compared = name_list(value.get("strategies", []), "strategies")
+    show = [normal_name(each) for each in name_list(value.get("show", []), "names")]
+    if not compared or not show:
+        raise InputError("a figure needs both strategies and show. List at least one in each.")
+    for index, each in enumerate(compared):
+        if each == NO_CONTROL or each in strategies:
+            continue
+        if strategies:
+            advice = suggestion(each, [NO_CONTROL, *strategies])
+            raise InputError(f"unknown strategy {quoted(each)}.{advice}")
+        compared[index] = "+".join(chosen_controls(each.split("+"), controls))
+    drawable = [each for each, table in scope.tables.items() if table != "parameters"]
+    for each in show:
+        if each not in drawable:
+            advice = suggestion(each, drawable)
+            raise InputError(f"{quoted(each)} is not a state, control or definition.{advice}")
+    return Comparison(text(value.get("title", name), "title"), tuple(compared), tuple(show))
+
+
+def distribution(value: Any, scope: Scope) -> Distribution:
+    """A family and its arguments; the analysis that samples it checks what they mean."""
+    if not isinstance(value, Mapping) or "distribution" not in value:
+        raise InputError('write it like { distribution = "uniform", min = 0.1, max = 0.5 }.')
+    family = text(value["distribution"], "distribution").lower()
+    arguments = {k: scope.constant(v)[1] for k, v in value.items() if k != "distribution"}
+    return Distribution(family, FrozenMap(arguments))

@@ -1,0 +1,96 @@
+"""Read the data files that time-series parameters name."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from ocp.errors import InputError
+from ocp.model.documents import Document
+from ocp.model.entries import check_keys, located, series, text
+from ocp.model.layout import DESCRIPTIVE, Origins, entry_name
+from ocp.model.suggest import listed, quoted, suggestion
+from ocp.model.tables import Table, read_table
+
+TIME_HEADERS = ("t", "time")
+TIME_UNITS = ("hour", "day", "week", "month", "year")
+
+
+def inline_series(document: Document, folder: Path, origins: Origins, time_unit: str = "") -> None:
+    """Replace each `{ file, column }` by its times and values, so the document stands alone."""
+    for name, entry in document.get("parameters", {}).items():
+        if isinstance(entry, dict) and "file" in entry:
+            with located(origins, entry_name("parameters", name)):
+                check_keys(entry, ("file", "column", "time", *DESCRIPTIVE))
+                path = folder / text(entry["file"], "file").replace("\\", "/")
+                if path.exists() and not path.is_file():  # a device or a pipe could block for ever
+                    raise InputError(f"{path} is not a file. Name a CSV or .xlsx file.")
+                data = _read(read_table(path), name, entry, time_unit)
+            description = {key: entry[key] for key in DESCRIPTIVE if key in entry}
+            document["parameters"][name] = data | description
+
+
+def _read(table: Table, name: str, entry: dict[str, Any], time_unit: str) -> dict[str, Any]:
+    time = _column(table, entry["time"]) if "time" in entry else _time_column(table, time_unit)
+    others = [index for index in range(table.width) if index != time]
+    if "column" in entry:
+        column = _column(table, entry["column"])
+    elif len(others) == 1:
+        column = others[0]
+    elif (named := table.find(name)) is not None:
+        column = named
+    else:
+        raise InputError(
+            f'{table.origin} has {len(others)} columns beside time. Say which with column = "...".'
+        )
+    if column == time:
+        raise InputError(
+            f"{table.origin} has no time column beside the values. Add one, headed t or time."
+        )
+    data = {"times": table.numbers(time), "values": table.numbers(column)}
+    try:
+        series(data)
+    except InputError as error:
+        raise InputError(f"{table.origin}: {error}") from None
+    return data
+
+
+def _column(table: Table, wanted: Any) -> int:
+    """The column with this heading, or this number counting from 1."""
+    if isinstance(wanted, float) and wanted in range(1, table.width + 1):
+        return int(wanted) - 1
+    if not isinstance(wanted, str):
+        raise InputError(f"give a column's heading in quotes, or its number, 1 to {table.width}.")
+    if table.header is None:
+        raise InputError(
+            f"{table.origin} has no header row, so no column {quoted(wanted)}. "
+            "Add one, or give the column's number."
+        )
+    column = table.find(wanted)
+    if column is None:
+        advice = suggestion(wanted, table.header)
+        raise InputError(f"{table.origin} has no column {quoted(wanted)}.{advice}")
+    return column
+
+
+def _time_column(table: Table, time_unit: str) -> int:
+    unit = time_unit.strip().lower().removesuffix("s")
+    column = table.find(*TIME_HEADERS)
+    if column is None and unit:
+        column = table.find(unit, f"{unit}s")
+    if column is not None or table.header is None:
+        return column or 0
+    dated = {each: at for each in TIME_UNITS if (at := table.find(each, f"{each}s")) is not None}
+    if dated and unit in TIME_UNITS:
+        raise InputError(
+            f"{table.origin} counts time in {next(iter(dated))}s, but the model in {unit}s. "
+            f"Add a column t in {unit}s."
+        )
+    if len(dated) == 1:
+        return next(iter(dated.values()))
+    if table.width > 2:
+        raise InputError(
+            f"{table.origin} has no column headed t or time. "
+            f'Say which of {listed(table.header)} holds the times, with time = "...".'
+        )
+    return 0

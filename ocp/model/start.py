@@ -1,0 +1,95 @@
+"""Evaluate a model at t = 0, where a mistake can be named before any solver meets it."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+from ocp.errors import InputError
+from ocp.model.entries import value_of
+from ocp.model.expressions import TIME, Expression, calls, names
+from ocp.model.layout import entry_name
+from ocp.model.parts import Control, Series
+
+if TYPE_CHECKING:
+    from ocp.model.model import Model
+
+# Off the middle of the range, where symmetric bounds would put the control at a singular 0.
+INTERIOR = 0.618
+
+
+def value_at(series: Series, time: float) -> float:
+    right = min(max(bisect_right(series.times, time), 1), len(series.times) - 1)
+    (t0, t1), (y0, y1) = series.times[right - 1 : right + 1], series.values[right - 1 : right + 1]
+    return y0 + (y1 - y0) * min(max((time - t0) / (t1 - t0), 0.0), 1.0)
+
+
+def interior(control: Control) -> float:
+    """A value of the control that is on neither bound."""
+    if math.isfinite(control.max - control.min):
+        return control.min + INTERIOR * (control.max - control.min)
+    if math.isfinite(control.max):
+        return control.max - INTERIOR
+    return INTERIOR + (control.min if math.isfinite(control.min) else 0.0)
+
+
+def start_values(model: Model, controls: Mapping[str, float]) -> dict[str, float]:
+    """Everything but the definitions, at t = 0."""
+    series = {name: value_at(each, 0.0) for name, each in model.series.items()}
+    return {TIME: 0.0, **model.parameters, **series, **model.initial, **controls}
+
+
+def check_start(model: Model) -> None:
+    """Refuse a model that has no value at t = 0, with its controls off or inside their bounds.
+
+    One of the two is enough: a cost such as log(u) is sound although u = 0 is not.
+    """
+    try:
+        _evaluate(model, {name: each.off for name, each in model.controls.items()})
+    except InputError as error:
+        try:
+            _evaluate(model, {name: interior(each) for name, each in model.controls.items()})
+        except InputError:
+            raise error from None
+
+
+def _evaluate(model: Model, controls: Mapping[str, float]) -> None:
+    values = start_values(model, controls)
+    running = list(_running(model))
+    # A definition that only final(...) uses need not exist at the start.
+    needed = {name for _, expression in running for name in names(expression)}
+    for name in reversed(list(model.definitions)):
+        if name in needed:
+            needed.update(names(model.definitions[name]))
+
+    def value(entry: str, expression: Expression) -> float:
+        try:
+            return value_of(expression, values, " at t = 0")
+        except InputError as error:
+            raise model.error(entry, str(error)) from None
+
+    for name, expression in model.definitions.items():
+        if name in needed:
+            values[name] = value(entry_name("definitions", name), expression)
+    for entry, expression in running:
+        value(entry, expression)
+
+
+def _running(model: Model) -> Iterator[tuple[str, Expression]]:
+    """Each formula that is evaluated along the whole trajectory, with its entry."""
+    for state, equation in model.equations.items():
+        yield entry_name("equations", state), equation
+    totals = [(entry_name("outcomes", name), each) for name, each in model.outcomes.items()]
+    if model.objective is not None:
+        totals.append(("maximize" if model.maximize else "minimize", model.objective))
+    for name, constraint in model.constraints.items():
+        sides = [(entry_name("constraints", name), s) for s in (constraint.left, constraint.right)]
+        if constraint.path:
+            yield from sides
+        else:
+            totals += sides
+    for entry, total in totals:
+        for integral in calls(total, "integral"):
+            yield entry, integral.arguments[0]

@@ -1,0 +1,51 @@
+"""Wording shared by error messages."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+# More than this no longer fits on a line of a terminal.
+SHOWN_NAMES = 12
+SHOWN_CHARACTERS = 60
+
+
+def closest(name: str, known: Iterable[str]) -> str | None:
+    """The known name that `name` most likely misspells."""
+    candidates = list(known)
+    for simplify in (str.casefold, lambda text: text.casefold().replace("_", "")):
+        for candidate in candidates:
+            if simplify(candidate) == simplify(name):
+                return candidate
+    matches = difflib.get_close_matches(name[:SHOWN_CHARACTERS], candidates, n=1)
+    return matches[0] if matches else None
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A sentence, with its leading space, offering the closest known name; or ""."""
+    match = closest(name, known)
+    return "" if match is None else f" Did you mean {quoted(match)}?"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """As `did_you_mean`, but lists the choices when none is close."""
+    choices = list(known)
+    return did_you_mean(name, choices) or (f" Choose from {listed(choices)}." if choices else "")
+
+
+def printable(text: object) -> str:
+    """Users' text cut to length, with characters that a terminal would obey spelt out."""
+    text = str(text)
+    if len(text) > SHOWN_CHARACTERS:
+        text = text[: SHOWN_CHARACTERS - 3] + "..."
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def quoted(text: object) -> str:
+    return f'"{printable(text)}"'
+
+
+def listed(names: Iterable[str]) -> str:
+    shown = [printable(name) for name in names]
+    more = len(shown) - SHOWN_NAMES
+    return ", ".join(shown[:SHOWN_NAMES]) + (f" and {more} more" if more > 0 else "")

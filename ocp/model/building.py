@@ -69,6 +69,7 @@ def build(document: Document, name: str, origins: Origins, notes: tuple[str, ...
         uncertainty=reader.each("uncertainty", reader.uncertain),
         comparisons=tuple(comparisons.values()),
         descriptions=FrozenMap(reader.descriptions),
+        used_in_settings=frozenset(scope.settings),
         notes=notes,
         _document=json.dumps(document, allow_nan=False),
         _origins=origins,

@@ -61,6 +61,8 @@ class Model:
     uncertainty: Mapping[str, Distribution]
     comparisons: tuple[Comparison, ...]
     descriptions: Mapping[str, Description]
+    # The names in initial values, bounds, steps, the horizon, distributions and [disease_free].
+    used_in_settings: frozenset[str]
     # What had to be presumed in reading the file, such as its code page.
     notes: tuple[str, ...] = field(compare=False)
     # The merged document as JSON. Every change edits it and passes all the checks again.
@@ -124,6 +126,10 @@ class Model:
     def error(self, entry: str, problem: str) -> InputError:
         """An error that names `entry`, such as "[equations] S", and the file it came from."""
         return self._origins.error(entry, problem)
+
+    def inherits(self, entry: str) -> bool:
+        """Whether `entry` comes from a file that this one builds on."""
+        return self._origins.inherited.get(entry, self.origin) != self.origin
 
     def select_controls(self, names: Iterable[str] | None) -> tuple[str, ...]:
         """The controls named, checked and in the model's order; all of them for None."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -29,6 +29,7 @@ class Scope:
     def __init__(self) -> None:
         self.tables: dict[str, str] = {}  # each name, and the table that declares it
         self.constants: dict[str, float] = {}
+        self.settings: set[str] = set()  # the parameters that bounds and the like are written in
         self.controlled: dict[str, str] = {}  # each name that depends on a control, and on which
 
     def declare(self, name: str, table: str) -> None:
@@ -86,6 +87,7 @@ class Scope:
                 f"{quoted(name)} is {self.noun(name)}, but only numbers and constant parameters "
                 "can be used here. Give the value a name in [parameters] and use that."
             )
+        self.settings.update(names(expression))
         return expression, value_of(expression, self.constants)
 
     def total(self, expression: Expression) -> Expression:
@@ -135,6 +137,17 @@ def _factors(name: str, known: set[str]) -> list[str]:
             if name[start:stop] in known:
                 spelt.setdefault(stop, [*spelt[start], name[start:stop]])
     return spelt.get(len(name), [])
+
+
+def reach(formulas: Iterable[Expression], definitions: Mapping[str, Expression]) -> set[str]:
+    """The names that `formulas` use, directly or through `definitions`."""
+    found: set[str] = set()
+    pending = list(formulas)
+    while pending:
+        new = set(names(pending.pop())) - found
+        found |= new
+        pending += [definitions[name] for name in new if name in definitions]
+    return found
 
 
 def dependencies_first(

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 
 from ocp.errors import InputError
 from ocp.model.entries import value_of
-from ocp.model.expressions import TIME, Expression, calls, names
+from ocp.model.expressions import TIME, Expression, calls
 from ocp.model.layout import entry_name
 from ocp.model.parts import Control, Series
+from ocp.model.scope import reach
 
 if TYPE_CHECKING:
     from ocp.model.model import Model
@@ -59,10 +60,7 @@ def _evaluate(model: Model, controls: Mapping[str, float]) -> None:
     values = start_values(model, controls)
     running = list(_running(model))
     # A definition that only final(...) uses need not exist at the start.
-    needed = {name for _, expression in running for name in names(expression)}
-    for name in reversed(list(model.definitions)):
-        if name in needed:
-            needed.update(names(model.definitions[name]))
+    needed = reach((expression for _, expression in running), model.definitions)
 
     def value(entry: str, expression: Expression) -> float:
         try:

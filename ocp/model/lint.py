@@ -1,0 +1,59 @@
+"""Warnings about a model that is valid, but probably not what its author meant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ocp.model.expressions import Expression
+from ocp.model.layout import entry_name
+from ocp.model.model import Model
+from ocp.model.positivity import negative_populations
+from ocp.model.scope import reach
+from ocp.model.suggest import did_you_mean
+
+# Each suggestion searches every name, and a longer list would not be read.
+MOST_UNUSED = 10
+
+
+def warnings(model: Model) -> list[str]:
+    """Each warning as one line, with the file, the entry and what to do."""
+    found = [*_idle_controls(model), *negative_populations(model), *_unused_parameters(model)]
+    return [*model.notes, *(str(model.error(entry, problem)) for entry, problem in found)]
+
+
+def _idle_controls(model: Model) -> Iterator[tuple[str, str]]:
+    acting = reach(model.equations.values(), model.definitions)
+    for name in model.controls:
+        if name not in acting:
+            yield (
+                entry_name("controls", name),
+                "this control appears in no equation, so it cannot change any state. "
+                "Use it in [equations], or remove it.",
+            )
+
+
+def _unused_parameters(model: Model) -> Iterator[tuple[str, str]]:
+    """In a scenario, a misspelt parameter would otherwise be added, and change nothing."""
+    used = reach(_formulas(model), {}) | model.used_in_settings
+    declared = [*model.parameters, *model.series]
+    unused = [
+        name
+        for name in declared
+        if name not in used and not model.inherits(entry_name("parameters", name))
+    ]
+    for name in unused[:MOST_UNUSED]:
+        advice = did_you_mean(name, [n for n in (*declared, *model.initial) if n in used])
+        yield (
+            entry_name("parameters", name),
+            f"no formula uses this parameter, so it has no effect.{advice or ' Use or remove it.'}",
+        )
+
+
+def _formulas(model: Model) -> Iterator[Expression]:
+    for table in (model.equations, model.definitions, model.outcomes, model.new_infections):
+        yield from table.values()
+    yield from model.parameter_formulas.values()
+    for constraint in model.constraints.values():
+        yield from (constraint.left, constraint.right)
+    if model.objective is not None:
+        yield model.objective

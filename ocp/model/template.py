@@ -1,0 +1,126 @@
+"""The text that `ocp new` writes."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import textwrap
+from typing import Any
+
+from ocp.model.layout import KEYS, TABLES
+from ocp.model.loading import load
+
+_GUIDE = {
+    "parameters": 'Numbers, formulas of other parameters, or { file = "rain.csv", column = "mm" }.',
+    "initial": "Each state at t = 0.",
+    "controls": "Bounds are [0, 1] unless min and max say otherwise; step = 7 holds a value for 7.",
+    "definitions": "Named formulas, in any order.",
+    "equations": "Each state's time derivative. Write every product with *.",
+    "constraints": "These hold at all times, or once if written with integral(...) or final(...).",
+    "outcomes": "Strategies are ranked by cost against the burden that they avert.",
+    "new_infections": "Each infected state, with the part of its inflow that is new infection.",
+    "disease_free": "Values that apply to R0 only.",
+    "strategies": "The sets of controls to compare. Without this table: every subset.",
+    "uncertainty": 'Distributions for "ocp uncertainty".',
+    "comparisons": "Figures for the report.",
+}
+_STARTER = """\
+# An SIR epidemic to start from. Replace it with your own equations, then: ocp run THIS_FILE
+title = {title}
+time_unit = "day"
+horizon = 60  # or {{ min = 30, max = 90 }} to leave it free
+minimize = "integral(I + effort)"
+
+# {parameters}
+[parameters]
+beta = {{ value = 0.3, label = "transmission rate", unit = "1/day", assumed = true }}
+gamma = "1/10"  # recovery rate; the braces above are optional
+nu = 0.05       # vaccination rate at full effort
+tau = 0.1       # added recovery rate at full effort
+c1 = 200        # weights of the controls in the objective
+c2 = 100
+
+# {initial}
+[initial]
+S = {{ value = 990, label = "susceptible", unit = "people" }}
+I = {{ value = 10, label = "infectious", unit = "people" }}
+R = {{ value = 0, label = "immune", unit = "people" }}
+
+# {controls}
+[controls]
+u1 = "vaccination"
+u2 = {{ label = "treatment", min = 0, max = 0.9 }}
+
+# {definitions}
+[definitions]
+N = "S + I + R"
+infections = "beta*S*I/N"
+effort = "(c1*u1^2 + c2*u2^2)/2"
+
+# {equations}
+[equations]
+S = "-infections - nu*u1*S"
+I = "infections - (gamma + tau*u2)*I"
+R = "nu*u1*S + (gamma + tau*u2)*I"
+
+# {outcomes}
+[outcomes]
+cost = "integral(effort)"
+burden = {{ value = "integral(infections)", label = "new infections", unit = "cases" }}
+
+# {new_infections}
+[new_infections]
+I = "infections"
+
+# {disease_free}
+[disease_free]
+S = 1000
+R = 0
+
+# {constraints}
+# [constraints]
+# doses = "integral(nu*u1*S) <= 300"
+
+# {strategies}
+# [strategies]
+# vaccinate = ["u1"]
+# both = ["u1", "u2"]
+
+# {uncertainty}
+# [uncertainty]
+# beta = {{ distribution = "uniform", min = 0.2, max = 0.4 }}
+"""
+
+
+def new_file_text(name: str, source: str | os.PathLike[str] | None = None) -> str:
+    """A commented model that solves as it stands, or a self-contained copy of `source`."""
+    if source is None:
+        return _STARTER.format(title=_toml(name), **_GUIDE)
+    model = load(source)
+    document = model.to_dict()
+    lines = [f"# A copy of {_toml(model.name)}. Edit it, then: ocp run THIS_FILE"]
+    lines += [f"{key} = {_toml(document[key])}" for key in KEYS if key in document]
+    for table in TABLES:
+        if table in document:
+            lines += ["", f"# {_GUIDE[table]}", f"[{table}]"]
+            lines += [f"{_key(key)} = {_toml(value)}" for key, value in document[table].items()]
+    return "\n".join(lines) + "\n"
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_key(key)} = {_toml(v)}" for key, v in value.items()) + " }"
+    if isinstance(value, list):
+        items = ", ".join(map(_toml, value))
+        if all(isinstance(item, float) for item in value):
+            items = "\n    ".join(textwrap.wrap(items, 80, break_on_hyphens=False))
+        return f"[{items}]"
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    # JSON's strings and booleans are TOML's, but for the delete character.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -47,7 +47,7 @@ def decode(data: bytes, origin: str) -> tuple[str, str]:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
-            f"{origin}, line {line}: the text is in an unknown encoding. Save the file as UTF-8."
+            f"{origin}, line {line}: unknown or mixed encoding. Save the file as UTF-8."
         ) from None
     text = text.rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
     if "\0" in text:
@@ -66,5 +66,9 @@ def _encoding(data: bytes) -> str:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
+        # Mostly UTF-8 means damage or a paste from another file; a code page would garble it.
+        foreign = re.sub(r"[\0-\x7f]", "", data.decode("utf-8", "replace"))
+        if 2 * foreign.count("\ufffd") <= len(foreign):
+            return "utf-8"
         return "cp1253" if _GREEK_KEY.search(data) else "cp1252"
     return "utf-8"

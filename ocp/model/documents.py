@@ -20,7 +20,7 @@ _CURLY = "“”„‟″«»"
 _AFTER_VALUE = r"(?=[^\S\n]*(?:$|[#,=\]}]))"
 # Comments and proper strings come first, so that nothing inside them is touched.
 _PIECE = re.compile(
-    rf"""(?P<kept>\#.*|"{{3}}(?s:\\.|[^\\])*?"{{3,5}}|'{{3}}(?s:.)*?'{{3,5}}
+    rf"""(?P<kept>\#.*|"{{3}}(?s:\\.?+|[^\\])*?(?:"{{3,5}}|\Z)|'{{3}}(?s:.)*?(?:'{{3,5}}|\Z)
         |"(?:\\.|[^"\\\n])*+"(?=[^\S\n]*(?:$|[\#,=.\]}}]))|'[^'\n]*+')
     |["{_CURLY}](?P<double>[^\n]*?)["{_CURLY}]{_AFTER_VALUE}
     |[‘’‚'](?P<single>[^\n]*?)[‘’']{_AFTER_VALUE}
@@ -29,7 +29,7 @@ _PIECE = re.compile(
     |(?P<dash>[{DASHES}])|(?P<space>[^\S\n\t ]|[{INVISIBLE}])""",
     re.VERBOSE | re.MULTILINE,
 )
-_DOTTED_KEY = re.compile(rf"""^[\s\[]{{0,99}}(?:[\w"' -]++\.){{{MAX_NESTING}}}""", re.MULTILINE)
+_DOTTED_KEY = re.compile(rf"""(?:\.[\w"' \t-]++){{{MAX_NESTING}}}""")
 _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
 
 

@@ -8,6 +8,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -28,6 +29,8 @@ DELIMITERS = (";", "\t", ",", "|", ALIGNED, " ")
 SAMPLE_ROWS = 200
 # A workbook's XML is several times larger than the same cells as text.
 _UNPACKED_BYTES = 4 * MAX_TABLE_BYTES
+# Colour codes and control characters, which a terminal would obey, and zero-width spaces.
+_HIDDEN = re.compile(r"\x1b\[[\d;]*m|[\0-\x08\x0e-\x1f\x7f-\x9f\u200b]")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -87,16 +90,15 @@ def _row(line: int, values: list[object]) -> Row:
 def _cell(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308:
         return float(value)
-    text = "" if value is None else " ".join(str(value).replace("\u200b", "").split())
+    text = "" if value is None else " ".join(_HIDDEN.sub("", str(value)).split())
     return wrapped[1] if (wrapped := re.fullmatch(r'="(.*)"', text)) else text
 
 
 def _numeric_share(text: str, delimiter: str) -> float:
     """How well a delimiter fits: the wrong one glues numbers together or cuts names apart."""
-    try:
-        rows = list(islice((row for row in _split(text, delimiter) if row.cells), SAMPLE_ROWS))
-    except csv.Error:
-        return 0.0
+    rows: list[Row] = []
+    with suppress(csv.Error):  # reported later, if the rows before it make this the delimiter
+        rows.extend(islice((row for row in _split(text, delimiter) if row.cells), SAMPLE_ROWS))
     filled = ([cell for cell in row.cells[:SAMPLE_ROWS] if cell != ""] for row in rows)
     shares = [
         sum(read_numeral(cell) is not None for cell in cells) / len(cells)

@@ -10,8 +10,8 @@ from ocp.model.grids import ALIGNED, SAMPLE_ROWS, Cell, Row
 from ocp.model.numerals import read_numeral
 
 _MISSING = re.compile(r"[-+]?(n/?a|nan|inf|null|none|#[a-z/0]+[!?]?|\W*)", re.IGNORECASE)
-_NOTE = re.compile(r"[#%*†]|(sources?|notes?)\b", re.IGNORECASE)
-_UNIT = re.compile(r"|\(.*\)|\[.*\]")
+_NOTE = re.compile(r"[#%*†`]|(sources?|notes?)\b", re.IGNORECASE)
+_UNIT = re.compile(r"[-$€£%]?|\(.*\)|\[.*\]|USD|EUR|GBP")
 _SPACED = ("\t", ALIGNED, " ")
 
 

@@ -74,23 +74,22 @@ def _column(table: Table, wanted: Any) -> int:
 
 
 def _time_column(table: Table, time_unit: str) -> int:
+    if table.header is None:
+        return 0
     unit = time_unit.strip().lower().removesuffix("s")
+    units = [word for each in (unit, *TIME_UNITS) if each for word in (each, f"{each}s")]
     column = table.find(*TIME_HEADERS)
-    if column is None and unit:
-        column = table.find(unit, f"{unit}s")
-    if column is not None or table.header is None:
-        return column or 0
-    dated = {each: at for each in TIME_UNITS if (at := table.find(each, f"{each}s")) is not None}
-    if dated and unit in TIME_UNITS:
-        raise InputError(
-            f"{table.origin} counts time in {next(iter(dated))}s, but the model in {unit}s. "
-            f"Add a column t in {unit}s."
-        )
-    if len(dated) == 1:
-        return next(iter(dated.values()))
-    if table.width > 2:
+    if column is None:
+        column = table.find(*units)
+    if column is None and table.width > 2:
         raise InputError(
             f"{table.origin} has no column headed t or time. "
             f'Say which of {listed(table.header)} holds the times, with time = "...".'
         )
-    return 0
+    counted = [each for each in TIME_UNITS if each in table.header[column or 0].lower()]
+    if counted and unit in TIME_UNITS and unit not in counted:
+        raise InputError(
+            f"{table.origin} counts time in {counted[0]}s, but the model in {unit}s. "
+            f"Add a column t in {unit}s."
+        )
+    return column or 0

@@ -113,13 +113,18 @@ class _Reader:
                 "there are no equations. Give each state's time derivative, like "
                 'S = "-beta*S*I", or build on another file with model = "name" at the top.',
             )
-        for table in ("parameters", "equations", "controls", "definitions"):
-            for name in self.document.get(table, {}):
-                with located(self.origins, entry_name(table, name)):
-                    self.scope.declare(name, table)
+        tables = ("parameters", "equations", "controls", "definitions")
+        declared = [(table, name) for table in tables for name in self.document.get(table, {})]
+        # Inherited names go first, so that a clash is reported in the scenario.
+        declared.sort(key=lambda each: entry_name(*each) not in self.origins.inherited)
+        for table, name in declared:
+            with located(self.origins, entry_name(table, name)):
+                self.scope.declare(name, table)
         for name in initial:
             if name not in states:
                 advice = did_you_mean(name, [s for s in states if s not in initial] or states)
+                if name in self.scope.tables:
+                    advice = f" The name belongs to [{self.scope.tables[name]}]."
                 raise self.origins.error(
                     entry_name("initial", name),
                     f"{quoted(name)} has no equation.{advice} Each state needs one in [equations].",

@@ -11,7 +11,7 @@ from ocp.model.entries import formula, value_of
 from ocp.model.expressions import TIME, TOTALS, Call, Expression, Name, calls, names
 from ocp.model.layout import Origins, entry_name
 from ocp.model.limits import MAX_NAME_CHARACTERS
-from ocp.model.parser import CALLABLE
+from ocp.model.parser import CALLABLE, to_text
 from ocp.model.suggest import did_you_mean, listed, quoted
 from ocp.model.tokens import is_name
 
@@ -42,9 +42,12 @@ class Scope:
             meaning = "time" if name == TIME else "a function"
             raise InputError(f"{quoted(name)} is reserved for {meaning}. Rename it, say {name}_1.")
         if name in self.tables:
+            misplaced = (table, self.tables[name]) == ("parameters", "equations")
             raise InputError(
                 f"duplicate name: {quoted(name)} is also {_NOUNS[self.tables[name]]}, "
                 f"in [{self.tables[name]}]. Rename or remove one of them."
+                + " A state's starting value goes in [initial]."
+                * misplaced
             )
         self.tables[name] = table
         if table == "controls":
@@ -108,7 +111,21 @@ class Scope:
                     f"final(...) depends on the control {quoted(control)}, whose value at one "
                     "instant has no effect. Use states there, or integral(...)."
                 )
+        self._check_constant_parts(expression)
         return expression
+
+    def _check_constant_parts(self, expression: Expression) -> float | None:
+        """The value of a constant expression; in any other, check what is constant."""
+        if not calls(expression, *TOTALS) and not self.varying(names(expression)):
+            return value_of(expression, self.constants)
+        if isinstance(expression, Call):
+            values = [self._check_constant_parts(each) for each in expression.arguments]
+            if expression.function == "/" and values[1] == 0:
+                raise InputError(
+                    f"division by zero: {quoted(to_text(expression.arguments[1]))} is 0. "
+                    "Change its value or the formula."
+                )
+        return None
 
     def varying(self, used: list[str]) -> list[str]:
         return [n for n in used if n not in self.constants and (n in self.tables or n == TIME)]
@@ -119,8 +136,9 @@ class Scope:
     def noun(self, name: str) -> str:
         if name == TIME:
             return "time"
-        table = self.tables[name]
-        return "a parameter that varies in time" if table == "parameters" else _NOUNS[table]
+        if self.tables[name] == "parameters" and name not in self.constants:
+            return "a parameter that varies in time"
+        return _NOUNS[self.tables[name]]
 
 
 def _outside_totals(expression: Expression) -> list[str]:

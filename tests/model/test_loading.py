@@ -161,6 +161,11 @@ def test_scenario_named_after_the_bundled_model_builds_on_it(write):
     assert load(write("seir-sei.toml", 'model = "seir-sei"\nhorizon = 3')).horizon.max == 3
 
 
+def test_starting_value_set_as_a_parameter():
+    with pytest.raises(InputError, match=r"^s, \[parameters\] S_h: .*goes in \[initial\]"):
+        loads('model = "seir-sei"\n[parameters]\nS_h = 1', name="s")
+
+
 def test_cycle_of_files(write):
     write("a.toml", 'model = "b.toml"')
     with pytest.raises(InputError, match=r"b.toml -> a.toml -> b.toml"):
@@ -248,6 +253,7 @@ def test_curly_quotes_inside_proper_strings_are_text():
         ("I + u^2", "log(t)", "minimize: a logarithm.*at t = 0"),
         ("integral(I + u^2)", "I + u^2", r"minimize: .*Write integral\(I\)"),
         ("integral(I + u^2)", "final(new)", 'minimize: .*the control "u"'),
+        ("u^2)", "u^2)/(T - 10)", 'minimize: division by zero: "T - 10" is 0'),
         ("I + u^2", "final(I)", "cannot be nested"),
         ('"-new"', '"integral(I)"', r"\[equations\] S: integral"),
         ("[initial]", '[constraints]\nc = "I"\n[initial]', "compares nothing"),
@@ -311,5 +317,5 @@ def test_damaged_documents_raise_only_input_errors():
 
 
 def test_loading_imports_no_numerical_library():
-    code = "import sys, ocp.model.loading as m; m.load('rainy-season'); sys.exit('numpy' in sys.modules)"
+    code = "import sys, ocp; ocp.load('rainy-season'); sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,0 +1,181 @@
+"""The state that the populations settle to without infection, and how parameters shift it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocp.analysis.autonomous import NEGLIGIBLE_RATE, TRACE, Autonomous, Mask
+from ocp.errors import NotApplicableError
+from ocp.model.expressions import Number
+from ocp.solvers.piecewise import Array
+from ocp.solvers.symbolic import Symbolic, column
+
+SETTLING_RTOL = 1e-10  # where the state is not unique, the path decides it
+SETTLING_STEPS = 6000  # ten times what the bundled models take
+ARRIVED = 1e-7  # relative distance at which a trajectory has reached an equilibrium
+DIFFERENCE_STEP = 1e-4  # balances a central difference's error against SETTLING_RTOL
+SIGNIFICANT = 1e-8  # a sum this far below its terms has not cancelled
+
+
+@dataclass(frozen=True, eq=False)
+class DiseaseFree:
+    x: Array
+    free: Mask  # the states that settled: neither infected nor fixed in [disease_free]
+    start: Symbolic  # where they settled from
+    conserved: Array  # rows: the totals that keep the value they started with
+    left_extinction: bool
+
+
+def sources(system: Autonomous) -> Array:
+    """Entry (s, i): the share of infected state i that came from susceptible state s."""
+    x, infected = system.seeded, system.infected
+    new = [system.of(system.model.new_infections.get(name, Number(0))) for name in system.names]
+    gain = np.nan_to_num(system.at(x, ca.jacobian(column(new), system.x))[0])
+    jacobian = np.nan_to_num(system.jacobian(x))
+    depleted = np.diag(jacobian) < np.diag(system.jacobian(np.where(infected, 0.0, x)))
+    shares = _shares(np.maximum(gain * x, 0).T * (depleted & ~infected)[:, None])
+    progression = np.maximum(jacobian, 0) * np.outer(infected, infected)
+    for _ in range(infected.sum()):
+        inherited = np.where(shares.any(axis=0), shares, _shares(shares @ progression.T))
+        if (inherited == shares).all():
+            break
+        shares = inherited
+    return shares
+
+
+def _shares(weights: Array) -> Array:
+    totals = weights.sum(axis=0)
+    return np.asarray(weights / np.where(totals > 0, totals, 1.0))
+
+
+def imported(system: Autonomous) -> Mask:
+    """The infected states that gain members while nobody is infected."""
+    x = np.where(system.infected, 0.0, system.seeded)
+    # An inflow that ends when the uninfected states are emptied is not immigration.
+    empty = np.where(np.array(list(system.model.initial.values())) == 0, 0.0, x)
+    return np.asarray(system.infected & (system.rates(x) > 0) & (system.rates(empty) > 0))
+
+
+def disease_free(system: Autonomous) -> DiseaseFree:
+    """Return the infected to the susceptible states, and let the populations settle."""
+    table = system.model.disease_free
+    start = system.initial + ca.mtimes(ca.sparsify(ca.DM(sources(system))), system.initial)
+    for index, name in enumerate(system.names):
+        if system.infected[index]:
+            start[index] = 0
+        elif name in table:
+            start[index] = system.of(table[name])
+    free = ~system.infected & np.array([name not in table for name in system.names])
+    x = _settle(system, system.at(system.seeded, start)[0].ravel(), free)
+    left_extinction = False
+    for _ in range(free.sum()):
+        growing = _growing_direction(system, x, free & system.active)
+        if growing is None:
+            break
+        x, left_extinction = _settle(system, x + growing, free), True
+    conserved = _neutral(system, x, free & system.active)[0]
+    return DiseaseFree(x, free, start, conserved, left_extinction)
+
+
+def _settle(system: Autonomous, start: Array, free: Mask) -> Array:
+    solved, next_look = free & system.active, 0.0
+    for time, x in system.follow(start, free, rtol=SETTLING_RTOL, steps=SETTLING_STEPS):
+        if time < next_look:
+            continue
+        next_look = max(4 * time, 1 / system.fastest)
+        conserved = _neutral(system, x, solved)[0]
+        rest = system.newton(x, solved, conserved, conserved @ x)
+        if rest is not None and (abs(rest - x) <= ARRIVED * (abs(x) + system.scale)).all():
+            return rest
+    raise NotApplicableError(
+        str(
+            system.model.error(
+                "[disease_free]",
+                "without infection the populations do not settle: they keep growing, cycle or die"
+                " out. Give the state at which R0 is wanted in this table: a value for each of"
+                f" {', '.join(system.chosen(solved))}.",
+            )
+        )
+    )
+
+
+def _scaled_jacobian(system: Autonomous, x: Array, free: Mask) -> tuple[Array, Array]:
+    scale = np.where(abs(x) > TRACE * system.scale, abs(x), system.scale)[free]
+    jacobian = np.nan_to_num(system.jacobian(x)[np.ix_(free, free)] * scale / scale[:, None])
+    return jacobian, scale
+
+
+def _neutral(system: Autonomous, x: Array, free: Mask) -> tuple[Array, Array]:
+    """The Jacobian's left and right null vectors: what is conserved, and where rest continues."""
+    jacobian, scale = _scaled_jacobian(system, x, free)
+    left, singular, right = np.linalg.svd(jacobian)
+    null = singular <= NEGLIGIBLE_RATE * max(system.fastest, singular.max(initial=0.0))
+    rows = np.zeros((2, null.sum(), len(x)))
+    rows[0][:, free], rows[1][:, free] = left.T[null] / scale, right[null] * scale
+    return rows[0], rows[1]
+
+
+def _growing_direction(system: Autonomous, x: Array, free: Mask) -> Array | None:
+    """A small step away from `x`, if it is unstable even without infection."""
+    if not free.any():
+        return None
+    jacobian, scale = _scaled_jacobian(system, x, free)
+    values, vectors = np.linalg.eig(jacobian)
+    fastest = values.real.argmax()
+    if values[fastest].real <= SIGNIFICANT * system.fastest:
+        return None
+    vector = vectors[:, fastest].real
+    empty = x[free] == 0
+    upward = vector[empty].sum() or vector.sum()
+    step = np.zeros(len(x))
+    step[free] = TRACE * scale * (vector if upward >= 0 else -vector)
+    return step
+
+
+def shifted(system: Autonomous, state: DiseaseFree, gradients: Array) -> Array:
+    """Each row of `gradients` times dx/d(log parameter), by the implicit function theorem.
+
+    A parameter that unbalances a closed population (births, where they equal deaths) leaves no
+    equilibrium nearby. Its entry is NaN if the row depends on that population's size.
+    """
+    x, solved, conserved = state.x, state.free & system.active, state.conserved
+    forcing = ca.jacobian(system.f, system.change)
+    drive, moved, start = system.at(
+        x, forcing, ca.jacobian(state.start, system.change), state.start
+    )
+    drive = np.where(solved[:, None], drive, 0.0)
+    shift = np.where(solved[:, None], 0.0, moved)  # states fixed in [disease_free]
+    jacobian, scale = _scaled_jacobian(system, x, solved)
+    pushed = drive[solved] + np.nan_to_num(system.jacobian(x)[solved]) @ shift
+    matrix = np.vstack([jacobian / system.fastest, conserved[:, solved] * scale])
+    wanted = np.vstack([-pushed / scale[:, None] / system.fastest, conserved @ moved])
+    shift[solved] = np.linalg.lstsq(matrix, wanted, rcond=None)[0] * scale[:, None]
+    if not len(conserved):
+        return gradients @ shift
+
+    threshold = NEGLIGIBLE_RATE * system.fastest
+    unbalancing = (abs(conserved @ drive) > threshold).any(axis=0)
+    start = start.ravel()
+    early_drive, early_rates = (np.nan_to_num(a) for a in system.at(start, forcing, system.f))
+    # Totals that are not kept on the way to rest make the end depend on the whole path.
+    on_path = (abs(conserved @ early_drive) > threshold).any(axis=0)
+    on_path |= (abs(conserved @ early_rates) > threshold).any()
+    for index in np.flatnonzero(on_path & ~unbalancing):
+        shift[:, index] = _difference(system, state, int(index))
+    result = gradients @ shift
+    along = _neutral(system, x, solved)[1]
+    size_matters = (abs(gradients @ along.T) > SIGNIFICANT).any(axis=1)
+    result[np.ix_(size_matters, unbalancing)] = np.nan
+    return result
+
+
+def _difference(system: Autonomous, state: DiseaseFree, index: int) -> Array:
+    ends = []
+    for step in (DIFFERENCE_STEP, -DIFFERENCE_STEP):
+        change = step * np.eye(len(system.parameters))[index]
+        start = system.at(state.x, state.start, change=change)[0].ravel()
+        ends.append(_settle(system.changed(change), start, state.free))
+    return (ends[0] - ends[1]) / (2 * DIFFERENCE_STEP)

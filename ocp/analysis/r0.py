@@ -1,0 +1,275 @@
+"""R0 from the next-generation matrix, with the equilibria and the sensitivity indices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ocp.analysis.autonomous import Autonomous, Equilibrium, Stability
+from ocp.analysis.disease_free import DiseaseFree, disease_free, imported, shifted
+from ocp.analysis.endemic import endemic
+from ocp.analysis.next_generation import just_infected, next_generation
+from ocp.errors import InputError, NotApplicableError
+from ocp.model.expressions import TIME, Expression, names
+from ocp.model.frozen import FrozenMap
+from ocp.model.model import Model
+from ocp.model.parser import to_text
+
+TIED = 1e-9  # relative: strains, or their indices, that differ by rounding alone
+ZERO_INDEX = 1e-11  # a smaller index is what rounding leaves of terms that cancel
+
+
+@dataclass(frozen=True)
+class Strain:
+    """Infected states that all feed each other, with their own number and its indices."""
+
+    states: tuple[str, ...]
+    r0: float
+    sensitivity: Mapping[str, float] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reproduction:
+    """What `r0` finds. A number that is not defined is NaN, and `notes` say why.
+
+    `sensitivity` holds (p / R0) dR0/dp for each parameter p, the shift of the disease-free state
+    included. `disease_free` is empty, and `r0` NaN, if infection keeps arriving from outside.
+    `strains` has the largest number first, and `endemic` the stable equilibria first.
+    """
+
+    model: Model = field(repr=False)
+    r0: float = math.nan
+    controls: Mapping[str, float]
+    time: float = field(repr=False)
+    disease_free: Mapping[str, float] = field(default_factory=dict)
+    disease_free_stability: Stability | None = None
+    strains: tuple[Strain, ...] = ()
+    sensitivity: Mapping[str, float] = field(default_factory=dict, repr=False)
+    # Row i, column j: new infections in state i from one in state j. The order is the model's.
+    next_generation: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+    endemic: tuple[Equilibrium, ...] = field(repr=False)
+    notes: tuple[str, ...]
+
+    @cached_property
+    def formulas(self) -> tuple[Expression | None, ...]:
+        """Each strain's number as a formula, if it is short. Derived on first use.
+
+        A state's name stands for its disease-free value.
+        """
+        from ocp.analysis.r0_formula import formulas
+
+        return formulas(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON document of `ocp r0`. What is not defined is None."""
+        texts = [None if each is None else to_text(each) for each in self.formulas]
+        formula = None
+        if texts and all(texts):
+            formula = texts[0] if len(texts) == 1 else f"max({', '.join(map(str, texts))})"
+        equilibria = [
+            {"states": dict(e.states), "stability": e.stability, "growth_rate": e.growth_rate}
+            for e in self.endemic
+        ]
+        return {
+            "r0": None if math.isnan(self.r0) else self.r0,
+            "formula": formula,
+            "controls": dict(self.controls),
+            "disease_free": dict(self.disease_free) or None,
+            "disease_free_stability": self.disease_free_stability,
+            "strains": [
+                {
+                    "states": list(strain.states),
+                    "r0": strain.r0,
+                    "formula": text,
+                    "sensitivity": _defined(strain.sensitivity),
+                }
+                for strain, text in zip(self.strains, texts, strict=True)
+            ],
+            "sensitivity": _defined(self.sensitivity),
+            "infected": [x for x in self.model.equations if x in self.model.new_infections],
+            "next_generation": [list(row) for row in self.next_generation],
+            "endemic": equilibria[0]["states"] if equilibria else None,
+            "endemic_stability": equilibria[0]["stability"] if equilibria else None,
+            "endemic_equilibria": equilibria,
+            "notes": list(self.notes),
+        }
+
+
+def r0(
+    model: Model, *, controls: Mapping[str, float] | None = None, time: float = 0.0
+) -> Reproduction:
+    """The spectral radius of F V⁻¹ at the disease-free state, and what goes with it.
+
+    `controls` are held at the given values, and the others are off. Rates that vary in time
+    are held at their values at `time`. Raises NotApplicableError without `[new_infections]`.
+    """
+    if not model.new_infections:
+        problem = (
+            "R0 needs this table. List each infected state with the part of its inflow that is"
+            ' new infection, such as E = "beta*S*I/N" and I = 0.'
+        )
+        raise NotApplicableError(str(model.error("[new_infections]", problem)))
+    given = _checked(model, controls or {}, time)
+    held = {name: given.get(name, control.off) for name, control in model.controls.items()}
+    with np.errstate(all="ignore"):  # searches stray; whatever they return is checked
+        return _analysed(model, given, FrozenMap(held), time)
+
+
+def _analysed(
+    model: Model, given: Mapping[str, float], held: Mapping[str, float], time: float
+) -> Reproduction:
+    system = actual = Autonomous(model, given, time, disease_free=True)
+    replaced = [name for name in model.disease_free if name not in model.equations]
+    if replaced:
+        actual = Autonomous(model, given, time, disease_free=False)
+    notes = _time_notes(system, time)
+    arriving = ", ".join(actual.chosen(imported(actual)))
+    if still_arriving := ", ".join(system.chosen(imported(system))):
+        notes.append(
+            f"Infection enters {still_arriving} from outside, so there is no disease-free"
+            " equilibrium and R0 is not defined. For R0 without that inflow, set its parameter to"
+            " 0 under [disease_free]."
+        )
+        found = endemic(actual, None, ())
+        return Reproduction(
+            model=model, controls=held, time=time, endemic=found, notes=tuple(notes)
+        )
+    if replaced:
+        cause = f"Infection enters {arriving} from outside, so the model as written has no"
+        cause += " disease-free equilibrium. "
+        values = ", ".join(f"{name} = {to_text(model.disease_free[name])}" for name in replaced)
+        notes.append(
+            f"{cause if arriving else ''}R0 and the disease-free state are for {values};"
+            " the endemic equilibrium is that of the model as written."
+        )
+
+    state = disease_free(system)
+    matrix, blocks = next_generation(system, state.x)
+    indices = np.array([block.by_parameter for block in blocks])
+    if blocks:
+        indices += shifted(system, state, np.array([block.by_state for block in blocks]))
+    indices[abs(indices) < ZERO_INDEX] = 0.0
+    strains = tuple(
+        Strain(system.chosen(block.members), block.number, _named(system, row.tolist()))
+        for block, row in zip(blocks, indices, strict=True)
+    )
+    resting = system.at_rest(state.x)
+    rest = system.equilibrium(
+        just_infected(system, state.x),
+        shown=system.active | resting,
+        moving=None if resting[system.active].all() else system.infected,
+    )
+    notes += _state_notes(system, state)
+    sensitivity = _sensitivity(system, strains, notes)
+    still_free = actual.at_rest(state.x)[actual.active].all()
+    return Reproduction(
+        model=model,
+        r0=strains[0].r0 if strains else 0.0,
+        controls=held,
+        time=time,
+        disease_free=rest.states,
+        disease_free_stability=rest.stability,
+        strains=strains,
+        sensitivity=sensitivity,
+        next_generation=tuple(map(tuple, matrix.tolist())),
+        endemic=endemic(actual, state.x if still_free else None, [b.reaches for b in blocks]),
+        notes=tuple(notes),
+    )
+
+
+def _checked(model: Model, controls: Mapping[str, float], time: float) -> dict[str, float]:
+    controls = {model.select_controls([name])[0]: value for name, value in controls.items()}
+    for name, value in controls.items():
+        control = model.controls[name]
+        allowed = control.min <= value <= control.max or value == control.off
+        if not (allowed and math.isfinite(value)):
+            raise model.error(
+                f"[controls] {name}",
+                f"cannot be held at {value:g}. "
+                f"Give a value from {control.min:g} to {control.max:g}.",
+            )
+    if not math.isfinite(time):
+        raise InputError(f"The time at which rates are held must be a finite number, not {time}.")
+    for name, series in model.series.items():
+        if not series.times[0] <= time <= series.times[-1]:
+            raise model.error(
+                f"[parameters] {name}",
+                f"has no value at t = {time:g}. Choose a time from {series.times[0]:g} to"
+                f" {series.times[-1]:g} with --time.",
+            )
+    return {name: float(value) for name, value in controls.items()}
+
+
+def _sensitivity(
+    system: Autonomous, strains: tuple[Strain, ...], notes: list[str]
+) -> Mapping[str, float]:
+    """The indices of the largest strain. Adds a note on any that is not defined."""
+    if not strains:
+        notes.append("Nobody can be infected, so R0 is 0 and has no normalised indices.")
+        return _named(system, [math.nan] * len(system.parameters))
+    tied = [strain for strain in strains if strain.r0 >= strains[0].r0 * (1 - TIED)]
+    rows = np.array([list(strain.sensitivity.values()) for strain in tied])
+    if lost := [name for name, index in tied[0].sensitivity.items() if math.isnan(index)]:
+        notes.append(
+            f"No index is given for {', '.join(lost)}: changing one alone unbalances a constant"
+            " population, which then has no equilibrium."
+        )
+    disputed = np.ptp(rows, axis=0) > TIED
+    if disputed.any():
+        notes.append(
+            f"{len(tied)} strains tie for the largest number, so R0 has no derivative in a"
+            " parameter that moves them apart. Each strain has its own indices."
+        )
+    return _named(system, np.where(disputed, np.nan, rows[0]).tolist())
+
+
+def _time_notes(system: Autonomous, time: float) -> list[str]:
+    model = system.model
+    used = {name for x in system.chosen(system.active) for name in names(model.equations[x])}
+    for name, definition in reversed(list(model.definitions.items())):
+        if name in used:
+            used.update(names(definition))
+    varying = [name for name in (TIME, *model.series) if name in used]
+    if not varying:
+        return []
+    return [
+        f"The equations vary in time (through {', '.join(varying)}). All results are for rates"
+        f" held at their values at t = {time:g}, which --time changes. This R0 is not the"
+        " threshold of the time-varying model."
+    ]
+
+
+def _state_notes(system: Autonomous, state: DiseaseFree) -> list[str]:
+    notes = []
+    if len(state.conserved):
+        size = abs(state.conserved * system.scale)
+        closed = system.chosen((size > TIED * size.max()).any(axis=0))
+        notes.append(
+            "The population is closed, so the disease-free state is not unique. This one starts"
+            " from [initial], with the infected returned to the susceptible states. To choose"
+            f" another, give values for {', '.join(closed)} under [disease_free]."
+        )
+    if state.left_extinction:
+        notes.append(
+            "Without infection the initial state is an unstable equilibrium, such as extinction."
+            " The disease-free state is the one that the populations reach from near it."
+        )
+    if moving := system.chosen(system.active & ~system.at_rest(state.x)):
+        notes.append(
+            f"The state given under [disease_free] is not an equilibrium: {', '.join(moving)}"
+            " would change. R0 and stability describe an invasion at that state."
+        )
+    return notes
+
+
+def _named(system: Autonomous, indices: list[float]) -> Mapping[str, float]:
+    return FrozenMap(dict(zip(system.parameters, indices, strict=True)))
+
+
+def _defined(indices: Mapping[str, float]) -> dict[str, float | None]:
+    return {name: index if math.isfinite(index) else None for name, index in indices.items()}

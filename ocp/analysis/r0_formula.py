@@ -1,0 +1,179 @@
+"""A strain's number as a formula, where one is short enough to read.
+
+Only small blocks are tried, and nothing is multiplied out beyond them, so the time is bounded.
+A formula is returned only if its value matches the number.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import sympy
+
+from ocp.analysis.algebra import Calculus, Formula, added, formula, summed, symbol, terms
+from ocp.analysis.tidy import Tidy, factored
+from ocp.errors import InputError
+from ocp.model.expressions import TIME, Expression, evaluate, walk
+
+if TYPE_CHECKING:
+    from ocp.analysis.r0 import Reproduction
+
+MOST_STATES = 40  # in the model, and
+MOST_INFECTED = 8  # in one strain: beyond these the formula is never short
+MOST_CYCLIC = 4  # states with transfers that loop, as in relapse, need a full inverse
+LONGEST = 150  # names, numbers and operations: about three printed lines
+AGREEMENT = 1e-9  # relative, between a formula and the number
+
+
+def formulas(result: Reproduction) -> tuple[Expression | None, ...]:
+    none = (None,) * len(result.strains)
+    if not result.strains or len(result.model.equations) > MOST_STATES:
+        return none
+    try:
+        writer = _Writer(result)
+        return tuple(writer.strain(each.states, each.r0) for each in result.strains)
+    except InputError:  # too large to write out
+        return none
+
+
+class _Writer:
+    def __init__(self, result: Reproduction) -> None:
+        model = self.model = result.model
+        self.calculus, self.tidy = Calculus(model), Tidy(model)
+        self.values = {TIME: result.time, **result.controls, **model.parameters}
+        for name, series in model.series.items():
+            self.values[name] = float(np.interp(result.time, series.times, series.values))
+        replaced = {
+            name: evaluate(each, model.parameters)
+            for name, each in model.disease_free.items()
+            if name in model.parameters
+        }
+        for name, each in model.parameter_formulas.items():
+            self.values[name] = replaced[name] if name in replaced else evaluate(each, self.values)
+        self.values |= {**model.initial, **result.disease_free}
+        # Whatever is zero drops out: infected states, controls that are off, absent inflows.
+        self.zeros = {
+            symbol(k): sympy.S.Zero for k, v in self.values.items() if not v and k != TIME
+        }
+        self.populations = self._populations()
+
+    def _at_rest(self, total: Formula) -> Formula:
+        return self.calculus.inlined(total, lambda _: True).xreplace(self.zeros)
+
+    def _populations(self) -> dict[Formula, Formula]:
+        """The disease-free states that follow, one by one, from a linear or logistic equation."""
+        model = self.model
+        solved: dict[Formula, Formula] = {}
+        states = {symbol(name) for name in model.equations}
+        pending = [name for name in model.equations if symbol(name) not in self.zeros]
+        for name in pending * 2:  # a second pass, for a state that needs a later one
+            x = symbol(name)
+            if x in solved or name in model.disease_free:
+                continue
+            rate = self._at_rest(formula(model.equations[name])).xreplace(solved)
+            if rate.free_symbols & states != {x}:
+                continue
+            for linear in (rate, _tidied(sympy.Add(*(t / x for t in sympy.Add.make_args(rate))))):
+                slope = linear.diff(x)
+                if slope != 0 and x not in slope.free_symbols:
+                    value = _tidied(linear.xreplace({x: 0})) / _tidied(-slope)
+                    if self._agrees(self.tidy.tree(value), self.values[name]):
+                        solved[x] = value
+                        break
+        return solved
+
+    def strain(self, states: tuple[str, ...], number: float) -> Expression | None:
+        if len(states) > MOST_INFECTED:
+            return None
+        new = [formula(self.model.new_infections[name]) for name in states]
+        rates = [formula(self.model.equations[name]) for name in states]
+        gains, changes = (
+            sympy.Matrix(
+                [
+                    [self._at_rest(self.calculus.derivative(f, symbol(x))) for x in states]
+                    for f in side
+                ]
+            )
+            for side in (new, rates)
+        )
+        losses = (gains - changes).applyfunc(lambda entry: _tidied(summed(terms(entry))))
+        gains = gains.applyfunc(_tidied)
+        if sympy.count_ops([*gains, *losses]) > 2 * LONGEST:
+            return None
+        matrix = _next_generation(gains, losses)
+        radius = None if matrix is None else _spectral_radius(matrix)
+        if radius is None:
+            return None
+        for total in (radius.xreplace(self.populations), radius):
+            tree = self.tidy.tree(_tidied(total))
+            if sum(1 for _ in walk(tree)) <= LONGEST and self._agrees(tree, number):
+                return tree
+        return None
+
+    def _agrees(self, tree: Expression, number: float) -> bool:
+        if any(getattr(node, "function", "") in ("step", "sign") for node in walk(tree)):
+            return False
+        try:
+            return math.isclose(evaluate(tree, self.values), number, rel_tol=AGREEMENT)
+        except (ArithmeticError, ValueError):
+            return False
+
+
+def _next_generation(gains: Formula, losses: Formula) -> Formula | None:
+    """F V⁻¹ among the states that receive new infections."""
+    size = losses.rows
+    feeds = np.array([[i != j and losses[i, j] != 0 for j in range(size)] for i in range(size)])
+    if not np.linalg.matrix_power(feeds, size).any():
+        # Progression runs one way: add up the paths, stage by stage.
+        stay = sympy.diag(*(1 / losses[i, i] for i in range(size)))
+        onward = sympy.Matrix(size, size, lambda i, j: -losses[i, j] if feeds[i, j] else 0)
+        inverse = paths = stay
+        for _ in range(size - 1):
+            paths = stay * onward * paths
+            inverse = inverse + paths
+    elif size <= MOST_CYCLIC:
+        blank = sympy.Matrix(size, size, lambda i, j: sympy.Dummy() if losses[i, j] != 0 else 0)
+        written = dict(zip(blank, losses, strict=True))
+        inverse = (blank.adjugate() / sympy.factor(blank.det())).xreplace(written)
+    else:
+        return None
+    entry = [i for i in range(size) if any(each != 0 for each in gains.row(i))]
+    return (gains * inverse).extract(entry, entry)
+
+
+def _spectral_radius(matrix: Formula) -> Formula | None:
+    """For one type, two types, or one type that infects, and is infected by, all the others."""
+    size = matrix.rows
+    if size > MOST_CYCLIC:
+        return None
+    trace = matrix.trace()
+    pairs = [(i, j) for i in range(size) for j in range(i)]
+    crossed = sympy.Add(*(matrix[i, j] * matrix[j, i] for i, j in pairs))
+    linked = [{i, j} for i, j in pairs if matrix[i, j] != 0 or matrix[j, i] != 0]
+    if size == 1 or _rank_one(matrix):
+        return trace
+    if trace == 0 and linked and set.intersection(*linked):
+        return sympy.sqrt(crossed)
+    if size == 2:
+        return (trace + sympy.sqrt((matrix[0, 0] - matrix[1, 1]) ** 2 + 4 * crossed)) / 2
+    return None
+
+
+def _rank_one(matrix: Formula) -> bool:
+    """Whether new infections are shared out in fixed proportions, tried at arbitrary values."""
+    names = sorted(matrix.free_symbols, key=str)
+    values = dict(zip(names, np.random.default_rng(0).uniform(0.1, 0.9, len(names)), strict=True))
+    try:
+        numbers = np.array(matrix.xreplace(values), dtype=float)
+    except TypeError:  # it holds a function
+        return False
+    return bool(np.isfinite(numbers).all() and np.linalg.matrix_rank(numbers, rtol=AGREEMENT) == 1)
+
+
+def _tidied(total: Formula) -> Formula:
+    """`total` with like terms cancelled and common factors taken out, from the inside outward."""
+    if total.is_Add:
+        return sympy.Mul(*factored(added({_tidied(term): sympy.S.One} for term in total.args)))
+    return total.func(*map(_tidied, total.args)) if total.args else total

@@ -1,0 +1,125 @@
+"""The pieces of a typeset formula, and their breaking into lines. LaTeX and MathML share them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+
+@dataclass(frozen=True)
+class Atom:
+    """A `letter` is set in italics, a `word` upright; a `sign` has no space around it."""
+
+    kind: Literal["letter", "word", "number", "operator", "sign", "space"]
+    text: str = ""
+
+
+@dataclass(frozen=True)
+class Fence:
+    """One bracket. It stands alone, so that a line can break between a pair."""
+
+    text: str
+    opening: bool
+    tall: bool = False
+
+
+@dataclass(frozen=True)
+class Fraction:
+    top: Row
+    bottom: Row
+
+
+@dataclass(frozen=True)
+class Script:
+    base: Box
+    below: Row = ()
+    above: Row = ()
+
+
+@dataclass(frozen=True)
+class Root:
+    content: Row
+
+
+@dataclass(frozen=True)
+class Break:
+    """A place where a line may end. One between factors is continued with a times sign."""
+
+    product: bool = False
+
+
+Box: TypeAlias = Atom | Fence | Fraction | Script | Root | Break
+Row: TypeAlias = tuple[Box, ...]
+
+# Widths are in em. With its left side, a line this long fits the text of a journal page.
+LINE_WIDTH = 32.0
+SCRIPT_SIZE = 0.75  # TeX's subscripts, with the space that follows them
+# Breaking inside one more bracket is as bad as leaving this much of a line empty.
+DEPTH_PENALTY = 20.0
+
+
+def width(row: Row) -> float:
+    """An estimate, on the generous side, of the width of `row` in Computer Modern."""
+    return sum(map(_width, row))
+
+
+def _width(box: Box) -> float:
+    match box:
+        case Atom("operator"):
+            return 1.3
+        case Atom("space"):
+            return 0.2
+        case Atom(_, text):
+            # Other scripts are spelt out as code points.
+            return sum(
+                4.0 if ord(c) > 0x2300 else 0.8 if c in "mw" or c.isupper() else 0.55 for c in text
+            )
+        case Fence():
+            return 0.75 if box.tall else 0.4
+        case Fraction(top, bottom):
+            return max(width(top), width(bottom)) + 0.3
+        case Script(base, below, above):
+            return _width(base) + SCRIPT_SIZE * max(width(below), width(above))
+        case Root(content):
+            return width(content) + 1.0
+    return 0.0
+
+
+def is_tall(row: Row) -> bool:
+    return any(
+        isinstance(box, Fraction) or (isinstance(box, Root) and is_tall(box.content)) for box in row
+    )
+
+
+def break_lines(row: Row, limit: float = LINE_WIDTH) -> list[Row]:
+    """Fill lines in turn, ending each at the outermost break that leaves it fairly full."""
+    lines: list[Row] = []
+    start, depth = 0, 0
+    while True:
+        line: Row = ()
+        if (first := row[start] if lines else None) == Break(product=True):
+            line = (Atom("operator", "×"),)
+        start += isinstance(first, Break)
+        cut = _best_break(row, start, depth, limit - width(line))
+        if cut is None:
+            return [*lines, line + row[start:]]
+        lines.append(line + row[start : cut[0]])
+        start, depth = cut
+
+
+def _best_break(row: Row, start: int, depth: int, limit: float) -> tuple[int, int] | None:
+    """The index and bracket depth at which to end the line; None if the rest is one line."""
+    best, best_score, used = None, 0.0, 0.0
+    for index in range(start, len(row)):
+        box = row[index]
+        if isinstance(box, Break) and used > 0:
+            score = used - DEPTH_PENALTY * (depth + 1.5 * box.product)
+            if best is None or score >= best_score:
+                best, best_score = (index, depth), score
+        fence = box.base if isinstance(box, Script) else box
+        if isinstance(fence, Fence):
+            depth += 1 if fence.opening else -1
+        used += _width(box)
+        if used > limit and best is not None:
+            return best
+    return None

@@ -7,6 +7,9 @@ from typing import Annotated
 import typer
 
 from ocp.cli.files import list_files, new
+from ocp.cli.icer import icer
+from ocp.cli.run import run
+from ocp.cli.solve import simulate, solve
 
 # Plain help: it is quicker, and leaves table names such as [strategies] alone.
 app = typer.Typer(
@@ -38,5 +41,9 @@ def _ocp(
     """
 
 
+app.command()(run)
+app.command()(solve)
+app.command()(simulate)
+app.command()(icer)
 app.command("list")(list_files)
 app.command()(new)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import math
+from contextlib import suppress
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,12 +22,6 @@ def _checked_tol(tol: float) -> float:
     if not 0 < tol < 1:
         raise InputError(f"--tol {tol:g}: a relative tolerance lies between 0 and 1, such as 1e-8.")
     return tol
-
-
-def _checked_wtp(wtp: float | None) -> float | None:
-    if wtp is not None and not 0 <= wtp < math.inf:
-        raise InputError(f"--wtp {wtp:g}: willingness to pay must be a finite number, 0 or more.")
-    return wtp
 
 
 Source = Annotated[
@@ -70,9 +65,36 @@ Wtp = Annotated[
         "--wtp",
         "--willingness-to-pay",
         "--threshold",
-        callback=_checked_wtp,
         help="The most you would pay for a unit of effect: gives net benefit and a recommendation.",
     ),
+]
+Cost = Annotated[
+    str | None, typer.Option("--cost", metavar="OUTCOME", help="Rank on this cost. Default: cost.")
+]
+Burden = Annotated[
+    str | None,
+    typer.Option(
+        "--burden",
+        "--effect",
+        metavar="OUTCOME",
+        help="The effect is how much of this outcome is averted. Default: burden.",
+    ),
+]
+Gain = Annotated[
+    str | None,
+    typer.Option("--gain", metavar="OUTCOME", help="Or how much of this outcome is gained."),
+]
+
+
+class Ipopt(StrEnum):
+    casadi = "casadi"
+    cyipopt = "cyipopt"
+
+
+NlpSolver = Annotated[Ipopt, typer.Option("--nlp-solver", help="Which build of IPOPT to use.")]
+IpoptOption = Annotated[
+    list[str] | None,
+    typer.Option("--ipopt-option", metavar="NAME=VALUE", help="An option for IPOPT. Repeatable."),
 ]
 
 
@@ -85,6 +107,18 @@ def assignments(option: str, texts: list[str] | None) -> dict[str, str]:
             raise InputError(f'{option} "{text}": write NAME=VALUE, with no spaces around the =.')
         pairs[name] = value
     return pairs
+
+
+def ipopt_options(texts: list[str] | None) -> dict[str, int | float | str]:
+    """The --ipopt-option pairs, each value as the number that it looks like, or else as text."""
+
+    def typed(text: str) -> int | float | str:
+        for kind in (int, float):
+            with suppress(ValueError):
+                return kind(text)
+        return text
+
+    return {name: typed(text) for name, text in assignments("--ipopt-option", texts).items()}
 
 
 def load_model(source: str, changes: list[str] | None = None) -> Model:

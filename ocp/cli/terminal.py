@@ -16,6 +16,8 @@ from ocp.report.text import json_text, printable
 if TYPE_CHECKING:
     from rich.console import Console
 
+    from ocp.report.formats import Table
+
 
 def _console(*, stderr: bool = False) -> Console:
     from rich.console import Console
@@ -58,10 +60,10 @@ def print_table(
     Right-aligned columns hold numbers and are never cut. The others wrap to fit.
     """
     from rich import box
-    from rich.table import Table
+    from rich.table import Table as Grid
 
     cells = [[printable(cell) for cell in row] for row in rows]
-    table = Table(
+    table = Grid(
         box=box.SIMPLE_HEAD,
         show_header=header is not None,
         show_edge=False,
@@ -77,6 +79,13 @@ def print_table(
     for index, row in enumerate(cells):
         table.add_row(*row, style="bold" if index in stressed else None)
     _console().print(table)
+
+
+def show(table: Table) -> None:
+    """Print one of the report's tables after a blank line, unless it is empty."""
+    if table.rows:
+        say()
+        print_table(table.header, table.rows, align=table.align, bold=table.bold)
 
 
 @contextmanager
@@ -106,6 +115,7 @@ def progress(task: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def _logger(task: str) -> Callable[[int, int], None]:
+    print(f"{task}...", file=sys.stderr, flush=True)
     shown = 0
 
     def update(done: int, total: int) -> None:

@@ -15,11 +15,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from ocp.model.model import Model
-from ocp.report.text import printable
+from ocp.report.text import number, printable
 
 # Okabe and Ito's colours, which stay distinct under colour blindness. Their yellow is too faint.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -35,7 +37,7 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.use_mathtext": False,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 6),
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=list(COLOURS)),
+    "axes.prop_cycle": cycler(color=list(COLOURS)),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": "#555555",
@@ -77,6 +79,13 @@ def styled() -> Iterator[None]:
         yield
 
 
+def new_figure(height: float) -> Figure:
+    """An empty figure of the house width, which pyplot knows nothing of."""
+    figure = _Figure(figsize=(WIDTH, height))
+    figure.set_layout_engine("none")
+    return figure
+
+
 def panels(
     count: int = 1, *, columns: int = 3, height: float = 1.9, extra: float = 0.6, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
@@ -86,7 +95,8 @@ def panels(
     """
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)  # four panels make a square, not three and one
-    figure = _Figure(figsize=(WIDTH, rows * height + extra), layout="constrained")
+    figure = new_figure(rows * height + extra)
+    figure.set_layout_engine("constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for index in range(count, len(axes)):
         axes[index].remove()
@@ -113,10 +123,6 @@ def time_label(model: Model) -> str:
 
 def log_axis(axes: Axes, which: str) -> None:
     """Make the "x" or "y" axis logarithmic. Matplotlib's own tick labels would need $...$."""
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
-
-    from ocp.report.text import number
-
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
     axis.set_major_locator(LogLocator(numticks=7))
@@ -127,7 +133,7 @@ def log_axis(axes: Axes, which: str) -> None:
 def figure_files(figure: Figure, stem: str) -> dict[str, bytes]:
     """The contents of `stem`.png and `stem`.pdf."""
     png = _rendered(figure, "png", dpi=DPI, metadata={"Software": None})
-    figure.set_layout_engine(None)  # laying out costs more than drawing, and once is enough
+    figure.set_layout_engine("none")  # laying out costs more than drawing, and once is enough
     pdf = _rendered(figure, "pdf", metadata={"CreationDate": None})
     return {f"{stem}.png": png, f"{stem}.pdf": pdf}
 

@@ -31,6 +31,12 @@ def number(value: float | None, digits: int = 4) -> str:
     return re.sub(r"e\+?(-?)0*", r"e\1", text)
 
 
+def percent(share: float) -> str:
+    """A share as a percentage, which reads 100% only if it is, to 8 digits."""
+    digits = next((d for d in range(3, 9) if number(100 * share, d) != "100"), 3)
+    return f"{number(100 * share, digits)}%"
+
+
 def listed(words: Sequence[str]) -> str:
     """`a, b and c`."""
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -1,0 +1,205 @@
+"""Solving every strategy of a model."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from importlib import metadata
+from itertools import combinations
+from platform import python_version
+from typing import Any, TypeAlias
+
+import ocp
+from ocp.analysis.study import NO_CONTROL, Basis, Study, choose_basis, clearly_worse
+from ocp.analysis.sweeps import SweepResult, crashed_sweeps, run_sweeps
+from ocp.analysis.workers import Crash, Workers
+from ocp.errors import InputError, OcpError
+from ocp.model.frozen import FrozenMap
+from ocp.model.model import Model
+from ocp.solvers.simulate import simulate
+from ocp.solvers.solution import Simulation, Solution
+from ocp.solvers.solve import attempt
+
+Controls: TypeAlias = tuple[str, ...]
+Progress: TypeAlias = Callable[[int, int], None]
+
+# 256 subsets are minutes of work and the most that a table can usefully show.
+MOST_CONTROLS = 8
+
+
+def run(
+    model: Model,
+    *,
+    jobs: int | None = None,
+    sweep: bool = True,
+    tol: float = 1e-8,
+    cost: str | None = None,
+    burden: str | None = None,
+    gain: str | None = None,
+    wtp: float | None = None,
+    progress: Progress | None = None,
+) -> Study:
+    """Solve every strategy, verify each, and rank them. A failed solve is reported, not raised.
+
+    `jobs` processes share the work (default: the usable cores), and do not affect the results.
+    `sweep` also runs the forward-backward sweeps. The ranking is on the outcomes `cost` and
+    `burden` (by default those so named), or on `gain` where more is better; `wtp` is a willingness
+    to pay. `progress(done, total)` is called as tasks finish.
+    """
+    basis = choose_basis(model, cost, burden, gain, wtp)
+    with Workers(jobs) as workers:
+        return solve_study(model, workers, basis, sweep=sweep, tol=tol, progress=progress)
+
+
+def strategies_of(model: Model) -> dict[str, Controls]:
+    """No control, then the file's strategies or else every subset."""
+    named = {name: model.select_controls(used) for name, used in model.strategies.items()}
+    if named:
+        return {NO_CONTROL: ()} | named
+    count = len(model.controls)
+    if count > MOST_CONTROLS:
+        raise model.error(
+            "[controls]",
+            f"{count} controls make {2**count} subsets, and the limit is {MOST_CONTROLS} controls. "
+            "Name the ones to compare under [strategies], such as "
+            f'A = ["{next(iter(model.controls))}"].',
+        )
+    if NO_CONTROL in model.controls:
+        raise model.error("[controls] none", "that is the name of no control. Choose another.")
+    subsets = (used for size in range(count + 1) for used in combinations(model.controls, size))
+    return {"+".join(used) or NO_CONTROL: used for used in subsets}
+
+
+def solve_study(
+    model: Model,
+    workers: Workers,
+    basis: Basis | None,
+    *,
+    sweep: bool,
+    tol: float,
+    progress: Progress | None = None,
+) -> Study:
+    """`run`, on workers that the caller keeps."""
+    if not 0 < tol < 1:
+        raise InputError(f"tol must lie between 0 and 1, such as 1e-8, not {tol:g}.")
+    started = time.perf_counter()
+    strategies = strategies_of(model)
+    # The largest take longest, so they go first.
+    subsets = sorted(dict.fromkeys(strategies.values()), key=len, reverse=True)
+    tasks: list[Callable[[], Any]] = [partial(attempt, model, used, tol=tol) for used in subsets]
+    if sweep:  # as tasks of their own, so that a sweep's crash costs no solution
+        tasks += [partial(run_sweeps, model, used, tol) for used in subsets]
+    solutions: dict[Controls, Solution] = {}
+    sweeps: dict[Controls, SweepResult] = {}
+    for done, (index, result) in enumerate(workers.stream(tasks), start=1):
+        used = subsets[index % len(subsets)]
+        if index < len(subsets):
+            solutions[used] = _received(model, used, result)
+        else:
+            sweeps[used] = crashed_sweeps(result) if isinstance(result, Crash) else result
+        if progress:
+            progress(done, len(tasks))
+    solutions = respect_subsets(model, {used: solutions[used] for used in subsets}, workers, tol)
+    return Study(
+        model=model,
+        solutions=FrozenMap({name: solutions[used] for name, used in strategies.items()}),
+        sweeps=FrozenMap({n: sweeps[used] for n, used in strategies.items() if sweep}),
+        uncontrolled=_uncontrolled(solutions[()]),
+        basis=basis,
+        tol=tol,
+        seconds=time.perf_counter() - started,
+        versions=FrozenMap(_versions()),
+    )
+
+
+def respect_subsets(
+    model: Model, solutions: Mapping[Controls, Solution], workers: Workers, tol: float
+) -> dict[Controls, Solution]:
+    """Solve again each strategy that does worse than one of its subsets, starting from that one.
+
+    A subset's solution is open to the larger strategy, so a worse result is a poor local optimum,
+    and an infeasible one is false. Smaller strategies go first, since the larger lean on them.
+    """
+    solutions = dict(solutions)
+    for size in sorted(set(map(len, solutions))):
+        rivals = [
+            (used, rival)
+            for used, solution in solutions.items()
+            if len(used) == size
+            and (rival := _best_subset(model, used, solutions)) is not None
+            and (solution.status != "optimal" or clearly_worse(solution, rival))
+        ]
+        tasks = (partial(attempt, model, used, tol=tol, start=rival) for used, rival in rivals)
+        for index, result in workers.stream(tasks):
+            used, rival = rivals[index]
+            again = _received(model, used, result)
+            solutions[used] = _judged(
+                again if again.status == "optimal" else solutions[used], rival
+            )
+    return solutions
+
+
+def _best_subset(
+    model: Model, used: Controls, solutions: Mapping[Controls, Solution]
+) -> Solution | None:
+    """The best optimal solution among those that the strategy `used` could copy."""
+    cannot_rest = {
+        n for n, c in model.controls.items() if n in used and not c.min <= c.off <= c.max
+    }
+    open_to_it = (
+        solution
+        for subset, solution in solutions.items()
+        if solution.status == "optimal" and cannot_rest <= set(subset) < set(used)
+    )
+    sign = -1 if model.maximize else 1
+    return min(open_to_it, key=lambda solution: sign * solution.objective, default=None)
+
+
+def _judged(solution: Solution, rival: Solution) -> Solution:
+    subset = "+".join(rival.controls) or "no control"
+    if solution.status == "infeasible":
+        problem = f"No feasible controls were found, although {subset} meets the constraints."
+        return replace(solution, status="failed", message=problem)
+    if solution.status != "optimal" or not clearly_worse(solution, rival):
+        return solution
+    evidence = solution.evidence
+    return replace(
+        solution,
+        status="inaccurate",
+        message=(
+            f"Its objective, {solution.objective:.10g}, is worse than that of its subset {subset}, "
+            f"{rival.objective:.10g}, and starting from there did not mend it. "
+            "This is at best a local optimum. Try a smaller --tol."
+        ),
+        evidence=evidence and replace(evidence, failed_checks=(*evidence.failed_checks, "subset")),
+    )
+
+
+def _received(model: Model, used: Controls, result: Solution | Crash) -> Solution:
+    if isinstance(result, Crash):
+        return Solution(
+            model=model,
+            controls=used,
+            method="collocation",
+            status="failed",
+            message=result.message,
+        )
+    return replace(result, model=model)  # in place of the worker's copy
+
+
+def _uncontrolled(idle: Solution) -> Simulation | None:
+    if idle.status == "optimal":
+        return idle
+    try:
+        course = simulate(idle.model)
+    except OcpError:
+        return None
+    return course if math.isfinite(course.horizon) and course.trajectory else None
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("casadi", "numpy", "scipy")}
+    return {"ocp": ocp.__version__, "python": python_version(), **libraries}

@@ -1,0 +1,270 @@
+"""A study: every strategy's solution, ranked on a pair of outcomes."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ocp.analysis.icer import Dominance, Point, Ranking, check_wtp, rank
+from ocp.analysis.sweeps import SweepResult
+from ocp.errors import InputError
+from ocp.model.model import Model
+from ocp.model.suggest import did_you_mean
+from ocp.solvers.solution import Simulation, Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NO_CONTROL = "none"
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The outcomes to rank on.
+
+    A strategy's effect is how much of `outcome` it averts against no control, or how much it adds
+    if `gain`. `wtp` is the willingness to pay for a unit of effect.
+    """
+
+    cost: str
+    outcome: str
+    gain: bool = False
+    wtp: float | None = None
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """One strategy's solution and its place in the ranking. What does not apply is None.
+
+    `averted` is its effect, and `acer` what it adds to the cost of no control, per unit of effect.
+    """
+
+    name: str
+    solution: Solution
+    sweep: SweepResult | None = field(default=None, repr=False)
+    averted: float | None = None
+    acer: float | None = None
+    dominance: Dominance | None = None
+    icer: float | None = None
+    against: tuple[str, ...] = ()
+    net_benefit: float | None = None
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return self.solution.controls
+
+    @property
+    def status(self) -> str:
+        return self.solution.status
+
+    @property
+    def objective(self) -> float:
+        return self.solution.objective
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Study:
+    """The result of `run`. `study["u1+u2"]` is one strategy.
+
+    `uncontrolled` is the course with no control, even where that breaks a constraint. `basis` is
+    None for a model with no outcomes to rank on.
+    """
+
+    model: Model = field(repr=False)
+    solutions: Mapping[str, Solution] = field(repr=False)
+    sweeps: Mapping[str, SweepResult] = field(repr=False)
+    uncontrolled: Simulation | None = field(repr=False)
+    basis: Basis | None
+    tol: float
+    seconds: float
+    versions: Mapping[str, str] = field(repr=False)
+
+    @cached_property
+    def ranking(self) -> Ranking | None:
+        """The ranking of the optimal strategies, if there is one."""
+        basis = self.basis
+        solved = self._rankable()
+        if basis is None or not solved:
+            return None
+        sign = 1 if basis.gain else -1
+        reference = self._baseline(basis.outcome)
+        if reference is None:  # ratios need only differences, so the worst strategy will do
+            reference = sign * min(sign * s.outcomes[basis.outcome] for s in solved.values())
+        # The reference's own error shifts every effect alike, and so cannot change the ranking.
+        points = [
+            Point(
+                name,
+                solution.outcomes[basis.cost],
+                sign * (solution.outcomes[basis.outcome] - reference) + 0.0,
+                _error(solution, basis.cost),
+                _error(solution, basis.outcome) + math.ulp(reference),
+                len(solution.controls),
+            )
+            for name, solution in solved.items()
+        ]
+        return rank(points, wtp=basis.wtp)
+
+    @cached_property
+    def strategies(self) -> tuple[Strategy, ...]:
+        """Every strategy, solved or not: `none`, then the file's order or by size."""
+        return tuple(map(self._strategy, self.solutions))
+
+    @property
+    def frontier(self) -> tuple[str, ...]:
+        return self.ranking.frontier if self.ranking else ()
+
+    @property
+    def recommended(self) -> str | None:
+        """The strategy of greatest net benefit, given a willingness to pay."""
+        return self.ranking.recommended if self.ranking else None
+
+    @property
+    def best(self) -> str | None:
+        """The optimal strategy of best objective; within error, the one of fewest controls."""
+        solved = {name: s for name, s in self.solutions.items() if s.status == "optimal"}
+        if not solved:
+            return None
+        top = (max if self.model.maximize else min)(solved.values(), key=lambda s: s.objective)
+        equal = (name for name, s in solved.items() if not clearly_worse(s, top))
+        return min(equal, key=lambda name: len(solved[name].controls))
+
+    @property
+    def verified(self) -> bool:
+        """Whether each strategy is optimal or was found infeasible, and at least one is optimal."""
+        statuses = {solution.status for solution in self.solutions.values()}
+        return statuses - {"infeasible"} == {"optimal"}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader must know about the ranking."""
+        if self.basis is None:
+            return (
+                'The strategies are not ranked by cost-effectiveness: that needs "cost" and '
+                '"burden" under [outcomes], or two other outcomes named with --cost and --burden.',
+            )
+        notes = []
+        rankable = self._rankable()
+        for name, solution in self.solutions.items():
+            if solution.status == "optimal" and name not in rankable:
+                notes.append(f"{name} is not ranked: its cost or its effect is not a number.")
+        if self.ranking and self._baseline(self.basis.outcome) is None:
+            notes.append(
+                "The course with no control could not be computed, so nothing is given as averted. "
+                "Net benefit is measured from the least effective strategy."
+            )
+        if self.model.horizon and self.model.horizon.free and self.uncontrolled:
+            notes.append(
+                "The horizon is free, so each strategy's totals run to its own final time. "
+                f"Those of no control run to t = {self.uncontrolled.horizon:.4g}."
+            )
+        return tuple(notes)
+
+    def __getitem__(self, name: str) -> Strategy:
+        if name not in self.solutions:
+            raise KeyError(f'No strategy "{name}". The study has: {", ".join(self.solutions)}.')
+        return self.strategies[list(self.solutions).index(name)]
+
+    def rank(
+        self,
+        *,
+        cost: str | None = None,
+        burden: str | None = None,
+        gain: str | None = None,
+        wtp: float | None = None,
+    ) -> Study:
+        """The same solutions, ranked afresh. The options, and their defaults, are `run`'s."""
+        return replace(self, basis=choose_basis(self.model, cost, burden, gain, wtp))
+
+    def save(self, directory: str | os.PathLike[str], *, jobs: int | None = None) -> Path:
+        """Write the report, results, tables and figures. Returns the path of report.html."""
+        from ocp.analysis.workers import Workers
+        from ocp.report.files import save_study
+
+        with Workers(jobs) as workers:
+            return save_study(self, directory, workers)
+
+    def plot(self) -> Figure:
+        """The cost-effectiveness plane, or the controls if there is no ranking."""
+        from ocp.report.charts import main_figure
+
+        return main_figure(self)
+
+    def _repr_html_(self) -> str:
+        from ocp.report.notebook import study_html
+
+        return study_html(self)
+
+    def _rankable(self) -> dict[str, Solution]:
+        pair = (self.basis.cost, self.basis.outcome) if self.basis else ()
+        return {
+            name: solution
+            for name, solution in self.solutions.items()
+            if solution.status == "optimal"
+            and all(math.isfinite(solution.outcomes[outcome]) for outcome in pair)
+        }
+
+    def _baseline(self, outcome: str) -> float | None:
+        value = self.uncontrolled.outcomes.get(outcome, math.nan) if self.uncontrolled else math.nan
+        return value if math.isfinite(value) else None
+
+    def _strategy(self, name: str) -> Strategy:
+        solution = self.solutions[name]
+        unranked = Strategy(name, solution, self.sweeps.get(name))
+        if self.basis is None or self.ranking is None or name not in self._rankable():
+            return unranked
+        place = self.ranking[name]
+        averted = None if self._baseline(self.basis.outcome) is None else place.effect
+        base_cost = self._baseline(self.basis.cost)
+        noise = _error(solution, self.basis.outcome)
+        noise += _error(self.solutions[NO_CONTROL], self.basis.outcome)
+        acer = None
+        if averted is not None and base_cost is not None and averted > noise:
+            acer = (place.cost - base_cost) / averted
+        return replace(
+            unranked,
+            averted=averted,
+            acer=acer,
+            dominance=place.dominance,
+            icer=place.icer,
+            against=place.against,
+            net_benefit=place.net_benefit,
+        )
+
+
+def choose_basis(
+    model: Model, cost: str | None, burden: str | None, gain: str | None, wtp: float | None
+) -> Basis | None:
+    """The checked outcomes to rank on. None if none was asked for and the usual are absent."""
+    check_wtp(wtp)
+    if burden is not None and gain is not None:
+        raise InputError("Rank on a burden (less is better) or a gain (more is better), not both.")
+    basis = Basis(cost or "cost", gain or burden or "burden", gain is not None, wtp)
+    for name in (basis.cost, basis.outcome):
+        if name in model.outcomes:
+            continue
+        if (cost, burden, gain, wtp) == (None,) * 4:
+            return None
+        hint = did_you_mean(name, model.outcomes).strip() or "Add it, or name another outcome."
+        raise model.error("[outcomes]", f'there is no outcome "{name}" to rank on. {hint}')
+    return basis
+
+
+def clearly_worse(solution: Solution, other: Solution) -> bool:
+    """Whether the objective of `solution` is worse than the other's by more than their errors."""
+    loss = (solution.objective - other.objective) * (-1 if solution.model.maximize else 1)
+    return loss > sum(_objective_error(each) for each in (solution, other))
+
+
+def _objective_error(solution: Solution) -> float:
+    estimate = solution.error_estimate if math.isfinite(solution.error_estimate) else 0.0
+    return estimate * abs(solution.objective) + 4 * math.ulp(solution.objective)
+
+
+def _error(solution: Solution, outcome: str) -> float:
+    error = solution.outcome_errors.get(outcome, 0.0)
+    return error if math.isfinite(error) else 0.0

@@ -1,0 +1,57 @@
+"""What the forward-backward sweeps make of a strategy, beside its verified solution."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ocp.analysis.workers import Crash
+from ocp.errors import NotApplicableError
+from ocp.model.model import Model
+from ocp.solvers.solve import attempt
+from ocp.solvers.textbook import textbook_sweep
+
+
+@dataclass(frozen=True)
+class TextbookResult:
+    """The fate of the papers' sweep: converged, diverged, cycling, not_applicable or failed."""
+
+    status: str
+    objective: float = math.nan
+    reason: str = ""
+    iterations: int = 0
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    """The safeguarded sweep's result: a Solution's status, or not_applicable."""
+
+    status: str
+    textbook: TextbookResult
+    objective: float = math.nan
+    error_estimate: float = math.nan
+    reason: str = ""
+    seconds: float = 0.0
+
+
+def run_sweeps(model: Model, controls: tuple[str, ...], tol: float) -> SweepResult:
+    """Both sweeps, each from its own start, so that they owe nothing to collocation."""
+    plain = textbook_sweep(model, controls)
+    textbook = TextbookResult(plain.status, plain.objective, plain.reason, plain.iterations)
+    try:
+        found = attempt(model, controls, method="sweep", tol=tol)
+    except NotApplicableError as error:
+        return SweepResult("not_applicable", textbook, reason=str(error))
+    return SweepResult(
+        found.status, textbook, found.objective, found.error_estimate, found.message, found.seconds
+    )
+
+
+def crashed_sweeps(crash: Crash) -> SweepResult:
+    textbook = TextbookResult("failed", reason=crash.message)
+    return SweepResult("failed", textbook, reason=crash.message)
+
+
+def relative_gap(objective: float, optimum: float) -> float:
+    """|objective − optimum| as a share of the optimum, or as it is when the optimum is 0."""
+    return abs(objective - optimum) / (abs(optimum) or 1.0)

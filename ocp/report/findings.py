@@ -1,0 +1,267 @@
+"""What a study found, in sentences. The terminal, the report and the notebook share them."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from ocp.analysis.study import NO_CONTROL, Basis, Strategy, Study
+from ocp.analysis.sweeps import relative_gap
+from ocp.model.model import Model
+from ocp.model.parser import to_text
+from ocp.report.text import listed, number, percent
+from ocp.solvers.solution import Simulation, Solution
+
+# The most that one sentence can list, or one panel draw, and still be read.
+MOST_NAMED = 5
+
+
+def described(model: Model, name: str) -> str:
+    """The label of a control, state or outcome, or "" if it has none beyond its name."""
+    entry = model.controls.get(name) or model.descriptions.get(name)
+    return entry.label if entry and entry.label != name else ""
+
+
+def unit(model: Model, name: str) -> str:
+    return model.descriptions[name].unit if name in model.descriptions else ""
+
+
+def with_unit(text: str, model: Model, name: str) -> str:
+    return f"{text} ({unit(model, name)})" if unit(model, name) else text
+
+
+def effect_name(basis: Basis) -> str:
+    return f"{basis.outcome} {'gained' if basis.gain else 'averted'}"
+
+
+def featured(study: Study) -> list[str]:
+    """The solved strategies that a reader should see first, from the cheapest up."""
+    optimal = [s.name for s in study.strategies if s.status == "optimal"]
+    first = [study.recommended, study.best, *study.frontier[-1:], *(study.frontier or optimal)]
+    names = [name for name in dict.fromkeys(first) if name and study[name].controls][:MOST_NAMED]
+    order = [rank.name for rank in study.ranking.by_cost()] if study.ranking else []
+    return sorted(names, key=[*order, *optimal].index)
+
+
+def findings(study: Study) -> list[str]:
+    """The answer first, then the rest in falling order of interest."""
+    found = [*_ranking(study), *_objective(study)]
+    return found or ["No strategy was solved."]
+
+
+def problems(study: Study) -> list[str]:
+    """The strategies left out of the ranking, and why."""
+    found = []
+    infeasible = [s.name for s in study.strategies if s.status == "infeasible"]
+    if infeasible:
+        found.append(f"Left out because the constraints could not be met: {_some(infeasible)}.")
+    failed = [s for s in study.strategies if s.status not in ("optimal", "infeasible")]
+    if failed:
+        names = _some([s.name for s in failed])
+        found.append(f"Not verified, and left out: {names}. The ranking could change with them.")
+    return found
+
+
+def meaning(study: Study) -> list[str]:
+    """What cost and effect mean in this study."""
+    basis, model = study.basis, study.model
+    if basis is None:
+        return []
+
+    def defined(name: str) -> str:
+        label = with_unit(described(model, name), model, name).strip()
+        return f"{name} = {to_text(model.outcomes[name])}" + (f": {label}" if label else "")
+
+    change = "adds to" if basis.gain else "averts of"
+    return [
+        f"Cost is the outcome {defined(basis.cost)}. It is money only if the model's prices are. "
+        "A cost made of the objective's weights is not money, and ratios built on it compare "
+        "strategies within this model only.",
+        f"Effect is what a strategy {change} the outcome {defined(basis.outcome)}, "
+        "compared with no control.",
+        "Each strategy's controls are optimal for the objective, not for these two outcomes, so "
+        f"adding a control can leave {basis.outcome} worse.",
+    ]
+
+
+def verification(study: Study) -> str:
+    errors = [s.solution.error_estimate for s in study.strategies if s.status == "optimal"]
+    sentence = f"{len(errors)} of {len(study.strategies)} strategies are verified optimal"
+    worst = max(filter(math.isfinite, errors), default=0.0)
+    return sentence + (f" (relative errors up to about {number(worst, 1)})." if worst else ".")
+
+
+def sweep_summary(study: Study) -> list[str]:
+    """How each of the two sweeps fared against the verified optima."""
+    solved = [(s.sweep, s.objective) for s in study.strategies if s.sweep and _optimised(s)]
+    fates = {
+        "safeguarded": [(sweep.status, sweep.objective, best) for sweep, best in solved],
+        "textbook": [(w.textbook.status, w.textbook.objective, best) for w, best in solved],
+    }
+    words = {
+        "not_applicable": "does not apply to",
+        "optimal": "was verified on",
+        "inaccurate": "was inaccurate on",
+        "infeasible": "found no feasible controls on",
+        "cycling": "cycled on",
+    }
+    sentences = []
+    for kind, rows in fates.items():
+        parts = []
+        for status, count in Counter(row[0] for row in rows).most_common():
+            part = f"{words.get(status, f'{status} on')} {count} of {len(rows)}"
+            if status in ("optimal", "converged"):
+                gap = max(relative_gap(own, best) for s, own, best in rows if s == status)
+                part += f" (objectives within {number(gap, 1)} of collocation's)"
+            parts.append(part)
+        if parts:
+            sentences.append(f"The {kind} sweep {listed(parts)}.")
+    sign = -1 if study.model.maximize else 1
+    beaten = [
+        s.name
+        for s in study.strategies
+        if s.sweep and s.sweep.status == "optimal" and _optimised(s)
+        if sign * (s.objective - s.sweep.objective)
+        > (study.tol + s.solution.error_estimate + s.sweep.error_estimate) * abs(s.objective)
+    ]
+    if beaten:
+        sentences.append(f"The sweep found a better local optimum for {_some(beaten)}.")
+    return sentences
+
+
+def headline(course: Simulation) -> str:
+    """A solution's status and objective, or a simulation's objective."""
+    parts = [f"objective {number(course.objective, 10)}"] if math.isfinite(course.objective) else []
+    if isinstance(course, Solution) and parts and math.isfinite(course.error_estimate):
+        parts[0] += f" (relative error about {number(course.error_estimate, 1)})"
+    if math.isfinite(course.horizon):
+        parts.append(f"horizon {number(course.horizon, 7)} {course.model.time_unit}".strip())
+    status = course.status if isinstance(course, Solution) else "simulated"
+    return ": ".join(filter(None, [status.capitalize(), ", ".join(parts)])) + "."
+
+
+def timing(solution: Solution, name: str) -> str:
+    """When a control runs at full effort, and when it rests."""
+    control, arcs = solution.model.controls[name], solution.arcs.get(name, ())
+    effort = control.off <= control.min
+    words = {
+        "max": "full effort" if effort else "at its upper bound",
+        "min": "off" if control.off == control.min else "at its lower bound",
+    }
+    if len(arcs) == 1 and arcs[0].kind in words:
+        return f"{words[arcs[0].kind]} throughout".capitalize()
+    clock = solution.model.time_unit.removesuffix("s")
+    clock = clock if len(clock) > 2 else "t ="  # "day 3" reads well, and "d 3" does not
+    parts = []
+    for kind, word in words.items():
+        spans = [span(arc.start, arc.end) for arc in arcs if arc.kind == kind]
+        if spans:
+            parts.append(f"{word} from {clock} {_some(spans)}")
+        elif kind == "max":
+            times = np.union1d(np.linspace(0, solution.horizon, 501), [arc.start for arc in arcs])
+            values = solution.control(name)(times)
+            peak = (
+                f"peaks at {number(values.max(), 3)} ({clock} {number(times[values.argmax()], 3)})"
+            )
+            parts.append(f"never {word}; {peak}" if math.isfinite(control.max) else peak)
+    text = "; ".join(parts)
+    return text[0].upper() + text[1:]
+
+
+def span(start: float, end: float) -> str:
+    """`start to end`, with the digits that it takes to tell them apart."""
+    digits = next((d for d in range(4, 9) if number(start, d) != number(end, d)), None)
+    return f"{number(start, digits)} to {number(end, digits)}" if digits else number(start)
+
+
+def holding_cost(solution: Solution) -> str:
+    """What holding the controls for whole periods costs, or "" if none is held."""
+    free = solution.continuous_objective
+    if not math.isfinite(free):
+        return ""
+    loss = abs(solution.objective - free)
+    share = f" ({percent(loss / abs(free))})" if free else ""
+    return (
+        f"Holding the controls for whole periods costs {number(loss)}{share} "
+        f"against the continuous optimum, {number(free, 8)}."
+    )
+
+
+def _optimised(strategy: Strategy) -> bool:
+    return strategy.status == "optimal" and bool(strategy.controls)
+
+
+def _some(names: Sequence[str]) -> str:
+    more = len(names) - MOST_NAMED
+    return listed([*names[:MOST_NAMED], f"{more} more"] if more > 1 else names)
+
+
+def _named(study: Study, name: str) -> str:
+    used = study[name].controls
+    if name == NO_CONTROL:
+        return "no control"
+    if len(used) == len(study.model.controls) > 2:
+        return f"{name} (every control)"
+    labels = listed([described(study.model, each) or each for each in used])
+    return name if labels in ("", name, listed(name.split("+"))) else f"{name} ({labels})"
+
+
+def _achieves(study: Study, basis: Basis, name: str) -> str:
+    strategy = study[name]
+    cost = f"at a cost of {number(strategy.solution.outcomes[basis.cost])}"
+    if strategy.averted is None or study.uncontrolled is None or strategy.averted <= 0:
+        return (
+            f"leaves {basis.outcome} at {number(strategy.solution.outcomes[basis.outcome])} {cost}"
+        )
+    whole = study.uncontrolled.outcomes[basis.outcome]
+    amount = percent(strategy.averted / whole) if whole > 0 else number(strategy.averted)
+    return f"{'raises' if basis.gain else 'cuts'} {basis.outcome} by {amount} {cost}"
+
+
+def _ranking(study: Study) -> list[str]:
+    basis, frontier = study.basis, study.frontier
+    if basis is None or study.ranking is None:
+        return []
+    per_unit = f"per unit of {effect_name(basis)}"
+    found = []
+    if (choice := study.recommended) is not None:
+        why = f": it {_achieves(study, basis, choice)}" if study[choice].controls else ""
+        found.append(
+            f"At a willingness to pay of {number(basis.wtp, 6)} {per_unit}, "
+            f"choose {_named(study, choice)}{why}."
+        )
+    first, last = frontier[0], frontier[-1]
+    if len(frontier) == 1:
+        alone = len(study.ranking.strategies) == 1
+        why = "is the only one ranked" if alone else "is as cheap and as effective as any other"
+        return [*found, f"Of the strategies, {_named(study, first)} {why}."]
+    if study[first].controls:
+        found.append(
+            f"The cheapest strategy is {_named(study, first)}: it {_achieves(study, basis, first)}."
+        )
+    else:
+        first = frontier[1]
+        found.append(
+            f"The best value is {_named(study, first)}: it {_achieves(study, basis, first)}, "
+            f"or {number(study[first].icer)} {per_unit}."
+        )
+    if last != first:
+        found.append(
+            f"The most effective is {_named(study, last)}: it {_achieves(study, basis, last)}. "
+            f"The step to it from {frontier[-2]} costs {number(study[last].icer)} {per_unit}."
+        )
+    return found
+
+
+def _objective(study: Study) -> list[str]:
+    if study.best is None:
+        return []
+    value = study[study.best].objective
+    sentence = f"The best objective, {number(value, 8)}, is that of {_named(study, study.best)}"
+    idle = study.uncontrolled.objective if study.uncontrolled else math.nan
+    if study[study.best].controls and math.isfinite(idle):
+        sentence += f"; with no control it is {number(idle, 8)}"
+    return [f"{sentence}."]

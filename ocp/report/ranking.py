@@ -1,0 +1,61 @@
+"""A ranking as tables. Needs no solver, so that `ocp icer` starts quickly."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+from ocp.analysis.icer import Rank, Ranking
+from ocp.report.formats import Table, csv_text
+from ocp.report.text import number
+
+DIGITS = range(5, 9)  # the fewest that show a cost, to the most that the solver vouches for
+
+
+def telling_digits(values: Sequence[float]) -> int:
+    """The fewest significant digits that keep apart as many of `values` as can be."""
+    return max(DIGITS, key=lambda digits: len({number(value, digits) for value in values}))
+
+
+def in_ranked_order(ranking: Ranking) -> list[Rank]:
+    """The frontier from the cheapest up, then the rest by cost."""
+    return sorted(ranking.by_cost(), key=lambda each: each.dominance != "frontier")
+
+
+def place_text(place: Rank, *, brief: bool = False) -> str:
+    if brief or place.dominance == "frontier":
+        return place.dominance.replace("extendedly_", "ext. ")
+    if place.dominance == "extendedly_dominated":
+        return f"extendedly dominated by {' and '.join(place.against)}"
+    return f"{'tied with' if place.dominance == 'tied' else 'dominated by'} {place.against[0]}"
+
+
+def ranking_table(ranking: Ranking) -> Table:
+    rows = [
+        [
+            each.name,
+            number(each.cost, 8),
+            number(each.effect, 8),
+            number(each.icer, 6),
+            number(each.net_benefit, 6),
+            place_text(each),
+        ]
+        for each in in_ranked_order(ranking)
+    ]
+    header = ["Strategy", "Cost", "Effect", "ICER", "Net benefit", "Ranking"]
+    return Table(header, rows, "lrrrrl", range(len(ranking.frontier))).without()
+
+
+def choice_ranges(ranking: Ranking) -> dict[str, str]:
+    """For each strategy on the frontier, the willingness to pay at which it is the choice."""
+    steps = [number(ranking[name].icer) for name in ranking.frontier[1:]]
+    if not steps:
+        return {ranking.frontier[0]: "any"}
+    ranges = [low if low == high else f"{low} to {high}" for low, high in pairwise(steps)]
+    ranges = [f"below {steps[0]}", *ranges, f"above {steps[-1]}"]
+    return dict(zip(ranking.frontier, ranges, strict=True))
+
+
+def ranking_csv(ranking: Ranking) -> str:
+    columns = ("name", "cost", "effect", "dominance", "icer", "net_benefit")
+    return csv_text(columns, ([getattr(each, c) for c in columns] for each in ranking.strategies))

@@ -1,0 +1,197 @@
+"""Results as JSON documents, and results.json back into a Study."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ocp.analysis.study import NO_CONTROL, Basis, Strategy, Study
+from ocp.analysis.sweeps import SweepResult, TextbookResult
+from ocp.errors import InputError
+from ocp.model.frozen import FrozenMap
+from ocp.model.loading import from_dict
+from ocp.model.model import Model
+from ocp.report.text import json_ready
+from ocp.solvers.piecewise import Piecewise
+from ocp.solvers.solution import Arc, ConstraintReport, Evidence, Simulation, Solution, Trajectory
+
+# Raised only when an older ocp would misread the file. New fields need no new version.
+FORMAT_VERSION = 1
+Record = TypeVar("Record")
+
+
+def simulation_fields(simulation: Simulation) -> dict[str, Any]:
+    """What `ocp simulate --json` prints."""
+    return {
+        "objective": simulation.objective,
+        "horizon": simulation.horizon,
+        "outcomes": simulation.outcomes,
+        "constraints": simulation.constraints,
+    }
+
+
+def solution_fields(solution: Solution) -> dict[str, Any]:
+    """What `ocp solve --json` prints."""
+    return {
+        "status": solution.status,
+        "message": solution.message,
+        "method": solution.method,
+        "controls": solution.controls,
+        **simulation_fields(solution),
+        "error_estimate": solution.error_estimate,
+        "outcome_errors": solution.outcome_errors,
+        "switches": solution.switches,
+        "arcs": solution.arcs,
+        "continuous_objective": solution.continuous_objective,
+        "evidence": solution.evidence,
+        "seconds": solution.seconds,
+    }
+
+
+def study_fields(study: Study) -> dict[str, Any]:
+    """What `ocp run --json` prints."""
+    return {
+        "title": study.model.title,
+        "verified": study.verified,
+        "basis": study.basis,
+        "frontier": study.frontier,
+        "recommended": study.recommended,
+        "best": study.best,
+        "notes": study.notes,
+        "uncontrolled": study.uncontrolled and simulation_fields(study.uncontrolled),
+        "strategies": [_strategy_fields(each) for each in study.strategies],
+        "tol": study.tol,
+        "seconds": study.seconds,
+    }
+
+
+def _strategy_fields(strategy: Strategy) -> dict[str, Any]:
+    placed = ("averted", "acer", "dominance", "icer", "against", "net_benefit", "sweep")
+    return {
+        "name": strategy.name,
+        **solution_fields(strategy.solution),
+        **{name: getattr(strategy, name) for name in placed},
+    }
+
+
+def results_text(study: Study) -> str:
+    """results.json: the study's fields, and all else that it takes to rebuild the study."""
+    document = json_ready(
+        {"format_version": FORMAT_VERSION, "versions": study.versions, **study_fields(study)}
+    )
+    document["model_name"] = study.model.name
+    document["model"] = study.model.to_dict()
+    for entry, solution in zip(document["strategies"], study.solutions.values(), strict=True):
+        entry["mesh"] = json_ready(solution.mesh)
+        entry["trajectory"] = _trajectory_fields(solution.trajectory)
+    if study.uncontrolled and study.solutions[NO_CONTROL].status != "optimal":
+        document["uncontrolled"]["trajectory"] = _trajectory_fields(study.uncontrolled.trajectory)
+    return json.dumps(document, allow_nan=False, separators=(",", ":"))
+
+
+def _trajectory_fields(trajectory: Trajectory | None) -> dict[str, Any] | None:
+    if trajectory is None:
+        return None
+    return {name: path and _path_fields(path) for name, path in vars(trajectory).items()}
+
+
+def _path_fields(path: Piecewise) -> Any:
+    # Only a failed attempt holds NaN, and the search for it is slow.
+    finite = math.isfinite(path.coefficients.sum() + path.breaks.sum())
+    return path.to_dict() if finite else json_ready(path.to_dict())
+
+
+def load_results(path: str | os.PathLike[str]) -> Study:
+    """The Study in a results.json, or in the directory that holds one. Nothing is solved again."""
+    file = Path(path) / "results.json" if Path(path).is_dir() else Path(path)
+    try:
+        document = json.loads(file.read_bytes())
+        version = document["format_version"]
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"{file} has format version {version}, and this ocp reads version "
+                f"{FORMAT_VERSION}. Upgrade ocp."
+            )
+        return _study(document)
+    except OSError as error:
+        raise InputError(f"Cannot read {file}: {error.strerror}.") from None
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(
+            f"{file} is damaged, or is not the results.json of `ocp run` "
+            f"({type(error).__name__}: {error}). Run the study again."
+        ) from None
+
+
+def _study(document: dict[str, Any]) -> Study:
+    model = from_dict(document["model"])
+    entries = {entry["name"]: entry for entry in document["strategies"]}
+    solutions = {name: _solution(model, entry) for name, entry in entries.items()}
+    uncontrolled: Simulation | None = solutions[NO_CONTROL]
+    if solutions[NO_CONTROL].status != "optimal":
+        course = document["uncontrolled"]
+        uncontrolled = course and _record(Simulation, course, **_course(model, course))
+    sweeps = {
+        name: _record(SweepResult, sweep, textbook=_record(TextbookResult, sweep["textbook"]))
+        for name, entry in entries.items()
+        if (sweep := entry["sweep"])
+    }
+    return Study(
+        model=model,
+        solutions=FrozenMap(solutions),
+        sweeps=FrozenMap(sweeps),
+        uncontrolled=uncontrolled,
+        basis=document["basis"] and _record(Basis, document["basis"]),
+        tol=document["tol"],
+        seconds=document["seconds"],
+        versions=FrozenMap(document["versions"]),
+    )
+
+
+def _solution(model: Model, entry: dict[str, Any]) -> Solution:
+    return _record(
+        Solution,
+        entry,
+        **_course(model, entry),
+        outcome_errors=_numbers(entry["outcome_errors"]),
+        arcs={n: tuple(_record(Arc, arc) for arc in arcs) for n, arcs in entry["arcs"].items()},
+        evidence=entry["evidence"] and _record(Evidence, entry["evidence"]),
+    )
+
+
+def _course(model: Model, entry: dict[str, Any]) -> dict[str, Any]:
+    paths = entry["trajectory"]
+    return {
+        "model": model,
+        "outcomes": _numbers(entry["outcomes"]),
+        "constraints": {n: _record(ConstraintReport, c) for n, c in entry["constraints"].items()},
+        "trajectory": paths
+        and _record(
+            Trajectory, {n: path and Piecewise.from_dict(path) for n, path in paths.items()}
+        ),
+    }
+
+
+def _numbers(values: Mapping[str, float | None]) -> dict[str, float]:
+    return {name: math.nan if value is None else value for name, value in values.items()}
+
+
+def _record(kind: type[Record], entry: Mapping[str, Any], **given: Any) -> Record:
+    """A dataclass from its JSON. A null float is NaN again, and unknown keys are passed over."""
+    for field in dataclasses.fields(kind):  # type: ignore[arg-type]
+        if field.name in entry and field.name not in given:
+            value = entry[field.name]
+            given[field.name] = (
+                math.nan if value is None and field.type == "float" else _fixed(value)
+            )
+    return kind(**given)
+
+
+def _fixed(value: Any) -> Any:
+    return tuple(map(_fixed, value)) if isinstance(value, list) else value

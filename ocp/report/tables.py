@@ -1,0 +1,221 @@
+"""The tables of a study, a solution and a ranking."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from ocp.analysis.study import Strategy, Study
+from ocp.analysis.sweeps import relative_gap
+from ocp.model.expressions import Number
+from ocp.model.model import Model
+from ocp.model.parser import to_text
+from ocp.model.parts import Description
+from ocp.report.findings import described, span, timing, unit
+from ocp.report.formats import Table, csv_text
+from ocp.report.ranking import in_ranked_order, place_text, telling_digits
+from ocp.report.text import listed, number
+from ocp.solvers.sampling import trajectory_table
+from ocp.solvers.solution import Simulation, Solution
+
+
+def strategy_table(study: Study, *, brief: bool = False) -> Table:
+    """Every strategy: the frontier first, the rest by cost, then those left out.
+
+    `brief` fits 80 columns: it does not say by whom a strategy is dominated.
+    """
+    basis = study.basis
+    if basis is None or study.ranking is None:
+        return _unranked_table(study)
+    ranked = [study[rank.name] for rank in in_ranked_order(study.ranking)]
+    distinct = [s for s in ranked if s.dominance != "tied"]
+    cost, outcome = (
+        telling_digits([s.solution.outcomes[name] for s in distinct])
+        for name in (basis.cost, basis.outcome)
+    )
+    effect = telling_digits([s.averted for s in distinct if s.averted is not None])
+    rows = [
+        [
+            s.name,
+            number(s.objective, 8),
+            number(s.solution.outcomes[basis.cost], cost),
+            number(s.solution.outcomes[basis.outcome], outcome),
+            number(s.averted, effect),
+            number(s.acer),
+            number(s.icer),
+            number(s.net_benefit, 6),
+            place_text(study.ranking[s.name], brief=brief),
+        ]
+        for s in ranked
+    ]
+    rows += [[s.name, *[""] * 7, _left_out(s)] for s in study.strategies if s.dominance is None]
+    header = ["Strategy", "Objective", _title(basis.cost), _title(basis.outcome)]
+    header += ["Gained" if basis.gain else "Averted", "ACER", "ICER", "Net benefit", "Ranking"]
+    table = Table(header, rows, "lrrrrrrrl", range(len(study.frontier)))
+    if not brief:
+        return table.without()
+    return table.without(header[3], *(["ACER"] if basis.wtp is not None else []))
+
+
+def _title(outcome: str) -> str:
+    return outcome.capitalize() if outcome in ("cost", "burden") else outcome
+
+
+def _left_out(strategy: Strategy) -> str:
+    return "not ranked" if strategy.status == "optimal" else strategy.status
+
+
+def _unranked_table(study: Study) -> Table:
+    sign = -1 if study.model.maximize else 1
+    solved = [s for s in study.strategies if s.status == "optimal"]
+    solved.sort(key=lambda s: sign * s.objective)
+    outcomes = list(study.model.outcomes)[:4]  # the rest are in strategies.csv
+    rows = [
+        [
+            s.name,
+            number(s.objective, 9),
+            *(number(s.solution.outcomes[name], 6) for name in outcomes),
+            s.status,
+        ]
+        for s in solved
+    ]
+    blank = [""] * (1 + len(outcomes))
+    rows += [[s.name, *blank, s.status] for s in study.strategies if s.status != "optimal"]
+    bold = [index for index, s in enumerate(solved) if s.name == study.best]
+    header = ["Strategy", "Objective", *map(_title, outcomes), "Status"]
+    return Table(header, rows, "l" + "r" * len(blank) + "l", bold).without()
+
+
+def evidence_table(solutions: Mapping[str, Solution]) -> Table:
+    rows = []
+    for name, solution in solutions.items():
+        e = solution.evidence
+        gaps = [math.nan] * 5
+        if e is not None:
+            gaps = [e.replay_gap, e.pontryagin_gap, e.transversality_gap]
+            gaps += [e.constraint_violation if solution.model.constraints else math.nan]
+            gaps += [e.most_negative]
+        rows.append(
+            [name, solution.status, *(number(g, 1) for g in (solution.error_estimate, *gaps))]
+        )
+    header = ["Strategy", "Status", "Error estimate", "Replay gap", "Pontryagin gap"]
+    header += ["Transversality gap", "Constraint violation", "Most negative state"]
+    return Table(header, rows, "llrrrrrr").without()
+
+
+def evidence_list(solution: Solution) -> Table:
+    """One solution's evidence, a measurement to a row."""
+    table = evidence_table({"": solution}).without("Status")
+    rows = list(zip(table.header, table.rows[0], strict=True))
+    return Table(["Evidence", "Relative"], rows, "lr")
+
+
+def state_table(simulation: Simulation) -> Table:
+    model, ends = simulation.model, (0, simulation.horizon)
+    rows = [
+        [name, *(number(simulation.state(name)(t), 6) for t in ends), described(model, name)]
+        for name in model.equations
+    ]
+    return Table(["State", "Initial", "Final", ""], rows, "lrrl").without()
+
+
+def sweep_table(study: Study) -> Table:
+    rows = []
+    for s in study.strategies:
+        if s.sweep is None or not s.controls:
+            continue
+        best = s.objective if s.status == "optimal" else math.nan
+        row = [s.name, number(best, 10)]
+        for sweep in (s.sweep, s.sweep.textbook):
+            settled = sweep.status in ("optimal", "inaccurate", "converged")
+            gap = number(relative_gap(sweep.objective, best), 1) if settled else ""
+            row += [sweep.status.replace("not_applicable", "does not apply"), gap]
+        rows.append([*row, str(s.sweep.textbook.iterations or "")])
+    header = ["Strategy", "Collocation objective", "Safeguarded sweep", "Gap", "Textbook sweep"]
+    return Table([*header, "Gap", "Iterations"], rows, "lrlrlrr").without()
+
+
+def timing_table(solution: Solution) -> Table:
+    model = solution.model
+    rows = [[name, described(model, name), timing(solution, name)] for name in solution.controls]
+    return Table(["Control", "", "When"], rows, "lll").without()
+
+
+def outcome_table(simulation: Simulation) -> Table:
+    model = simulation.model
+    rows = [
+        [name, number(value, 8), unit(model, name), described(model, name)]
+        for name, value in simulation.outcomes.items()
+    ]
+    return Table(["Outcome", "Value", "Unit", ""], rows, "lrll").without()
+
+
+def constraint_table(courses: Mapping[str, Simulation]) -> Table:
+    """How each constraint fares under each strategy."""
+    rows = []
+    for strategy, course in courses.items():
+        for name, report in course.constraints.items():
+            state = "broken" if not report.satisfied else "binding" if report.binding else "slack"
+            if report.active:
+                state += f" at t = {listed([span(*times) for times in report.active[:4]])}"
+                state += ", …" * (len(report.active) > 4)
+            slack = "" if report.binding and report.satisfied else number(report.slack)
+            price = number(report.shadow_price, 5) if report.binding else ""
+            text = course.model.constraints[name].text
+            rows.append([strategy, f"{name}: {text}", state, slack, price])
+    return Table(
+        ["Strategy", "Constraint", "State", "Slack", "Shadow price"], rows, "lllrr"
+    ).without()
+
+
+def value_table(model: Model) -> Table:
+    """Parameters, initial values and the horizon. The assumed ones are stressed."""
+    entries = [
+        (n, n, number(v, 8), model.parameter_formulas[n]) for n, v in model.parameters.items()
+    ]
+    entries += [
+        (n, f"{n}(0)", number(v, 8), model.initial_formulas[n]) for n, v in model.initial.items()
+    ]
+    entries += [(name, name, "time series", Number(0)) for name in model.series]
+    if model.horizon:
+        horizon = span(model.horizon.min, model.horizon.max)
+        entries.append(("horizon", "horizon", horizon, model.horizon_formula or Number(0)))
+    rows = []
+    for name, shown, value, formula in entries:
+        about = model.descriptions.get(name, Description())
+        written = "" if isinstance(formula, Number) else to_text(formula)
+        measure = about.unit or (model.time_unit if name == "horizon" else "")
+        written = "" if written == value else written
+        rows.append([shown, value, written, measure, about.label, "assumed" * about.assumed])
+    assumed = [index for index, row in enumerate(rows) if row[-1]]
+    header = ["Name", "Value", "Formula", "Unit", "Meaning", "Origin"]
+    return Table(header, rows, "lrllll", assumed).without()
+
+
+def strategies_csv(study: Study) -> str:
+    """One row a strategy. Only an optimal one has an objective and outcomes."""
+    records = [_record(study, strategy) for strategy in study.strategies]
+    return csv_text(records[0], (record.values() for record in records))
+
+
+def _record(study: Study, s: Strategy) -> dict[str, object]:
+    solution, optimal = s.solution, s.status == "optimal"
+    head: dict[str, object] = {"name": s.name, "controls": "+".join(s.controls), "status": s.status}
+    for name in ("objective", "error_estimate", "horizon"):
+        head[name] = getattr(solution, name) if optimal else None
+    tail = {n: getattr(s, n) for n in ("averted", "acer", "dominance", "icer", "net_benefit")}
+    for name, sweep in (("sweep", s.sweep), ("textbook", s.sweep and s.sweep.textbook)):
+        tail[f"{name}_status"] = sweep and sweep.status
+        tail[f"{name}_objective"] = sweep and sweep.objective
+    for suffix, values in (("", solution.outcomes), ("_error", solution.outcome_errors)):
+        for name in study.model.outcomes:
+            column = name + suffix
+            while column in head or column in tail:
+                column = f"outcome_{column}"
+            head[column] = values.get(name) if optimal else None
+    return head | tail
+
+
+def trajectory_csv(simulation: Simulation) -> str:
+    columns = trajectory_table(simulation)
+    return csv_text(columns, zip(*(column.tolist() for column in columns.values()), strict=True))

@@ -142,9 +142,10 @@ def summed(each: Terms) -> Formula:
 class Calculus:
     """Derivatives through a model's definitions, by the chain rule."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, more: Mapping[str, Expression] | None = None) -> None:
         self.model = model
-        self.definitions = {symbol(k): formula(v) for k, v in model.definitions.items()}
+        definitions = {**model.definitions, **(more or {})}
+        self.definitions = {symbol(k): formula(v) for k, v in definitions.items()}
         self.slopes = {name: fresh_name(model, f"slope_{name}") for name in model.series}
         # For each name, all the names that it is made of, itself included.
         self._made_of = {symbol(name): {symbol(name), symbol(TIME)} for name in model.series}

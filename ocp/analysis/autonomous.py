@@ -26,9 +26,9 @@ Stability: TypeAlias = Literal["stable", "unstable", "neutral"]
 NEGLIGIBLE_RATE = 1e-12
 EMPTY = 1e-13  # a state this far below its usual size is zero
 TRACE = 1e-6  # of a state's usual size: a first few individuals
-NEWTON_STEPS = 40  # enough to cross 30 decades in logarithms, or to converge from nearby
+NEWTON_STEPS = 40  # several times what it takes from any start that converges
 CONVERGED = 1e-9  # relative; one more Newton step from here reaches rounding error
-LONGEST_LOG_STEP = 2.0  # a longer step in the logarithm of a state overshoots
+DEEPEST_FALL = 0.02  # what one step leaves of a population, at least, so that it stays positive
 
 
 @dataclass(frozen=True)
@@ -140,8 +140,10 @@ class Autonomous:
         from scipy.integrate import LSODA
 
         yield 0.0, start
+        # In a deep trough an infected state can dip below zero, and would then grow downward.
+        floor = np.where(self.infected, 0.0, -np.inf)
         solver = LSODA(
-            lambda _, x: np.where(free, self.rates(x), 0.0),
+            lambda _, x: np.where(free, self.rates(np.maximum(x, floor)), 0.0),
             0.0,
             start,
             1 / (NEGLIGIBLE_RATE * self.fastest),
@@ -158,18 +160,18 @@ class Autonomous:
             yield solver.t, solver.y.copy()
 
     def newton(
-        self, x: Array, free: Mask, conserved: Array, totals: Array, logged: Mask | None = None
+        self, x: Array, free: Mask, conserved: Array, totals: Array, present: Mask | None = None
     ) -> Array | None:
         """The point near `x` where the `free` states rest and `conserved @ x == totals`.
 
-        For `logged` states it solves f/x = 0 in log x, which cannot end at zero.
+        For the states `present` it solves f/x = 0, which cannot end at zero.
         """
         x = x.copy()
-        logs = np.zeros(free.sum(), dtype=bool) if logged is None else logged[free]
+        per_head = np.zeros(free.sum(), dtype=bool) if present is None else present[free]
         for _ in range(NEWTON_STEPS):
             y, f, jacobian = x[free], self.rates(x)[free], self.jacobian(x)[np.ix_(free, free)]
-            jacobian[logs, logs] -= f[logs] / y[logs]
-            size = np.where(logs, y, abs(y) + TRACE * self.scale[free])
+            jacobian[per_head, per_head] -= f[per_head] / y[per_head]
+            size = np.where(per_head, y, abs(y) + TRACE * self.scale[free])
             matrix = np.vstack([jacobian, conserved[:, free]]) * size
             norms = abs(matrix).sum(axis=1) + np.finfo(float).tiny
             norms[: len(y)] += TRACE * self.fastest * size  # a row of rounding errors stays small
@@ -177,11 +179,8 @@ class Autonomous:
             if not (np.isfinite(matrix).all() and np.isfinite(residual).all()):
                 return None
             step = -np.linalg.lstsq(matrix, residual, rcond=NEGLIGIBLE_RATE)[0]
-            step /= max(1.0, abs(step[logs]).max(initial=0.0) / LONGEST_LOG_STEP)
             moved = y + step * size
-            moved = np.where((y >= 0) & (moved < 0), y / 100, moved)  # populations stay positive
-            moved[logs] = y[logs] * np.exp(step[logs])
-            x[free] = moved
+            x[free] = np.where(y >= 0, np.maximum(moved, DEEPEST_FALL * y), moved)
             if abs(step).max(initial=0.0) < CONVERGED:
                 x[free & (abs(x) < EMPTY * self.scale)] = 0.0
                 return x if self.at_rest(x)[free].all() else None

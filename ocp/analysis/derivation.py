@@ -35,6 +35,7 @@ from ocp.model.expressions import TIME, TOTALS, Call, Expression, Name, Number, 
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
 from ocp.model.parser import to_text
+from ocp.model.tokens import is_name, normal_name
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,7 @@ class _Problem:
         self.model, self.calculus = model, Calculus(model)
         self.costates = {x: fresh_name(model, f"costate_{x}") for x in model.equations}
         self.multipliers = {
-            name: fresh_name(model, f"multiplier_{name if name.isidentifier() else index}")
+            name: fresh_name(model, f"multiplier_{normal_name(name) if is_name(name) else index}")
             for index, name in enumerate(model.constraints, 1)
         }
         gaps = {name: _difference(c.left, c.right) for name, c in model.constraints.items()}

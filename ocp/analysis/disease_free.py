@@ -37,13 +37,32 @@ def sources(system: Autonomous) -> Array:
     jacobian = np.nan_to_num(system.jacobian(x))
     depleted = np.diag(jacobian) < np.diag(system.jacobian(np.where(infected, 0.0, x)))
     shares = _shares(np.maximum(gain * x, 0).T * (depleted & ~infected)[:, None])
-    progression = np.maximum(jacobian, 0) * np.outer(infected, infected)
+    progression = _progression(system, jacobian - gain)
     for _ in range(infected.sum()):
         inherited = np.where(shares.any(axis=0), shares, _shares(shares @ progression.T))
         if (inherited == shares).all():
             break
         shares = inherited
     return shares
+
+
+def _progression(system: Autonomous, transfers: Array) -> Array:
+    """The rates at which individuals move from one infected state to another.
+
+    Shedding of a pathogen also feeds an infected state, but takes nobody away: its rate exceeds
+    the source's losses, or has no parameter in common with them.
+    """
+    rates = np.maximum(transfers, 0) * np.outer(system.infected, system.infected)
+    jacobian = ca.jacobian(system.f, system.x)
+    for i, j in np.argwhere(rates).tolist():
+        inflow, outflow = (
+            np.array(ca.which_depends(entry, system.change, 1, False), dtype=bool)
+            for entry in (jacobian[i, j], jacobian[j, j])
+        )
+        exceeds = rates[i, j] > -transfers[j, j] * (1 + SIGNIFICANT)
+        if exceeds or (inflow.any() and not (inflow & outflow).any()):
+            rates[i, j] = 0.0
+    return np.asarray(rates)
 
 
 def _shares(weights: Array) -> Array:
@@ -150,9 +169,16 @@ def shifted(system: Autonomous, state: DiseaseFree, gradients: Array) -> Array:
     shift = np.where(solved[:, None], 0.0, moved)  # states fixed in [disease_free]
     jacobian, scale = _scaled_jacobian(system, x, solved)
     pushed = drive[solved] + np.nan_to_num(system.jacobian(x)[solved]) @ shift
-    matrix = np.vstack([jacobian / system.fastest, conserved[:, solved] * scale])
+    # The last columns take up a steady drift along the equilibria, if a parameter causes one.
+    along = _neutral(system, x, solved)[1]
+    matrix = np.block(
+        [
+            [jacobian / system.fastest, (along[:, solved] / scale).T],
+            [conserved[:, solved] * scale, np.zeros((len(along), len(along)))],
+        ]
+    )
     wanted = np.vstack([-pushed / scale[:, None] / system.fastest, conserved @ moved])
-    shift[solved] = np.linalg.lstsq(matrix, wanted, rcond=None)[0] * scale[:, None]
+    shift[solved] = np.linalg.lstsq(matrix, wanted, rcond=None)[0][: len(scale)] * scale[:, None]
     if not len(conserved):
         return gradients @ shift
 
@@ -166,7 +192,6 @@ def shifted(system: Autonomous, state: DiseaseFree, gradients: Array) -> Array:
     for index in np.flatnonzero(on_path & ~unbalancing):
         shift[:, index] = _difference(system, state, int(index))
     result = gradients @ shift
-    along = _neutral(system, x, solved)[1]
     size_matters = (abs(gradients @ along.T) > SIGNIFICANT).any(axis=1)
     result[np.ix_(size_matters, unbalancing)] = np.nan
     return result

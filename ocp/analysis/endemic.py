@@ -1,24 +1,32 @@
 """Equilibria with infection.
 
-The trajectory from the initial state leads to a stable one. Newton's method on the infected
-states' growth per head, which the disease-free state does not satisfy, finds others: a strain on
-its own, the centre of a cycle, the lower branch of a backward bifurcation. It is a search, not a
-proof that there are no more.
+The trajectory from the initial state, or from heavy infection, leads to a stable one. Newton's
+method on the infected states' growth per head, which the disease-free state does not satisfy,
+finds others: a strain on its own, the centre of a cycle, the lower branch of a backward
+bifurcation. It is a search, not a proof that there are no more.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from ocp.analysis.autonomous import TRACE, Autonomous, Equilibrium, Mask
 from ocp.analysis.disease_free import sources
+from ocp.analysis.next_generation import just_infected
 from ocp.solvers.piecewise import Array
+
+# A starting point, the states to solve for, and those to keep above zero.
+Start: TypeAlias = tuple[Array, Mask, Mask | None]
 
 FOLLOWING_RTOL = 1e-6  # the trajectory only has to come near: Newton's method does the rest
 FOLLOWING_STEPS = 2000  # a stable state is reached in several hundred; a cycle never ends
-PREVALENCES = (1e-1, 1e-3, 1e-5)  # starts on both sides of any usual endemic level
+PREVALENCES = (0.3, 0.1, 0.02, 3e-3, 3e-4, 1e-5)  # starts on both sides of any usual endemic level
+LEAST_SHARE = 1e-3  # of the commonest infected state: the start of one that an invasion misses
+SPARED = 0.1  # the share of each population that heavy infection leaves susceptible
+ABOVE = 1.5  # times the infection of an unstable equilibrium: clearly on its far side
 MOST_STRAINS = 6  # searched for singly; a model with more has patches rather than strains
 DISTINCT = 1e-6  # relative distance between two equilibria
 
@@ -32,11 +40,11 @@ def endemic(
     """
     initial = np.array(list(system.model.initial.values()))
     base = initial if disease_free is None else disease_free
-    totals = system.conserved @ base
     seen: list[Array] = []
     found: dict[object, Equilibrium] = {}
-    for start, free, logged in _starts(system, base, strains):
-        x = system.newton(start, free, system.conserved, totals, logged)
+    starts = list(_starts(system, base, strains))
+    for start, free, present in starts:
+        x = system.newton(start, free, system.conserved, system.conserved @ base, present)
         if x is None or not system.at_rest(x)[system.active].all():
             continue
         if x[system.infected].min() < 0 or x[system.infected].max() == 0:
@@ -47,6 +55,13 @@ def endemic(
             continue
         seen.append(x)
         equilibrium = system.equilibrium(x, shown=system.active)
+        if len(seen) == 1 and equilibrium.stability == "unstable":
+            # It may be the threshold below a stable branch that no other start is near.
+            above = np.where(system.infected, ABOVE * x, x)
+            starts.append((_end(system, above), system.active, None))
+        elif len(seen) == 1 and disease_free is not None and _is_stable(system, base):
+            # Between two stable equilibria lies an unstable one: try halfway from each start.
+            starts += [(np.sqrt(x * y), a, b) for y, a, b in starts[-len(PREVALENCES) :]]
         # Tied strains rest anywhere on a line, for which one point stands.
         key = (x > 0).tobytes() if equilibrium.stability == "neutral" else len(seen)
         found.setdefault(key, equilibrium)
@@ -58,22 +73,40 @@ def _close(system: Autonomous, x: Array, other: Array, size: Array) -> bool:
     return bool((abs(x - other) <= DISTINCT * size)[system.active].all())
 
 
-def _starts(
-    system: Autonomous, base: Array, strains: Sequence[Mask]
-) -> Iterator[tuple[Array, Mask, Mask | None]]:
-    """Starting points, each with the states to solve for and those to keep above zero."""
+def _is_stable(system: Autonomous, x: Array) -> bool:
+    return system.equilibrium(just_infected(system, x), shown=system.active).growth_rate <= 0
+
+
+def _end(system: Autonomous, start: Array) -> Array:
+    *_, (_, end) = system.follow(start, system.active, rtol=FOLLOWING_RTOL, steps=FOLLOWING_STEPS)
+    return np.where(system.infected, np.maximum(end, 0.0), end)
+
+
+def _starts(system: Autonomous, base: Array, strains: Sequence[Mask]) -> Iterator[Start]:
     infected, active = system.infected, system.active
-    start = np.where(infected, system.seeded, list(system.model.initial.values()))
-    *_, (_, end) = system.follow(start, active, rtol=FOLLOWING_RTOL, steps=FOLLOWING_STEPS)
-    yield np.where(infected, np.maximum(end, 0.0), end), active, None
+    end = _end(system, np.where(infected, system.seeded, list(system.model.initial.values())))
+    yield end, active, None
 
     population = base @ sources(system)
     population = np.where(population > 0, population, system.scale)
+    if (end < TRACE * population)[infected].all():  # it died out, but might not from higher up
+        heavy = np.where(infected, population / infected.sum(), SPARED * base)
+        yield _end(system, heavy), active, None
+
     uninfected = np.where(base != 0, base, TRACE * system.scale)
+    jacobian = np.nan_to_num(system.jacobian(just_infected(system, base)))
     singly = strains if len(strains) <= MOST_STRAINS else ()
     for present in {mask.tobytes(): mask for mask in (infected, *singly)}.values():
         free = active & (present | ~infected)
         if (end[present] > 0).all():
             yield np.where(infected, present * end, end), free, present
+        # The infected states start in the proportions in which they would invade.
+        values, vectors = np.linalg.eig(jacobian[np.ix_(present, present)])
+        shares = np.zeros(len(base))
+        shares[present] = abs(vectors[:, values.real.argmax()]) / population[present]
+        shares = present * np.maximum(shares / shares.max(), LEAST_SHARE)
         for prevalence in PREVALENCES:
-            yield np.where(infected, present * prevalence * population, uninfected), free, present
+            start = np.where(infected, prevalence * shares * population, uninfected)
+            # The other states first come to rest under that much infection, if they can.
+            rested = system.newton(start, active & ~infected, system.conserved[:0], base[:0])
+            yield start if rested is None else rested, free, present

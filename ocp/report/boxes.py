@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 class Atom:
     """A `letter` is set in italics, a `word` upright; a `sign` has no space around it."""
 
-    kind: Literal["letter", "word", "number", "operator", "sign", "space"]
+    kind: Literal["letter", "word", "number", "operator", "sign", "space", "indent"]
     text: str = ""
 
 
@@ -21,6 +21,7 @@ class Fence:
     text: str
     opening: bool
     tall: bool = False
+    outer: bool = False  # it holds other brackets
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ def _width(box: Box) -> float:
     match box:
         case Atom("operator"):
             return 1.3
+        case Atom("indent"):
+            return 2.0
         case Atom("space"):
             return 0.2
         case Atom(_, text):
@@ -96,23 +99,26 @@ def break_lines(row: Row, limit: float = LINE_WIDTH) -> list[Row]:
     lines: list[Row] = []
     start, depth = 0, 0
     while True:
-        line: Row = ()
-        if (first := row[start] if lines else None) == Break(product=True):
-            line = (Atom("operator", "×"),)
-        start += isinstance(first, Break)
-        cut = _best_break(row, start, depth, limit - width(line))
+        lead: Row = (Atom("indent"),) if depth else ()
+        if lines:
+            times = row[start] == Break(product=True)
+            lead += (Atom("operator", "×"),) if times else ()
+            start += 1 + times  # past the break, and the sign that × replaces
+        cut = _best_break(row, start, depth, limit - width(lead))
         if cut is None:
-            return [*lines, line + row[start:]]
-        lines.append(line + row[start : cut[0]])
+            return [*lines, lead + row[start:]]
+        lines.append(lead + row[start : cut[0]])
         start, depth = cut
 
 
 def _best_break(row: Row, start: int, depth: int, limit: float) -> tuple[int, int] | None:
     """The index and bracket depth at which to end the line; None if the rest is one line."""
-    best, best_score, used = None, 0.0, 0.0
+    best, best_score, used, inside = None, 0.0, 0.0, depth > 0
     for index in range(start, len(row)):
         box = row[index]
         if isinstance(box, Break) and used > 0:
+            if inside and depth == 0 and not box.product:
+                return index, depth  # the term after a broken bracket starts a line
             score = used - DEPTH_PENALTY * (depth + 1.5 * box.product)
             if best is None or score >= best_score:
                 best, best_score = (index, depth), score

@@ -100,7 +100,10 @@ def _transversality(derivation: Derivation) -> Iterator[Item]:
     ]
     yield Statement(Call("final", (HAMILTONIAN,)), value_at_end)
     first, last = ("at most", "at least") if derivation.model.maximize else ("at least", "at most")
-    yield [f"At the earliest time the left side is {first} the right, and at the latest {last}."]
+    yield [
+        f"If it is the earliest time allowed, the left side is {first} the right;"
+        f" if the latest, {last}."
+    ]
     for name, slope in derivation.slopes.items():
         if slope in names(value_at_end):
             yield [Name(slope), " is the time derivative of ", Name(name), "."]

@@ -40,7 +40,7 @@ def derivation_text(derivation: Derivation) -> str:
         lines += ["", heading, "-" * len(heading)]
         for item in items:
             if isinstance(item, Statement):
-                lines += _broken(INDENT + written(item))
+                lines += broken(INDENT + written(item))
             else:
                 # A formula within a sentence stays on one line.
                 words = (p if isinstance(p, str) else written(p).replace(" ", GLUE) for p in item)
@@ -51,7 +51,7 @@ def derivation_text(derivation: Derivation) -> str:
     return "\n".join(lines).replace(GLUE, " ") + "\n"
 
 
-def _broken(line: str) -> list[str]:
+def broken(line: str) -> list[str]:
     """A long line, broken before the outermost + or - that fits."""
     lines: list[str] = []
     depth = 0

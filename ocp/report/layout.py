@@ -24,10 +24,12 @@ from ocp.report.boxes import (
 from ocp.report.notation import Notation
 
 SPACE = Atom("space")
+DOT = Atom("operator", "⋅")
 MINUS = Atom("operator", "−")
 RELATIONS = {"<=": "≤", ">=": "≥", "==": "=", "=": "=", "<": "<", ">": ">"}
 # A fraction or a root cannot be broken over lines, so a wider one is written on the line.
-WIDEST_BOX = LINE_WIDTH - 6.0
+WIDEST_BOX = LINE_WIDTH - 8.0
+SHORT = 4.0  # em; no line ends after so little as min{1,
 
 
 def relation(text: str) -> Atom:
@@ -55,8 +57,11 @@ def layout(expression: Expression, notation: Notation) -> Row:
                     return (rows[0][0], Fraction(rows[0][1:], rows[1]))
                 return (Fraction(*rows),)
             top = fenced(rows[0]) if _is_sum(first) else rows[0]
-            bottom = fenced(rows[1]) if isinstance(arguments[1], Call) else rows[1]
-            return (*top, Break(), Atom("sign", "/"), *bottom)
+            if width(rows[1]) > WIDEST_BOX:
+                return (*top, Break(), Atom("sign", "/"), *fenced(rows[1]))
+            sign = top[:1] if _is_negative(top) else ()
+            inverse = Fraction((Atom("number", "1"),), rows[1])
+            return (*sign, inverse, _times(top[len(sign) :]), *top[len(sign) :])
         case "^":
             simple = isinstance(first, Name) or (isinstance(first, Number) and len(rows[0]) == 1)
             return _raised(rows[0] if simple else fenced(rows[0]), _exponent(arguments[1], rows[1]))
@@ -69,7 +74,8 @@ def layout(expression: Expression, notation: Notation) -> Row:
         case "min" | "max":
             listed = rows[0]
             for row in rows[1:]:
-                listed += (Atom("sign", ","), SPACE, Break(), *row)
+                gap = (SPACE, Break()) if width(listed) > SHORT else (SPACE,)
+                listed += (Atom("sign", ","), *gap, *row)
             return (Atom("word", function), *fenced(listed, "{}"))
         case "step":
             condition = (*rows[0], relation(">"), Atom("number", "0"))
@@ -80,8 +86,8 @@ def layout(expression: Expression, notation: Notation) -> Row:
 
 
 def fenced(row: Row, pair: str = "()") -> Row:
-    tall = is_tall(row)
-    return (Fence(pair[0], True, tall), *row, Fence(pair[1], False, tall))
+    size = is_tall(row), any(isinstance(box, Fence) for box in row)
+    return (Fence(pair[0], True, *size), *row, Fence(pair[1], False, *size))
 
 
 def _calculus(call: Call, rows: list[Row], notation: Notation) -> Row:
@@ -145,12 +151,16 @@ def _product(factors: tuple[Expression, ...], rows: list[Row]) -> Row:
     product = fenced(rows[0]) if _is_sum(factors[0]) else rows[0]
     for factor, row in zip(factors[1:], rows[1:], strict=True):
         row = _factor(factor, row)
-        lead = row[0].base if isinstance(row[0], Script) else row[0]
-        lead = lead.top[0] if isinstance(lead, Fraction) else lead
-        # Side by side, 2 and 3 would read as 23, and a/b and c as a/(bc).
-        dot = (isinstance(lead, Atom) and lead.kind == "number") or Atom("sign", "/") in product
-        product += (Break(product=True), Atom("operator", "⋅") if dot else SPACE, *row)
+        times = DOT if Atom("sign", "/") in product else _times(row)  # not a/(bc)
+        product += (Break(product=True), times, *row)
     return product
+
+
+def _times(row: Row) -> Atom:
+    """What comes before a factor. Side by side, 2 and 3 would read as 23."""
+    lead = row[0].base if isinstance(row[0], Script) else row[0]
+    lead = lead.top[0] if isinstance(lead, Fraction) else lead
+    return DOT if isinstance(lead, Atom) and lead.kind == "number" else SPACE
 
 
 def _exponent(expression: Expression, row: Row) -> Row:

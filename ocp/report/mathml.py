@@ -87,7 +87,7 @@ def _row(row: Row) -> str:
 
 def _box(box: Box) -> str:
     match box:
-        case Atom("space"):
+        case Atom("space" | "indent"):
             return '<mspace width="0.17em"></mspace>'
         case Atom("letter", text):
             return f"<mi>{escape(text)}</mi>"

@@ -1,0 +1,235 @@
+"""Is a derivation done by hand right? Values at random points decide; algebra names the terms."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from ocp.analysis.adjoint_file import Claims, read_claims
+from ocp.analysis.control_faults import control_faults
+from ocp.analysis.derivation import ControlLaw, Derivation, derive, formula_text
+from ocp.analysis.trial_points import TrialPoints, apart, nowhere
+from ocp.analysis.wrong_terms import TermNamer
+from ocp.errors import InputError
+from ocp.model.expressions import Call, Expression, names
+from ocp.model.frozen import FrozenMap
+from ocp.model.model import Model
+from ocp.solvers.piecewise import Array
+
+MOST_TOTALS = 4  # tried in turn as the one held constant; each costs a derivation
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mistake:
+    """One wrong formula. To mend it, add the `missing` terms and remove the `extra` ones.
+
+    `flipped` terms have the wrong sign in the file, and are shown as they should be.
+    """
+
+    exact: str
+    missing: tuple[str, ...] = ()
+    extra: tuple[str, ...] = ()
+    flipped: tuple[str, ...] = ()
+    note: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdjointAudit:
+    """For each state, and each control that the file gives, its mistake or None."""
+
+    adjoints: Mapping[str, Mistake | None]
+    controls: Mapping[str, Mistake | None]
+    unchecked_controls: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def wrong_adjoints(self) -> list[str]:
+        return [name for name, mistake in self.adjoints.items() if mistake]
+
+    @property
+    def wrong_controls(self) -> list[str]:
+        return [name for name, mistake in self.controls.items() if mistake]
+
+    @property
+    def verdict(self) -> Literal["pass", "fail"]:
+        return "fail" if self.wrong_adjoints or self.wrong_controls else "pass"
+
+    def to_dict(self) -> dict[str, Any]:
+        def described(table: Mapping[str, Mistake | None]) -> dict[str, Any]:
+            return {
+                name: {k: v if isinstance(v, str) else list(v) for k, v in vars(mistake).items()}
+                for name, mistake in table.items()
+                if mistake
+            }
+
+        return {
+            "verdict": self.verdict,
+            "wrong_adjoints": self.wrong_adjoints,
+            "wrong_controls": self.wrong_controls,
+            "adjoint_mistakes": described(self.adjoints),
+            "control_mistakes": described(self.controls),
+            "unchecked_controls": list(self.unchecked_controls),
+            "notes": list(self.notes),
+        }
+
+
+def audit_adjoints(model: Model, path: str | os.PathLike[str]) -> AdjointAudit:
+    """Compare the adjoint equations and control formulas in a file with the exact ones.
+
+    A formula must hold for all values of the parameters, not only for those of the model.
+    """
+    derivation = derive(model)
+    claims = read_claims(path, derivation)
+    checked = [u for u, law in derivation.controls.items() if u in claims.controls]
+    checked = [u for u in checked if derivation.controls[u].kind != "absent"]
+    with np.errstate(all="ignore"):  # some points lie outside a formula's domain
+        judge = _Judge(derivation, claims)
+        adjoints = {state: judge.adjoint(state) for state in model.equations}
+        controls = {name: judge.control(name) for name in checked}
+    notes = []
+    if judge.left_out:
+        notes.append(
+            "The file uses no multiplier, so it is checked as for slack constraints. `ocp derive`"
+            f" shows the terms in {', '.join(judge.left_out)}."
+        )
+    if held := [name for name in checked if model.controls[name].step is not None]:
+        notes.append(
+            f"The formulas of {', '.join(held)} are checked as if not held. A held control meets"
+            " that condition only on average over each period."
+        )
+    return AdjointAudit(
+        adjoints=FrozenMap(adjoints),
+        controls=FrozenMap(controls),
+        unchecked_controls=tuple(name for name in model.controls if name not in checked),
+        notes=tuple(notes),
+    )
+
+
+class _Judge:
+    def __init__(self, derivation: Derivation, claims: Claims) -> None:
+        self.derivation, self.claims, self.model = derivation, claims, derivation.model
+        written = (
+            *claims.adjoints.values(),
+            *claims.controls.values(),
+            *claims.definitions.values(),
+        )
+        exact = (
+            *derivation.adjoints.values(),
+            *(derivation.controls[u].gradient for u in claims.controls),
+        )
+        multipliers = derivation.multipliers.values()
+        self.left_out: list[str] = []
+        if not _used(written).intersection(multipliers):
+            self.left_out = [name for name in multipliers if name in _used(exact)]
+        self.points = self._points(())
+        self.namer = TermNamer(derivation, claims.definitions, self.points, self.left_out)
+
+    def _points(self, fixed: Any) -> TrialPoints:
+        return TrialPoints(
+            self.derivation, self.claims.definitions, fixed=fixed, zero=self.left_out
+        )
+
+    def adjoint(self, state: str) -> Mistake | None:
+        exact, written = self.derivation.adjoints[state], self.claims.adjoints.get(state)
+        if written is None:
+            return Mistake(exact=formula_text(exact), note="The file gives no equation for it.")
+        if not np.isfinite(self.points(exact)).any():
+            raise self.model.error(
+                f"[equations] {state}",
+                "its adjoint has no value at any random point tried, so it cannot be audited."
+                " Compare it with `ocp derive` by eye.",
+            )
+
+        def faults(points: TrialPoints) -> Array:
+            return apart(points(written), points(exact))
+
+        if nowhere(faults(self.points)):
+            return None
+        note = self._by_coincidence(faults)
+        for name, other in self._with_constant_totals.items():
+            if nowhere(apart(self.points(written), self.points(other.adjoints[state]))):
+                note = f"It treats {name} as a constant."
+        return Mistake(exact=formula_text(exact), note=note, **self._terms(written, exact))
+
+    def control(self, name: str) -> Mistake | None:
+        law, written = self.derivation.controls[name], self.claims.controls[name]
+
+        def faults(points: TrialPoints) -> Array:
+            return control_faults(self.derivation, name, written, points)
+
+        # A bound may be written as its number or as its parameter.
+        fixed = _used(tuple(self.model.controls[name].formulas.values()))
+        for parameter, formula in reversed(list(self.model.parameter_formulas.items())):
+            fixed |= set(names(formula)) if parameter in fixed else set()
+        if nowhere(faults(self._points(fixed))):
+            return None
+        note = self._by_coincidence(faults)
+        if law.formula is None or law.stationary is None:
+            return self._without_formula(law, written, note)
+        inner = self._unprojected(written)
+        if nowhere(apart(self.points(inner), self.points(law.stationary))):
+            control = self.model.controls[name]
+            note = f"The projection is wrong: the bounds are {control.min:g} and {control.max:g}."
+            return Mistake(exact=formula_text(law.formula), note=note)
+        return Mistake(
+            exact=formula_text(law.formula), note=note, **self._terms(inner, law.stationary)
+        )
+
+    def _without_formula(self, law: ControlLaw, written: Expression, note: str) -> Mistake:
+        exact = formula_text(law.gradient)
+        if law.kind == "linear":
+            note = note or "H is linear in this control: give the switching function dH/du."
+            return Mistake(exact=exact, note=note, **self._terms(written, law.gradient))
+        sense = "maximise" if self.model.maximize else "minimise"
+        return Mistake(
+            exact=exact, note=note or f"It does not {sense} H. The exact formula shown is dH/du."
+        )
+
+    def _by_coincidence(self, faults: Callable[[TrialPoints], Array]) -> str:
+        if nowhere(faults(self._at_file_values)):
+            return "It holds at the model's parameter values, but not at others."
+        return ""
+
+    def _terms(self, written: Expression, exact: Expression) -> dict[str, tuple[str, ...]]:
+        try:
+            return self.namer.compare(written, exact)
+        except InputError:  # it divides by zero, or is too large to write out
+            return {}
+
+    def _unprojected(self, expression: Expression) -> Expression:
+        while isinstance(expression, Call) and expression.function in ("min", "max"):
+            constants = self.model.parameters.keys()
+            varying = [each for each in expression.arguments if set(names(each)) - constants]
+            if len(varying) != 1:
+                break
+            expression = varying[0]
+        return expression
+
+    @cached_property
+    def _at_file_values(self) -> TrialPoints:
+        return self._points(self.model.parameters)
+
+    @cached_property
+    def _with_constant_totals(self) -> dict[str, Derivation]:
+        """The derivations that make the commonest slip: holding a total such as N constant."""
+        definitions = self.model.definitions
+        totals = [name.name for name in self.namer.totals.values() if name.name in definitions]
+        choices = [[name] for name in totals[:MOST_TOTALS]]
+        return {
+            " and ".join(held): derive(
+                dataclasses.replace(
+                    self.model, definitions={k: v for k, v in definitions.items() if k not in held}
+                )
+            )
+            for held in ([totals] if 1 < len(totals) <= MOST_TOTALS else []) + choices
+        }
+
+
+def _used(expressions: tuple[Expression, ...]) -> set[str]:
+    return {name for each in expressions for name in names(each)}

@@ -1,0 +1,84 @@
+"""Where a formula for a control breaks Pontryagin's condition.
+
+At random costates nearly every control sits at a bound, where a wrong formula can hide. So the
+costates are first moved until dH/du vanishes at chosen values: inside the bounds, and beyond each.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.analysis.derivation import Derivation
+from ocp.analysis.trial_points import TrialPoints, apart, noise, nowhere
+from ocp.model.expressions import Expression
+from ocp.solvers.piecewise import Array
+
+REACH = 3.0  # targets beyond a bound go this many widths of the range, to expose a wrong bound
+NEARBY = 1e-7  # of the range: dH/du must change sign this close to an implicit formula's value
+
+
+def control_faults(
+    derivation: Derivation, name: str, written: Expression, points: TrialPoints
+) -> Array:
+    """For each point, 1 if `written` is wrong there, 0 if right, and NaN if it has no value."""
+    law, control = derivation.controls[name], derivation.model.controls[name]
+    sense = -1.0 if derivation.model.maximize else 1.0
+    inside = points.between(control.min, control.max)
+    width = float(np.ptp(inside)) or 1.0
+    if law.kind == "linear" and nowhere(faults := apart(points(written), points(law.gradient))):
+        return faults
+    if law.kind in ("linear", "extreme"):
+        # H is at most quadratic, so its slope at the midpoint tells which bound is better.
+        middle = np.nan_to_num((control.min + control.max) / 2, posinf=0, neginf=0)
+        slope = sense * points.changed({name: np.float64(middle)})(law.gradient)
+        return apart(points(written), np.where(slope > 0, control.min, control.max))
+
+    beyond = width * points.between(-REACH, REACH) * (np.arange(len(inside)) % 2)
+    unaimed, points = (
+        points,
+        _aimed(derivation, law.gradient, points.changed({name: inside + beyond})),
+    )
+    value = points(written)
+    if law.stationary is not None:
+        stationary = points(law.stationary)
+        projected = np.clip(stationary, control.min, control.max)
+        return np.minimum(apart(value, stationary), apart(value, projected))
+    if (apart(value, points.changed({name: inside + width / 7})(written)) == 1).any():
+        # The formula holds the control itself, so the optimum must be its fixed point.
+        off = abs(value[0] - inside) - NEARBY * width - noise(value)
+        return np.where((beyond == 0) & np.isfinite(off), off > 0, np.nan)
+    return np.concatenate(
+        [_not_extreme(derivation, name, written, each, inside) for each in (points, unaimed)]
+    )
+
+
+def _not_extreme(
+    derivation: Derivation, name: str, written: Expression, points: TrialPoints, inside: Array
+) -> Array:
+    """Where a step from the formula's value, within the bounds, would improve H."""
+    control, value = derivation.model.controls[name], points(written)
+    width = float(np.ptp(inside)) or 1.0
+
+    def slope_at(u: Array) -> tuple[Array, Array]:
+        gradient = points.changed({name: u})(derivation.controls[name].gradient)
+        return -gradient[0] if derivation.model.maximize else gradient[0], noise(gradient)
+
+    u, step = np.clip(value[0], control.min, control.max), NEARBY * width + noise(value)
+    (below, below_noise), (above, above_noise) = slope_at(u - step), slope_at(u + step)
+    better_below = (u > control.min + step) & (below > below_noise)
+    better_above = (u < control.max - step) & (above < -above_noise)
+    # Where H curves the wrong way the condition does not single out one value.
+    convex = slope_at(inside + step)[0] >= slope_at(inside - step)[0]
+    usable = convex & np.isfinite(value[0] + step) & (np.isfinite(below) | np.isfinite(above))
+    return np.where(usable, better_below | better_above, np.nan)
+
+
+def _aimed(derivation: Derivation, gradient: Expression, points: TrialPoints) -> TrialPoints:
+    """Move the costates along a random line, on which `gradient` is linear, to its zero."""
+    directions = {name: points.signed() for name in derivation.costates.values()}
+
+    def moved(distance: Array | float) -> TrialPoints:
+        return points.changed({k: points.given(k) + distance * d for k, d in directions.items()})
+
+    here, there = points(gradient)[0], moved(1.0)(gradient)[0]
+    return moved(np.nan_to_num(here / (here - there), posinf=0, neginf=0))

@@ -1,0 +1,148 @@
+"""Seeded random values for every name of a derivation, at which to compare formulas.
+
+At the first half of the points every quantity is near 1, so no term is too small to notice. The
+second half spreads around the file's own values, to reach each branch of a min or max.
+
+Rounding error is measured, not assumed: each formula is also evaluated with every operation
+disturbed, and two formulas differ only where the gap is far above what that changes.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from ocp.analysis.derivation import Derivation
+from ocp.model.expressions import (
+    ELEMENTARY,
+    OPERATORS,
+    TIME,
+    Expression,
+    evaluate,
+    names,
+)
+from ocp.solvers.piecewise import Array
+
+HALF = 128  # points of each kind: a branch that holds one time in twenty is met a dozen times
+COPIES = 4  # the plain evaluation, and three disturbed ones
+DISTURBANCE = 1e-14  # relative: about fifty roundings
+MARGIN = 1e3  # a real difference is this far above the disturbance
+_POOL = 4096  # disturbances to draw windows from, which is quicker than drawing afresh
+
+_NUMPY: Mapping[str, Callable[..., Any]] = {
+    **OPERATORS,
+    **{name: getattr(np, name) for name in ELEMENTARY},
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+    "sign": np.sign,
+    "step": lambda x: np.heaviside(x, 0.5),
+}
+
+
+class TrialPoints:
+    """Parameters in `fixed` keep the file's values; `zero` lists multipliers to leave out."""
+
+    def __init__(
+        self,
+        derivation: Derivation,
+        definitions: Mapping[str, Expression],
+        *,
+        fixed: Collection[str] = (),
+        zero: Collection[str] = (),
+    ) -> None:
+        model, self._random = derivation.model, np.random.default_rng(0)
+        self._definitions = {**model.definitions, **definitions}
+        self._pool = 1 + DISTURBANCE * self._random.normal(size=(COPIES, _POOL + 2 * HALF))
+        self._pool[0] = 1.0
+        self._arithmetic = {name: self._disturbed(each) for name, each in _NUMPY.items()}
+
+        values: dict[str, Any] = {}
+        for name, formula in model.parameter_formulas.items():
+            value = model.parameters[name]
+            if name in fixed:
+                values[name] = np.float64(value)
+            elif any(used in model.parameters for used in names(formula)):
+                values[name] = evaluate(formula, values, self._arithmetic)
+            else:
+                values[name] = self._around(value, 0.5, 2.0)
+        for name, series in model.series.items():
+            values[name] = self._around(max(series.values, key=abs), 0.01, 2.0)
+        largest = max(map(abs, model.initial.values())) or 1.0
+        for name, value in model.initial.items():
+            values[name] = self._around(
+                value or largest, 1e-3, 10 * largest / abs(value or largest)
+            )
+        for name, control in model.controls.items():
+            values[name] = self.between(control.min, control.max)
+        values[TIME] = self._around(model.horizon.max if model.horizon else 1.0, 0.01, 1.0)
+        for name in derivation.weights:
+            values[name] = self._around(1.0, 0.1, 10.0)
+        for name in (*derivation.costates.values(), *derivation.multipliers.values()):
+            values[name] = self.signed() * (name not in zero)
+        self._given = values
+        self._values = dict(values)
+
+    def _disturbed(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def disturbed(*arguments: Any) -> Any:
+            result = function(*arguments)
+            if np.ndim(result) == 0:  # constants stay exact: an exponent must remain whole
+                return np.float64(result)
+            start = self._random.integers(_POOL)
+            return result * self._pool[:, start : start + 2 * HALF]
+
+        return disturbed
+
+    def _around(self, value: float, low: float, high: float) -> Array:
+        near_one = self._random.uniform(0.1, 1.5, HALF)
+        spread = np.exp(self._random.uniform(np.log(low), np.log(high), HALF))
+        sizes = np.concatenate([near_one, (abs(value) or 1.0) * spread])
+        return -sizes if value < 0 else sizes
+
+    def signed(self) -> Array:
+        return np.asarray(self._around(1.0, 0.01, 100.0) * np.sign(self.between(-1.0, 1.0)))
+
+    def between(self, low: float, high: float) -> Array:
+        """Uniform in the range; an open end is closed a few units from the other."""
+        low = low if np.isfinite(low) else min(high, 2.0) - 4.0
+        return self._random.uniform(low, high if np.isfinite(high) else low + 4.0, 2 * HALF)
+
+    def changed(self, values: Mapping[str, Any]) -> TrialPoints:
+        other = copy.copy(self)
+        other._given = {**self._given, **values}
+        other._values = dict(other._given)
+        return other
+
+    def given(self, name: str) -> Array:
+        return np.asarray(self._given[name])
+
+    def __call__(self, expression: Expression) -> Array:
+        """The value at each point (row 0), and the disturbed values (the other rows)."""
+        needed = set(names(expression)) - self._values.keys()
+        for name in reversed(self._definitions) if needed else ():
+            if name in needed:
+                needed.update(set(names(self._definitions[name])) - self._values.keys())
+        for name, definition in self._definitions.items() if needed else ():
+            if name in needed:
+                self._values[name] = evaluate(definition, self._values, self._arithmetic)
+        value = evaluate(expression, self._values, self._arithmetic)
+        return np.broadcast_to(value, (COPIES, 2 * HALF))
+
+
+def noise(value: Array) -> Array:
+    """At each point, the size below which `value` cannot be told from zero."""
+    return np.asarray(MARGIN * np.maximum(np.ptp(value, axis=0), DISTURBANCE * abs(value[0])))
+
+
+def apart(a: Array, b: Array) -> Array:
+    """1 where the two differ, 0 where they agree, and NaN where either has no value."""
+    gap = abs(a[0] - b[0]) - noise(a) - noise(b)
+    return np.where(np.isfinite(gap), gap > 0, np.nan)
+
+
+def nowhere(faults: Array) -> bool:
+    """Whether no point shows a fault. Points with no value do not count, unless all are such."""
+    return bool(np.isfinite(faults).any() and not (faults == 1).any())

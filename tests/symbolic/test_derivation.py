@@ -1,0 +1,254 @@
+import re
+import shutil
+import subprocess
+from pathlib import Path
+from xml.etree import ElementTree
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from ocp.analysis.derivation import derive, formula_text
+from ocp.errors import InputError, NotApplicableError
+from ocp.model.expressions import evaluate
+from ocp.model.loading import from_dict, load, loads
+from ocp.model.parser import parse
+from ocp.report.derivation_text import derivation_text
+from ocp.report.latex import derivation_latex
+from ocp.report.mathml import model_mathml
+from ocp.solvers.symbolic import Symbols
+
+ROOT = Path(__file__).parents[2]
+FILES = sorted([*ROOT.glob("models/*.toml"), *ROOT.glob("examples/problems/*.toml")])
+AWKWARD = r"""
+title = '100% \input{x} $a_b^c$ & #1 <b>é中</b> \end{document}'
+horizon = { min = 1, max = 50 }
+maximize = "log(integral(exp(-t)*(H - u^4 - abs(v) - c_1*z^2*H))) - final(λ_é*t)^2/final(H + 1)"
+[parameters]
+lambda = 0.1
+β_h = 0.2
+beta_h = 0.3
+c_1 = 1
+c1 = 2
+y__z = 2
+"人" = 3
+min_dose = 1
+T = 4
+[initial]
+H = 1
+λ_é = 2
+[controls]
+u = { max = "c1" }
+v = { min = -1, max = 1 }
+z = { step = 7 }
+idle = "unused"
+[equations]
+H = "-(lambda + u)*H*max(0, λ_é - 1e-9*T) + v + sqrt(H + y__z)^3"
+λ_é = "β_h*(H^c_1)^c1 - beta_h*λ_é^(人/2) + min_dose*z - -tanh(2^H)"
+[constraints]
+"<i>beds & $%_{" = "H + u <= 10*λ_é"
+budget = "integral(u*H)/integral(H) >= 0.1"
+"""
+
+
+def problem(objective, rate="u", control=None, sense="minimize", **more):
+    document = {"horizon": 1, sense: objective, "initial": {"x": 1}, "equations": {"x": rate}}
+    return from_dict(document | {"controls": {"u": control or {"min": -1, "max": 1}}} | more)
+
+
+def value(expression, model, values):
+    """Through the text, so that what is printed is what is checked."""
+    values = {**model.parameters, **values}
+    for name, definition in model.definitions.items():
+        values[name] = evaluate(definition, values)
+    return evaluate(parse(formula_text(expression)), values)
+
+
+def assert_matches_automatic_differentiation(model):
+    derivation, symbols, random = derive(model), Symbols(model), np.random.default_rng(1)
+    x, costates = random.uniform(0.5, 2, (2, len(model.equations)))
+    u = random.uniform(0.1, 0.9, len(model.controls))
+    running = ca.mtimes(ca.jacobian(symbols.objective, symbols.q), symbols.integrands)
+    hamiltonian = running + ca.dot(costates, symbols.dynamics)
+    outputs = [
+        hamiltonian,
+        -ca.gradient(hamiltonian, symbols.x),
+        ca.gradient(hamiltonian, symbols.u),
+    ]
+    exact = ca.Function("exact", [symbols.x, symbols.u, symbols.t], outputs)(x, u, 0.7)
+    values = {"t": 0.7} | dict.fromkeys(derivation.multipliers.values(), 0.0)
+    values |= zip([*model.equations, *model.controls], [*x, *u], strict=True)
+    values |= zip(derivation.costates.values(), costates, strict=True)
+    gradients = [law.gradient for law in derivation.controls.values()]
+    derived = [[derivation.hamiltonian], derivation.adjoints.values(), gradients]
+    for formulas, expected in zip(derived, exact, strict=True):
+        found = [value(each, model, values) for each in formulas]
+        assert found == pytest.approx(expected.full().ravel(), rel=1e-10, abs=1e-12)
+    for name, law in derivation.controls.items():
+        if law.stationary is not None:
+            best = {name: value(law.stationary, model, values)}
+            assert value(law.gradient, model, values | best) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_the_formulas_match_automatic_differentiation(path):
+    assert_matches_automatic_differentiation(load(path))
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_models_match_automatic_differentiation(seed):
+    random = np.random.default_rng(seed)
+    shapes = [
+        "({} + {})",
+        "({} - {})",
+        "{}*{}",
+        "-{}*(1 - {})",
+        "{}/(3 + ({})^2)",
+        "max({}, 0.9*{})",
+    ]
+    shapes += [
+        "tanh({})*{}",
+        "abs({} - 0.77)*sin({})",
+        "sqrt(1 + ({})^2)*{}",
+        "(2 + cos({}))^tanh({})",
+    ]
+
+    def formula(depth, leaves):
+        if depth == 0:
+            return str(random.choice(leaves))
+        return random.choice(shapes).format(formula(depth - 1, leaves), formula(depth - 1, leaves))
+
+    leaves = ["x", "y", "a", "u", "t", "0.4", "3"]
+    model = problem(
+        f"integral(a*u^2 + {formula(1, leaves)})",
+        parameters={"a": 1.3},
+        initial={"x": 1, "y": 1},
+        definitions={"flow": formula(2, leaves), "N": "x + y"},
+        equations={
+            "x": f"{formula(2, [*leaves, 'N'])} - flow/N",
+            "y": f"flow/N - {formula(2, [*leaves, 'flow'])}",
+        },
+    )
+    assert_matches_automatic_differentiation(model)
+
+
+def test_costates_are_grouped_and_totals_keep_their_names():
+    document = derive(load("seir-sei")).to_dict()
+    assert document["adjoints"]["I_v"] == (
+        "-A3 + (costate_S_h - costate_E_h)*(1 - u1)*b*beta_h*S_h/N_h + costate_I_v*death_v"
+    )
+    expected = "min(1, max(0, (costate_I_h - costate_R_h)*c*I_h/a2))"
+    assert document["controls"]["u2"]["formula"] == expected
+
+
+@pytest.mark.parametrize(
+    ("objective", "sense", "kind", "formula"),
+    [
+        ("integral(u^2)", "minimize", "projected", "min(1, max(-1, -costate_x/2))"),
+        ("integral(x - u^2)", "maximize", "projected", "min(1, max(-1, costate_x/2))"),
+        ("integral(u^2)", "maximize", "extreme", None),
+        ("integral(x + u)", "minimize", "linear", None),
+        ("integral(u^4)", "minimize", "implicit", None),
+        ("integral(u^2 + abs(u))", "minimize", "implicit", None),
+    ],
+)
+def test_each_kind_of_control(objective, sense, kind, formula):
+    law = derive(problem(objective, sense=sense)).to_dict()["controls"]["u"]
+    assert (law["kind"], law["formula"]) == (kind, formula)
+
+
+def test_terminal_costs_a_free_horizon_and_multipliers():
+    model = problem(
+        "3*final(x)^2 + 5*final(t) + integral(u^2)",
+        horizon={"min": 1, "max": 2},
+        constraints={"end": "final(2*x) >= 1", "cap": "x*u <= 2", "dose": "integral(x) <= 3"},
+    )
+    derivation = derive(model)
+    document, text = derivation.to_dict(), derivation_text(derivation)
+    assert document["transversality"]["x"] == "6*final(x) + 2*multiplier_end"
+    assert document["final_hamiltonian"] == "-5"
+    assert document["adjoints"]["x"] == "-multiplier_cap*u - multiplier_dose"
+    assert document["controls"]["u"]["gradient"] == "2*u + costate_x + multiplier_cap*x"
+    assert "multiplier_end <= 0" in text
+    assert "multiplier_cap >= 0" in text
+
+
+def test_an_objective_that_is_not_linear_in_its_integrals_has_weights():
+    document = derive(problem("integral(u^2)/integral(x)")).to_dict()
+    assert document["weights"] == {
+        "weight_1": "1/integral(x)",
+        "weight_2": "-integral(u^2)/integral(x)^2",
+    }
+    assert document["adjoints"]["x"] == "-weight_2"
+
+
+def test_a_held_control_has_an_integral_condition_and_no_projection():
+    text = derivation_text(derive(problem("integral(u^2)", control={"step": 0.25})))
+    assert "held for periods of length 0.25" in text
+    assert "min(" not in text
+
+
+def test_a_time_series_has_a_slope_at_a_free_final_time(tmp_path):
+    (tmp_path / "price.csv").write_text("t,price\n0,1\n9,2\n")
+    model = problem(
+        "final(price*x) + integral(u^2)",
+        horizon={"min": 1, "max": 2},
+        parameters={"price": {"file": str(tmp_path / "price.csv"), "column": "price"}},
+    )
+    document = derive(model).to_dict()
+    assert document["transversality"]["x"] == "final(price)"
+    assert document["final_hamiltonian"] == "-final(slope_price)*final(x)"
+
+
+def test_what_cannot_be_derived_is_refused():
+    with pytest.raises(NotApplicableError, match="need an objective"):
+        derive(from_dict({"initial": {"x": 1}, "equations": {"x": "-x"}}))
+    doubling = {"d0": "x", "d1": "x"} | {f"d{i}": f"sin(d{i - 1}*d{i - 2})" for i in range(2, 60)}
+    with pytest.raises(InputError, match="nested too deeply"):
+        derive(problem("integral(u^2)", "d59 + u", definitions=doubling))
+    with pytest.raises(InputError, match="too large"):
+        derive(problem("integral(u^2)", "u + (2*x)^999999999", initial={"x": 0.5}))
+
+
+@pytest.mark.skipif(shutil.which("pdflatex") is None, reason="needs pdflatex")
+def test_the_latex_compiles_within_the_margins(tmp_path):
+    long = " + ".join(f"{i}*x^{i}/(u + {i} + x)" for i in range(1, 20))
+    models = [*map(load, FILES), loads(AWKWARD), problem("integral(u^2)", f"sqrt({long})")]
+    documents = [derivation_latex(derive(model)).split(r"\begin{document}") for model in models]
+    bodies = [body.removesuffix("\\end{document}\n") for _, body in documents]
+    whole = documents[0][0] + r"\begin{document}" + r"\newpage".join(bodies) + r"\end{document}"
+    (tmp_path / "all.tex").write_text(whole, encoding="ascii")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "all"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert run.returncode == 0, run.stdout[-2000:]
+    assert not re.findall(r"Overfull \\hbox.*", run.stdout)
+
+
+def test_latex_keeps_names_apart():
+    latex = derivation_latex(derive(loads(AWKWARD)))
+    assert r"\psi_{H}" in latex  # the model has a lambda
+    assert r"\mathcal{H}(t_{f})" in latex  # and an H, and a T
+    assert r"\beta_{h}" in latex
+    assert r"beta\_h" in latex
+
+
+def test_mathml_is_well_formed_and_holds_no_markup_of_the_user():
+    root = ElementTree.fromstring(model_mathml(loads(AWKWARD)))
+    allowed = {"div", "h3", "span", "math", "mrow", "mi", "mn", "mo", "mspace", "mfrac", "msqrt"}
+    assert {element.tag for element in root.iter()} <= allowed | {"msub", "msup", "msubsup"}
+    assert "<i>beds & $%_{:" in root.itertext()
+
+
+@pytest.mark.parametrize(
+    ("rate", "shown"),
+    [
+        ("u - (x - 1)", "u−(x−1)"),
+        ("-(x + u)*2", "−(x+u)⋅2"),
+        ("u*-x", "u(−x)"),
+        ("(-x)^2 + u", "(−x)2+u"),
+        ("1.5e-7*u", "1.5×10−7u"),
+    ],
+)
+def test_typeset_formulas_keep_the_brackets_that_matter(rate, shown):
+    root = ElementTree.fromstring(model_mathml(problem("final(x)", rate)))
+    assert f"dxdt={shown}Bounds" in "".join(root.itertext())

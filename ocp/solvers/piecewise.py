@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, legendre
 from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[np.float64]
@@ -21,7 +21,16 @@ def chebyshev_points(count: int) -> Array:
 
 
 @cache
-def _fit_matrix(count: int) -> Array:
+def lobatto(count: int) -> tuple[Array, Array]:
+    """Gauss-Lobatto points and weights on [-1, 1]. With the ends, they see thin layers there."""
+    last = legendre.Legendre.basis(count - 1)
+    points = np.concatenate([[-1.0], np.sort(last.deriv().roots().real), [1.0]])
+    return points, 2 / (count * (count - 1) * last(points) ** 2)
+
+
+@cache
+def fit_matrix(count: int) -> Array:
+    """Takes values at Chebyshev points to coefficients."""
     return np.asarray(np.linalg.inv(basis(chebyshev_points(count), count)), dtype=float)
 
 
@@ -50,7 +59,7 @@ class Piecewise:
     @classmethod
     def through(cls, breaks: Array, values: Array) -> Piecewise:
         """Interpolate `values` (pieces, points, components) given at Chebyshev points."""
-        return cls(breaks, _fit_matrix(values.shape[1]) @ values)
+        return cls(breaks, fit_matrix(values.shape[1]) @ values)
 
     @classmethod
     def lines(cls, times: Array, values: Array) -> Piecewise:
@@ -63,6 +72,16 @@ class Piecewise:
     @classmethod
     def constant(cls, end: float, value: Array) -> Piecewise:
         return cls(np.array([0.0, end]), np.array(value, dtype=float)[None, None, :])
+
+    @classmethod
+    def stacked(cls, breaks: Array, *parts: Piecewise) -> Piecewise:
+        """The components of all `parts` side by side, on `breaks` that refine each of them."""
+        blocks = [part.split(breaks).coefficients for part in parts]
+        edges = np.cumsum([0, *(block.shape[2] for block in blocks)])
+        series = np.zeros((len(breaks) - 1, max(block.shape[1] for block in blocks), edges[-1]))
+        for block, start in zip(blocks, edges, strict=False):
+            series[:, : block.shape[1], start : start + block.shape[2]] = block
+        return cls(breaks, series)
 
     def piece(self, times: Array) -> Indices:
         found = np.searchsorted(self.breaks, times, side="right") - 1
@@ -78,7 +97,7 @@ class Piecewise:
 
     def on(self, breaks: Array, local: Array) -> Array:
         """Values at `local` points of each piece of finer `breaks`, taken from inside the piece."""
-        if breaks is self.breaks:
+        if len(breaks) == len(self.breaks):
             return basis(local, self.coefficients.shape[1]) @ self.coefficients
         pieces = self.piece((breaks[:-1] + breaks[1:]) / 2)
         start, end = self.breaks[pieces, None], self.breaks[pieces + 1, None]
@@ -88,9 +107,35 @@ class Piecewise:
     def split(self, breaks: Array) -> Piecewise:
         """The same function on finer `breaks`."""
         count = self.coefficients.shape[1]
-        if count == 1:  # constants stay exact
-            return Piecewise(breaks, self.coefficients[self.piece((breaks[:-1] + breaks[1:]) / 2)])
-        return Piecewise.through(breaks, self.on(breaks, chebyshev_points(count)))
+        whole = self.coefficients[self.piece((breaks[:-1] + breaks[1:]) / 2)]
+        if count == 1 or len(breaks) == len(self.breaks):
+            return Piecewise(breaks, whole)
+        parts = fit_matrix(count) @ self.on(breaks, chebyshev_points(count))
+        varying = whole[:, 1:].any(axis=1, keepdims=True)  # constants stay exact
+        return Piecewise(breaks, np.where(varying, parts, whole))
+
+    def sizes(self) -> Array:
+        """The largest magnitude of each component in each piece."""
+        return np.asarray(np.abs(self.on(self.breaks, chebyshev_points(9))).max(axis=1))
+
+    def peaks(self) -> Array:
+        return np.asarray(self.sizes().max(axis=0))
+
+    def components(self, chosen: slice) -> Piecewise:
+        return Piecewise(self.breaks, self.coefficients[..., chosen])
+
+    def scaled(self, factor: float) -> Piecewise:
+        return Piecewise(self.breaks, factor * self.coefficients)
+
+    def stretched(self, end: float) -> Piecewise:
+        """The same shape over another horizon."""
+        if end == self.breaks[-1]:
+            return self
+        return Piecewise(self.breaks / self.breaks[-1] * end, self.coefficients)
+
+    def integral(self) -> Array:
+        local, weights = lobatto(self.coefficients.shape[1] + 2)
+        return np.asarray(np.diff(self.breaks) / 2 @ (weights @ self.on(self.breaks, local)))
 
     def derivative(self) -> Piecewise:
         slopes = chebyshev.chebder(self.coefficients, axis=1)

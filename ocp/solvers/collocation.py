@@ -1,0 +1,219 @@
+"""Direct transcription by Radau collocation.
+
+On an interval of width h, with differentiation matrix D and weights w, the program is
+
+    minimise    objective(x(T), q, T)
+    subject to  (D X)_j = h f(X_j, U_j, t_j)      the defects, at each node j
+                q = Σ h w_j g(X_j, U_j, t_j)      the integrals
+                the path constraints at each node, the targets, and the controls' bounds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ocp.solvers.candidate import Candidate
+from ocp.solvers.hamiltonian import Hamiltonian
+from ocp.solvers.ipopt import Ipopt, Point
+from ocp.solvers.layout import Clock, Variables, controls_at_nodes
+from ocp.solvers.mesh import Mesh
+from ocp.solvers.nlp import Affine, Block, BlockProgram, NodeFunction
+from ocp.solvers.piecewise import Array, Indices
+from ocp.solvers.problem import Problem, Strategy
+from ocp.solvers.replay import Course, Multipliers, positive
+from ocp.solvers.saturation import from_nodes
+from ocp.solvers.symbolic import column, symbols
+
+# The objective's size in the program: IPOPT's tolerances are absolute, and a sum over hundreds
+# of nodes should leave each with a gradient well above them.
+OBJECTIVE_SIZE = 100.0
+
+
+class Functions:
+    """The functions of a node and of the final time.
+
+    An integral that only adds to the objective goes straight there; one that is used in any
+    other way becomes a variable. Those that only outcomes use stay out of the program.
+    """
+
+    def __init__(self, problem: Problem, moving: bool) -> None:
+        s, totals = problem.symbols, problem.totals[: 1 + len(problem.targets)]
+        slopes = ca.jacobian(totals, s.q)
+        used = [k for k in range(problem.integrals) if slopes[:, k].nnz()]
+        added = [k for k in used if slopes[:, k].is_constant() and not slopes[1:, k].nnz()]
+        self.variable = [k for k in used if k not in added]
+        running = sum((slopes[0, k] * s.integrands[k] for k in added), ca.SX(0))
+        width = symbols("h")
+        rates = column([s.dynamics, running, *(s.integrands[k] for k in self.variable)])
+        inputs = column([s.x, s.u, s.t, width])
+        outputs = column([width * rates, s.paths])
+        self.node = NodeFunction(inputs, outputs, inputs.numel() - (0 if moving else 2))
+        q = column([s.q[k] if k in self.variable else 0 for k in range(problem.integrals)])
+        inputs = column([s.x, *(s.q[k] for k in self.variable), s.t])
+        self.end = NodeFunction(inputs, ca.substitute(totals, s.q, q), inputs.numel())
+
+
+class Transcription:
+    """The program of one strategy on one mesh, scaled by a guess."""
+
+    def __init__(self, strategy: Strategy, mesh: Mesh, guess: Candidate, stretch: bool) -> None:
+        self.strategy, self.mesh, self.guess = strategy, mesh, guess
+        problem, course = strategy.problem, guess.course
+        count, n = len(mesh.times), problem.states
+
+        variables = Variables()
+        x = mesh.sample(course.states)
+        local = np.maximum.reduceat(np.abs(x), mesh.first)
+        self.sizes = sizes = np.maximum(local, guess.floors)[mesh.interval]
+        self.x = Affine.of(variables.add(x, sizes), sizes)
+        u = mesh.sample(course.controls)
+        u_sizes = strategy.sizes(np.abs(u).max(axis=0))
+        self.u = controls_at_nodes(variables, strategy, mesh, u, u_sizes)
+        self.clock = clock = Clock(variables, strategy, mesh, stretch)
+        functions = problem.kept(Functions, clock.moves)
+        self.integrals = n + np.array(functions.variable, dtype=np.intp)
+        self.q_sizes = q_sizes = _integral_sizes(course)[functions.variable]
+        q = Affine.of(variables.add(course.end[self.integrals], q_sizes)[None], q_sizes[None])
+        self.start, lower, upper = variables.arrays()
+
+        # Rows: the objective, then the defects, integrals, path constraints and targets.
+        counts = [1, count * n, len(q_sizes), count * len(problem.paths), len(problem.targets)]
+        self.rows = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+        objective, defects, integrals, paths, targets = self.rows
+        defects, paths = defects.reshape(count, n), paths.reshape(count, -1)
+        self.unit = course.objective_size / OBJECTIVE_SIZE
+        shares = mesh.weights[:, None]
+        each_node = Block(
+            functions.node,
+            Affine.joined([self.x, self.u, clock.times, clock.widths]),
+            np.hstack([defects, np.tile(np.append(objective, integrals), (count, 1)), paths]),
+            np.hstack(
+                [
+                    -shares / sizes,
+                    shares / np.append(self.unit, -q_sizes),
+                    np.ones_like(shares) / course.path_sizes,
+                ]
+            ),
+        )
+        at_end = Block(
+            functions.end,
+            Affine.joined([self.x.last(), q, clock.times.last()]),
+            np.append(objective, targets)[None],
+            1 / np.append(self.unit, course.target_sizes)[None],
+        )
+        offset = np.zeros(sum(counts))
+        terms = [(integrals, q.index.ravel(), np.ones(len(integrals)))]
+        terms += self._slopes(defects, offset)
+        rows, columns, weights = (np.concatenate(part) for part in zip(*terms, strict=True))
+        zeros = np.zeros(sum(counts[1:3]))
+        limits = (
+            np.concatenate([zeros, np.tile(problem.paths.lower, count), problem.targets.lower]),
+            np.concatenate([zeros, np.tile(problem.paths.upper, count), problem.targets.upper]),
+        )
+        self.program = BlockProgram(
+            [each_node, at_end], (rows, columns, weights), offset, (lower, upper), limits
+        )
+
+    def _slopes(self, defects: Indices, offset: Array) -> list[tuple[Indices, Indices, Array]]:
+        """The defects' linear part, w (D X). The initial state's share goes into `offset`."""
+        problem, terms = self.strategy.problem, []
+        # Row 0 stands for the initial state, which is not a variable.
+        index = np.vstack([np.zeros_like(defects[0]), self.x.index[..., 0]])
+        sizes = np.vstack([np.zeros(problem.states), self.sizes])
+        for rule, intervals, nodes in self.mesh.groups():
+            support = nodes[:, :1] + np.arange(nodes.shape[1] + 1)
+            matrix = rule.weights[:, None] * rule.differentiation
+            weights = matrix[:, :, None] * sizes[support][:, None] / self.sizes[nodes][:, :, None]
+            rows, columns = np.broadcast_arrays(defects[nodes][:, :, None], index[support][:, None])
+            terms.append((rows.ravel(), columns.ravel(), weights.ravel()))
+            if intervals[0] == 0:
+                offset[defects[nodes[0]]] = matrix[:, :1] * problem.initial / self.sizes[nodes[0]]
+        return terms
+
+    def point(self) -> Point | Array:
+        """The guess, with the multipliers that its costates imply if it has any."""
+        guess, mesh, program = self.guess, self.mesh, self.program
+        if guess.costates is None:
+            return self.start
+        course, given = guess.course, guess.multipliers
+        parts = (
+            -mesh.sample(guess.costates) * self.sizes,
+            -course.weights(given)[0, self.integrals] * self.q_sizes,
+            mesh.sample(given.paths) * mesh.durations[:, None] * course.path_sizes,
+            given.targets * course.target_sizes,
+        )
+        multipliers = np.concatenate([part.ravel() for part in parts]) / self.unit
+        gradient, jacobian = program.derivatives(self.start)
+        rows, columns = program.jacobian_pattern
+        force = -gradient - np.bincount(columns, jacobian * multipliers[rows], len(gradient))
+        bound = np.where(force > 0, program.upper, program.lower)
+        return Point(self.start, multipliers, np.where(abs(bound - self.start) < 1e-6, force, 0.0))
+
+    def read(self, point: Point) -> Candidate:
+        """The trajectories that a point of the program stands for."""
+        strategy, problem, guess = self.strategy, self.strategy.problem, self.guess.course
+        # An interior-point method stops just short of the bounds that it presses on.
+        v, pushes = point.variables, point.bound_multipliers
+        bound = np.where(pushes > 0, self.program.upper, self.program.lower)
+        v = np.where(np.abs(bound - v) < np.minimum(np.abs(pushes), 1e-5), bound, v)
+        mesh = self.mesh
+        if self.clock.moves:
+            breaks = self.clock.breaks(v)
+            breaks[-1] = np.clip(breaks[-1], problem.horizon.min, problem.horizon.max)
+            mesh = replace(mesh, breaks=breaks)
+        x, t = self.x(v), mesh.times[:, None]
+        u = np.clip(self.u(v), strategy.lower, strategy.upper)
+
+        y = np.append(0.0, point.multipliers) * self.unit
+        costates = -y[self.rows[1]].reshape(x.shape) / self.sizes
+        densities = y[self.rows[3]].reshape(len(x), -1) / guess.path_sizes / mesh.durations[:, None]
+        multipliers = Multipliers(y[self.rows[4]] / guess.target_sizes, mesh.interpolate(densities))
+        states = mesh.interpolate(x, problem.initial)
+
+        integrands = problem.rates(x, u, t)[1]
+        end = np.concatenate([x[-1], mesh.durations @ integrands, [mesh.horizon]])
+        course = Course(problem, guess.controls, states, end, mesh.durations @ abs(integrands))
+        if point.converged:
+            weights = course.weights(multipliers)[0, problem.states : -1]
+            u = Hamiltonian.along(strategy, x, t, costates, weights, densities).unclipped(u)
+        return Candidate(
+            replace(course, controls=from_nodes(strategy, mesh, u)),
+            mesh.interpolate(costates),
+            multipliers,
+            mesh,
+            "" if point.converged else point.status,
+            self.clock.restrained(v),
+        )
+
+
+def _integral_sizes(course: Course) -> Array:
+    """An integral that is small in the guess may have to grow to the size of its target."""
+    problem = course.problem
+    slopes = np.abs(course.gradients[1 : 1 + len(problem.targets), problem.states : -1])
+    needed = np.divide(course.target_sizes[:, None], slopes, where=slopes > 0, out=0 * slopes)
+    return positive(np.maximum(course.integral_sizes, needed.max(axis=0, initial=0.0)))
+
+
+def collocate(
+    strategy: Strategy,
+    mesh: Mesh,
+    guess: Candidate,
+    *,
+    ipopt: Ipopt,
+    tol: float,
+    barrier: float,
+    stretch: bool = False,
+) -> Candidate:
+    """The optimum of the transcription on `mesh`."""
+    transcription = Transcription(strategy, mesh, guess.stretched(mesh.horizon), stretch)
+    start = transcription.point()
+    options = {"tol": max(tol / 100, 1e-12), "mu_init": barrier}
+    point = ipopt(transcription.program, start, options)
+    import os
+
+    if os.environ.get("DBG"):
+        print("   ipopt", len(mesh), len(mesh.times), point.status, point.iterations)
+    return transcription.read(point)

@@ -1,0 +1,229 @@
+"""Forward-backward sweeps that only accept a lower objective.
+
+Controls are straight lines between the times of a grid. Each pass integrates the states forward
+and the costates backward with step control, and averages ∂H/∂u around each time. Divided by
+∂²H/∂u², that is the sweep's classical update. A quasi-Newton method (L-BFGS-B) accelerates it
+and shortens any step that does not descend. Every iterate is a true trajectory of the model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ocp.solvers.candidate import Candidate
+from ocp.solvers.integrate import DivergedError
+from ocp.solvers.penalty import Penalty
+from ocp.solvers.piecewise import Array, Indices, Piecewise
+from ocp.solvers.pontryagin import Conditions
+from ocp.solvers.problem import Strategy, inside
+from ocp.solvers.replay import costates, replay, sizes_that_matter
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Controls as straight lines between `times`; a held control is flat over each period."""
+
+    strategy: Strategy
+    times: Array
+
+    @classmethod
+    def even(cls, strategy: Strategy, end: float, pieces: int) -> Grid:
+        times = np.linspace(0, end, pieces + 1)
+        if strategy.held.any():
+            times = np.concatenate([times, strategy.anchors(end)])
+        return cls(strategy, np.concatenate([[0.0], inside(times, end), [end]]))
+
+    @cached_property
+    def index(self) -> Indices:
+        """Which variable gives each control at each end of each piece: (pieces, 2, controls)."""
+        strategy, pieces = self.strategy, len(self.times) - 1
+        index, count = np.zeros((pieces, 2, len(strategy.free)), np.intp), 0
+        for i, free in enumerate(strategy.free):
+            own = (np.arange(pieces)[:, None] + np.arange(2)) * free
+            if strategy.held[i]:
+                own = strategy.periods(i, (self.times[:-1, None] + self.times[1:, None]) / 2)
+            index[..., i] = count + own
+            count += own.max() + 1
+        return index
+
+    @cached_property
+    def control(self) -> Indices:
+        """Each variable's control."""
+        counts = np.diff(self.index[-1, 1], prepend=-1)
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @cached_property
+    def bounds(self) -> Array:
+        return np.array([self.strategy.lower[self.control], self.strategy.upper[self.control]])
+
+    def controls(self, values: Array) -> Piecewise:
+        left, right = values[self.index[:, 0]], values[self.index[:, 1]]
+        return Piecewise(self.times, np.stack([(left + right) / 2, (right - left) / 2], axis=1))
+
+    def fit(self, controls: Piecewise) -> Array:
+        ends = np.stack([self.times[:-1], self.times[1:]], axis=1)
+        sampled = controls(ends, controls.piece(ends.mean(axis=1))[:, None].repeat(2, axis=1))
+        index = self.index.ravel()
+        return np.clip(np.bincount(index, sampled.ravel()) / np.bincount(index), *self.bounds)
+
+
+class Pass:
+    """One forward and one backward integration, and the derivatives that they give."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        values: Array,
+        rtol: float,
+        penalty: Penalty,
+        near: Candidate | None = None,
+    ) -> None:
+        self.grid, self.values, self.rtol, self.penalty = grid, values, rtol, penalty
+        sizes = None if near is None else sizes_that_matter(near.course, near.costates)
+        self.course = replay(grid.strategy.problem, grid.controls(values), rtol, sizes)
+        extra, self._multipliers = penalty(self.course)
+        self.objective = self.course.objective + extra
+        if not np.isfinite(self.objective):
+            raise DivergedError(self.course.horizon)
+
+    @cached_property
+    def candidate(self) -> Candidate:
+        adjoint = costates(self.course, self._multipliers, min(self.rtol * 10, 1e-4))
+        return Candidate(self.course, adjoint, self._multipliers)
+
+    @cached_property
+    def size(self) -> float:
+        return max(self.course.objective_size, abs(self.objective))
+
+    @cached_property
+    def _conditions(self) -> Conditions:
+        assert self.candidate.costates is not None
+        strategy = self.grid.strategy
+        return Conditions(strategy, self.course, self.candidate.costates, self._multipliers)
+
+    @cached_property
+    def _pieces(self) -> Indices:
+        return self.course.controls.piece(self._conditions.points.middles)
+
+    def _averaged(self, density: Array) -> Array:
+        points, k, times = self._conditions.points, self._pieces, self.grid.times
+        share = (points.times - times[k, None, None]) / np.diff(times)[k, None, None]
+        ends = np.stack([points.pieces(density * (1 - share)), points.pieces(density * share)], 1)
+        total = np.bincount(self.grid.index[k].ravel(), ends.ravel(), len(self.values))
+        return np.where(np.isfinite(total), total, 0.0)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self._averaged(self._conditions.slope)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """∂²H/∂u², but at least so much that a typical step stays within a few ranges."""
+        conditions = self._conditions
+        slope = np.nan_to_num(np.abs(conditions.slope)).mean(axis=(0, 1))
+        least = 1e-12 * self.size / self.course.horizon / conditions.sizes**2
+        least = np.maximum(least, slope / conditions.sizes * 0.1)
+        return self._averaged(np.fmax(np.abs(conditions.curvature), least))
+
+    @cached_property
+    def promise(self) -> float:
+        """The relative gain of a full update on this grid, if the costates stayed as they are."""
+        step = (
+            np.clip(self.values - self.gradient / self.curvature, *self.grid.bounds) - self.values
+        )
+        return float(-step @ (self.gradient + self.curvature * step / 2) / self.size)
+
+    @cached_property
+    def gap(self) -> Array:
+        """Each piece's relative Hamiltonian gap: the gain that controls of any shape promise."""
+        conditions = self._conditions
+        pieces = conditions.points.pieces(conditions.gap + conditions.singular_gap)
+        return (
+            np.bincount(self._pieces, np.nan_to_num(pieces), len(self.grid.times) - 1) / self.size
+        )
+
+    def on(self, grid: Grid, rtol: float, penalty: Penalty) -> Pass:
+        return Pass(grid, grid.fit(self.course.controls), rtol, penalty, self.candidate)
+
+    def finer(self, gain: float) -> Grid:
+        """The grid with the pieces cut that hold most of a gap larger than `gain`."""
+        times, gap = self.grid.times, self.gap
+        parts = np.clip(np.ceil((2 * gap * len(gap) / gain) ** 0.25), 1, 4).astype(int)
+        parts[gap < 0.02 * gap.mean()] = 1
+        starts = np.repeat(np.cumsum(parts) - parts, parts)
+        k = np.repeat(np.arange(len(gap)), parts)
+        cuts = times[k] + np.diff(times)[k] * (np.arange(len(k)) - starts) / parts[k]
+        return Grid(self.grid.strategy, np.append(cuts, times[-1]))
+
+
+class _Done(Exception):
+    """Stops the optimiser from inside its objective."""
+
+
+def descend(
+    first: Pass, *, gain: float, passes: int, arrived: Callable[[Pass], bool] = lambda _: False
+) -> Pass:
+    """The best pass on the same grid, once it promises less than `gain` or has `arrived`."""
+    from scipy.optimize import minimize
+
+    grid, size, best, count = first.grid, first.size, first, 0
+    units = np.sqrt(size / first.curvature)
+    start = first.values / units
+
+    def evaluate(v: Array) -> tuple[float, Array]:
+        nonlocal best, count
+        if count > passes:
+            raise _Done
+        count += 1
+        try:
+            values = np.clip(v * units, *grid.bounds)
+            same = np.array_equal(v, start)
+            this = first if same else Pass(grid, values, first.rtol, first.penalty, best.candidate)
+            gradient = this.gradient
+        except DivergedError:  # look like a wall, so that the line search steps back
+            return best.objective / size + 10.0, np.zeros(len(v))
+        if this.objective <= best.objective:
+            best = this
+            if arrived(best) or best.promise < gain:
+                raise _Done
+        return this.objective / size, gradient * units / size
+
+    options = {"maxcor": 30, "ftol": gain * 1e-3, "gtol": 0.0, "maxls": 12}
+    bounds = (grid.bounds / units).T
+    with suppress(_Done):
+        minimize(evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    import os
+
+    if os.environ.get("DBG"):
+        print(
+            "   descent",
+            len(grid.times),
+            count,
+            first.objective,
+            best.objective,
+            best.promise,
+            best.gap.sum(),
+        )
+    return best
+
+
+def deepen(current: Pass, *, gain: float, levels: int, passes: int, pieces: int) -> Pass:
+    """Descend on ever finer grids, of at most about so many `pieces`, until the gap is `gain`."""
+    rtol = min(current.rtol, gain * 1e-2)
+    for _ in range(levels):
+        gap = current.gap.sum()
+        if max(gap, current.promise) <= gain:
+            break
+        coarse = gap > 3 * current.promise and len(current.gap) < pieces
+        grid = current.finer(gain) if coarse else current.grid
+        goal = max(gain / 4, gap / 300)
+        try:
+            current = descend(current.on(grid, rtol, current.penalty), gain=goal, passes=passes)
+        except DivergedError:
+            break
+    return current

@@ -1,0 +1,188 @@
+"""Choosing meshes: the first from a trajectory, and each next one from the errors of the last."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ocp.solvers.candidate import Candidate
+from ocp.solvers.mesh import MAX_DEGREE, MIN_DEGREE, Mesh
+from ocp.solvers.piecewise import Array, Piecewise
+from ocp.solvers.problem import Mask, Strategy
+from ocp.solvers.replay import positive
+from ocp.solvers.verify import GAP_SAFETY, Assessment
+
+FIRST_DEGREE = 5
+# The first mesh follows each state and costate to about this share of its local size.
+FIRST_ACCURACY = 1e-4
+FIRST_INTERVALS = 4
+# Straight pieces of a control that one interval's polynomial can follow.
+PIECES_PER_INTERVAL = 2.5
+# Linear controls are constant on each interval at first, and show their arcs only on many.
+LINEAR_INTERVALS = 48
+# The share of the tolerance that intervals which are left alone may use, and that refined ones
+# aim at.
+LEFT_ALONE = 0.25
+AIM = 0.1
+# What one more degree typically takes off the error of an interval where all is smooth.
+GAIN_PER_DEGREE = 20.0
+
+
+def _demand(function: Piecewise, floor: Array, degree: int) -> Array:
+    """How many intervals of `degree` each of the function's pieces needs."""
+    sizes = np.maximum(function.sizes(), floor)
+    tail = np.abs(function.coefficients[:, degree + 1 : degree + 3]).sum(axis=1) / sizes
+    return np.asarray((tail.max(axis=1) / FIRST_ACCURACY) ** (1 / (degree + 1)))
+
+
+class Density:
+    """How densely a trajectory wants breaks: `count(t)` intervals up to time t."""
+
+    def __init__(self, guess: Candidate, least: int, *, controls: bool = False) -> None:
+        course, end = guess.course, guess.course.horizon
+        peaks = positive(course.states.peaks())
+        functions = [(course.states, guess.floors)]
+        if guess.costates is not None:
+            functions.append((guess.costates, 1e-2 * course.objective_size / peaks))
+        self._times = functions[-1][0].breaks
+        middles = (self._times[:-1] + self._times[1:]) / 2
+        rate = np.full(len(middles), least / end)
+        for function, floor in functions:
+            demand = _demand(function, floor, FIRST_DEGREE) / np.diff(function.breaks)
+            rate = np.maximum(rate, demand[function.piece(middles)])
+        if controls:  # a grid that was refined for the controls shows where they vary
+            spacing = np.diff(course.controls.breaks)[course.controls.piece(middles)]
+            rate = np.maximum(rate, 1 / (PIECES_PER_INTERVAL * spacing))
+        self._counts = np.append(0.0, np.cumsum(rate * np.diff(self._times)))
+
+    def count(self, times: Array) -> Array:
+        return np.interp(times, self._times, self._counts)
+
+    def cuts(self, start: float, end: float, parts: int) -> Array:
+        """The times that divide an interval into `parts` of equal demand."""
+        levels = np.linspace(*self.count(np.array([start, end])), parts + 1)[1:-1]
+        return np.interp(levels, self._counts, self._times)
+
+
+def first_mesh(strategy: Strategy, guess: Candidate, fineness: float = 1.0) -> Mesh:
+    """A mesh fitted to a replayed trajectory, with `fineness` times the intervals it asks for."""
+    end, linear = guess.course.horizon, bool(strategy.linear.any())
+    density = Density(guess, LINEAR_INTERVALS if linear else FIRST_INTERVALS, controls=True)
+    fixed = np.concatenate([[0.0], strategy.anchors(end), [end]])
+    demands = fineness * np.diff(density.count(fixed))
+    cuts = [
+        density.cuts(a, b, math.ceil(demand - 1e-6))
+        for a, b, demand in zip(fixed, fixed[1:], demands, strict=False)
+        if demand > 1
+    ]
+    mesh = Mesh.of(np.sort(np.concatenate([fixed, *cuts])), FIRST_DEGREE)
+    # Where anchors lie closer than the trajectory needs, a lower degree does.
+    spare = np.diff(density.count(mesh.breaks)) < 0.2
+    return Mesh(mesh.breaks, np.where(spare, MIN_DEGREE, FIRST_DEGREE))
+
+
+def _discretisation(assessment: Assessment) -> tuple[Array, Array]:
+    """Each interval's share in the method's error of the objective and of each outcome.
+
+    That is the method's residual, weighted by the true costates, plus its error of quadrature.
+    Second comes the residual relative to the states alone, whatever it does to the objective.
+    """
+    problem, mesh, conditions = assessment.strategy.problem, assessment.mesh, assessment.conditions
+    own, points, n = assessment.candidate.course, conditions.points, problem.states
+    rates, integrands, _ = problem.rates(points(own.states), conditions.u, points.times)
+    residual = rates - points(own.states.derivative())
+    at_nodes = problem.rates(
+        mesh.sample(own.states), mesh.sample(own.controls), mesh.times[:, None]
+    )
+    errors = np.zeros((len(conditions.hamiltonians), len(mesh)))
+    for row, hamiltonian in zip(errors, conditions.hamiltonians, strict=True):
+        costates, weights = hamiltonian.factors[..., :n], hamiltonian.factors[0, 0, n:]
+        weights = weights[: problem.integrals]
+        exact = points.pieces((costates * residual).sum(axis=-1) + integrands @ weights)
+        row[:] = assessment.gather(exact)
+        row -= np.add.reduceat(at_nodes[1] @ weights * mesh.durations, mesh.first)
+    drift = points.pieces(np.abs(residual)) / positive(assessment.course.peaks[:n])
+    return np.abs(errors), assessment.gather(drift.max(axis=1))
+
+
+def _indicators(assessment: Assessment, outcome_limits: Array) -> Array:
+    """Each interval's errors, as multiples of what the checks allow for the whole mesh."""
+    limit, course = assessment.tolerances, assessment.course
+    errors, drift = _discretisation(assessment)
+    objective = errors[0] / course.objective_size + assessment.path_error
+    total = (objective + GAP_SAFETY * assessment.gap) / limit.objective
+    total += assessment.weak_gap / limit.first_order
+    outcomes = errors[1:] + GAP_SAFETY * np.abs(assessment.outcome_shifts)
+    total += (outcomes / outcome_limits[:, None]).max(axis=0, initial=0.0)
+    broken = assessment.path_excess.max(axis=1, initial=0.0) / limit.constraints
+    total += np.where(broken > 0.5, broken, 0.0)
+    # Some errors show far from their cause, or in no one place. Those of the states cause them.
+    missed = assessment.feasibility.targets.max(initial=0.0) / limit.constraints
+    blame = max(min(total.sum(), 30.0), missed, 1.0)
+    return np.nan_to_num(total + blame * drift / (drift.sum() or 1.0) * (drift > 0.1 * drift.max()))
+
+
+def refined(assessment: Assessment, outcome_limits: Array, switches: Array) -> Mesh:
+    """The next mesh: cut at the controls' `switches`, a higher degree where smooth, else split."""
+    strategy, mesh = assessment.strategy, assessment.mesh
+    indicators = _indicators(assessment, outcome_limits)
+    order = np.argsort(indicators)
+    marked = order[np.cumsum(indicators[order]) > LEFT_ALONE]
+    density = Density(assessment.restart(), 1)
+    demands = np.diff(density.count(mesh.breaks))
+    where = mesh.locate(switches)
+    margin = np.minimum(switches - mesh.breaks[where], mesh.breaks[where + 1] - switches)
+    kinked = set(where[margin > 1e-3 * mesh.widths[where]].tolist())
+
+    degrees, cuts = mesh.degrees.copy(), [mesh.breaks]
+    for k in marked.tolist():
+        start, end = mesh.breaks[k : k + 2]
+        excess = max(indicators[k] * len(marked) / AIM, 2.0)
+        raised = degrees[k] + math.ceil(math.log(excess, GAIN_PER_DEGREE))
+        junctions = _junctions(assessment, k)
+        if len(junctions):
+            cuts.append(junctions)
+            degrees[k] = min(degrees[k], FIRST_DEGREE)
+        elif k in kinked and demands[k] < 3:
+            degrees[k] = max(degrees[k], FIRST_DEGREE)
+        elif raised <= MAX_DEGREE and not (strategy.linear.any() and mesh.pins is None):
+            degrees[k] = raised
+        else:
+            parts = min(math.ceil(excess ** (1 / (2 * degrees[k]))), 4)
+            cuts.append(density.cuts(start, end, max(parts, min(math.ceil(demands[k] / 2), 12))))
+            degrees[k] = min(degrees[k], MAX_DEGREE - 2)
+    finer = Mesh(mesh.breaks, degrees, mesh.pins).with_breaks(np.unique(np.concatenate(cuts)))
+    return finer.through(switches, fixed_breaks(strategy, mesh))
+
+
+def _junctions(assessment: Assessment, k: int) -> Array:
+    """Cuts that close in on where a path constraint starts or stops binding in interval `k`."""
+    mesh, own, problem = assessment.mesh, assessment.candidate.course, assessment.strategy.problem
+    if not len(problem.paths) or assessment.path_excess[k].max() < 0:
+        return np.zeros(0)
+    first = max(mesh.first[k] - 1, 0)
+    nodes = slice(first, mesh.first[k] + mesh.degrees[k])
+    times = mesh.times[nodes]
+    x, u = mesh.sample(own.states)[nodes], mesh.sample(own.controls)[nodes]
+    excess = problem.paths.excess(problem.rates(x, u, times[:, None])[2]) / own.path_sizes
+    active = excess > -np.maximum(1e-2 * assessment.path_excess[k], 1e-12)
+    active = active[:, assessment.path_excess[k] > 0]
+    changes = np.flatnonzero((active[1:] != active[:-1]).any(axis=1))
+    if not 0 < len(changes) <= 2:
+        return np.zeros(0)
+    cuts = np.concatenate([times[changes], times[changes + 1]])
+    margin = 1e-3 * mesh.widths[k]
+    return cuts[(cuts > mesh.breaks[k] + margin) & (cuts < mesh.breaks[k + 1] - margin)]
+
+
+def fixed_breaks(strategy: Strategy, mesh: Mesh) -> Array:
+    """The breaks that a new mesh must keep: anchors, and the switches of linear controls."""
+    kept = [mesh.breaks[mesh.locate(strategy.anchors(mesh.horizon) + 2e-10 * mesh.horizon)]]
+    if mesh.pins is not None:
+        kept.append(mesh.breaks[1:-1][(mesh.pins[1:] != mesh.pins[:-1]).any(axis=1)])
+    return np.concatenate(kept)
+
+
+def halved(mesh: Mesh, chosen: Mask | slice) -> Mesh:
+    return mesh.with_breaks(np.sort(np.append(mesh.breaks, mesh.middles[chosen])))

@@ -1,0 +1,51 @@
+"""Collocation from every promising start, keeping the best answer."""
+
+from __future__ import annotations
+
+from ocp.solvers.adapt import Outcome, Task, adapt
+from ocp.solvers.piecewise import Piecewise
+from ocp.solvers.start import SAME, closer, distance, starts
+from ocp.solvers.verify import Assessment
+
+# Starts that are followed to the end.
+MAX_STARTS = 4
+
+
+def _beats(one: Assessment, other: Assessment) -> bool:
+    """Whether `one` is feasible and has an objective that `other`'s error cannot explain."""
+    if one.feasibility.violation > one.tolerances.constraints:
+        return False
+    lead = (other.lagrangian - one.lagrangian) / other.course.objective_size
+    return lead > other.tolerances.objective + one.path_error.sum()
+
+
+def search(task: Task, given: Piecewise | None = None) -> Outcome:
+    """The best verified answer. If an unverified one is better, that one: the other is not best."""
+    strategy, best = task.strategy, Outcome(None)
+
+    def futile(this: Assessment) -> bool:
+        leader = best.assessment
+        if leader is None or not leader.verified:
+            return False
+        behind = (this.lagrangian - leader.lagrangian) / leader.course.objective_size
+        doubt = 10 * this.measured_error + this.weak_gap.sum() + this.feasibility.violation
+        near = distance(strategy, this.course.controls, leader.course.controls) < SAME / 5
+        return behind > doubt or (near and not _beats(this, leader))
+
+    for start in starts(strategy, given)[:MAX_STARTS]:
+        leader, start = best.assessment, closer(start, 0)
+        if leader and leader.verified and not strategy.problem.constrained:
+            near = distance(strategy, start.course.controls, leader.course.controls) < SAME / 2
+            if near and start.objective > leader.course.objective:
+                continue
+        outcome = adapt(task, start, futile)
+        this = outcome.assessment
+        if leader is None or (this and _preferred(this, leader)):
+            best = outcome if this or not best.reason else best
+    return best
+
+
+def _preferred(this: Assessment, leader: Assessment) -> bool:
+    if _beats(this, leader) or _beats(leader, this):
+        return _beats(this, leader)
+    return not leader.verified and (this.verified or this.rank < leader.rank)

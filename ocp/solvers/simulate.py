@@ -1,0 +1,39 @@
+"""The course of a model under no control, or under a given schedule."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ocp.solvers.feasibility import Feasibility
+from ocp.solvers.piecewise import Piecewise
+from ocp.model.model import Model
+from ocp.solvers.problem import compiled
+from ocp.solvers.replay import replay
+from ocp.solvers.solution import Simulation, Trajectory
+
+RTOL = 1e-12
+# A schedule from a file is rounded, so it gets this much relative leeway on constraints.
+LEEWAY = 1e-5
+
+
+def simulate(model: Model, schedule: Piecewise | None = None) -> Simulation:
+    """Integrate the model. Without a schedule, controls are off and a free horizon is its longest."""
+    problem = compiled(model)
+    if schedule is None:
+        if not math.isfinite(problem.horizon.max):
+            raise model.error(
+                "horizon", "it has no finite max, so there is no time to simulate to."
+            )
+        schedule = Piecewise.constant(problem.horizon.max, problem.off)
+    with np.errstate(all="ignore"):
+        course = replay(problem, schedule, RTOL)
+        return Simulation(
+            model=model,
+            objective=math.nan if model.objective is None else problem.sign * course.objective,
+            horizon=course.horizon,
+            outcomes=dict(zip(model.outcomes, course.outcomes.tolist(), strict=True)),
+            constraints=Feasibility(course).reports(LEEWAY),
+            trajectory=Trajectory(schedule, course.states),
+        )

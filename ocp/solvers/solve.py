@@ -1,0 +1,119 @@
+"""Solving one strategy of a model, by any method."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.errors import InputError
+from ocp.model.model import Model
+from ocp.solvers.adapt import MAX_SECONDS, Outcome, Task
+from ocp.solvers.integrate import DivergedError
+from ocp.solvers.ipopt import Ipopt, Options
+from ocp.solvers.piecewise import Array, Piecewise
+from ocp.solvers.problem import Problem, Strategy, compiled
+from ocp.solvers.replay import ROUGH, replay
+from ocp.solvers.search import search
+from ocp.solvers.solution import Solution, SolveError
+from ocp.solvers.sweep import sweep
+from ocp.solvers.uncontrolled import uncontrolled
+from ocp.solvers.verdict import solution
+from ocp.solvers.verify import Tolerances
+
+METHODS = ("collocation", "sweep", "pyomo")
+# The replay must be a thousand times more accurate than the answer, in double precision.
+TOLERANCES = (1e-11, 1e-2)
+# An outcome below this share of its uncontrolled value need not be accurate relative to itself.
+OUTCOME_FLOOR = 1e-2
+
+
+def solve(
+    model: Model,
+    controls: Iterable[str] | None = None,
+    *,
+    method: str = "collocation",
+    tol: float = 1e-8,
+    nlp_solver: str = "casadi",
+    ipopt_options: Options | None = None,
+) -> Solution:
+    """The optimal controls, verified to the relative tolerance `tol` on the objective.
+
+    `controls` names the controls in use (default: all); the others stay off. `method` is
+    "collocation", "sweep" or "pyomo". `nlp_solver` is "casadi" or "cyipopt", and `ipopt_options`
+    go to it unchanged. Raises SolveError, which carries the attempt, unless it is verified.
+    """
+    found = attempt(
+        model, controls, method=method, tol=tol, nlp_solver=nlp_solver, ipopt_options=ipopt_options
+    )
+    if found.status != "optimal":
+        raise SolveError(found)
+    return found
+
+
+def attempt(
+    model: Model,
+    controls: Iterable[str] | None = None,
+    *,
+    method: str = "collocation",
+    tol: float = 1e-8,
+    nlp_solver: str = "casadi",
+    ipopt_options: Options | None = None,
+    start: Solution | None = None,
+) -> Solution:
+    """As `solve`, but returns whatever it reached. The controls of `start` are one more start."""
+    if method not in METHODS:
+        raise InputError(f'Unknown method "{method}". Use {", ".join(METHODS)}.')
+    if not TOLERANCES[0] <= tol <= TOLERANCES[1]:
+        raise InputError(f"The tolerance must lie between {TOLERANCES[0]:g} and {TOLERANCES[1]:g}.")
+    if model.objective is None:
+        raise model.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
+    began, chosen = time.time(), model.select_controls(controls)
+    problem = compiled(model)
+    strategy, ipopt = Strategy.of(problem, chosen), Ipopt(nlp_solver, ipopt_options or {})
+    given = start.trajectory.controls if start and start.trajectory else None
+    if given is not None:
+        given = given.stretched(np.clip(given.breaks[-1], problem.horizon.min, problem.horizon.max))
+    with np.errstate(all="ignore"):
+        floors = problem.kept(_outcome_floors)
+        task = Task(strategy, Tolerances(tol), ipopt, began + MAX_SECONDS, floors)
+        found = _attempt(task, chosen, method, given)
+    if found.status == "optimal" and strategy.held.any():
+        freed = {name: replace(each, step=None) for name, each in model.controls.items()}
+        other = attempt(replace(model, controls=freed), chosen, tol=max(tol, 1e-6), start=found)
+        if other.status == "optimal":
+            found = replace(found, continuous_objective=other.objective)
+    return replace(found, seconds=time.time() - began)
+
+
+def _outcome_floors(problem: Problem) -> Array:
+    try:
+        course = replay(problem, Piecewise.constant(problem.horizon.max, problem.off), ROUGH)
+    except DivergedError:
+        return np.zeros(len(problem.model.outcomes))
+    return OUTCOME_FLOOR * np.nan_to_num(np.abs(course.outcomes))
+
+
+def _attempt(
+    task: Task, controls: tuple[str, ...], method: str, given: Piecewise | None
+) -> Solution:
+    problem = task.strategy.problem
+    failure = Solution(model=problem.model, controls=controls, method=method, status="failed")
+    try:
+        if not task.strategy.free.any() and not problem.horizon.free:
+            outcome = Outcome(uncontrolled(task))
+        elif method == "sweep":
+            outcome = sweep(task, given)
+        else:
+            outcome = search(task, given)
+    except DivergedError as error:
+        message = (
+            f"Under every start that was tried, {error}. Check the equations for a division by "
+            "zero, a root or logarithm of a negative number, or growth without limit."
+        )
+        return replace(failure, status="diverged", message=message)
+    if outcome.assessment is not None:
+        return solution(outcome.assessment, controls, method, outcome.reason)
+    return replace(failure, message=f"No answer was found: {outcome.reason}.")

@@ -6,8 +6,10 @@ from typing import Annotated
 
 import typer
 
+from ocp.cli.derive import derive
 from ocp.cli.files import list_files, new
 from ocp.cli.icer import icer
+from ocp.cli.r0 import r0
 from ocp.cli.run import run
 from ocp.cli.solve import simulate, solve
 
@@ -44,6 +46,8 @@ def _ocp(
 app.command()(run)
 app.command()(solve)
 app.command()(simulate)
+app.command()(derive)
+app.command()(r0)
 app.command()(icer)
 app.command("list")(list_files)
 app.command()(new)

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 import ocp
 from ocp.analysis.study import NO_CONTROL, Basis, Study, choose_basis, clearly_worse
-from ocp.analysis.sweeps import SweepResult, crashed_sweeps, run_sweeps
+from ocp.analysis.sweeps import SweepResult, crashed_sweeps, relative_gap, run_sweeps
 from ocp.analysis.workers import Crash, Workers
 from ocp.errors import InputError, OcpError
 from ocp.model.frozen import FrozenMap
@@ -94,15 +94,20 @@ def solve_study(
         tasks += [partial(run_sweeps, model, used, tol) for used in subsets]
     solutions: dict[Controls, Solution] = {}
     sweeps: dict[Controls, SweepResult] = {}
+    swept: dict[Controls, Solution | None] = {}
     for done, (index, result) in enumerate(workers.stream(tasks), start=1):
         used = subsets[index % len(subsets)]
         if index < len(subsets):
             solutions[used] = _received(model, used, result)
+        elif isinstance(result, Crash):
+            sweeps[used] = crashed_sweeps(result)
         else:
-            sweeps[used] = crashed_sweeps(result) if isinstance(result, Crash) else result
+            sweeps[used], swept[used] = result
         if progress:
             progress(done, len(tasks))
-    solutions = respect_subsets(model, {used: solutions[used] for used in subsets}, workers, tol)
+    solutions = _second_look(
+        model, {used: solutions[used] for used in subsets}, swept, workers, tol
+    )
     return Study(
         model=model,
         solutions=FrozenMap({name: solutions[used] for name, used in strategies.items()}),
@@ -115,66 +120,80 @@ def solve_study(
     )
 
 
-def respect_subsets(
-    model: Model, solutions: Mapping[Controls, Solution], workers: Workers, tol: float
+def _second_look(
+    model: Model,
+    solutions: dict[Controls, Solution],
+    swept: Mapping[Controls, Solution | None],
+    workers: Workers,
+    tol: float,
 ) -> dict[Controls, Solution]:
-    """Solve again each strategy that does worse than one of its subsets, starting from that one.
+    """Solve again each strategy that does worse than a solution open to it, starting from that.
 
-    A subset's solution is open to the larger strategy, so a worse result is a poor local optimum,
-    and an infeasible one is false. Smaller strategies go first, since the larger lean on them.
+    Such a result is a poor local optimum, or falsely infeasible. Smaller strategies go first,
+    since the larger are measured against them.
     """
-    solutions = dict(solutions)
     for size in sorted(set(map(len, solutions))):
         rivals = [
             (used, rival)
             for used, solution in solutions.items()
             if len(used) == size
-            and (rival := _best_subset(model, used, solutions)) is not None
-            and (solution.status != "optimal" or clearly_worse(solution, rival))
+            and (rival := _rival(solution, solutions, swept.get(used), tol)) is not None
         ]
         tasks = (partial(attempt, model, used, tol=tol, start=rival) for used, rival in rivals)
         for index, result in workers.stream(tasks):
             used, rival = rivals[index]
             again = _received(model, used, result)
-            solutions[used] = _judged(
-                again if again.status == "optimal" else solutions[used], rival
-            )
+            kept = again if again.status == "optimal" else solutions[used]
+            solutions[used] = _judged(kept, rival, tol)
     return solutions
 
 
-def _best_subset(
-    model: Model, used: Controls, solutions: Mapping[Controls, Solution]
+def _rival(
+    solution: Solution, solutions: Mapping[Controls, Solution], swept: Solution | None, tol: float
 ) -> Solution | None:
-    """The best optimal solution among those that the strategy `used` could copy."""
+    """The best verified solution, of a subset or of the sweep, that beats `solution`."""
+    model, used = solution.model, set(solution.controls)
     cannot_rest = {
         n for n, c in model.controls.items() if n in used and not c.min <= c.off <= c.max
     }
-    open_to_it = (
-        solution
-        for subset, solution in solutions.items()
-        if solution.status == "optimal" and cannot_rest <= set(subset) < set(used)
+    others = [each for subset, each in solutions.items() if cannot_rest <= set(subset) < used]
+    better = (
+        other
+        for other in (*others, swept)
+        if other and other.status == "optimal" and _beaten(solution, other, tol)
     )
     sign = -1 if model.maximize else 1
-    return min(open_to_it, key=lambda solution: sign * solution.objective, default=None)
+    return min(better, key=lambda other: sign * other.objective, default=None)
 
 
-def _judged(solution: Solution, rival: Solution) -> Solution:
-    subset = "+".join(rival.controls) or "no control"
+def _beaten(solution: Solution, rival: Solution, tol: float) -> bool:
+    if solution.status != "optimal":
+        return True
+    # Two answers to one problem may differ by the tolerance, and both be right.
+    alike = rival.controls == solution.controls
+    return clearly_worse(solution, rival) and not (
+        alike and relative_gap(rival.objective, solution.objective) <= tol
+    )
+
+
+def _judged(solution: Solution, rival: Solution, tol: float) -> Solution:
+    subset = "+".join(rival.controls) or NO_CONTROL
+    other = "the sweep" if rival.controls == solution.controls else f"its subset {subset}"
     if solution.status == "infeasible":
-        problem = f"No feasible controls were found, although {subset} meets the constraints."
+        problem = f"No feasible controls were found, although {other} meets the constraints."
         return replace(solution, status="failed", message=problem)
-    if solution.status != "optimal" or not clearly_worse(solution, rival):
+    if solution.status != "optimal" or not _beaten(solution, rival, tol):
         return solution
     evidence = solution.evidence
     return replace(
         solution,
         status="inaccurate",
         message=(
-            f"Its objective, {solution.objective:.10g}, is worse than that of its subset {subset}, "
+            f"Its objective, {solution.objective:.10g}, is worse than that of {other}, "
             f"{rival.objective:.10g}, and starting from there did not mend it. "
             "This is at best a local optimum. Try a smaller --tol."
         ),
-        evidence=evidence and replace(evidence, failed_checks=(*evidence.failed_checks, "subset")),
+        evidence=evidence and replace(evidence, failed_checks=(*evidence.failed_checks, "rival")),
     )
 
 

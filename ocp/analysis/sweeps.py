@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from ocp.analysis.workers import Crash
 from ocp.errors import NotApplicableError
 from ocp.model.model import Model
+from ocp.solvers.solution import Solution
 from ocp.solvers.solve import attempt
 from ocp.solvers.textbook import textbook_sweep
 
@@ -34,17 +35,20 @@ class SweepResult:
     seconds: float = 0.0
 
 
-def run_sweeps(model: Model, controls: tuple[str, ...], tol: float) -> SweepResult:
-    """Both sweeps, each from its own start, so that they owe nothing to collocation."""
+def run_sweeps(
+    model: Model, controls: tuple[str, ...], tol: float
+) -> tuple[SweepResult, Solution | None]:
+    """Both sweeps, and the safeguarded one's solution. They owe nothing to collocation."""
     plain = textbook_sweep(model, controls)
     textbook = TextbookResult(plain.status, plain.objective, plain.reason, plain.iterations)
     try:
         found = attempt(model, controls, method="sweep", tol=tol)
     except NotApplicableError as error:
-        return SweepResult("not_applicable", textbook, reason=str(error))
-    return SweepResult(
+        return SweepResult("not_applicable", textbook, reason=str(error)), None
+    result = SweepResult(
         found.status, textbook, found.objective, found.error_estimate, found.message, found.seconds
     )
+    return result, found
 
 
 def crashed_sweeps(crash: Crash) -> SweepResult:

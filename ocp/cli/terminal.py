@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from rich.console import Console
 
     from ocp.report.formats import Table
+
+LOG_INTERVAL = 5.0  # seconds between lines of progress, where there is no terminal for a bar
 
 
 def _console(*, stderr: bool = False) -> Console:
@@ -92,7 +95,7 @@ def show(table: Table) -> None:
 def progress(task: str) -> Iterator[Callable[[int, int], None]]:
     """Show that long work is under way. Yields `update(done, total)`, which need not be called.
 
-    A terminal gets a bar, and a log a line for each quarter. Whatever a solver prints meanwhile
+    A terminal gets a bar, and a log a line now and then. Whatever a solver prints meanwhile
     goes to standard error, so that --json stays clean.
     """
     from rich import progress as bars
@@ -116,14 +119,13 @@ def progress(task: str) -> Iterator[Callable[[int, int], None]]:
 
 def _logger(task: str) -> Callable[[int, int], None]:
     print(f"{task}...", file=sys.stderr, flush=True)
-    shown = 0
+    last = time.monotonic()
 
     def update(done: int, total: int) -> None:
-        nonlocal shown
-        quarter = 4 * done // max(total, 1)
-        if quarter > shown:
-            shown = quarter
-            print(f"{task}: {done}/{total}", file=sys.stderr, flush=True)
+        nonlocal last
+        if time.monotonic() - last > LOG_INTERVAL:
+            last = time.monotonic()
+            print(f"{task}: {done / max(total, 1):.0%}", file=sys.stderr, flush=True)
 
     return update
 

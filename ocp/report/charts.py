@@ -70,11 +70,13 @@ def _plane(study: Study) -> Chart | None:
     effect = ", ".join(filter(None, [effect_name(basis), unit(model, basis.outcome)]))
     cost = [basis.cost if basis.cost != "cost" else "", unit(model, basis.cost) or "model units"]
     labels = f"Effect ({effect})", f"Cost ({', '.join(filter(None, cost))})"
+    caption = "Lower and further right is better. Each slope along the frontier is an ICER."
+    if any(each.dominance == "tied" for each in study.strategies):
+        caption += " Tied strategies share a mark, and are joined by = in its label."
     return Chart(
         "plane",
         "The cost-effectiveness plane",
-        "Lower and further right is better. The line is the frontier, and the slope of each "
-        "segment is an ICER. Tied strategies share a mark, and are joined by = in its label.",
+        caption,
         partial(_drawn, "plane", "plot_plane", study.ranking, *labels),
     )
 

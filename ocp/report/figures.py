@@ -56,13 +56,14 @@ def plot_courses(
     shown = names[:MOST_PANELS]
     if len(shown) < len(names):
         title = f"{wrapped(title, 60, 1)} (the first {len(shown)} of {len(names)})".strip()
+    columns = 4 if len(shown) in (7, 8) or len(shown) > 9 else 3
     figure, axes = panels(
         len(shown),
-        columns=3 if len(shown) <= 12 else 4,
+        columns=columns,
         height={1: 3.0, 2: 2.4}.get(len(shown), 1.75),
         extra=0.3 + 0.2 * math.ceil(len(courses) / 4) + 0.3 * bool(title),
     )
-    width = {1: 100, 2: 48, 4: 48}.get(len(shown), 28 if len(shown) <= 12 else 20)
+    width = {1: 100, 2: 48, 4: 48}.get(len(shown), {3: 27, 4: 18}[columns])
     times = {label: drawing_times(course) for label, course in courses.items()}
     looks = _looks(courses)
     for panel, name in zip(axes, shown, strict=True):
@@ -70,8 +71,8 @@ def plot_courses(
         for label, curve in zip(courses, curves, strict=True):
             panel.plot(times[label], curve, **looks[label])
         label = described(model, name)
-        panel.set_title(wrapped(f"{name}: {label}" if label else name, width), size=8)
-        panel.set(xlim=(0, max(course.horizon for course in courses.values())))
+        panel.set_title(wrapped(f"{name}: {label}" if label else name, width, 3), size=8)
+        panel.set_xmargin(0.02)
         panel.locator_params(nbins=4)
         logarithmic = name not in model.controls and _fit_magnitudes(panel, curves)
         measure = ", ".join(filter(None, [unit(model, name), "log scale" * logarithmic]))
@@ -108,11 +109,15 @@ def plot_controls(solutions: Mapping[str, Solution]) -> Figure:
     )
     looks = {name: line_style(list(model.controls).index(name)) for name in used}
     for panel, (label, solution) in zip(axes, solutions.items(), strict=True):
-        for name in solution.controls:
-            scale = 1.0 if alike else peaks[name]
-            panel.plot(times[label], curves[label, name] / scale, **looks[name])
+        # Controls often share a bound, so each line is thinner than the one beneath it.
+        widths = np.linspace(
+            1.2, min(0.7 + 0.5 * len(solution.controls), 2.6), len(solution.controls)
+        )
+        for name, width in zip(solution.controls, widths[::-1], strict=True):
+            values = curves[label, name] / (1.0 if alike else peaks[name])
+            panel.plot(times[label], values, linewidth=width, **looks[name])
+        panel.set_xmargin(0.02)
         panel.set_title(wrapped(label, 22 if len(solutions) > 2 else 48))
-    axes[0].set(xlim=(0, max(solution.horizon for solution in solutions.values())))
     axes[0].locator_params(axis="x", nbins=4)
     axes[0].locator_params(axis="y", nbins=2, steps=[1, 2, 5, 10], min_n_ticks=3)
     _label_time(axes, model)

@@ -52,6 +52,19 @@ def findings(study: Study) -> list[str]:
     return found or ["No strategy was solved."]
 
 
+def lead_timing(study: Study) -> str:
+    """When the controls run in the strategy that the findings open with."""
+    names = (study.recommended, *study.frontier, study.best)
+    lead = next((study[name] for name in names if name and study[name].controls), None)
+    if lead is None or len(lead.controls) > MOST_NAMED:
+        return ""
+    when = {name: _uncapitalised(timing(lead.solution, name)) for name in lead.controls}
+    if len(when) == 1:
+        return f"The schedule of {lead.name}: {when[lead.controls[0]]}."
+    parts = [f"{described(study.model, name) or name} ({text})" for name, text in when.items()]
+    return f"The schedule of {lead.name}: {listed(parts)}."
+
+
 def problems(study: Study) -> list[str]:
     """The strategies left out of the ranking, and why."""
     found = []
@@ -73,15 +86,15 @@ def meaning(study: Study) -> list[str]:
 
     def defined(name: str) -> str:
         label = with_unit(described(model, name), model, name).strip()
-        return f"{name} = {to_text(model.outcomes[name])}" + (f": {label}" if label else "")
+        formula = f"the outcome {name} = {to_text(model.outcomes[name])}"
+        return f"{label}, {formula}" if described(model, name) else f"{formula} {label}".strip()
 
-    change = "adds to" if basis.gain else "averts of"
     return [
-        f"Cost is the outcome {defined(basis.cost)}. It is money only if the model's prices are. "
+        f"Cost is {defined(basis.cost)}. It is money only if the model's prices are. "
         "A cost made of the objective's weights is not money, and ratios built on it compare "
         "strategies within this model only.",
-        f"Effect is what a strategy {change} the outcome {defined(basis.outcome)}, "
-        "compared with no control.",
+        f"Effect is the {'rise' if basis.gain else 'fall'}, against no control, in "
+        f"{defined(basis.outcome)}.",
         "Each strategy's controls are optimal for the objective, not for these two outcomes, so "
         f"adding a control can leave {basis.outcome} worse.",
     ]
@@ -119,16 +132,6 @@ def sweep_summary(study: Study) -> list[str]:
             parts.append(part)
         if parts:
             sentences.append(f"The {kind} sweep {listed(parts)}.")
-    sign = -1 if study.model.maximize else 1
-    beaten = [
-        s.name
-        for s in study.strategies
-        if s.sweep and s.sweep.status == "optimal" and _optimised(s)
-        if sign * (s.objective - s.sweep.objective)
-        > (study.tol + s.solution.error_estimate + s.sweep.error_estimate) * abs(s.objective)
-    ]
-    if beaten:
-        sentences.append(f"The sweep found a better local optimum for {_some(beaten)}.")
     return sentences
 
 
@@ -163,9 +166,10 @@ def timing(solution: Solution, name: str) -> str:
         elif kind == "max":
             times = np.union1d(np.linspace(0, solution.horizon, 501), [arc.start for arc in arcs])
             values = solution.control(name)(times)
-            peak = (
-                f"peaks at {number(values.max(), 3)} ({clock} {number(times[values.argmax()], 3)})"
-            )
+            when = number(times[values.argmax()], 3)
+            peak = f"peaks at {number(values.max(), 3)} around {clock} {when}"
+            if values.argmax() == 0:
+                peak = f"starts at its peak, {number(values[0], 3)}"
             parts.append(f"never {word}; {peak}" if math.isfinite(control.max) else peak)
     text = "; ".join(parts)
     return text[0].upper() + text[1:]
@@ -188,6 +192,10 @@ def holding_cost(solution: Solution) -> str:
         f"Holding the controls for whole periods costs {number(loss)}{share} "
         f"against the continuous optimum, {number(free, 8)}."
     )
+
+
+def _uncapitalised(sentence: str) -> str:
+    return sentence[0].lower() + sentence[1:]
 
 
 def _optimised(strategy: Strategy) -> bool:
@@ -218,7 +226,8 @@ def _achieves(study: Study, basis: Basis, name: str) -> str:
         )
     whole = study.uncontrolled.outcomes[basis.outcome]
     amount = percent(strategy.averted / whole) if whole > 0 else number(strategy.averted)
-    return f"{'raises' if basis.gain else 'cuts'} {basis.outcome} by {amount} {cost}"
+    subject = described(study.model, basis.outcome) or basis.outcome
+    return f"{'raises' if basis.gain else 'cuts'} {subject} by {amount} {cost}"
 
 
 def _ranking(study: Study) -> list[str]:

@@ -62,6 +62,7 @@ def report_html(
         "report.html",
         **summary(study),
         optimal=len(optimal),
+        schedule_text=findings.lead_timing(study),
         faults=faults,
         meaning=findings.meaning(study),
         choices=_choice_table(study),
@@ -92,7 +93,7 @@ def _choice_table(study: Study) -> Table | None:
         for name, choice in choice_ranges(study.ranking).items()
     ]
     bold = [index for index, name in enumerate(study.frontier) if name == study.recommended]
-    return Table(["If a unit of effect is worth", "Choose", "Interventions"], rows, "lll", bold)
+    return Table(["Willingness to pay", "Choose", "Interventions"], rows, "lll", bold)
 
 
 def _sweep_reasons(study: Study) -> dict[str, list[str]]:
@@ -110,17 +111,14 @@ def r0_section(model: Model) -> str:
     if not model.new_infections:
         return ""
     from ocp.analysis.r0 import r0
+    from ocp.report.r0 import by_size, equilibrium_remarks, equilibrium_table
 
     try:
         found = r0(model)
     except OcpError as error:
         return render("r0.html", problem=str(error))
-    indices = [(name, index) for name, index in found.sensitivity.items() if abs(index) > 0]
-    indices.sort(key=lambda pair: -round(abs(pair[1]), 9))
-    equilibria = {f"Disease-free ({found.disease_free_stability})": found.disease_free}
-    for each in found.endemic[:1]:
-        equilibria[f"Endemic ({each.stability})"] = each.states
-    rows = [[x, *(number(e.get(x), 6) for e in equilibria.values())] for x in model.equations]
+    indices = [(name, found.sensitivity[name]) for name in by_size(found.sensitivity)]
+    indices = [pair for pair in indices if math.isfinite(pair[1])]
     return render(
         "r0.html",
         problem="",
@@ -130,7 +128,7 @@ def r0_section(model: Model) -> str:
             (strain, formula and formula_mathml(model, formula))
             for strain, formula in zip(found.strains, found.formulas, strict=True)
         ],
-        notes=found.notes,
+        notes=[*found.notes, *equilibrium_remarks(found)],
         indices=[(n, findings.described(model, n), index) for n, index in indices[:MOST_INDICES]],
-        equilibria=Table(["State", *equilibria], rows, "l" + "r" * len(equilibria)).without(),
+        equilibria=equilibrium_table(found),
     )

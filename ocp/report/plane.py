@@ -129,7 +129,7 @@ def _panel(
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.grid(visible=True)
 
-    labels: list[tuple[Label, Array]] = []
+    labels: list[tuple[Label, Array, Array]] = []
     for letter, crowd in crowds.items():
         spots = placed(crowd)
         corner, far = spots.min(axis=0) - 6, spots.max(axis=0) + 6
@@ -137,13 +137,13 @@ def _panel(
         box = Rectangle(tuple(corner / size), width, height, fill=False, edgecolor=INK, lw=0.6)
         axes.add_artist(box).set_transform(axes.transAxes)
         rows = [(f"{len(crowd)} strategies:", False), (f"close-up {letter}", False)]
-        labels.append((rows, spots.mean(axis=0)))
+        labels.append((rows, (corner + far) / 2, (far - corner) / 2 - 2))
     loose = [p for p in shown if not any(p in crowd for crowd in crowds.values())]
     loose = [p for p in loose if len(loose) <= MOST_LABELS or p.dominance == "frontier"]
     if loose:
         for group in _groups(loose, placed(loose) / size, COINCIDENT):
             group.sort(key=lambda p: p.dominance != "frontier")
-            labels.append((_names(ranking, group), placed(group[:1])[0]))
+            labels.append((_names(ranking, group), placed(group[:1])[0], np.zeros(2)))
     line = placed(frontier)
     xs = np.linspace(max(line[0, 0], 0), min(line[-1, 0], size[0]), 60)
     ys = np.linspace(max(line[0, 1], 0), min(line[-1, 1], size[1]), 60)
@@ -162,17 +162,21 @@ def _names(ranking: Ranking, group: list[Rank]) -> Label:
 
 
 def _label(
-    axes: Axes, labels: list[tuple[Label, Array]], marks: Array, line: Array, size: Array
+    axes: Axes, labels: list[tuple[Label, Array, Array]], marks: Array, line: Array, size: Array
 ) -> None:
-    """Put each label, the frontier's first, at the nearest place where it covers the least."""
+    """Put each label, the frontier's first, at the nearest place where it covers the least.
+
+    A label comes with the centre and the half-size of what it names.
+    """
     taken = np.hstack([marks - 4, marks + 4])  # boxes, as (left, bottom, right, top) in points
     angles = np.radians([0, 180, 90, 270, 45, 135, 315, 225])
-    for rows, spot in sorted(labels, key=lambda label: not label[0][0][1]):
+    for rows, middle, reach in sorted(labels, key=lambda label: not label[0][0][1]):
         letters = max(len(text) * (0.76 if stressed else 0.68) for text, stressed in rows)
         half = np.array([FONT * letters, LEADING * len(rows)]) / 2
         options = []
         for gap, angle in product((5, 9, 16, 26, 40), angles):
             towards = np.array([math.cos(angle), math.sin(angle)])
+            spot = middle + np.round(towards) * reach
             centre = spot + gap * towards + np.round(towards) * half
             near, far = centre - half, centre + half
             overlap = np.minimum(far, taken[:, 2:]) - np.maximum(near, taken[:, :2])
@@ -180,11 +184,11 @@ def _label(
             outside = np.maximum(-near, 0).sum() + np.maximum(far - size, 0).sum()
             crossed = np.all((near < line) & (line < far), axis=1).any()
             # A label as near to another mark as to its own would be misread without a leader.
-            rivals = marks[np.hypot(*(marks - spot).T) > 8]
+            rivals = marks[np.any(np.abs(marks - middle) > reach + 7, axis=1)]
             misread = np.any(np.hypot(*(np.clip(rivals, near, far) - rivals).T) < gap + 2)
             fault = 3 * covered + 40 * outside + 25 * crossed + 12 * misread + gap
-            options.append((fault, gap, towards, centre, misread))
-        _, gap, towards, centre, misread = min(options, key=lambda option: option[0])
+            options.append((fault, gap, towards, spot, centre, misread))
+        _, gap, towards, spot, centre, misread = min(options, key=lambda option: option[0])
         taken = np.vstack([taken, [*(centre - half), *(centre + half)]])
         side = round(towards[0])
         for index, (text, stressed) in enumerate(rows):

@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 
 from ocp.analysis.icer import Rank, Ranking
 from ocp.report.formats import Table, csv_text
 from ocp.report.text import number
 
-DIGITS = range(5, 9)  # the fewest that show a cost, to the most that the solver vouches for
+DIGITS = range(5, 10)  # the fewest that show a cost, to the most that the solver vouches for
+SMALL_DIGITS = 4  # kept of a value however far it is below the column's largest
 
 
-def telling_digits(values: Sequence[float]) -> int:
-    """The fewest significant digits that keep apart as many of `values` as can be."""
-    return max(DIGITS, key=lambda digits: len({number(value, digits) for value in values}))
+def column_format(values: Sequence[float]) -> Callable[[float | None], str]:
+    """A format with the fewest decimals that keep apart as many of `values` as can be."""
+
+    def decade(value: float | None) -> int:
+        return math.floor(math.log10(abs(value))) if value else 0
+
+    top = decade(max(map(abs, values), default=0.0))
+
+    def shown(digits: int, value: float | None) -> str:
+        return number(value, max(SMALL_DIGITS, digits - top + decade(value)), padded=True)
+
+    return partial(shown, max(DIGITS, key=lambda d: len({shown(d, each) for each in values})))
 
 
 def in_ranked_order(ranking: Ranking) -> list[Rank]:

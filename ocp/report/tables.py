@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 from ocp.analysis.study import Strategy, Study
 from ocp.analysis.sweeps import relative_gap
@@ -13,10 +14,12 @@ from ocp.model.parser import to_text
 from ocp.model.parts import Description
 from ocp.report.findings import described, span, timing, unit
 from ocp.report.formats import Table, csv_text
-from ocp.report.ranking import in_ranked_order, place_text, telling_digits
+from ocp.report.ranking import column_format, in_ranked_order, place_text
 from ocp.report.text import listed, number
 from ocp.solvers.sampling import trajectory_table
 from ocp.solvers.solution import Simulation, Solution
+
+figure = partial(number, padded=True)
 
 
 def strategy_table(study: Study, *, brief: bool = False) -> Table:
@@ -30,20 +33,20 @@ def strategy_table(study: Study, *, brief: bool = False) -> Table:
     ranked = [study[rank.name] for rank in in_ranked_order(study.ranking)]
     distinct = [s for s in ranked if s.dominance != "tied"]
     cost, outcome = (
-        telling_digits([s.solution.outcomes[name] for s in distinct])
+        column_format([s.solution.outcomes[name] for s in distinct])
         for name in (basis.cost, basis.outcome)
     )
-    effect = telling_digits([s.averted for s in distinct if s.averted is not None])
+    effect = column_format([s.averted for s in distinct if s.averted is not None])
     rows = [
         [
             s.name,
-            number(s.objective, 8),
-            number(s.solution.outcomes[basis.cost], cost),
-            number(s.solution.outcomes[basis.outcome], outcome),
-            number(s.averted, effect),
-            number(s.acer),
-            number(s.icer),
-            number(s.net_benefit, 6),
+            figure(s.objective, 8),
+            cost(s.solution.outcomes[basis.cost]),
+            outcome(s.solution.outcomes[basis.outcome]),
+            effect(s.averted),
+            figure(s.acer),
+            figure(s.icer),
+            figure(s.net_benefit, 6),
             place_text(study.ranking[s.name], brief=brief),
         ]
         for s in ranked
@@ -73,8 +76,8 @@ def _unranked_table(study: Study) -> Table:
     rows = [
         [
             s.name,
-            number(s.objective, 9),
-            *(number(s.solution.outcomes[name], 6) for name in outcomes),
+            figure(s.objective, 9),
+            *(figure(s.solution.outcomes[name], 6) for name in outcomes),
             s.status,
         ]
         for s in solved
@@ -92,7 +95,8 @@ def evidence_table(solutions: Mapping[str, Solution]) -> Table:
         e = solution.evidence
         gaps = [math.nan] * 5
         if e is not None:
-            gaps = [e.replay_gap, e.pontryagin_gap, e.transversality_gap]
+            free = solution.model.horizon is not None and solution.model.horizon.free
+            gaps = [e.replay_gap, e.pontryagin_gap, e.transversality_gap if free else math.nan]
             gaps += [e.constraint_violation if solution.model.constraints else math.nan]
             gaps += [e.most_negative]
         rows.append(
@@ -125,7 +129,7 @@ def sweep_table(study: Study) -> Table:
         if s.sweep is None or not s.controls:
             continue
         best = s.objective if s.status == "optimal" else math.nan
-        row = [s.name, number(best, 10)]
+        row = [s.name, figure(best, 10)]
         for sweep in (s.sweep, s.sweep.textbook):
             settled = sweep.status in ("optimal", "inaccurate", "converged")
             gap = number(relative_gap(sweep.objective, best), 1) if settled else ""

@@ -21,11 +21,16 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub("\ufffd", text)
 
 
-def number(value: float | None, digits: int = 4) -> str:
-    """`value` to `digits` significant digits (all the whole ones below 1e9), or "" if unknown."""
+def number(value: float | None, digits: int = 4, *, padded: bool = False) -> str:
+    """`value` to `digits` significant digits (all the whole ones below 1e9), or "" if unknown.
+
+    `padded` keeps zeros at the end, so that a column lines up.
+    """
     if value is None or math.isnan(value):
         return ""
-    text = f"{value + 0.0:.{digits}g}"  # adding 0.0 drops the sign of -0.0
+    if value == 0:
+        return "0"
+    text = f"{value:{'#' * padded}.{digits}g}".removesuffix(".")
     if "e+" in text and abs(value) < 1e9:
         return f"{value:.0f}"
     return re.sub(r"e\+?(-?)0*", r"e\1", text)

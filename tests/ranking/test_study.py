@@ -4,11 +4,11 @@ import pickle
 from dataclasses import replace
 
 import pytest
-from ocp.solvers.solve import attempt
 
 import ocp
 from ocp.analysis import strategies
 from ocp.analysis.strategies import strategies_of
+from ocp.solvers.solve import attempt
 
 # With x' = -(a + 2b), each control is alone in the objective: a = w/4 and b = w/2 throughout.
 # So a averts w/4 at a cost of w²/8, b averts w at w²/2, and `idle` does nothing.
@@ -184,3 +184,10 @@ def test_a_dead_worker_loses_one_strategy_only(model, monkeypatch):
     assert "died" in study["A"].solution.message
     assert math.isnan(study["A"].objective)
     assert (study.frontier, study.verified) == (("none", "AB"), False)
+
+
+def test_a_better_answer_from_the_sweep_is_not_ignored(model, monkeypatch):
+    # 2.4 beats the subsets that are solved, so only the sweep's 2.375 can expose it.
+    stuck = spoiled(lambda s: replace(s, objective=2.4), always=False)
+    monkeypatch.setattr(strategies, "attempt", stuck)
+    assert ocp.run(model.with_entries(PAIR), jobs=1)["AB"].objective == pytest.approx(2.375)

@@ -92,7 +92,7 @@ def test_the_page_is_one_offline_file_that_leads_with_the_finding(folder):
     links = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
     assert all(link.startswith(("data:", "#")) for link in links)
     assert not {"script", "i"} & {tag for tag, _ in page.tags}
-    for words in (TITLE, *NAMES, "R₀ = 3,", "is not money", "1 assumed value", "tied with =1+1"):
+    for words in (TITLE, *NAMES, "R₀ = 3:", "is not money", "1 assumed value", "tied with =1+1"):
         assert words in page.text
 
 
@@ -237,7 +237,7 @@ def test_timing_in_words():
     said = timing(ocp.solve(model), "u")
     assert said == "Full effort from week 0 to 0.5; off from week 1.5 to 2"
     said = timing(ocp.solve(model.with_values(a=0.5)), "u")
-    assert said.startswith("Never full effort; peaks at 0.75 (week 0)")
+    assert said.startswith("Never full effort; starts at its peak, 0.75")
 
 
 def test_numbers_for_readers():

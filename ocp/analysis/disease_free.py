@@ -72,10 +72,12 @@ def _shares(weights: Array) -> Array:
 
 def imported(system: Autonomous) -> Mask:
     """The infected states that gain members while nobody is infected."""
-    x = np.where(system.infected, 0.0, system.seeded)
-    # An inflow that ends when the uninfected states are emptied is not immigration.
-    empty = np.where(np.array(list(system.model.initial.values())) == 0, 0.0, x)
-    return np.asarray(system.infected & (system.rates(x) > 0) & (system.rates(empty) > 0))
+    # An inflow from a state that only infection fills, such as R, is not immigration.
+    feeds, susceptible = system.jacobian(system.seeded) > 0, sources(system).any(axis=1)
+    filled = system.infected
+    for _ in system.names:
+        filled = filled | (feeds @ filled & ~susceptible)
+    return np.asarray(system.infected & (system.rates(np.where(filled, 0.0, system.seeded)) > 0))
 
 
 def disease_free(system: Autonomous) -> DiseaseFree:

@@ -90,7 +90,10 @@ def _width(box: Box) -> float:
 
 def is_tall(row: Row) -> bool:
     return any(
-        isinstance(box, Fraction) or (isinstance(box, Root) and is_tall(box.content)) for box in row
+        isinstance(box, Fraction)
+        or (isinstance(box, Root) and is_tall(box.content))
+        or (isinstance(box, Script) and box.base == Atom("sign", "∫"))
+        for box in row
     )
 
 

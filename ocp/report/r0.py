@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from ocp.model.expressions import names
 from ocp.model.model import Model
 from ocp.model.parser import to_text
-from ocp.report.findings import described
 from ocp.report.formats import Table, csv_text
 from ocp.report.text import listed, number
 
@@ -81,6 +80,10 @@ def equilibrium_remarks(result: Reproduction) -> list[str]:
     return remarks
 
 
+def meaning(model: Model, parameter: str) -> str:
+    return model.descriptions[parameter].label if parameter in model.descriptions else ""
+
+
 def by_size(indices: Mapping[str, float]) -> list[str]:
     """The parameters whose index is not zero: the largest first, the undefined last."""
     moving = [name for name, index in indices.items() if index != 0]
@@ -94,7 +97,9 @@ def sensitivity_table(result: Reproduction) -> Table:
     columns = {"Index": result.sensitivity}
     if len(result.strains) > 1:
         shown = enumerate(result.strains[:MOST_COLUMNS], 1)
-        columns |= {f"Strain {index}": strain.sensitivity for index, strain in shown}
+        columns |= {
+            f"Strain {i}": s.sensitivity for i, s in shown if s.sensitivity != result.sensitivity
+        }
     return _parameter_table(result.model, columns if result.strains else {})
 
 
@@ -110,7 +115,7 @@ def _parameter_table(model: Model, columns: Mapping[str, Mapping[str, float]]) -
             name,
             number(model.parameters.get(name)),
             *(_signed(each.get(name, math.nan)) for each in columns.values()),
-            described(model, name),
+            meaning(model, name),
         ]
         for name in order
     ]

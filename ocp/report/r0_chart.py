@@ -8,13 +8,17 @@ from collections.abc import Mapping
 from matplotlib.figure import Figure
 
 from ocp.model.model import Model
-from ocp.report.findings import described
-from ocp.report.r0 import by_size
+from ocp.report.r0 import by_size, meaning
 from ocp.report.style import COLOURS, INK, panels, styled, wrapped
 from ocp.report.text import number
 
 MOST_BARS = 30  # fills a page; the table holds the rest
 BAR_INCHES = 0.2
+
+
+def _label(model: Model, parameter: str) -> str:
+    words, name = wrapped(meaning(model, parameter), 48, 1), wrapped(parameter, 24, 1)
+    return f"{words} ({name})" if words else name
 
 
 @styled()
@@ -29,10 +33,10 @@ def plot_indices(model: Model, indices: Mapping[str, float], subject: str) -> Fi
     axes.bar_label(
         bars, ["+" * (v > 0) + number(v, 3).replace("-", "−") for v in values], padding=3, size=7
     )
-    labels = [f"{wrapped(described(model, n), 48, 1)}  {wrapped(n, 24, 1)}".strip() for n in shown]
+    labels = [_label(model, n) for n in shown]
     axes.set_yticks(range(len(shown)), labels)
     axes.set_ylim(max(len(shown), 1) - 0.4, -0.6)
-    reach = 1.25 * max(map(abs, values), default=1.0)
+    reach = 1.35 * max(map(abs, values), default=1.0)  # room for the longest bar's label
     axes.set_xlim(-reach, reach)
     axes.axvline(0, color=INK, linewidth=0.6)
     axes.tick_params(axis="y", length=0)

@@ -93,6 +93,19 @@ def test_another_form_of_the_same_equation_passes_and_its_slips_are_still_named(
     assert (mistake.missing, mistake.extra) == (("costate_S_h*mu_h",), ("costate_S_h*mu_m",))
 
 
+def test_the_example_in_the_manual_passes(tmp_path):
+    manual = (ROOT / "docs" / "derivations.md").read_text(encoding="utf-8")
+    (tmp_path / "a.toml").write_text(manual.split("```toml")[1].split("```")[0], encoding="utf-8")
+    model = problem(
+        "integral(I + c*u^2/2)",
+        parameters={"beta": 0.5, "gamma": 0.2, "c": 3},
+        initial={"S": 0.9, "I": 0.1},
+        equations={"S": "-beta*S*I*(1 - u)", "I": "beta*S*I*(1 - u) - gamma*I"},
+    )
+    result = audit_adjoints(model, tmp_path / "a.toml")
+    assert (result.verdict, result.unchecked_controls) == ("pass", ())
+
+
 def test_equal_values_do_not_hide_a_wrong_name(audit):
     result = audit(load("seir-sei"), controls={"u2": "(costate_I_h - costate_R_h)*c*I_h/a1"})
     assert result.wrong_controls == ["u2"]

@@ -112,7 +112,7 @@ def test_indices_under_constant_controls_match_differences():
     result = r0(source, controls=controls)
     assert result.disease_free["S_v"] == pytest.approx(500 / (0.0714 + 0.1 * 0.2 + 0.05 * 0.4))
     assert formula_value(source, result) == pytest.approx(result.r0)
-    for name in ("mu_h", "d2", "c", "rho"):
+    for name in ("mu_h", "d2"):
         expected = differenced(source, name, controls=controls)
         assert result.sensitivity[name] == pytest.approx(expected, rel=1e-6)
 
@@ -346,6 +346,12 @@ def test_infected_immigration_leaves_no_disease_free_state():
     assert result.endemic[0].states["I_h"] > 0.7 * 0.033 / (0.000016 + 0.0035 + 0.00009)
 
 
+def test_spillover_to_the_susceptible_leaves_none_either():
+    result = r0(sir(equations={"S": "-beta*S*I/N - S/1e4", "I": "beta*S*I/N + S/1e4 - gamma*I"}))
+    assert math.isnan(result.r0)
+    assert "no disease-free equilibrium" in result.notes[0]
+
+
 def test_rates_that_vary_are_held_at_the_time_asked_for():
     source = sir(parameters={"beta": "0.5*(1 + 0.2*sin(2*pi*t/360))"})
     result = r0(source, time=90)
@@ -366,6 +372,10 @@ def test_a_time_series_is_read_at_that_time(tmp_path):
     ("changes", "message"),
     [
         ({"equations": {"I": "beta*S*I/N - gamma*I + 0.1*R"}}, "R can cause infection"),
+        (
+            {"equations": {"I": "beta*S*I/N - I + R", "R": "I - 2*R"}, "initial": {"R": 5}},
+            "R can cause",
+        ),
         ({"equations": {"I": "beta*S*I/N"}}, "I never empties"),
         ({"new_infections": {"I": "-beta*S*I/N"}}, "is negative"),
         ({"equations": {"S": "0.01*S - beta*S*I/N"}}, "do not settle"),

@@ -16,7 +16,7 @@ import ocp
 from ocp.analysis.study import NO_CONTROL, Basis, Study, choose_basis, clearly_worse
 from ocp.analysis.sweeps import SweepResult, crashed_sweeps, relative_gap, run_sweeps
 from ocp.analysis.workers import Crash, Workers
-from ocp.errors import InputError, OcpError
+from ocp.errors import OcpError
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
 from ocp.solvers.simulate import simulate
@@ -56,6 +56,10 @@ def run(
 
 def strategies_of(model: Model) -> dict[str, Controls]:
     """No control, then the file's strategies or else every subset."""
+    if not model.controls:
+        raise model.error(
+            "[controls]", "there is none to optimise. Add one, or use `ocp simulate`."
+        )
     named = {name: model.select_controls(used) for name, used in model.strategies.items()}
     if named:
         return {NO_CONTROL: ()} | named
@@ -83,8 +87,6 @@ def solve_study(
     progress: Progress | None = None,
 ) -> Study:
     """`run`, on workers that the caller keeps."""
-    if not 0 < tol < 1:
-        raise InputError(f"tol must lie between 0 and 1, such as 1e-8, not {tol:g}.")
     started = time.perf_counter()
     strategies = strategies_of(model)
     # The largest take longest, so they go first.

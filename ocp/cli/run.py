@@ -57,11 +57,13 @@ def run(
     with Workers(jobs) as workers:
         with terminal.progress(f"Solving {len(names)} strategies") as update:
             study = solve_study(model, workers, basis, sweep=not no_sweep, tol=tol, progress=update)
-        if not json:
-            _show(study)
-        if out is not None:
-            with terminal.progress("Writing the report") as update:
-                report = save_study(study, out, workers, update)
+        try:  # files first, since `| head` may end the printing; but a full disk must not hide it
+            if out is not None:
+                with terminal.progress("Writing the report") as update:
+                    report = save_study(study, out, workers, update)
+        finally:
+            if not json:
+                _show(study)
     for each in study.strategies:
         if each.status != "optimal":
             terminal.warn(f"{each.name} ({each.status}): {each.solution.message}")

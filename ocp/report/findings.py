@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
-
-import numpy as np
 
 from ocp.analysis.study import NO_CONTROL, Basis, Strategy, Study
 from ocp.analysis.sweeps import relative_gap
 from ocp.model.model import Model
 from ocp.model.parser import to_text
-from ocp.report.text import listed, number, percent
+from ocp.report.text import listed, number, percent, some
+from ocp.report.timing import is_effort, spells
 from ocp.solvers.solution import Simulation, Solution
 
-# The most that one sentence can list, or one panel draw, and still be read.
-MOST_NAMED = 5
+MOST_FEATURED = 5  # lines that one panel can show beside no control
 
 
 def described(model: Model, name: str) -> str:
@@ -41,7 +38,7 @@ def featured(study: Study) -> list[str]:
     """The solved strategies that a reader should see first, from the cheapest up."""
     optimal = [s.name for s in study.strategies if s.status == "optimal"]
     first = [study.recommended, study.best, *study.frontier[-1:], *(study.frontier or optimal)]
-    names = [name for name in dict.fromkeys(first) if name and study[name].controls][:MOST_NAMED]
+    names = [name for name in dict.fromkeys(first) if name and study[name].controls][:MOST_FEATURED]
     order = [rank.name for rank in study.ranking.by_cost()] if study.ranking else []
     return sorted(names, key=[*order, *optimal].index)
 
@@ -53,16 +50,18 @@ def findings(study: Study) -> list[str]:
 
 
 def lead_timing(study: Study) -> str:
-    """When the controls run in the strategy that the findings open with."""
+    """When the controls run at full effort, in the strategy that the findings open with."""
     names = (study.recommended, *study.frontier, study.best)
     lead = next((study[name] for name in names if name and study[name].controls), None)
-    if lead is None or len(lead.controls) > MOST_NAMED:
+    if lead is None:
         return ""
-    when = {name: _uncapitalised(timing(lead.solution, name)) for name in lead.controls}
-    if len(when) == 1:
-        return f"The schedule of {lead.name}: {when[lead.controls[0]]}."
-    parts = [f"{described(study.model, name) or name} ({text})" for name, text in when.items()]
-    return f"The schedule of {lead.name}: {listed(parts)}."
+    model = study.model
+    parts = [
+        f"{described(model, name) or name} {when}"
+        for name in lead.controls
+        if is_effort(model.controls[name]) and (when := spells(lead.solution, name, "max"))
+    ]
+    return f"Under {_quoted(lead)}, at full effort: {'; '.join(parts)}." if parts else ""
 
 
 def problems(study: Study) -> list[str]:
@@ -70,10 +69,10 @@ def problems(study: Study) -> list[str]:
     found = []
     infeasible = [s.name for s in study.strategies if s.status == "infeasible"]
     if infeasible:
-        found.append(f"Left out because the constraints could not be met: {_some(infeasible)}.")
+        found.append(f"Left out because the constraints could not be met: {some(infeasible)}.")
     failed = [s for s in study.strategies if s.status not in ("optimal", "infeasible")]
     if failed:
-        names = _some([s.name for s in failed])
+        names = some([s.name for s in failed])
         found.append(f"Not verified, and left out: {names}. The ranking could change with them.")
     return found
 
@@ -107,9 +106,17 @@ def verification(study: Study) -> str:
     return sentence + (f" (relative errors up to about {number(worst, 1)})." if worst else ".")
 
 
+def swept(study: Study) -> bool:
+    """Whether either sweep applies to any strategy with controls."""
+    sweeps = (s.sweep for s in study.strategies if s.sweep and s.controls)
+    return any({each.status, each.textbook.status} != {"not_applicable"} for each in sweeps)
+
+
 def sweep_summary(study: Study) -> list[str]:
     """How each of the two sweeps fared against the verified optima."""
     solved = [(s.sweep, s.objective) for s in study.strategies if s.sweep and _optimised(s)]
+    if solved and not swept(study):
+        return ["The forward-backward sweeps do not apply to this problem."]
     fates = {
         "safeguarded": [(sweep.status, sweep.objective, best) for sweep, best in solved],
         "textbook": [(w.textbook.status, w.textbook.objective, best) for w, best in solved],
@@ -146,41 +153,6 @@ def headline(course: Simulation) -> str:
     return ": ".join(filter(None, [status.capitalize(), ", ".join(parts)])) + "."
 
 
-def timing(solution: Solution, name: str) -> str:
-    """When a control runs at full effort, and when it rests."""
-    control, arcs = solution.model.controls[name], solution.arcs.get(name, ())
-    effort = control.off <= control.min
-    words = {
-        "max": "full effort" if effort else "at its upper bound",
-        "min": "off" if control.off == control.min else "at its lower bound",
-    }
-    if len(arcs) == 1 and arcs[0].kind in words:
-        return f"{words[arcs[0].kind]} throughout".capitalize()
-    clock = solution.model.time_unit.removesuffix("s")
-    clock = clock if len(clock) > 2 else "t ="  # "day 3" reads well, and "d 3" does not
-    parts = []
-    for kind, word in words.items():
-        spans = [span(arc.start, arc.end) for arc in arcs if arc.kind == kind]
-        if spans:
-            parts.append(f"{word} from {clock} {_some(spans)}")
-        elif kind == "max":
-            times = np.union1d(np.linspace(0, solution.horizon, 501), [arc.start for arc in arcs])
-            values = solution.control(name)(times)
-            when = number(times[values.argmax()], 3)
-            peak = f"peaks at {number(values.max(), 3)} around {clock} {when}"
-            if values.argmax() == 0:
-                peak = f"starts at its peak, {number(values[0], 3)}"
-            parts.append(f"never {word}; {peak}" if math.isfinite(control.max) else peak)
-    text = "; ".join(parts)
-    return text[0].upper() + text[1:]
-
-
-def span(start: float, end: float) -> str:
-    """`start to end`, with the digits that it takes to tell them apart."""
-    digits = next((d for d in range(4, 9) if number(start, d) != number(end, d)), None)
-    return f"{number(start, digits)} to {number(end, digits)}" if digits else number(start)
-
-
 def holding_cost(solution: Solution) -> str:
     """What holding the controls for whole periods costs, or "" if none is held."""
     free = solution.continuous_objective
@@ -194,32 +166,32 @@ def holding_cost(solution: Solution) -> str:
     )
 
 
-def _uncapitalised(sentence: str) -> str:
-    return sentence[0].lower() + sentence[1:]
-
-
 def _optimised(strategy: Strategy) -> bool:
     return strategy.status == "optimal" and bool(strategy.controls)
 
 
-def _some(names: Sequence[str]) -> str:
-    more = len(names) - MOST_NAMED
-    return listed([*names[:MOST_NAMED], f"{more} more"] if more > 1 else names)
+def _quoted(strategy: Strategy) -> str:
+    """The name, in quotes if it is in the user's own words."""
+    short = strategy.name == "+".join(strategy.controls) or len(strategy.name) <= 2
+    return strategy.name if short else f'"{strategy.name}"'
 
 
 def _named(study: Study, name: str) -> str:
     used = study[name].controls
     if name == NO_CONTROL:
         return "no control"
+    if _quoted(study[name]) != name:  # the user's own words speak for themselves
+        return _quoted(study[name])
     if len(used) == len(study.model.controls) > 2:
         return f"{name} (every control)"
-    labels = listed([described(study.model, each) or each for each in used])
-    return name if labels in ("", name, listed(name.split("+"))) else f"{name} ({labels})"
+    labels = [described(study.model, each) or each for each in used]
+    return name if labels == name.split("+") or not used else f"{name} ({listed(labels)})"
 
 
 def _achieves(study: Study, basis: Basis, name: str) -> str:
     strategy = study[name]
-    cost = f"at a cost of {number(strategy.solution.outcomes[basis.cost])}"
+    amount = number(strategy.solution.outcomes[basis.cost])
+    cost = f"at a cost of {amount} {unit(study.model, basis.cost)}".rstrip()
     if strategy.averted is None or study.uncontrolled is None or strategy.averted <= 0:
         return (
             f"leaves {basis.outcome} at {number(strategy.solution.outcomes[basis.outcome])} {cost}"
@@ -245,8 +217,10 @@ def _ranking(study: Study) -> list[str]:
     first, last = frontier[0], frontier[-1]
     if len(frontier) == 1:
         alone = len(study.ranking.strategies) == 1
-        why = "is the only one ranked" if alone else "is as cheap and as effective as any other"
-        return [*found, f"Of the strategies, {_named(study, first)} {why}."]
+        why = (
+            "is the only strategy ranked" if alone else "is as cheap and as effective as any other"
+        )
+        return [*found, f"The choice is {_named(study, first)}: it {why}."]
     if study[first].controls:
         found.append(
             f"The cheapest strategy is {_named(study, first)}: it {_achieves(study, basis, first)}."
@@ -270,7 +244,6 @@ def _objective(study: Study) -> list[str]:
         return []
     value = study[study.best].objective
     sentence = f"The best objective, {number(value, 8)}, is that of {_named(study, study.best)}"
-    idle = study.uncontrolled.objective if study.uncontrolled else math.nan
-    if study[study.best].controls and math.isfinite(idle):
-        sentence += f"; with no control it is {number(idle, 8)}"
+    if study[study.best].controls and study[NO_CONTROL].status == "optimal":
+        sentence += f"; with no control it is {number(study[NO_CONTROL].objective, 8)}"
     return [f"{sentence}."]

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from ocp.report.notation import GREEK
 from ocp.report.text import printable
 
+LATEX_ROWS = 32  # fit a page, even if a third of them wrap
+LATEX_CELL = 30  # characters; a longer cell wraps
 _NUMBER = re.compile(r"(-?[\d.]+)(?:e(-?\d+))?")
 _SIGNS = {"≤": "le", "≥": "ge", "×": "times", "·": "cdot", "±": "pm", "→": "to", "∞": "infty"}
 _LATEX = {
@@ -98,31 +100,42 @@ def _csv_cell(value: object) -> object:
 
 
 def latex_table(table: Table, caption: str) -> str:
-    """A table for \\input, which needs no package."""
-
-    def line(cells: Sequence[str], bold: bool = False) -> str:
-        set_ = [_latex_cell(cell, side) for cell, side in zip(cells, table.align, strict=True)]
-        if bold:
-            set_[0] = rf"\textbf{{{set_[0]}}}"
-        return " & ".join(set_) + r" \\"
-
-    lines = [
-        r"\begin{table}[htbp]",
-        r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-        rf"\caption{{{latex_text(caption)}}}",
-        rf"\begin{{tabular}}{{{table.align}}}",
-        r"\hline",
-        line(table.header),
-        r"\hline",
-        *(line(row, index in table.bold) for index, row in enumerate(table.rows)),
-        r"\hline",
-        r"\end{tabular}",
-        r"\end{table}",
-    ]
+    """A table for \\input, which needs no package. A long one continues in further floats."""
+    header = list(map(_latex_heading, table.header, table.align))
+    rows = [list(map(_latex_cell, row, table.align)) for row in table.rows]
+    for index in table.bold:
+        rows[index][0] = rf"\textbf{{{rows[index][0]}}}"
+    lines = []
+    for start in range(0, len(rows), LATEX_ROWS):
+        lines += [
+            r"\begin{table}[htbp]",
+            r"\centering\footnotesize",
+            r"\setlength{\tabcolsep}{4pt}\setlength{\belowcaptionskip}{4pt}",
+            r"\renewcommand{\arraystretch}{1.15}",
+            rf"\caption{{{latex_text(caption)}{' (continued)' if start else ''}}}",
+            rf"\makebox[\linewidth]{{\begin{{tabular}}{{{table.align}}}",
+            r"\hline",
+            " & ".join(header) + r" \\ \hline",
+            *(" & ".join(row) + r" \\" for row in rows[start : start + LATEX_ROWS]),
+            r"\hline",
+            r"\end{tabular}}",
+            r"\end{table}",
+            # LaTeX holds only so many floats back.
+            *([r"\clearpage"] if start + LATEX_ROWS < len(rows) else []),
+        ]
     return "\n".join(lines) + "\n"
 
 
+def _latex_heading(title: str, side: str) -> str:
+    first, _, rest = title.partition(" ")
+    if not rest:
+        return latex_text(title)
+    return rf"\shortstack[{side}]{{\strut {latex_text(first)}\\[-3pt]\strut {latex_text(rest)}}}"
+
+
 def _latex_cell(cell: str, side: str) -> str:
+    if len(cell) > LATEX_CELL:
+        return rf"\parbox[t]{{0.36\linewidth}}{{\raggedright {latex_text(cell)}\strut}}"
     match = _NUMBER.fullmatch(cell) if side == "r" else None
     if match is None:
         return latex_text(cell)

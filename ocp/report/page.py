@@ -71,7 +71,7 @@ def report_html(
         held={name: cost for name, s in optimal.items() if (cost := findings.holding_cost(s))},
         evidence=tables.evidence_table(study.solutions),
         sweep_summary=findings.sweep_summary(study),
-        sweeps=tables.sweep_table(study),
+        sweeps=tables.sweep_table(study) if findings.swept(study) else None,
         sweep_reasons=_sweep_reasons(study),
         r0=Markup(r0),  # rendered from our own template
         typeset=model_mathml(model),

@@ -28,6 +28,7 @@ MARKS: dict[str, dict[str, Any]] = {
 HEIGHT = 4.5  # inches
 CROWDED = 0.06  # points nearer than this share of a panel have no room for their labels
 COINCIDENT = 0.008  # and nearer than this, their marks overlap and share one label
+ZOOM = 3  # the least magnification that is worth a close-up
 MOST_LABELS = 32  # in a fuller panel only the frontier is named
 FONT, LEADING = 7.0, 8.6  # points
 
@@ -92,7 +93,7 @@ def _close_ups(points: list[Rank]) -> list[list[Rank]]:
         # Two points have room for their labels unless their marks touch.
         pairs = [g for g in _groups(shown, spots, 2 * COINCIDENT) if on_frontier(g) == len(g) == 2]
         crowds += [pair for pair in pairs if not any(pair[0] in crowd for crowd in crowds)]
-        return [crowd for crowd in crowds if len(crowd) < len(shown)]
+        return [c for c in crowds if np.any(ZOOM * np.ptp(_coordinates(c), axis=0) < extent)]
 
     chosen: list[list[Rank]] = []
     waiting = crowds_in(points)

@@ -30,8 +30,15 @@ def column_format(values: Sequence[float]) -> Callable[[float | None], str]:
 
 
 def in_ranked_order(ranking: Ranking) -> list[Rank]:
-    """The frontier from the cheapest up, then the rest by cost."""
-    return sorted(ranking.by_cost(), key=lambda each: each.dominance != "frontier")
+    """The frontier from the cheapest up, then the rest by cost, each tie after its twin."""
+    by_name = {each.name: each for each in ranking.strategies}
+
+    def place(each: Rank) -> tuple[bool, float, float, bool]:
+        tied = each.dominance == "tied"
+        twin = by_name[each.against[0]] if tied else each
+        return each.dominance != "frontier", twin.cost, -twin.effect, tied
+
+    return sorted(ranking.strategies, key=place)
 
 
 def place_text(place: Rank, *, brief: bool = False) -> str:

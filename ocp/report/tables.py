@@ -12,10 +12,11 @@ from ocp.model.expressions import Number
 from ocp.model.model import Model
 from ocp.model.parser import to_text
 from ocp.model.parts import Description
-from ocp.report.findings import described, span, timing, unit
+from ocp.report.findings import described, unit
 from ocp.report.formats import Table, csv_text
 from ocp.report.ranking import column_format, in_ranked_order, place_text
-from ocp.report.text import listed, number
+from ocp.report.text import number, some
+from ocp.report.timing import span, timing
 from ocp.solvers.sampling import trajectory_table
 from ocp.solvers.solution import Simulation, Solution
 
@@ -135,8 +136,9 @@ def sweep_table(study: Study) -> Table:
             gap = number(relative_gap(sweep.objective, best), 1) if settled else ""
             row += [sweep.status.replace("not_applicable", "does not apply"), gap]
         rows.append([*row, str(s.sweep.textbook.iterations or "")])
-    header = ["Strategy", "Collocation objective", "Safeguarded sweep", "Gap", "Textbook sweep"]
-    return Table([*header, "Gap", "Iterations"], rows, "lrlrlrr").without()
+    header = ["Strategy", "Collocation objective", "Safeguarded sweep", "Safeguarded gap"]
+    header += ["Textbook sweep", "Textbook gap", "Iterations"]
+    return Table(header, rows, "lrlrlrr").without()
 
 
 def timing_table(solution: Solution) -> Table:
@@ -161,8 +163,7 @@ def constraint_table(courses: Mapping[str, Simulation]) -> Table:
         for name, report in course.constraints.items():
             state = "broken" if not report.satisfied else "binding" if report.binding else "slack"
             if report.active:
-                state += f" at t = {listed([span(*times) for times in report.active[:4]])}"
-                state += ", …" * (len(report.active) > 4)
+                state += f" at t = {some([span(*times) for times in report.active])}"
             slack = "" if report.binding and report.satisfied else number(report.slack)
             price = number(report.shadow_price, 5) if report.binding else ""
             text = course.model.constraints[name].text

@@ -47,6 +47,12 @@ def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def some(words: Sequence[str], most: int = 5) -> str:
+    """As `listed`, but a long list ends `and 7 more`."""
+    more = len(words) - most
+    return listed([*words[:most], f"{more} more"] if more > 1 else words)
+
+
 def file_stems(names: Iterable[str]) -> list[str]:
     """A safe file name for each of `names`, distinct even where letter case is ignored."""
     stems: list[str] = []

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.report.findings import described, timing
+from ocp.report.findings import described
+from ocp.report.timing import timing
 from ocp.solvers.solution import Solution
 
 # The thumbnail's own coordinates: whole numbers are fine enough, and keep the page small.

@@ -15,12 +15,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 import ocp
 from ocp.analysis.icer import Point
 from ocp.report import files
-from ocp.report.findings import timing
-from ocp.report.formats import csv_text
+from ocp.report.formats import Table, csv_text, latex_table
 from ocp.report.notebook import solution_html
 from ocp.report.plane import plot_plane
 from ocp.report.results import results_text
 from ocp.report.text import number, percent
+from ocp.report.timing import timing
 
 HERE = Path(__file__).parent
 TITLE = r"<script>document.title='run'</script> $\undefined{$ 100% & #1_β 疟疾"
@@ -116,6 +116,7 @@ def test_no_cell_is_a_formula(folder):
 def test_the_latex_tables_compile(folder, tmp_path):
     inputs = "".join(path.read_text() for path in folder.glob("tables/*.tex"))
     assert inputs.count(r"\begin{tabular}") == 4
+    inputs += latex_table(Table(["Name", "A number"], [["long " * 30, "-1e-9"]] * 90, "lr"), "Long")
     (tmp_path / "all.tex").write_text(
         rf"\documentclass{{article}}\begin{{document}}{inputs}\end{{document}}"
     )

@@ -1,0 +1,70 @@
+"""When each control runs, in words."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ocp.model.model import Model
+from ocp.model.parts import Control
+from ocp.report.text import number, some
+from ocp.solvers.solution import Solution
+
+STEADY = 1e-3  # a smaller relative change would not show in the three digits printed
+
+
+def timing(solution: Solution, name: str) -> str:
+    """When a control runs at full effort, and when it rests."""
+    control = solution.model.controls[name]
+    top = "full effort" if is_effort(control) else "at its upper bound"
+    bottom = "off" if control.off == control.min else "at its lower bound"
+    high, low = spells(solution, name, "max"), spells(solution, name, "min")
+    parts = [f"{top} {high}"] if high else []
+    if not high and low != "throughout":
+        if is_effort(control) and math.isfinite(control.max):
+            parts.append("never full effort")
+        parts.append(_course(solution, name))
+    if low and high != "throughout":
+        parts.append(f"{bottom} {low}")
+    text = "; ".join(parts)
+    return text[0].upper() + text[1:]
+
+
+def is_effort(control: Control) -> bool:
+    """Whether the control can only rise from rest, so that its upper bound is full effort."""
+    return control.off <= control.min
+
+
+def spells(solution: Solution, name: str, kind: str) -> str:
+    """When a control is at its "min" or "max", or "" if never."""
+    arcs = solution.arcs.get(name, ())
+    spans = [span(arc.start, arc.end) for arc in arcs if arc.kind == kind]
+    if not spans:
+        return ""
+    return "throughout" if len(arcs) == 1 else f"from {_clock(solution.model)} {some(spans)}"
+
+
+def span(start: float, end: float) -> str:
+    """`start to end`, with the digits that it takes to tell them apart."""
+    digits = next((d for d in range(4, 9) if number(start, d) != number(end, d)), None)
+    return f"{number(start, digits)} to {number(end, digits)}" if digits else number(start)
+
+
+def _clock(model: Model) -> str:
+    word = model.time_unit.removesuffix("s")
+    return word if len(word) > 2 else "t ="  # "day 3" reads well, and "d 3" does not
+
+
+def _course(solution: Solution, name: str) -> str:
+    starts = [arc.start for arc in solution.arcs.get(name, ())]
+    times = np.union1d(np.linspace(0, solution.horizon, 501), starts)
+    values = solution.control(name)(times)
+    peak = number(values.max(), 3)
+    if np.ptp(values) <= STEADY * np.abs(values).max():
+        return f"steady at {peak}"
+    if not is_effort(solution.model.controls[name]):
+        return f"ranges from {number(values.min(), 3)} to {peak}"
+    if values.argmax() == 0:
+        return f"starts at its peak, {peak}"
+    return f"peaks at {peak} around {_clock(solution.model)} {number(times[values.argmax()], 3)}"

@@ -13,12 +13,14 @@ from typing import TYPE_CHECKING, Any
 from ocp.errors import InputError, NotApplicableError, OcpError
 
 if TYPE_CHECKING:
+    from ocp.analysis.budget import budget as budget
     from ocp.analysis.icer import Ranking as Ranking
     from ocp.analysis.icer import rank as rank
     from ocp.analysis.icer_table import icer as icer
     from ocp.analysis.r0 import r0 as r0
     from ocp.analysis.strategies import run as run
     from ocp.analysis.study import Study as Study
+    from ocp.analysis.uncertainty import uncertainty as uncertainty
     from ocp.model.loading import load as load
     from ocp.model.loading import loads as loads
     from ocp.model.model import Model as Model
@@ -39,6 +41,7 @@ _HOMES = {
     "Solution": "solvers.solution",
     "SolveError": "solvers.solution",
     "Study": "analysis.study",
+    "budget": "analysis.budget",
     "icer": "analysis.icer_table",
     "load": "model.loading",
     "load_results": "report.results",
@@ -49,6 +52,7 @@ _HOMES = {
     "run": "analysis.strategies",
     "simulate": "solvers.simulate",
     "solve": "solvers.solve",
+    "uncertainty": "analysis.uncertainty",
 }
 __all__ = ["InputError", "NotApplicableError", "OcpError"]
 __all__ += _HOMES

@@ -6,12 +6,14 @@ from typing import Annotated
 
 import typer
 
+from ocp.cli.budget import budget
 from ocp.cli.derive import derive
 from ocp.cli.files import list_files, new
 from ocp.cli.icer import icer
 from ocp.cli.r0 import r0
 from ocp.cli.run import run
 from ocp.cli.solve import simulate, solve
+from ocp.cli.uncertainty import uncertainty
 
 # Plain help: it is quicker, and leaves table names such as [strategies] alone.
 app = typer.Typer(
@@ -49,5 +51,7 @@ app.command()(simulate)
 app.command()(derive)
 app.command()(r0)
 app.command()(icer)
+app.command()(budget)
+app.command()(uncertainty)
 app.command("list")(list_files)
 app.command()(new)

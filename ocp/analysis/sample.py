@@ -1,0 +1,159 @@
+"""One sample of the uncertain values: every strategy optimised again, and its regret."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from ocp.analysis.strategies import _second_look
+from ocp.analysis.workers import Workers
+from ocp.errors import OcpError
+from ocp.model.frozen import FrozenMap
+from ocp.model.model import Model
+from ocp.solvers.piecewise import Array, Piecewise, chebyshev_points
+from ocp.solvers.simulate import simulate
+from ocp.solvers.solution import Simulation, Solution
+from ocp.solvers.solve import attempt
+
+# Where controls are recorded, as shares of the horizon: as fine as a figure's panel can show.
+SHARES = np.linspace(0.0, 1.0, 101)
+# The nominal schedule refutes an optimum only if it is better by this many tolerances, since
+# both objectives carry an error.
+REFUTING = 10
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    """How one strategy fares in one sample. Only an optimal one has numbers.
+
+    `regret` is the objective lost by keeping the nominal schedule. It is NaN if that schedule is
+    unknown, or if it `breaks` this sample's bounds, constraints or equations.
+    """
+
+    status: str
+    message: str = ""
+    objective: float = math.nan
+    objective_error: float = math.nan
+    horizon: float = math.nan
+    outcomes: Mapping[str, float] = field(default_factory=FrozenMap)
+    outcome_errors: Mapping[str, float] = field(default_factory=FrozenMap)
+    regret: float = math.nan
+    breaks: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """The `values` drawn, each strategy's result, and the outcomes with no control.
+
+    A status is a Solution's, or `invalid` where the values make no model.
+    """
+
+    values: Mapping[str, float]
+    results: Mapping[str, Result]
+    uncontrolled: Mapping[str, float] = field(default_factory=FrozenMap)
+
+    @property
+    def failed(self) -> bool:
+        """Whether a strategy is neither optimal nor infeasible, or none is optimal."""
+        return {each.status for each in self.results.values()} - {"infeasible"} != {"optimal"}
+
+
+# A sample, and its controls at SHARES: a row for each control of each strategy, NaN if unsolved.
+Solved: TypeAlias = tuple[Sample, Array]
+
+
+def solve_sample(
+    model: Model, nominal: Mapping[str, Solution], values: Mapping[str, float], tol: float
+) -> Solved:
+    """Each strategy starts from its nominal solution, so no sample depends on another."""
+    starts = {s.controls: s if s.status == "optimal" else None for s in nominal.values()}
+    try:
+        drawn = model.with_values(**values)
+        solutions = {used: attempt(drawn, used, tol=tol, start=s) for used, s in starts.items()}
+        solutions = _second_look(drawn, solutions, {}, Workers(1), tol)
+    except OcpError as error:
+        return unsolved(nominal, values, "invalid", str(error))
+    idle = solutions[()] if solutions[()].status == "optimal" else _course(drawn, None)
+    judged = {used: _result(solutions[used], start, tol) for used, start in starts.items()}
+    results = FrozenMap({name: judged[s.controls] for name, s in nominal.items()})
+    profiles = [
+        solutions[s.controls].control(control)(SHARES * results[name].horizon)
+        if results[name].status == "optimal"
+        else np.full_like(SHARES, math.nan)
+        for name, s in nominal.items()
+        for control in s.controls
+    ]
+    sample = Sample(FrozenMap(values), results, FrozenMap(idle.outcomes if idle else {}))
+    return sample, np.reshape(profiles, (-1, len(SHARES)))
+
+
+def unsolved(
+    nominal: Mapping[str, Solution], values: Mapping[str, float], status: str, message: str
+) -> Solved:
+    results = FrozenMap(dict.fromkeys(nominal, Result(status, message)))
+    rows = sum(len(solution.controls) for solution in nominal.values())
+    return Sample(FrozenMap(values), results), np.full((rows, len(SHARES)), math.nan)
+
+
+def _result(solution: Solution, nominal: Solution | None, tol: float) -> Result:
+    if solution.status != "optimal":
+        return Result(solution.status, solution.message)
+    regret = math.nan
+    kept = _kept(solution.model, nominal) if nominal else None
+    if nominal and kept:
+        regret = (kept.objective - solution.objective) * (-1 if solution.model.maximize else 1)
+        noise = REFUTING * tol * max(abs(solution.objective), abs(nominal.objective))
+        if regret < -noise and all(each.slack >= 0 for each in kept.constraints.values()):
+            return Result(
+                "inaccurate",
+                f"Its objective, {solution.objective:.10g}, is worse than that of the nominal "
+                f"schedule, {kept.objective:.10g}. This is at best a local optimum.",
+            )
+        regret = regret if regret > noise else 0.0
+    return Result(
+        "optimal",
+        objective=solution.objective,
+        objective_error=tol * abs(solution.objective),
+        horizon=solution.horizon,
+        outcomes=FrozenMap(solution.outcomes),
+        outcome_errors=FrozenMap(
+            {n: e if math.isfinite(e) else 0.0 for n, e in solution.outcome_errors.items()}
+        ),
+        regret=regret,
+        breaks=nominal is not None and kept is None,
+    )
+
+
+def _kept(model: Model, nominal: Solution) -> Simulation | None:
+    """The course of `model` under the nominal schedule, if that is allowed there."""
+    assert model.horizon is not None and nominal.trajectory is not None
+    end = min(max(nominal.horizon, model.horizon.min), model.horizon.max)
+    schedule = nominal.trajectory.controls.stretched(end)
+    levels = schedule.on(schedule.breaks, chebyshev_points(9))
+    series = schedule.coefficients.copy()
+    for index, (name, control) in enumerate(model.controls.items()):
+        before, level = nominal.model.controls[name], levels[..., index]
+        if name not in nominal.controls:  # its off value may be uncertain too
+            series[..., index] = 0.0
+            series[:, 0, index] = control.off
+        elif (
+            level.min() < control.min > before.min
+            or level.max() > control.max < before.max
+            or (control.step and (control.step, end) != (before.step, nominal.horizon))
+        ):
+            return None
+    course = _course(model, Piecewise(schedule.breaks, series))
+    if course is None or not math.isfinite(course.objective):
+        return None
+    return course if all(each.satisfied for each in course.constraints.values()) else None
+
+
+def _course(model: Model, schedule: Piecewise | None) -> Simulation | None:
+    try:
+        return simulate(model, schedule)
+    except OcpError:
+        return None

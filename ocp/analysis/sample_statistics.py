@@ -1,0 +1,148 @@
+"""What a set of samples says: intervals, partial rank correlations and the choice of strategy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.analysis.icer import Point, Ranking, rank
+from ocp.model.frozen import FrozenMap
+from ocp.solvers.piecewise import Array
+
+QUANTILES = (0.025, 0.5, 0.975)
+# Thresholds on a curve, which spans the samples' ICERs but for this share at each end.
+THRESHOLDS = 80
+OUTLYING = 0.01
+# Ranks are a whole number apart, so a residual below this is rounding.
+EXPLAINED = 1e-6
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A quantity over the `count` samples that have it. `low` to `high` holds the middle 95%."""
+
+    count: int
+    mean: float = math.nan
+    sd: float = math.nan
+    low: float = math.nan
+    median: float = math.nan
+    high: float = math.nan
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """A partial rank correlation, and the chance of one as large where there is no effect."""
+
+    coefficient: float = math.nan
+    p_value: float = math.nan
+
+
+@dataclass(frozen=True)
+class Acceptability:
+    """At one willingness to pay, the share of samples in which each strategy is the best.
+
+    `best` has the greatest expected net benefit, and `evpi` is the net benefit that knowing the
+    values before choosing would add. They are None and NaN if no strategy is always feasible.
+    """
+
+    threshold: float
+    probability: Mapping[str, float]
+    evpi: float
+    best: str | None
+
+
+def interval(values: ArrayLike) -> Interval:
+    known = np.asarray(values, dtype=float)
+    known = known[np.isfinite(known)]
+    if not len(known):
+        return Interval(0)
+    sd = float(known.std(ddof=1)) if len(known) > 1 else math.nan
+    return Interval(len(known), float(known.mean()), sd, *np.quantile(known, QUANTILES).tolist())
+
+
+def partial_rank_correlations(
+    inputs: Mapping[str, Array], output: Array, errors: Sequence[float] | float = 0.0
+) -> dict[str, Correlation]:
+    """The correlation of each input's ranks with the output's, once the other inputs' are fitted.
+
+    It is NaN where there are too few samples, the input is constant, or the output varies by no
+    more than its `errors`.
+    """
+    from scipy import stats
+
+    found = dict.fromkeys(inputs, Correlation())
+    known = np.isfinite(output)
+    ranks = {n: stats.rankdata(x[known]) for n, x in inputs.items() if len(set(x[known])) > 1}
+    freedom = int(known.sum()) - len(ranks) - 1
+    if freedom < 1 or (output - errors)[known].max() <= (output + errors)[known].min():
+        return found
+    target = stats.rankdata(output[known])
+    for name, own in ranks.items():
+        others = np.column_stack([np.ones_like(own), *(r for n, r in ranks.items() if n != name)])
+        pair = np.column_stack([own, target])
+        x, y = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
+        if np.abs(x).max() < EXPLAINED:
+            continue
+        r = 0.0 if np.abs(y).max() < EXPLAINED else float(np.corrcoef(x, y)[0, 1])
+        t = abs(r) * math.sqrt(freedom / (1 - r * r)) if abs(r) < 1 else math.inf
+        found[name] = Correlation(r, float(2 * stats.t.sf(t, freedom)))
+    return found
+
+
+def expected_ranking(samples: Sequence[Mapping[str, Point]], wtp: float | None) -> Ranking | None:
+    """The ranking, on mean cost and mean effect, of the strategies that every sample allows."""
+
+    def mean(name: str) -> Point:
+        fields = ("cost", "effect", "cost_error", "effect_error")
+        cost, effect, *errors = (
+            math.fsum(getattr(points[name], f) for points in samples) / len(samples) for f in fields
+        )
+        point = replace(samples[0][name], cost=cost, effect=effect)
+        return replace(point, cost_error=errors[0], effect_error=errors[1])
+
+    names = [name for name in samples[0] if all(name in points for points in samples)]
+    return rank(map(mean, names), wtp=wtp) if names else None
+
+
+def acceptability(
+    samples: Sequence[Mapping[str, Point]], names: Sequence[str], wtp: float | None = None
+) -> tuple[Acceptability, ...]:
+    """The acceptability curves. Each sample holds the strategies that are feasible in it.
+
+    Each sample is ranked as a study is, so of tied strategies the one with fewer controls wins.
+    """
+    frontiers = [_frontier(rank(points.values())) for points in samples]
+    expected = expected_ranking(samples, None)
+    frontier, steps = _frontier(expected) if expected else ((), [])
+    thresholds = _thresholds([icer for _, icers in frontiers for icer in icers], steps, wtp)
+    curves = []
+    for threshold in thresholds:
+        winners = [_choice(*each, threshold) for each in frontiers]
+        shares = FrozenMap({name: winners.count(name) / len(samples) for name in names})
+        best, evpi = _choice(frontier, steps, threshold) if frontier else None, math.nan
+        if best is not None:
+            pairs = ((points[w], points[best]) for points, w in zip(samples, winners, strict=True))
+            losses = (threshold * (a.effect - b.effect) - (a.cost - b.cost) for a, b in pairs)
+            evpi = max(0.0, math.fsum(losses) / len(samples))
+        curves.append(Acceptability(threshold, shares, evpi, best))
+    return tuple(curves)
+
+
+def _frontier(ranking: Ranking) -> tuple[tuple[str, ...], list[float]]:
+    return ranking.frontier, [ranking[name].icer or 0.0 for name in ranking.frontier[1:]]
+
+
+def _choice(frontier: Sequence[str], icers: Sequence[float], threshold: float) -> str:
+    return frontier[sum(icer <= threshold for icer in icers)]
+
+
+def _thresholds(icers: list[float], steps: list[float], wtp: float | None) -> list[float]:
+    """Zero, a logarithmic grid, and the `steps` of the expected frontier, where EVPI peaks."""
+    low, high = np.quantile(icers or [1.0], [OUTLYING, 1 - OUTLYING])
+    grid = np.geomspace(min([low, *steps]) / 2, max([high, *steps]) * 2, THRESHOLDS)
+    rounded = (float(f"{each:.3g}") for each in grid)
+    return sorted({0.0, *rounded, *steps, *([] if wtp is None else [float(wtp)])})

@@ -1,0 +1,153 @@
+"""Solving every strategy again for each sample of the uncertain values."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from numbers import Integral
+
+import numpy as np
+
+from ocp.analysis.cluster import Cluster
+from ocp.analysis.distributions import latin_hypercube
+from ocp.analysis.journal import Journal
+from ocp.analysis.sample import SHARES, Sample, Solved, solve_sample, unsolved
+from ocp.analysis.strategies import Progress, solve_study, strategies_of
+from ocp.analysis.study import Study, choose_basis
+from ocp.analysis.uncertainty_result import Uncertainty, summarise
+from ocp.analysis.workers import Crash, Workers
+from ocp.errors import InputError
+from ocp.model.model import Model
+from ocp.solvers.piecewise import Array
+
+# Days of solving, and gigabytes of results.
+MOST_SAMPLES = 100_000
+
+
+def uncertainty(
+    model: Model,
+    *,
+    samples: int = 200,
+    seed: int = 0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    tol: float = 1e-8,
+    cost: str | None = None,
+    burden: str | None = None,
+    gain: str | None = None,
+    wtp: float | None = None,
+    progress: Progress | None = None,
+) -> Uncertainty:
+    """The ranking over Latin hypercube samples of [uncertainty]. Failures are counted, not raised.
+
+    The work goes to `jobs` processes, or to the Dask cluster at `scheduler`; neither affects the
+    results. Samples are saved as they finish in the directory `checkpoint`, and the same call
+    resumes from there. `progress(done, samples)` is called as they do. The rest is as in `run`.
+    """
+    if not isinstance(samples, Integral) or not 1 <= samples <= MOST_SAMPLES:
+        raise InputError(
+            f"samples must be a whole number from 1 to {MOST_SAMPLES:,}, not {samples}."
+        )
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number, 0 or more, not {seed}.")
+    started = time.perf_counter()
+    basis = choose_basis(model, cost, burden, gain, wtp)
+    strategies_of(model)  # too many are refused before any work
+    draws = latin_hypercube(model, int(samples), int(seed))
+    with Workers(jobs) if scheduler is None else Cluster(scheduler) as workers:
+        nominal = solve_study(model, workers, basis, sweep=False, tol=tol)
+        journal = None if checkpoint is None else Journal(checkpoint, _identity(nominal, draws))
+        found, profiles, resumed = _gather(nominal, draws, workers, journal, progress)
+    return summarise(
+        nominal,
+        found,
+        profiles,
+        seed=int(seed),
+        resumed=resumed,
+        journal=journal and journal.path,
+        seconds=time.perf_counter() - started,
+    )
+
+
+def _identity(nominal: Study, draws: Mapping[str, Array]) -> list[object]:
+    """All that a sample's results depend on. The draws stand for the seed and the count."""
+    digest = hashlib.sha256(np.array(list(draws.values())).tobytes()).hexdigest()
+    return [nominal.model.fingerprint, digest, nominal.tol, dict(nominal.versions)]
+
+
+def _gather(
+    nominal: Study,
+    draws: Mapping[str, Array],
+    workers: Workers,
+    journal: Journal | None,
+    progress: Progress | None,
+) -> tuple[list[Sample], Array, int]:
+    """The samples in order, their control profiles, and how many were in the journal."""
+    count = len(next(iter(draws.values())))
+    rows = sum(len(solution.controls) for solution in nominal.solutions.values())
+    found: dict[int, Sample] = {}
+    profiles = np.full((count, rows, len(SHARES)), math.nan)
+
+    def values(index: int) -> dict[str, float]:
+        return {name: float(column[index]) for name, column in draws.items()}
+
+    def task(index: int) -> Callable[[], Solved]:
+        return partial(solve_sample, nominal.model, nominal.solutions, values(index), nominal.tol)
+
+    for index, solved in journal.read() if journal else ():
+        found[index], profiles[index] = solved
+    resumed = len(found)
+    if progress and resumed:
+        progress(resumed, count)
+    with _watching_for_interrupts() as check:
+        # A crash may be the machine's doing, so it gets a second try and is never saved.
+        for last_try in (False, True):
+            missing = [index for index in range(count) if index not in found]
+            for position, result in workers.stream(map(task, missing)):
+                check()
+                index = missing[position]
+                if isinstance(result, Crash):
+                    if not last_try:
+                        continue
+                    result = unsolved(nominal.solutions, values(index), "failed", result.message)
+                elif journal:
+                    journal.add(index, result)
+                found[index], profiles[index] = result
+                if progress:
+                    progress(len(found), count)
+    return [found[index] for index in range(count)], profiles, resumed
+
+
+@contextmanager
+def _watching_for_interrupts() -> Iterator[Callable[[], None]]:
+    """Yields a check that raises once Ctrl-C has been pressed.
+
+    Native code can turn the interrupt into a failed solve, which must not be saved as one.
+    """
+    handler, pressed = signal.getsignal(signal.SIGINT), threading.Event()
+
+    def check() -> None:
+        if pressed.is_set():
+            raise KeyboardInterrupt
+
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield check
+        return
+
+    def noted(*_: object) -> None:
+        pressed.set()
+        handler(signal.SIGINT, None)
+
+    signal.signal(signal.SIGINT, noted)
+    try:
+        yield check
+    finally:
+        signal.signal(signal.SIGINT, handler)

@@ -1,0 +1,237 @@
+"""The result of an uncertainty analysis, and its making from the samples."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ocp.analysis.icer import Point, Ranking
+from ocp.analysis.sample import Sample
+from ocp.analysis.sample_statistics import (
+    QUANTILES,
+    Acceptability,
+    Correlation,
+    Interval,
+    acceptability,
+    expected_ranking,
+    interval,
+    partial_rank_correlations,
+)
+from ocp.analysis.study import Basis, Study
+from ocp.model.frozen import FrozenMap
+from ocp.model.model import Model
+from ocp.solvers.piecewise import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Band:
+    """A control's median and middle 95% at evenly spaced times, from 0 to each sample's horizon."""
+
+    low: tuple[float, ...]
+    median: tuple[float, ...]
+    high: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spread:
+    """One strategy over the samples in which it is optimal, and the counts of the others.
+
+    `averted` is its effect. `regret` is the objective lost by keeping the nominal schedule, and
+    `relative_regret` that as a share of the optimum. They leave out the `breaks` samples, whose
+    limits that schedule breaks. `prcc` is by quantity (objective, cost, effect), then by name.
+    """
+
+    name: str
+    controls: tuple[str, ...]
+    optimal: int
+    infeasible: int
+    failed: int
+    objective: Interval
+    horizon: Interval
+    outcomes: Mapping[str, Interval]
+    averted: Interval
+    regret: Interval
+    relative_regret: Interval
+    breaks: int
+    prcc: Mapping[str, Mapping[str, Correlation]] = field(repr=False)
+    bands: Mapping[str, Band] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Uncertainty:
+    """The result of `uncertainty`. `result["u1+u2"]` is one strategy, and `draws` has each sample.
+
+    `acceptability` and `expected`, the ranking on means, rest on the `compared` samples: those in
+    which each strategy is optimal or infeasible, leaving aside any that is so in none.
+    `resumed` samples were read from the file `journal`.
+    """
+
+    nominal: Study = field(repr=False)
+    draws: tuple[Sample, ...] = field(repr=False)
+    strategies: tuple[Spread, ...] = field(repr=False)
+    acceptability: tuple[Acceptability, ...] = field(repr=False)
+    expected: Ranking | None = field(repr=False)
+    samples: int
+    failed: int
+    compared: int
+    seed: int
+    resumed: int
+    journal: Path | None = field(repr=False)
+    seconds: float
+
+    @property
+    def model(self) -> Model:
+        return self.nominal.model
+
+    @property
+    def basis(self) -> Basis | None:
+        return self.nominal.basis
+
+    @property
+    def verified(self) -> bool:
+        """Whether no solve failed, at the nominal values or in any sample."""
+        return self.nominal.verified and not self.failed
+
+    @property
+    def at_wtp(self) -> Acceptability | None:
+        """The point of the acceptability curves at the willingness to pay, if one was given."""
+        wtp = self.basis and self.basis.wtp
+        return next((each for each in self.acceptability if each.threshold == wtp), None)
+
+    def __getitem__(self, name: str) -> Spread:
+        self.nominal[name]  # raises, listing the names
+        return next(each for each in self.strategies if each.name == name)
+
+    def save(self, directory: str | os.PathLike[str], *, jobs: int | None = None) -> Path:
+        """Write the report, results, tables and figures. Returns the path of uncertainty.html."""
+        from ocp.report.uncertainty import save_uncertainty
+
+        return save_uncertainty(self, directory, jobs)
+
+    def plot(self) -> Figure:
+        """The acceptability curves and EVPI, or the intervals if there is no ranking."""
+        from ocp.report.uncertainty import main_figure
+
+        return main_figure(self)
+
+    def _repr_html_(self) -> str:
+        from ocp.report.uncertainty import notebook_html
+
+        return notebook_html(self)
+
+
+def summarise(
+    nominal: Study,
+    samples: Sequence[Sample],
+    profiles: Array,
+    *,
+    seed: int,
+    resumed: int,
+    journal: Path | None,
+    seconds: float,
+) -> Uncertainty:
+    """`profiles` has, for each sample, a row for each control of each strategy."""
+    rows = iter(profiles.swapaxes(0, 1))
+    spreads = tuple(
+        _spread(nominal, name, samples, {control: next(rows) for control in solution.controls})
+        for name, solution in nominal.solutions.items()
+    )
+    basis = nominal.basis
+    judged = [each for each in spreads if each.failed < len(samples)]
+    points = [p for sample in samples if basis and (p := _points(sample, judged, basis))]
+    wtp = basis.wtp if basis else None
+    return Uncertainty(
+        nominal=nominal,
+        draws=tuple(samples),
+        strategies=spreads,
+        acceptability=acceptability(points, [s.name for s in judged], wtp) if points else (),
+        expected=expected_ranking(points, wtp) if points else None,
+        samples=len(samples),
+        failed=sum(sample.failed for sample in samples),
+        compared=len(points),
+        seed=seed,
+        resumed=resumed,
+        journal=journal,
+        seconds=seconds,
+    )
+
+
+def effect(sample: Sample, name: str, basis: Basis) -> float:
+    """What a strategy averts, or gains, against no control in the same sample. NaN if unknown."""
+    own = sample.results[name].outcomes.get(basis.outcome, math.nan)
+    idle = sample.uncontrolled.get(basis.outcome, math.nan)
+    return own - idle if basis.gain else idle - own
+
+
+def _points(sample: Sample, strategies: Sequence[Spread], basis: Basis) -> dict[str, Point]:
+    """The feasible strategies, or none if any could not be judged: it might have been the best."""
+    idle = sample.uncontrolled.get(basis.outcome, math.nan)
+    idle = idle if math.isfinite(idle) else 0.0  # it shifts every effect alike
+    points = {}
+    for each in strategies:
+        result = sample.results[each.name]
+        if result.status == "infeasible":
+            continue
+        cost, own = (result.outcomes.get(n, math.nan) for n in (basis.cost, basis.outcome))
+        if not math.isfinite(cost + own):
+            return {}
+        points[each.name] = Point(
+            each.name,
+            cost,
+            own - idle if basis.gain else idle - own,
+            result.outcome_errors.get(basis.cost, 0.0),
+            result.outcome_errors.get(basis.outcome, 0.0) + math.ulp(idle),
+            len(each.controls),
+        )
+    return points
+
+
+def _spread(
+    nominal: Study, name: str, samples: Sequence[Sample], profiles: Mapping[str, Array]
+) -> Spread:
+    model, basis = nominal.model, nominal.basis
+    results = [sample.results[name] for sample in samples]
+    statuses = [each.status for each in results]
+    optimal = np.array([status == "optimal" for status in statuses])
+    objective, regret = np.array([(each.objective, each.regret) for each in results]).T
+    outcomes = {n: np.array([r.outcomes.get(n, math.nan) for r in results]) for n in model.outcomes}
+    outputs = {"objective": (objective, [each.objective_error for each in results])}
+    averted = np.array([effect(sample, name, basis) for sample in samples if basis])
+    if basis:
+        errors = {n: [r.outcome_errors.get(n, 0.0) for r in results] for n in model.outcomes}
+        outputs["cost"] = outcomes[basis.cost], errors[basis.cost]
+        outputs["effect"] = averted, errors[basis.outcome]
+    inputs = {n: np.array([sample.values[n] for sample in samples]) for n in model.uncertainty}
+    with np.errstate(all="ignore"):
+        relative = np.where(regret == 0, 0.0, regret / np.abs(objective))
+    return Spread(
+        name=name,
+        controls=tuple(profiles),
+        optimal=statuses.count("optimal"),
+        infeasible=statuses.count("infeasible"),
+        failed=sum(status not in ("optimal", "infeasible") for status in statuses),
+        objective=interval(objective),
+        horizon=interval([each.horizon for each in results]),
+        outcomes=FrozenMap({n: interval(values) for n, values in outcomes.items()}),
+        averted=interval(averted),
+        regret=interval(regret),
+        relative_regret=interval(relative),
+        breaks=sum(each.breaks for each in results),
+        prcc=FrozenMap(
+            {n: FrozenMap(partial_rank_correlations(inputs, *pair)) for n, pair in outputs.items()}
+        ),
+        bands=FrozenMap(
+            (control, Band(*map(tuple, np.quantile(rows[optimal], QUANTILES, axis=0).tolist())))
+            for control, rows in profiles.items()
+            if optimal.any()
+        ),
+    )

@@ -1,0 +1,94 @@
+"""`ocp budget`: the least burden that each budget can buy."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ocp.cli import options, terminal
+from ocp.errors import InputError
+from ocp.report.text import file_stems, number
+
+if TYPE_CHECKING:
+    from ocp.analysis.budget import BudgetCurve
+
+
+def budget(
+    source: options.Source,
+    budgets: Annotated[
+        list[float] | None,
+        typer.Option("--budget", metavar="COST", help="A budget to solve for. Repeatable."),
+    ] = None,
+    points: Annotated[
+        int,
+        typer.Option(metavar="N", help="Without --budget: how many, across the strategies' costs."),
+    ] = 10,
+    changes: options.Set = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write here. Default: MODEL-budget, but not with --json."),
+    ] = None,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Write no files.")] = False,
+    cost: options.Cost = None,
+    burden: options.Burden = None,
+    gain: options.Gain = None,
+    tol: options.Tol = options.DEFAULT_TOL,
+    jobs: options.Jobs = None,
+    json: options.Json = False,
+) -> None:
+    """Find the least burden that each budget can buy."""
+    if out is not None and no_report:
+        raise InputError("--out asks for files and --no-report for none. Leave one of them out.")
+    model = options.load_model(source, changes)
+
+    from ocp.analysis.budget import budget as analyse
+    from ocp.report import budget as report
+
+    if out is None and not (json or no_report):
+        out = Path(f"{file_stems([model.name])[0]}-budget")
+    if out is not None:
+        report.check_directory(out)
+    with terminal.progress("Solving the budgets") as update:
+        curve = analyse(
+            model,
+            budgets=budgets,
+            points=points,
+            jobs=jobs,
+            tol=tol,
+            cost=cost,
+            burden=burden,
+            gain=gain,
+            progress=update,
+        )
+    page = None
+    try:  # files first, since `| head` may end the printing; but a full disk must not hide it
+        if out is not None:
+            with terminal.progress("Writing the report"):
+                page = curve.save(out, jobs=jobs)
+    finally:
+        if not json:
+            _show(curve)
+    for each in curve.budgets:
+        if each.status != "optimal":
+            terminal.warn(
+                f"Budget {number(each.budget, 6)} ({each.status}): {each.solution.message}"
+            )
+    if json:
+        terminal.print_json({**report.budget_fields(curve), "report": page and str(page)})
+    elif page:
+        terminal.say(f"\nReport: {page}", style="bold", wrap=False)
+    if not curve.verified:
+        raise typer.Exit(1)
+
+
+def _show(curve: BudgetCurve) -> None:
+    from ocp.report import budget as report
+
+    terminal.say(curve.model.title, style="bold")
+    terminal.show(report.budget_table(curve))
+    terminal.show(report.shortfall_table(curve))
+    terminal.say()
+    for sentence in (*report.findings(curve), *report.cautions(curve)):
+        terminal.say(sentence)

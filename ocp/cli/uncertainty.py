@@ -1,0 +1,127 @@
+"""`ocp uncertainty`: the ranking under parameter uncertainty."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ocp.cli import options, terminal
+from ocp.errors import InputError
+from ocp.report.text import file_stems
+
+if TYPE_CHECKING:
+    from ocp.analysis.uncertainty_result import Uncertainty
+
+SHOWN_FAILURES = 5
+
+
+def uncertainty(
+    source: options.Source,
+    samples: Annotated[int, typer.Option(metavar="N", help="How many samples to draw.")] = 200,
+    seed: Annotated[int, typer.Option(metavar="S", help="The seed of the draws.")] = 0,
+    changes: options.Set = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Write here. Default: MODEL-uncertainty, but not with --json."
+        ),
+    ] = None,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Leave no files.")] = False,
+    cost: options.Cost = None,
+    burden: options.Burden = None,
+    gain: options.Gain = None,
+    wtp: options.Wtp = None,
+    tol: options.Tol = options.DEFAULT_TOL,
+    jobs: options.Jobs = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Solve on this Dask cluster.")
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """Rank the strategies under parameter uncertainty.
+
+    Samples are saved as they finish, and the same command resumes an interrupted run.
+    """
+    if out is not None and no_report:
+        raise InputError("--out asks for files and --no-report for none. Leave one of them out.")
+    model = options.load_model(source, changes)
+    for name in options.assignments("--set", changes):
+        if name in model.uncertainty:
+            terminal.warn(f"--set changes only the nominal value of {name}: it is still sampled.")
+
+    from ocp.analysis.uncertainty import uncertainty as analyse
+    from ocp.report.uncertainty import check_directory, uncertainty_fields
+
+    if out is None and not (json or no_report):
+        stem = file_stems([model.name])[0].removesuffix("-uncertainty")
+        out = Path(f"{stem}-uncertainty")
+    if out is not None:
+        check_directory(out)
+    with terminal.progress(f"Solving {samples} samples") as update:
+        result = analyse(
+            model,
+            samples=samples,
+            seed=seed,
+            jobs=jobs,
+            scheduler=scheduler,
+            checkpoint=_cache() if out is None else out / "saved-samples",
+            tol=tol,
+            cost=cost,
+            burden=burden,
+            gain=gain,
+            wtp=wtp,
+            progress=update,
+        )
+    report = None
+    try:  # files first, since `| head` may end the printing; but a full disk must not hide it
+        if out is not None:
+            with terminal.progress("Writing the report"):
+                report = result.save(out, jobs=jobs)
+    finally:
+        if not json:
+            _show(result)
+    if json:
+        if result.failed:
+            terminal.warn(f"{result.failed} of {samples} samples failed.")
+        terminal.print_json({**uncertainty_fields(result), "report": report and str(report)})
+    elif report:
+        terminal.say(f"\nReport: {report}", style="bold", wrap=False)
+    if out is None and result.journal:
+        result.journal.unlink(missing_ok=True)
+    if not result.verified:
+        raise typer.Exit(1)
+
+
+def _cache() -> Path | None:
+    """Where the samples of a run that leaves no files wait until it is done."""
+    given = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    directory = Path(given or os.path.expanduser("~/.cache")) / "ocp"
+    nearest = next(each for each in (directory, *directory.parents) if os.path.lexists(each))
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError:
+        terminal.warn(
+            f"Cannot write to {directory}, so this run cannot resume. Use --out for that."
+        )
+        return None
+    return directory
+
+
+def _show(result: Uncertainty) -> None:
+    from ocp.report import uncertainty_text as text
+
+    terminal.say(result.model.title, style="bold")
+    terminal.show(text.interval_table(result, brief=True))
+    terminal.show(text.choice_table(result))
+    terminal.say()
+    for sentence in (*text.findings(result), *text.cautions(result)):
+        terminal.say(sentence)
+    terminal.show(text.failure_table(result, SHOWN_FAILURES))
+    resumed = f", {result.resumed} of them from an earlier run" if result.resumed else ""
+    terminal.say(
+        f"\n{result.samples} samples (seed {result.seed}){resumed}; {result.failed} failed."
+    )

@@ -10,12 +10,12 @@ import numpy as np
 
 from ocp.solvers.arcs import regular_switches
 from ocp.solvers.candidate import Candidate
-from ocp.solvers.collocation import collocate
+from ocp.solvers.collocation import Approach, collocate
 from ocp.solvers.descent import Pass
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.ipopt import Ipopt
 from ocp.solvers.mesh import Mesh
-from ocp.solvers.piecewise import Array
+from ocp.solvers.piecewise import Array, spread
 from ocp.solvers.problem import Strategy
 from ocp.solvers.refine import first_mesh, fixed_breaks, halved, refined
 from ocp.solvers.start import closer
@@ -37,6 +37,8 @@ MISLED = 0.02
 MAX_MOVES = 8
 # IPOPT's first barrier parameter: near a solution, and where constraints are still to be found.
 NEAR, FAR = 1e-6, 1e-2
+# After a setback, controls move at most this share of their size in one solve.
+REACH = 0.25
 INFEASIBLE = ("Infeasible_Problem_Detected", "Not_Enough_Degrees_Of_Freedom")
 
 
@@ -49,6 +51,7 @@ class Task:
     ipopt: Ipopt
     deadline: float
     outcome_floors: Array  # no outcome need be accurate relative to less than this
+    feasible: bool = False  # a schedule that meets the constraints is known
 
     def outcome_limits(self, assessment: Assessment) -> Array:
         sizes = np.maximum(np.abs(assessment.course.outcomes), self.outcome_floors)
@@ -68,22 +71,17 @@ class Outcome:
 
     assessment: Assessment | None
     reason: str = ""
+    infeasible: bool = False  # as far as IPOPT could tell
 
 
-def _settle(task: Task, mesh: Mesh, guess: Candidate, barrier: float) -> Candidate:
+def _settle(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Candidate:
     """Solve on `mesh`, and again while its switches or its horizon move."""
     strategy = task.strategy
 
-    def solve(mesh: Mesh, guess: Candidate, barrier: float, stretch: bool = False) -> Candidate:
-        return collocate(
-            strategy,
-            mesh,
-            guess,
-            ipopt=task.ipopt,
-            tol=task.tolerances.objective,
-            barrier=barrier,
-            stretch=stretch,
-        )
+    def solve(mesh: Mesh, guess: Candidate, approach: Approach) -> Candidate:
+        return collocate(strategy, mesh, guess, approach, task.ipopt, task.tolerances.objective)
+
+    near = Approach(reach=approach.reach)
 
     def moved(candidate: Candidate) -> Candidate:
         for _ in range(MAX_MOVES):
@@ -91,19 +89,19 @@ def _settle(task: Task, mesh: Mesh, guess: Candidate, barrier: float) -> Candida
             aligned = _aligned(strategy, candidate.mesh, candidate.restrained)
             if candidate.trouble or (aligned is candidate.mesh and not candidate.restrained):
                 break
-            further = solve(aligned, candidate, NEAR)
+            further = solve(aligned, candidate, near)
             if further.trouble and aligned is candidate.mesh:
                 break
             candidate = further
         return candidate
 
     rough = strategy.problem.horizon.free and guess.mesh is None
-    candidate = moved(solve(mesh, guess, barrier, stretch=rough))
+    candidate = moved(solve(mesh, guess, replace(approach, stretch=rough)))
     assert candidate.mesh is not None
     if candidate.trouble or mesh.pins is not None or not strategy.linear.any():
         return candidate
     pinned = sharpened(strategy, candidate.mesh, candidate.course.controls)
-    sharp = moved(solve(pinned, candidate, NEAR))
+    sharp = moved(solve(pinned, candidate, near))
     worse = (sharp.course.objective - candidate.course.objective) / candidate.course.objective_size
     # Blurred controls gain a little from the mesh's errors, but sharp ones should not lose much.
     return candidate if sharp.trouble or worse > 1e-4 else sharp
@@ -124,26 +122,26 @@ def _aligned(strategy: Strategy, mesh: Mesh, restrained: bool) -> Mesh:
     return mesh.through(anchors, np.zeros(0))
 
 
-def _next_mesh(task: Task, assessment: Assessment) -> tuple[Mesh, bool]:
+def _next_mesh(task: Task, assessment: Assessment, stalled: bool) -> tuple[Mesh, bool]:
     """The next mesh, and whether it halves the weak intervals to see what that changes."""
     strategy, mesh, limit = task.strategy, assessment.mesh, task.tolerances
     failed = set(assessment.evidence.failed_checks)
     if failed == {"error_estimate"} and assessment.measured_error < limit.objective / 2:
         return halved(mesh, assessment.weak), True
-    finer = refined(assessment, task.outcome_limits(assessment), regular_switches(assessment))
+    finer = refined(assessment, task.outcome_limits(assessment), regular_switches(assessment), stalled)
     if mesh.pins is not None and assessment.misplaced_gap * GAP_SAFETY > max(
         limit.objective / 4, 10 * assessment.replay_gap
     ):
         # Some arc is missing, so look for the arcs again, closely where the gap is.
         suspects = assessment.gap > 0.1 * assessment.gap.max()
-        finer = replace(halved(halved(mesh, suspects), slice(None)), pins=None)
+        finer = replace(mesh.with_breaks(np.union1d(finer.breaks[np.isin(finer.breaks, mesh.breaks) | ~suspects[mesh.locate(finer.breaks)]], spread(mesh.breaks, np.linspace(-1, 1, 5))[suspects, 1:-1])), pins=None)
     return finer, False
 
 
 def adapt(task: Task, start: Pass, futile: Callable[[Assessment], bool]) -> Outcome:
     """Refine from `start` until verified. `futile` spots an answer that another start has beaten."""
     strategy, constrained = task.strategy, task.strategy.problem.constrained
-    guess, barrier = start.candidate, FAR if constrained else NEAR
+    guess, approach = start.candidate, Approach(FAR if constrained else NEAR)
     mesh = first_mesh(strategy, guess)
     best: Assessment | None = None
     previous: Assessment | None = None
@@ -151,7 +149,7 @@ def adapt(task: Task, start: Pass, futile: Callable[[Assessment], bool]) -> Outc
     for _ in range(MAX_ROUNDS):
         if cap := task.exhausted(mesh):
             return Outcome(best, cap)
-        candidate = _settle(task, mesh, guess, barrier)
+        candidate = _settle(task, mesh, guess, approach)
         assessment, reason = _assess(task, candidate)
         import os
 
@@ -166,16 +164,17 @@ def adapt(task: Task, start: Pass, futile: Callable[[Assessment], bool]) -> Outc
                 reason = "IPOPT left a better start for a poorer local minimum"
         if reason or not assessment:
             setbacks += 1
-            if setbacks > MAX_SETBACKS or (candidate.trouble in INFEASIBLE and setbacks > 1):
+            if setbacks > MAX_SETBACKS or (candidate.trouble in INFEASIBLE and (setbacks > 1 or not task.feasible)):
                 break
             if best and best.error < 1e-5:
                 mesh = replace(halved(mesh, slice(None)), pins=None) if setbacks % 2 == 0 else mesh
-                barrier = 1e-3 if setbacks % 2 else NEAR
+                approach = Approach(1e-3 if setbacks % 2 else NEAR, REACH / setbacks)
             else:
                 start = closer(start, setbacks)
                 guess, previous = start.candidate, None
                 mesh = first_mesh(strategy, guess, 1.5**setbacks)
                 barrier = FAR if constrained and setbacks % 2 == 0 else NEAR
+                approach = Approach(barrier, REACH / setbacks)
             confirming = False
             continue
         if previous and confirming:
@@ -198,12 +197,15 @@ def adapt(task: Task, start: Pass, futile: Callable[[Assessment], bool]) -> Outc
             accurate = (best.outcome_errors <= task.outcome_limits(best)).all()
             if accurate or polishes > OUTCOME_ROUNDS:
                 break
-        previous, barrier = assessment, NEAR
+        stalled = previous is not None and assessment.measured_error > max(
+            previous.measured_error / 3, task.tolerances.objective / 2
+        )
+        previous, approach = assessment, Approach(reach=approach.reach, close=True)
         guess = candidate if constrained else assessment.restart()
-        mesh, confirming = _next_mesh(task, assessment)
+        mesh, confirming = _next_mesh(task, assessment, stalled)
     else:
         reason = f"{MAX_ROUNDS} rounds of refinement were not enough"
-    return Outcome(best or assessment, reason)
+    return Outcome(best or assessment, reason, candidate.trouble in INFEASIBLE)
 
 
 def _assess(task: Task, candidate: Candidate) -> tuple[Assessment | None, str]:
@@ -213,7 +215,8 @@ def _assess(task: Task, candidate: Candidate) -> tuple[Assessment | None, str]:
         return None, f"IPOPT stopped with {candidate.trouble}"
     try:
         assessment = Assessment(task.strategy, candidate, candidate.mesh, task.tolerances)
-        misled = not assessment.replay_gap < MISLED or not np.isfinite(assessment.measured_error)
+        apart = max(assessment.replay_gap, assessment.feasibility.targets.max(initial=0.0) / 10)
+        misled = not (apart < MISLED and np.isfinite(assessment.measured_error))
     except DivergedError as error:
         return None, f"under the controls found, {error}"
     return assessment, "the transcription and its replay disagree" if misled else ""

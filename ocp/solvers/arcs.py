@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from ocp.solvers.hamiltonian import Hamiltonian
 from ocp.solvers.piecewise import Array
 from ocp.solvers.saturation import crossings
 from ocp.solvers.solution import Arc
@@ -72,4 +73,25 @@ def regular_switches(assessment: Assessment) -> Array:
     if missed.any():
         beyond = conditions.points.through(np.where(missed[:, None], wanted - u, 1.0))
         found += crossings(beyond, np.zeros((1, u.shape[-1]))).tolist()
-    return np.array(sorted(found))
+    return np.sort(np.append(found, _mixed_junctions(assessment)))
+
+
+def _mixed_junctions(assessment: Assessment) -> Array:
+    """When a constraint on regular controls starts or stops binding.
+
+    What the constraint would be if the controls ignored it is smooth, and changes sign there.
+    """
+    strategy, own, mesh = assessment.strategy, assessment.candidate, assessment.mesh
+    problem = strategy.problem
+    if not (assessment.bound.any() and strategy.regular.any()) or own.costates is None:
+        return np.zeros(0)
+    x, u, t = mesh.sample(own.course.states), mesh.sample(own.course.controls), mesh.times[:, None]
+    weights = own.course.weights(own.multipliers)[0, problem.states : -1]
+    ignored = np.zeros((len(x), len(problem.paths)))
+    hamiltonian = Hamiltonian.along(strategy, x, t, mesh.sample(own.costates), weights, ignored)
+    free = problem.rates(x, hamiltonian.unclipped(u), t)[2]
+    held = problem.rates(x, u, t)[2]
+    mixed = (free != held).any(axis=0) & (problem.paths.lower < problem.paths.upper)
+    times = crossings(mesh.interpolate(free[:, mixed]), np.zeros((1, mixed.sum())))
+    near = assessment.path_excess[mesh.locate(times)].max(axis=1) > -assessment.tolerances.constraints
+    return times[near]

@@ -10,7 +10,8 @@ On an interval of width h, with differentiation matrix D and weights w, the prog
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -20,6 +21,7 @@ from ocp.solvers.hamiltonian import Hamiltonian
 from ocp.solvers.ipopt import Ipopt, Point
 from ocp.solvers.layout import Clock, Variables, controls_at_nodes
 from ocp.solvers.mesh import Mesh
+from ocp.solvers.newton import newton
 from ocp.solvers.nlp import Affine, Block, BlockProgram, NodeFunction
 from ocp.solvers.piecewise import Array, Indices
 from ocp.solvers.problem import Problem, Strategy
@@ -30,6 +32,8 @@ from ocp.solvers.symbolic import column, symbols
 # The objective's size in the program: IPOPT's tolerances are absolute, and a sum over hundreds
 # of nodes should leave each with a gradient well above them.
 OBJECTIVE_SIZE = 100.0
+# Where Newton's method can finish, IPOPT only has to find the valley and nearly its floor.
+HANDOVER = {"tol": 1e-3, "constr_viol_tol": 1e-3, "compl_inf_tol": 1e-3}
 
 
 class Functions:
@@ -59,7 +63,7 @@ class Functions:
 class Transcription:
     """The program of one strategy on one mesh, scaled by a guess."""
 
-    def __init__(self, strategy: Strategy, mesh: Mesh, guess: Candidate, stretch: bool) -> None:
+    def __init__(self, strategy: Strategy, mesh: Mesh, guess: Candidate, approach: Approach) -> None:
         self.strategy, self.mesh, self.guess = strategy, mesh, guess
         problem, course = strategy.problem, guess.course
         count, n = len(mesh.times), problem.states
@@ -72,12 +76,16 @@ class Transcription:
         u = mesh.sample(course.controls)
         u_sizes = strategy.sizes(np.abs(u).max(axis=0))
         self.u = controls_at_nodes(variables, strategy, mesh, u, u_sizes)
-        self.clock = clock = Clock(variables, strategy, mesh, stretch)
+        self.clock = clock = Clock(variables, strategy, mesh, approach.stretch)
         functions = problem.kept(Functions, clock.moves)
         self.integrals = n + np.array(functions.variable, dtype=np.intp)
         self.q_sizes = q_sizes = _integral_sizes(course)[functions.variable]
         q = Affine.of(variables.add(course.end[self.integrals], q_sizes)[None], q_sizes[None])
         self.start, lower, upper = variables.arrays()
+        self._reach = np.full(len(lower), np.inf)
+        self._reach[self.u.index[self.u.weight != 0]] = approach.reach
+        lower = np.maximum(lower, self.start - self._reach)
+        upper = np.minimum(upper, self.start + self._reach)
 
         # Rows: the objective, then the defects, integrals, path constraints and targets.
         counts = [1, count * n, len(q_sizes), count * len(problem.paths), len(problem.targets)]
@@ -178,14 +186,17 @@ class Transcription:
         course = Course(problem, guess.controls, states, end, mesh.durations @ abs(integrands))
         if point.converged:
             weights = course.weights(multipliers)[0, problem.states : -1]
-            u = Hamiltonian.along(strategy, x, t, costates, weights, densities).unclipped(u)
+            wanted = Hamiltonian.along(strategy, x, t, costates, weights, densities).unclipped(u)
+            # That also undoes what is left of the barrier, which constraints would not forgive.
+            resting = (u <= strategy.lower) | (u >= strategy.upper)
+            u = np.where(resting | (not problem.constrained), wanted, u)
         return Candidate(
             replace(course, controls=from_nodes(strategy, mesh, u)),
             mesh.interpolate(costates),
             multipliers,
             mesh,
             "" if point.converged else point.status,
-            self.clock.restrained(v),
+            self.clock.restrained(v) or bool((abs(v - self.start) > 0.99 * self._reach).any()),
         )
 
 
@@ -197,23 +208,41 @@ def _integral_sizes(course: Course) -> Array:
     return positive(np.maximum(course.integral_sizes, needed.max(axis=0, initial=0.0)))
 
 
+@dataclass(frozen=True)
+class Approach:
+    """How far the guess is trusted."""
+
+    barrier: float = 1e-6  # IPOPT's first; a small one stays near the guess
+    reach: float = math.inf  # how far a control may move, as a share of its size
+    stretch: bool = False  # anchors move with a free horizon
+    close: bool = False  # the guess solved a similar mesh
+
+
 def collocate(
-    strategy: Strategy,
-    mesh: Mesh,
-    guess: Candidate,
-    *,
-    ipopt: Ipopt,
-    tol: float,
-    barrier: float,
-    stretch: bool = False,
+    strategy: Strategy, mesh: Mesh, guess: Candidate, approach: Approach, ipopt: Ipopt, tol: float
 ) -> Candidate:
     """The optimum of the transcription on `mesh`."""
-    transcription = Transcription(strategy, mesh, guess.stretched(mesh.horizon), stretch)
-    start = transcription.point()
-    options = {"tol": max(tol / 100, 1e-12), "mu_init": barrier}
-    point = ipopt(transcription.program, start, options)
+    transcription = Transcription(strategy, mesh, guess.stretched(mesh.horizon), approach)
+    program, start = transcription.program, transcription.point()
+    tolerance = max(tol / 100, 1e-12)
+    first = {"mu_init": approach.barrier}
+    # Newton's method needs a Hamiltonian that curves. And whoever chooses an IPOPT gets it.
+    smooth = not (strategy.linear.any() or len(strategy.problem.paths) or ipopt.chosen)
+    point = None
+    if smooth and isinstance(start, Point):
+        if not approach.close:
+            start = ipopt(program, start, first | HANDOVER)
+            if not start.converged:
+                return transcription.read(start)
+        point = newton(program, start, tolerance)
     import os
-
-    if os.environ.get("DBG"):
-        print("   ipopt", len(mesh), len(mesh.times), point.status, point.iterations)
+    if os.environ.get("DBG") and smooth:
+        print("   newton", len(mesh), len(mesh.times), start.iterations, point and point.iterations)
+    if point is None:
+        point = ipopt(program, start, first | {"tol": tolerance})
+        its = point.iterations, point.status
+        if point.converged and (strategy.regular | strategy.held).any():
+            point = newton(program, point, tolerance) or point
+        if os.environ.get("DBG"):
+            print("   ipopt", len(mesh), len(mesh.times), its, point.iterations)
     return transcription.read(point)

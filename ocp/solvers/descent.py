@@ -18,7 +18,7 @@ import numpy as np
 from ocp.solvers.candidate import Candidate
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.penalty import Penalty
-from ocp.solvers.piecewise import Array, Indices, Piecewise
+from ocp.solvers.piecewise import Array, Indices, Piecewise, spread
 from ocp.solvers.pontryagin import Conditions
 from ocp.solvers.problem import Strategy, inside
 from ocp.solvers.replay import costates, replay, sizes_that_matter
@@ -32,8 +32,12 @@ class Grid:
     times: Array
 
     @classmethod
-    def even(cls, strategy: Strategy, end: float, pieces: int) -> Grid:
+    def under(cls, strategy: Strategy, controls: Piecewise, pieces: int) -> Grid:
+        """At least so many even `pieces`, and enough to follow `controls`."""
+        end = float(controls.breaks[-1])
         times = np.linspace(0, end, pieces + 1)
+        if len(controls.breaks) > 2:
+            times = spread(controls.breaks, np.array([-1.0, 0.0])).ravel()
         if strategy.held.any():
             times = np.concatenate([times, strategy.anchors(end)])
         return cls(strategy, np.concatenate([[0.0], inside(times, end), [end]]))
@@ -146,6 +150,12 @@ class Pass:
         return (
             np.bincount(self._pieces, np.nan_to_num(pieces), len(self.grid.times) - 1) / self.size
         )
+
+    def update(self) -> Array:
+        """The largest change of each regular control that the classical sweep would make."""
+        conditions = self._conditions
+        change = np.abs(conditions.wanted - conditions.u)
+        return np.asarray(np.nan_to_num(change).max(axis=(0, 1)))
 
     def on(self, grid: Grid, rtol: float, penalty: Penalty) -> Pass:
         return Pass(grid, grid.fit(self.course.controls), rtol, penalty, self.candidate)

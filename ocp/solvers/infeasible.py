@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -17,11 +18,11 @@ from ocp.model.parts import Constraint, Control
 from ocp.solvers.replay import Course
 from ocp.solvers.solution import Solution
 
-# The loosened problem only has to tell a slack from none.
-TOLERANCE = 1e-6
-NEEDED = 1e-5
+# The loosened problem only has to tell a slack from none: roughly first, then closely.
+TOLERANCES = (1e-4, 1e-7)
 # Names with a space cannot be the user's.
 SLACK = "slack of "
+SIDES: tuple[tuple[Literal["<=", ">="], float], ...] = (("<=", 1.0), (">=", -1.0))
 
 
 def _product(*factors: Expression) -> Expression:
@@ -43,13 +44,12 @@ def loosened(model: Model, course: Course) -> Model:
         controls[slack.name] = Control("", 0.0, math.inf, 0.0, period, {})
         means.append(Call("/", (Call("integral", (slack,)), Call("final", (Name("t"),)))))
         amount = slack if each.path else means[-1]
-        for relation, sign in (("<=", 1.0), (">=", -1.0)):
+        for relation, sign in SIDES:
             if each.relation in (relation, "=="):
                 right = Call("+", (each.right, _product(Number(sign * sizes[name]), amount)))
-                kind = "<=" if sign > 0 else ">="
                 constraints[f"{name} {relation}"] = Constraint(
-                    "", each.left, kind, right, each.path
-                )  # type: ignore[arg-type]
+                    "", each.left, relation, right, each.path
+                )
     objective = Call("+", (Number(1.0), *means))
     return replace(
         model,
@@ -61,27 +61,31 @@ def loosened(model: Model, course: Course) -> Model:
     )
 
 
-def conflict(model: Model, closest: Solution) -> str:
-    """What the loosened problem's solution says cannot be met. Empty if all can."""
-    if closest.objective - 1 < NEEDED:
+def conflict(model: Model, closest: Solution, tol: float) -> str:
+    """What the loosened problem's solution shows cannot be met. Empty if it shows nothing."""
+    evidence, needed = closest.evidence, closest.objective - 1
+    if evidence is None:
         return ""
-    involved = dict.fromkeys(
-        key.rsplit(" ", 1)[0]
-        for key, report in closest.constraints.items()
-        if report.binding and abs(report.shadow_price) > 0
-    )
-    slacks = {name: float(closest.control(SLACK + name)(0.0)) for name in model.constraints}
-    missed = [name for name, slack in slacks.items() if slack > NEEDED / len(slacks)]
-    return describe(
-        model, list(dict.fromkeys([*missed, *involved])), {n: slacks[n] for n in missed}
-    )
-
-
-def describe(model: Model, names: list[str], misses: dict[str, float]) -> str:
-    listed = " and ".join(f'"{name}" ({model.constraints[name].text})' for name in names)
-    closest = ", ".join(f'"{name}" by {100 * miss:.3g}%' for name, miss in misses.items())
-    together = " together" if len(names) > 1 else ""
+    doubt = tol + evidence.replay_gap + evidence.pontryagin_gap + evidence.constraint_violation
+    if not needed > 10 * doubt * closest.objective:
+        return ""
+    slacks = {name: closest.control(SLACK + name)(0.0) for name in model.constraints}
+    missed = {name: slack for name, slack in slacks.items() if slack > 1e-2 * needed}
+    # A constraint that is met, but stands in the way of another, has a price.
+    pressing = {key[:-3] for key, each in closest.constraints.items() if each.shadow_price != 0}
+    names = [name for name in model.constraints if name in missed or name in pressing]
+    misses = " and ".join(f'"{name}" by {100 * slack:.3g}%' for name, slack in missed.items())
     return (
-        f"{listed} cannot be met{together}: the closest schedule that was found misses {closest}. "
-        "Loosen a limit, or allow more controls or time."
+        f"{_listed(model, names)} cannot be met{' together' if len(names) > 1 else ''}: the "
+        f"closest schedule found misses {misses}. Loosen a limit, or allow more control or time."
     )
+
+
+def unavoidable(found: Solution) -> str:
+    """The constraints broken by a strategy that has nothing to choose."""
+    broken = [name for name, each in found.constraints.items() if not each.satisfied]
+    return f"{_listed(found.model, broken)} cannot be met without a control to choose."
+
+
+def _listed(model: Model, names: list[str]) -> str:
+    return " and ".join(f'"{name}" ({model.constraints[name].text})' for name in names)

@@ -14,14 +14,15 @@ from ocp.solvers.symbolic import Symbolic, column, symbols
 
 # Chebyshev terms for each piece of a result: well above any collocation degree.
 TERMS = 14
-# LSODA steps between two outputs before the piece is halved instead.
-MAX_STEPS = 2000
+# LSODA steps between two outputs before the piece is shortened instead.
+MAX_STEPS = 1000
 # A piece this short, as a share of the horizon, holds a singularity: halving will not help.
 SHORTEST = 1e-11
 # Failed LSODA calls after which the equations count as not integrable.
-MAX_FAILURES = 60
-# Halvings after which a result is stored as it is, so that noise cannot split it for ever.
-MAX_SPLITS = 4000
+MAX_FAILURES = 10
+# Halvings, times the square of the digits asked, after which pieces are stored as they are: noise
+# would split them for ever.
+SPLITS = 8
 
 
 class DivergedError(OcpError):
@@ -98,7 +99,7 @@ class Integrator:
         options |= {"tcrit": outputs[-1:], "mxstep": MAX_STEPS}
         order = range(len(driver.breaks) - 1)
         times, pieces, value = [driver.breaks[-1 if backward else 0]], [], start
-        failures = splits = 0
+        failures, splits = 0.0, SPLITS * np.log10(np.min(rtol)) ** 2
         self._series[:], self._constants[:] = 0, constants
         with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)
@@ -120,16 +121,17 @@ class Integrator:
                         failures += 1
                         if failures > MAX_FAILURES or abs(step) < shortest:
                             raise DivergedError(now)
-                        step /= 4
+                        step /= 8
                         continue
                     series = to_series @ values
                     misfit = (np.abs(series[-2:]) / (fit * np.maximum(peak, sizes))).max()
-                    if misfit > 1 and abs(step) > shortest and splits < MAX_SPLITS:
-                        splits += 1
+                    if misfit > 1 and abs(step) > shortest and splits > 0:
+                        splits -= 1
                         step /= 2 if misfit < 1e3 else 4
                         continue
                     times.append(goal if last else now + step)
                     pieces.append(series)
+                    failures = max(failures - 0.3, 0)
                     value = values[-1]
                     step *= 2 if misfit < 0.03 else 1.2
         flip = slice(None, None, -1 if backward else 1)

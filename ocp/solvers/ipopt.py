@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -28,8 +30,8 @@ COMMON: Options = {
     "mu_strategy": "monotone",
     # Good starts need few iterations, and a new mesh helps more than further ones.
     "max_iter": 150,
-    "acceptable_iter": 4,
-    "acceptable_tol": 1e-7,
+    "acceptable_iter": 10,
+    "acceptable_tol": 1e-8,
     # Approximate minimum degree, set aside the dense rows of integrals; no permuting or scaling.
     "mumps_pivot_order": 6,
     "mumps_permuting_scaling": 0,
@@ -54,6 +56,8 @@ STATUSES = {
     4: "Diverging_Iterates",
     -1: "Maximum_Iterations_Exceeded",
     -2: "Restoration_Failed",
+    -4: "Maximum_CpuTime_Exceeded",
+    -10: "Not_Enough_Degrees_Of_Freedom",
     -13: "Invalid_Number_Detected",
 }
 
@@ -79,6 +83,11 @@ class Ipopt:
 
     interface: str = "casadi"
     options: Options = field(default_factory=dict)
+    deadline: float = math.inf  # as time.time()
+
+    @property
+    def chosen(self) -> bool:
+        return self.interface != "casadi" or bool(self.options)
 
     def __post_init__(self) -> None:
         if self.interface not in ("casadi", "cyipopt"):
@@ -89,6 +98,7 @@ class Ipopt:
     def __call__(self, program: Program, start: Point | Array, options: Options) -> Point:
         """Solve from variables alone, or warm from a Point."""
         merged = {**COMMON, **(WARM if isinstance(start, Point) else {}), **options}
+        merged["max_cpu_time"] = min(max(self.deadline - time.time(), 1.0), 1e6)
         if not isinstance(start, Point):
             start = Point(start, np.zeros(len(program.limits[0])), np.zeros(len(start)))
         run = _run_casadi if self.interface == "casadi" else _run_cyipopt

@@ -184,12 +184,13 @@ _latest = threading.local()
 
 def compiled(model: Model) -> Problem:
     """The model's Problem. The last few are kept, since a study solves one model many times."""
-    kept: dict[str, Problem] = _latest.__dict__.setdefault("problems", {})
-    key = model.fingerprint
-    kept[key] = problem = kept.pop(key, None) or Problem(model)
-    if len(kept) > 3:
-        del kept[next(iter(kept))]
-    return problem
+    kept: list[Problem] = _latest.__dict__.setdefault("problems", [])
+    for problem in reversed(kept):
+        known = problem.model
+        if known is model or (known == model and known.fingerprint == model.fingerprint):
+            return problem
+    kept[:] = [*kept[-2:], Problem(model)]
+    return kept[-1]
 
 
 @dataclass(frozen=True, eq=False)

@@ -106,7 +106,7 @@ def _discretisation(assessment: Assessment) -> tuple[Array, Array]:
     return np.abs(errors), assessment.gather(drift.max(axis=1))
 
 
-def _indicators(assessment: Assessment, outcome_limits: Array) -> Array:
+def _indicators(assessment: Assessment, outcome_limits: Array, stalled: bool) -> Array:
     """Each interval's errors, as multiples of what the checks allow for the whole mesh."""
     limit, course = assessment.tolerances, assessment.course
     errors, drift = _discretisation(assessment)
@@ -119,14 +119,14 @@ def _indicators(assessment: Assessment, outcome_limits: Array) -> Array:
     total += np.where(broken > 0.5, broken, 0.0)
     # Some errors show far from their cause, or in no one place. Those of the states cause them.
     missed = assessment.feasibility.targets.max(initial=0.0) / limit.constraints
-    blame = max(min(total.sum(), 30.0), missed, 1.0)
+    blame = max(min(total.sum(), 300.0) * stalled, missed, 3.0 * (total.sum() < 0.5))
     return np.nan_to_num(total + blame * drift / (drift.sum() or 1.0) * (drift > 0.1 * drift.max()))
 
 
-def refined(assessment: Assessment, outcome_limits: Array, switches: Array) -> Mesh:
+def refined(assessment: Assessment, outcome_limits: Array, switches: Array, stalled: bool) -> Mesh:
     """The next mesh: cut at the controls' `switches`, a higher degree where smooth, else split."""
     strategy, mesh = assessment.strategy, assessment.mesh
-    indicators = _indicators(assessment, outcome_limits)
+    indicators = _indicators(assessment, outcome_limits, stalled)
     order = np.argsort(indicators)
     marked = order[np.cumsum(indicators[order]) > LEFT_ALONE]
     density = Density(assessment.restart(), 1)

@@ -19,6 +19,7 @@ ROUGH = 1e-5
 OUTCOME_RTOL = 1e-5
 # An objective below this share of its terms has lost digits that no method can recover.
 CANCELLATION = 1e-4
+NUDGE = 1e-3
 # LSODA refuses tolerances near rounding error.
 FINEST = 1e-13
 
@@ -79,7 +80,25 @@ class Course:
     @cached_property
     def magnitudes(self) -> Array:
         """For each total, the size of the terms that it is made of."""
-        return np.abs(self.gradients) @ np.append(self.peaks, self.horizon)
+        linear = np.abs(self.gradients) @ np.append(self.peaks, self.horizon)
+        return np.asarray(linear + self._bends)
+
+    @cached_property
+    def _bends(self) -> Array:
+        """What a nudge of the states and controls adds to totals that sit at a minimum of zero."""
+        problem, n = self.problem, self.problem.states
+        times = np.linspace(0.0, self.horizon, 8)
+        x, u = self.states(times), self.controls(times)
+        # Uneven, so that the nudges do not cancel in a difference.
+        shares = NUDGE / np.arange(1, n + u.shape[1] + 1)
+        units = np.maximum(np.abs(u), NUDGE * np.minimum(problem.upper - problem.lower, 1.0))
+        signs = np.array([1.0, 0.0, -1.0])[:, None, None]
+        moved = problem.rates(x + signs * shares[:n] * x, u + signs * shares[n:] * units, times[:, None])
+        running = np.abs(np.diff(moved[1], 2, axis=0)[0]).mean(axis=0) * self.horizon
+        ends = np.tile(self.end, (3, 1))
+        ends[:, :n] += signs[:, 0] * shares[:n] * self.peaks[:n]
+        final = np.abs(np.diff(problem.ends(ends)[0], 2, axis=0)[0])
+        return np.nan_to_num(final + np.abs(self.gradients[:, n:-1]) @ running, posinf=0.0) / NUDGE
 
     @cached_property
     def objective_size(self) -> float:
@@ -209,7 +228,9 @@ def costates(
     problem, states = run.problem, run.problem.states
     weights = run.weights(multipliers)[: None if outcomes else 1]
     # A costate matters when, times its state, it is comparable with its functional.
-    magnitudes = positive(np.abs(weights) @ np.append(run.peaks, run.horizon))
+    magnitudes = np.abs(weights) @ np.append(run.peaks, run.horizon)
+    magnitudes[0] = max(magnitudes[0], run.magnitudes[0])
+    magnitudes = positive(magnitudes)
     sizes = 1e-3 * magnitudes[:, None] / positive(run.peaks[:states])
     tolerances = np.full(sizes.shape, max(rtol, OUTCOME_RTOL))
     fit = np.full(sizes.shape, np.inf)

@@ -33,7 +33,8 @@ def search(task: Task, given: Piecewise | None = None) -> Outcome:
         return behind > doubt or (near and not _beats(this, leader))
 
     for start in starts(strategy, given)[:MAX_STARTS]:
-        leader, start = best.assessment, closer(start, 0)
+        leader = best.assessment
+        start = start if strategy.problem.constrained else closer(start, 0)
         if leader and leader.verified and not strategy.problem.constrained:
             near = distance(strategy, start.course.controls, leader.course.controls) < SAME / 2
             if near and start.objective > leader.course.objective:
@@ -42,6 +43,8 @@ def search(task: Task, given: Piecewise | None = None) -> Outcome:
         this = outcome.assessment
         if leader is None or (this and _preferred(this, leader)):
             best = outcome if this or not best.reason else best
+        if best.infeasible and not task.feasible and not best.assessment:
+            break
     return best
 
 

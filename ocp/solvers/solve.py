@@ -10,6 +10,7 @@ import numpy as np
 
 from ocp.errors import InputError
 from ocp.model.model import Model
+from ocp.solvers import infeasible
 from ocp.solvers.adapt import MAX_SECONDS, Outcome, Task
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.ipopt import Ipopt, Options
@@ -18,6 +19,7 @@ from ocp.solvers.problem import Problem, Strategy, compiled
 from ocp.solvers.replay import ROUGH, replay
 from ocp.solvers.search import search
 from ocp.solvers.solution import Solution, SolveError
+from ocp.solvers.start import starts
 from ocp.solvers.sweep import sweep
 from ocp.solvers.uncontrolled import uncontrolled
 from ocp.solvers.verdict import solution
@@ -72,20 +74,55 @@ def attempt(
         raise model.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
     began, chosen = time.time(), model.select_controls(controls)
     problem = compiled(model)
-    strategy, ipopt = Strategy.of(problem, chosen), Ipopt(nlp_solver, ipopt_options or {})
+    strategy, deadline = Strategy.of(problem, chosen), began + MAX_SECONDS
+    ipopt = Ipopt(nlp_solver, ipopt_options or {}, deadline)
     given = start.trajectory.controls if start and start.trajectory else None
     if given is not None:
         given = given.stretched(np.clip(given.breaks[-1], problem.horizon.min, problem.horizon.max))
     with np.errstate(all="ignore"):
         floors = problem.kept(_outcome_floors)
-        task = Task(strategy, Tolerances(tol), ipopt, began + MAX_SECONDS, floors)
+        task = Task(strategy, Tolerances(tol), ipopt, deadline, floors)
         found = _attempt(task, chosen, method, given)
+        if problem.constrained and found.status != "optimal":
+            found = _diagnosed(task, found)
     if found.status == "optimal" and strategy.held.any():
         freed = {name: replace(each, step=None) for name, each in model.controls.items()}
         other = attempt(replace(model, controls=freed), chosen, tol=max(tol, 1e-6), start=found)
         if other.status == "optimal":
             found = replace(found, continuous_objective=other.objective)
     return replace(found, seconds=time.time() - began)
+
+
+def _diagnosed(task: Task, found: Solution) -> Solution:
+    """An unverified answer, called infeasible if it is, or else tried again from a feasible start."""
+    strategy, problem = task.strategy, task.strategy.problem
+    evidence, model = found.evidence, problem.model
+    if found.status == "diverged" or (evidence and "constraints" not in evidence.failed_checks):
+        return found
+    if not strategy.free.any() and not problem.horizon.free:
+        return replace(found, status="infeasible", message=infeasible.unavoidable(found))
+    if time.time() > task.deadline:
+        return found
+    task = replace(task, feasible=True)
+    loose = compiled(infeasible.loosened(model, starts(strategy)[0].course))
+    slacks = tuple(loose.model.controls)[len(model.controls) :]
+    chosen = (*found.controls, *slacks)
+    for tol in infeasible.TOLERANCES:
+        asked = Task(Strategy.of(loose, chosen), Tolerances(tol), task.ipopt, task.deadline, np.zeros(0))
+        closest = _attempt(asked, chosen, "collocation", None)
+        if message := infeasible.conflict(model, closest, tol):
+            return Solution(
+                model=model,
+                controls=found.controls,
+                method=found.method,
+                status="infeasible",
+                message=message,
+            )
+    if closest.trajectory is None:
+        return found
+    given = closest.trajectory.controls.components(slice(len(model.controls)))
+    again = _attempt(task, found.controls, found.method, given)
+    return again if again.status == "optimal" or not evidence else found
 
 
 def _outcome_floors(problem: Problem) -> Array:
@@ -106,6 +143,10 @@ def _attempt(
             outcome = Outcome(uncontrolled(task))
         elif method == "sweep":
             outcome = sweep(task, given)
+        elif method == "pyomo":
+            from ocp.solvers.pyomo_dae import resolve
+
+            outcome = resolve(task, search(task, given))
         else:
             outcome = search(task, given)
     except DivergedError as error:
@@ -114,6 +155,7 @@ def _attempt(
             "zero, a root or logarithm of a negative number, or growth without limit."
         )
         return replace(failure, status="diverged", message=message)
-    if outcome.assessment is not None:
-        return solution(outcome.assessment, controls, method, outcome.reason)
+    found = outcome.assessment
+    if found is not None:
+        return solution(found, controls, method, outcome.reason)
     return replace(failure, message=f"No answer was found: {outcome.reason}.")

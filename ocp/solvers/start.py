@@ -27,15 +27,32 @@ HOPELESS = 0.05
 WEIGHTS = (30.0, 1000.0)
 
 
-def _levels(strategy: Strategy) -> list[Array]:
-    """Constant controls to start from: off, each end of the range, and its middle."""
-    lower, upper = strategy.lower, strategy.upper
-    off = np.clip(strategy.problem.off, lower, upper)
-    reach = np.maximum(np.abs(off), 1.0)
+def _shapes(strategy: Strategy, end: float) -> list[Piecewise]:
+    """Controls to start from: constant at each end of the range, off, and in the middle.
+
+    Unless the problem is of the plain kind, acting early and acting late are tried too.
+    """
+    problem, lower, upper = strategy.problem, strategy.lower, strategy.upper
+    off = np.clip(problem.off, lower, upper)
+    reach = np.where(np.isfinite(upper - lower), np.inf, _reach(strategy, off, end))
     low = np.where(np.isfinite(lower), lower, off - reach)
     high = np.where(np.isfinite(upper), upper, off + reach)
     levels = [high, off, low, (low + high) / 2]
-    return [u for k, u in enumerate(levels) if not any((u == other).all() for other in levels[:k])]
+    lines = [(u, u) for k, u in enumerate(levels) if not any((u == o).all() for o in levels[:k])]
+    if problem.constrained or strategy.linear.any() or np.isfinite(reach).any():
+        lines += [(high, low), (low, high)]
+    return [Piecewise.lines(np.array([0.0, end]), np.array(line)) for line in lines]
+
+
+def _reach(strategy: Strategy, off: Array, end: float) -> Array:
+    """A scale for unbounded controls: what the costates without control ask for, or else 1."""
+    reach = np.maximum(np.abs(off), 1.0)
+    if np.isinf(strategy.upper - strategy.lower).any():
+        with suppress(DivergedError):
+            asked = _passes(strategy, [Piecewise.constant(end, off)])[0].update()
+            # An unstable model asks for absurd amounts.
+            reach = np.where((asked > 0) & (asked < 1e6 * reach), asked, reach)
+    return reach
 
 
 def _horizons(strategy: Strategy) -> list[float]:
@@ -57,12 +74,12 @@ def distance(strategy: Strategy, one: Piecewise, other: Piecewise) -> float:
     return float(max(apart, abs(math.log(one.breaks[-1] / other.breaks[-1]))))
 
 
-def _passes(strategy: Strategy, schedules: list[Piecewise], pieces: int) -> list[Pass]:
+def _passes(strategy: Strategy, schedules: list[Piecewise]) -> list[Pass]:
     """A pass under each schedule that the equations survive, with no penalty yet."""
     problem, found, failure = strategy.problem, [], None
     none = Penalty(np.zeros(len(problem.targets)), np.zeros(len(problem.paths)))
     for schedule in schedules:
-        grid = Grid.even(strategy, float(schedule.breaks[-1]), pieces)
+        grid = Grid.under(strategy, schedule, PIECES)
         try:
             found.append(Pass(grid, grid.fit(schedule), ROUGH, none))
         except DivergedError as error:
@@ -74,9 +91,8 @@ def _passes(strategy: Strategy, schedules: list[Piecewise], pieces: int) -> list
 
 def starts(strategy: Strategy, given: Piecewise | None = None) -> list[Pass]:
     """A start in each promising valley that descents from constant controls find, best first."""
-    ends = _horizons(strategy)
-    schedules = [Piecewise.constant(end, u) for end in ends for u in _levels(strategy)]
-    firsts = _passes(strategy, schedules + ([] if given is None else [given]), PIECES)
+    schedules = [each for end in _horizons(strategy) for each in _shapes(strategy, end)]
+    firsts = _passes(strategy, schedules + ([] if given is None else [given]))
     penalties = [firsts[0].penalty]
     if strategy.problem.constrained:
         size = float(np.median([each.size for each in firsts]))
@@ -84,6 +100,9 @@ def starts(strategy: Strategy, given: Piecewise | None = None) -> list[Pass]:
         penalties = [Penalty.scaled(typical.course, size, weight) for weight in WEIGHTS]
     for penalty in penalties:
         firsts = _valleys(firsts, penalty)
+    firsts = [
+        each for k, each in enumerate(firsts) if not any(_same_valley(o, each) for o in firsts[:k])
+    ]
     best = firsts[0]
     free = strategy.problem.horizon.free
     margin = math.inf if free else HOPELESS * best.size
@@ -92,6 +111,20 @@ def starts(strategy: Strategy, given: Piecewise | None = None) -> list[Pass]:
         for each in firsts
         if each.objective - each.gap.sum() * each.size <= best.objective + margin
     ]
+
+
+def _same_valley(better: Pass, other: Pass) -> bool:
+    """Whether no ridge lies between two starts, as when they differ in a control of no weight."""
+    if better.course.horizon != other.course.horizon:
+        return False
+    try:
+        grid = max(better.grid, other.grid, key=lambda each: len(each.times))
+        values = (grid.fit(better.course.controls) + grid.fit(other.course.controls)) / 2
+        middle = Pass(grid, values, better.rtol, better.penalty, better.candidate)
+    except DivergedError:
+        return False
+    ridge = middle.objective - (better.objective + other.objective) / 2
+    return ridge < 3 * better.rtol * better.size
 
 
 def _valleys(firsts: list[Pass], penalty: Penalty) -> list[Pass]:

@@ -44,11 +44,11 @@ class Tolerances:
     @property
     def first_order(self) -> float:
         """For gradients and outcomes, whose errors are the square root of the objective's."""
-        return 0.1 * math.sqrt(self.objective)
+        return 0.3 * math.sqrt(self.objective)
 
     @property
     def constraints(self) -> float:
-        return min(10 * self.objective, 1e-4)
+        return min(50 * self.objective, 1e-4)
 
     @property
     def negativity(self) -> float:

@@ -46,7 +46,7 @@ class Journal:
         sample, profiles = solved
         packed = base64.b64encode(zlib.compress(profiles.astype("<f8").tobytes())).decode()
         record = {"index": index, **asdict(sample), "profiles": packed}
-        text = json.dumps(record, default=dict, separators=(",", ":")).encode()
+        text = json.dumps(record, default=_plain, separators=(",", ":")).encode()
         # The line break comes first, to close whatever a kill left unfinished.
         self._append(b"\n" + self._digest(text) + b" " + text)
 
@@ -68,6 +68,10 @@ class Journal:
                 f"Cannot keep samples in {self.path.parent}: {error.strerror or error}. "
                 "Choose another place with --out."
             ) from None
+
+
+def _plain(value: Any) -> dict[str, Any]:
+    return dict(value) if isinstance(value, Mapping) else asdict(value)
 
 
 def _decoded(record: dict[str, Any]) -> tuple[int, Solved]:

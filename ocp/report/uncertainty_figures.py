@@ -90,10 +90,10 @@ def plot_plane(result: Uncertainty) -> Figure:
     keys = []
     look: dict[str, Any]
     for index, name in enumerate(_contenders(result)):
-        look = {"color": COLOURS[index], "marker": MARKERS[index], "linestyle": "", "markersize": 4}
+        look = {"color": COLOURS[index], "marker": MARKERS[index], "linestyle": "", "markersize": 3}
         costs = [s.results[name].outcomes.get(basis.cost, math.nan) for s in result.draws]
         effects = [effect(sample, name, basis) for sample in result.draws]
-        axes.plot(effects, costs, **look | {"markersize": 3}, alpha=0.5, markeredgewidth=0)
+        axes.plot(effects, costs, alpha=0.5, markeredgewidth=0, **look)
         keys.append((name, look))
     if result.expected and all(sample.uncontrolled for sample in result.draws if not sample.failed):
         means = [result.expected[name] for name in result.expected.frontier]

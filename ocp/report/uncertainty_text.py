@@ -43,12 +43,12 @@ def _choice(result: Uncertainty) -> list[str]:
         return []
     per_unit = f"per unit of {effect_name(basis)}"
     if point and point.best:
+        worth = f"{number(point.evpi)} in units of cost" if point.evpi else "nothing"
         return [
             f"At a willingness to pay of {number(point.threshold, 6)} {per_unit}, choose "
             f"{point.best}: it has the greatest expected net benefit, and is the best in "
             f"{percent(point.probability[point.best])} of the samples.",
-            f"Knowing the uncertain values before choosing would be worth {number(point.evpi)} "
-            "in units of cost.",
+            f"Knowing the uncertain values before choosing would be worth {worth}.",
         ]
     peak = max(result.acceptability, key=lambda each: each.evpi)
     ranges = [f"{name} ({when})" for name, when in choice_ranges(expected).items()]
@@ -84,10 +84,12 @@ def _profile(result: Uncertainty, each: Spread) -> list[str]:
             f"That objective follows {name}{f' ({label})' if label else ''} most closely, with a "
             f"partial rank correlation of {telling[name].coefficient:.2f}."
         )
-    if (regret := each.relative_regret).count:
+    if (regret := each.relative_regret).mean == 0:
+        found.append("Keeping its nominal schedule loses nothing, to within the tolerance.")
+    elif regret.count:
         found.append(
             f"Keeping its nominal schedule loses a median {percent(regret.median)} of the "
-            f"objective, and more than {percent(regret.high)} in one sample of 40."
+            f"objective, and {percent(regret.high)} at the 97.5th percentile."
         )
     if each.breaks:
         found.append(f"Its nominal schedule breaks a limit in {each.breaks} of the samples.")

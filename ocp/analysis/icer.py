@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import sys
+from bisect import bisect, insort
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -152,12 +153,17 @@ def _net_noise(p: Point, wtp: float) -> float:
 
 def _ties(points: Sequence[Point]) -> dict[str, str]:
     """Each tied point, and the one that stands for it. Ties do not chain."""
-    distinct: list[Point] = []
+    ordered = sorted(points, key=lambda p: p.size)
+    reach = 4 * max(map(_cost_noise, points))  # only so near in cost need points be compared
+    distinct: list[tuple[float, int]] = []  # each one's cost and place in `ordered`, sorted
     ties = {}
-    for point in sorted(points, key=lambda p: p.size):
-        twin = next((p for p in distinct if _same_cost(p, point) and _same_effect(p, point)), None)
+    for index, point in enumerate(ordered):
+        first = bisect(distinct, (point.cost - reach, -1))
+        last = bisect(distinct, (point.cost + reach, index))
+        near = (ordered[place] for place in sorted(place for _, place in distinct[first:last]))
+        twin = next((p for p in near if _same_cost(p, point) and _same_effect(p, point)), None)
         if twin is None:
-            distinct.append(point)
+            insort(distinct, (point.cost, index))
         else:
             ties[point.name] = twin.name
     return ties

@@ -6,10 +6,12 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NoReturn
 
+from ocp.cli import terminal
 from ocp.errors import InputError, OcpError
 
 NOT_VERIFIED = 1
@@ -41,7 +43,6 @@ def execute(arguments: Sequence[str]) -> int:
 
 
 def _dispatch(arguments: list[str]) -> int:
-    from ocp.cli import terminal
     from ocp.cli.app import app
 
     try:
@@ -61,6 +62,7 @@ def _own_the_process() -> None:
 
     # The workers' setting, made before numpy loads, so that --jobs 1 computes the same bits.
     os.environ.update(ONE_THREAD)
+    warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a Greek name must not crash a legacy console
             stream.reconfigure(errors="backslashreplace")

@@ -30,10 +30,11 @@ def list_files(json: options.Json = False) -> None:
         )
         return
     for kind, rows in kinds.items():
-        if rows:
-            terminal.print_table([kind.capitalize(), ""], rows)
-            terminal.say()
-    terminal.say("Run one with `ocp run NAME`, or start from one with `ocp new MINE --from NAME`.")
+        # Plain lines, one a file: they can be searched, and spare loading the table library.
+        width = max((len(name) for name, _ in rows), default=0)
+        lines = (f"  {name:{width}}  {title}" for name, title in rows)
+        print(f"{kind.capitalize()}:", *lines, "", sep="\n")
+    print("Run one with `ocp run NAME`, or start from one with `ocp new MINE --from NAME`.")
 
 
 def new(

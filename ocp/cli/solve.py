@@ -94,7 +94,7 @@ def simulate(
 def _check(out: Path | None, stem: str) -> None:
     if out is not None:
         names = ["trajectory.csv", f"{stem}.json", f"{stem}.png", f"{stem}.pdf"]
-        OutputDirectory(out, "trajectory").check(names)
+        OutputDirectory(out, stem).check(names)
 
 
 def _show(course: Simulation) -> None:
@@ -117,8 +117,7 @@ def _finish(
         if course.trajectory is not None:
             files["trajectory.csv"] = trajectory_csv(course)
             files.update(figure_files(course.plot(), stem))
-        # One owner for both commands, so that neither leaves its figure beside the other's table.
-        OutputDirectory(out, "trajectory").write(files)
+        OutputDirectory(out, stem).write(files)
         if not json:
             terminal.say(f"\nWrote {', '.join(files)} in {out}", wrap=False)
     if json:

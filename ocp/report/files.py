@@ -55,7 +55,6 @@ def save_study(
         **{f"The figure “{c.title}” ({c.stem})": partial(chart_files, c) for c in drawn},
         "The R0 section": partial(_r0, study.model),
         "The trajectories": partial(_trajectories, _courses(study)),
-        "results.json": partial(_results, study),
     }
     parts: dict[str, str | bytes] = {}
     faults = []
@@ -71,6 +70,7 @@ def save_study(
     files = {
         **parts,
         **_tables(study),
+        "results.json": results_text(study),
         "strategies.csv": tables.strategies_csv(study),
         "report.html": report_html(study, drawn, parts, r0, sorted(faults)),
     }
@@ -101,10 +101,6 @@ def _trajectories(courses: dict[str, Simulation]) -> dict[str, str]:
 
 def _r0(model: Model) -> dict[str, str]:
     return {"r0": r0_section(model)}
-
-
-def _results(study: Study) -> dict[str, str]:
-    return {"results.json": results_text(study)}
 
 
 def _tables(study: Study) -> dict[str, str]:

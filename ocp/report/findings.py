@@ -67,12 +67,12 @@ def lead_timing(study: Study) -> str:
 def problems(study: Study) -> list[str]:
     """The strategies left out of the ranking, and why."""
     found = []
-    infeasible = [s.name for s in study.strategies if s.status == "infeasible"]
+    infeasible = [_quoted(s) for s in study.strategies if s.status == "infeasible"]
     if infeasible:
         found.append(f"Left out because the constraints could not be met: {some(infeasible)}.")
     failed = [s for s in study.strategies if s.status not in ("optimal", "infeasible")]
     if failed:
-        names = some([s.name for s in failed])
+        names = some([_quoted(s) for s in failed])
         found.append(f"Not verified, and left out: {names}. The ranking could change with them.")
     return found
 
@@ -148,7 +148,8 @@ def headline(course: Simulation) -> str:
     if isinstance(course, Solution) and parts and math.isfinite(course.error_estimate):
         parts[0] += f" (relative error about {number(course.error_estimate, 1)})"
     if math.isfinite(course.horizon):
-        parts.append(f"horizon {number(course.horizon, 7)} {course.model.time_unit}".strip())
+        clock = f" ({course.model.time_unit})" if course.model.time_unit else ""
+        parts.append(f"horizon {number(course.horizon, 7)}{clock}")
     status = course.status if isinstance(course, Solution) else "simulated"
     return ": ".join(filter(None, [status.capitalize(), ", ".join(parts)])) + "."
 
@@ -234,7 +235,7 @@ def _ranking(study: Study) -> list[str]:
     if last != first:
         found.append(
             f"The most effective is {_named(study, last)}: it {_achieves(study, basis, last)}. "
-            f"The step to it from {frontier[-2]} costs {number(study[last].icer)} {per_unit}."
+            f"The step to it from {_quoted(study[frontier[-2]])} costs {number(study[last].icer)} {per_unit}."
         )
     return found
 

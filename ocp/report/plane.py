@@ -113,6 +113,8 @@ def _panel(
 ) -> None:
     shift = _coordinates([origin])[0] if origin else np.zeros(2)
     values = _coordinates(shown) - shift
+    if len(values) == 1:  # a lone point is seen against the origin
+        values = np.vstack([values, [0.0, 0.0]])
     extent = np.ptp(values, axis=0)
     extent = np.where(extent > 0, extent, np.maximum(np.abs(values[0]), 1.0))
     margin = np.array([0.2, 0.18] if origin else [0.07, 0.07]) * extent

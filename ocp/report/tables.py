@@ -121,7 +121,7 @@ def state_table(simulation: Simulation) -> Table:
         [name, *(number(simulation.state(name)(t), 6) for t in ends), described(model, name)]
         for name in model.equations
     ]
-    return Table(["State", "Initial", "Final", ""], rows, "lrrl").without()
+    return Table(["State", "Initial", "Final", "Meaning"], rows, "lrrl").without()
 
 
 def sweep_table(study: Study) -> Table:
@@ -153,7 +153,7 @@ def outcome_table(simulation: Simulation) -> Table:
         [name, number(value, 8), unit(model, name), described(model, name)]
         for name, value in simulation.outcomes.items()
     ]
-    return Table(["Outcome", "Value", "Unit", ""], rows, "lrll").without()
+    return Table(["Outcome", "Value", "Unit", "Meaning"], rows, "lrll").without()
 
 
 def constraint_table(courses: Mapping[str, Simulation]) -> Table:

@@ -9,8 +9,10 @@ import numpy as np
 from ocp.model.model import Model
 from ocp.model.parts import Control
 from ocp.report.text import number, some
+from ocp.solvers.piecewise import Array
 from ocp.solvers.solution import Solution
 
+NEGLIGIBLE = 1e-7  # of a control's range: what an interior-point method leaves of zero
 STEADY = 1e-3  # a smaller relative change would not show in the three digits printed
 
 
@@ -21,6 +23,8 @@ def timing(solution: Solution, name: str) -> str:
     bottom = "off" if control.off == control.min else "at its lower bound"
     high, low = spells(solution, name, "max"), spells(solution, name, "min")
     parts = [f"{top} {high}"] if high else []
+    if _hardly_used(solution, name) and "throughout" not in (high, low):
+        return "Practically off throughout"
     if not high and low != "throughout":
         if is_effort(control) and math.isfinite(control.max):
             parts.append("never full effort")
@@ -56,10 +60,22 @@ def _clock(model: Model) -> str:
     return word if len(word) > 2 else "t ="  # "day 3" reads well, and "d 3" does not
 
 
+def _sampled(solution: Solution, name: str) -> tuple[Array, Array]:
+    inside = [
+        t for arc in solution.arcs.get(name, ()) for t in (arc.start, (arc.start + arc.end) / 2)
+    ]
+    times = np.union1d(np.linspace(0, solution.horizon, 501), inside)
+    return times, solution.control(name)(times)
+
+
+def _hardly_used(solution: Solution, name: str) -> bool:
+    control = solution.model.controls[name]
+    departure = np.abs(_sampled(solution, name)[1] - control.off).max()
+    return bool(departure < NEGLIGIBLE * (control.max - control.min) < math.inf)
+
+
 def _course(solution: Solution, name: str) -> str:
-    starts = [arc.start for arc in solution.arcs.get(name, ())]
-    times = np.union1d(np.linspace(0, solution.horizon, 501), starts)
-    values = solution.control(name)(times)
+    times, values = _sampled(solution, name)
     peak = number(values.max(), 3)
     if np.ptp(values) <= STEADY * np.abs(values).max():
         return f"steady at {peak}"

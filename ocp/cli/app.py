@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from ocp.cli.budget import budget
+from ocp.cli.check import check
 from ocp.cli.derive import derive
 from ocp.cli.files import list_files, new
 from ocp.cli.icer import icer
@@ -48,6 +49,7 @@ def _ocp(
 app.command()(run)
 app.command()(solve)
 app.command()(simulate)
+app.command()(check)
 app.command()(derive)
 app.command()(r0)
 app.command()(icer)

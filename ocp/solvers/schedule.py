@@ -13,7 +13,7 @@ from ocp.model.parts import Horizon
 from ocp.model.series import TIME_HEADERS, TIME_UNITS
 from ocp.model.suggest import listed, quoted
 from ocp.model.tables import Table, read_table
-from ocp.solvers.piecewise import Array, Piecewise, chebyshev_points, spread
+from ocp.solvers.piecewise import Array, Piecewise, spread
 
 # MATLAB's csvwrite keeps five digits, so a time or a bound may be missed by this share.
 ROUNDING = 5e-5
@@ -45,7 +45,7 @@ def read_schedule(model: Model, path: str | os.PathLike[str]) -> Piecewise:
     if broken := broken_bounds(model, schedule):
         raise InputError(
             f"{path}: {'; '.join(map(str, broken))}. Correct the file, or widen the bounds under "
-            "[controls]. `ocp check --controls-file` audits the schedule with its bounds enforced."
+            "[controls]. `ocp check --controls-file` audits the schedule as it stands."
         )
     return schedule
 
@@ -166,18 +166,23 @@ def _over_horizon(origin: str, horizon: Horizon, times: Array, values: Array) ->
     return Piecewise.through(breaks, lines(ends, pieces))
 
 
-def broken_bounds(model: Model, schedule: Piecewise) -> tuple[BrokenBound, ...]:
-    """The bounds that are passed by more than rounding. A control that stays off breaks none."""
-    local = chebyshev_points(2 if schedule.coefficients.shape[1] <= 2 else 9)
-    times, values = spread(schedule.breaks, local).ravel(), schedule.on(schedule.breaks, local)
+def broken_bounds(
+    model: Model, schedule: Piecewise, used: tuple[str, ...] | None = None
+) -> tuple[BrokenBound, ...]:
+    """The bounds that straight lines pass by more than rounding.
+
+    A control that is not `used` is bound to its off value. By default, any control may stay off.
+    """
+    ends = np.array([-1.0, 1.0])
+    times, values = spread(schedule.breaks, ends).ravel(), schedule.on(schedule.breaks, ends)
     broken = []
     for i, (name, control) in enumerate(model.controls.items()):
-        u = values[..., i].ravel()
-        sizes = [abs(each) for each in (control.min, control.max) if np.isfinite(each)]
+        u, low, high = values[..., i].ravel(), control.min, control.max
+        sizes = [abs(each) for each in (low, high) if np.isfinite(each)]
         slack = ROUNDING * (max(sizes, default=0.0) or np.abs(u).max())
-        if (np.abs(u - control.off) <= slack).all():
-            continue
-        for limit, excess in ((control.min, control.min - u), (control.max, u - control.max)):
+        if (np.abs(u - control.off) <= slack).all() if used is None else name not in used:
+            low = high = control.off
+        for limit, excess in ((low, low - u), (high, u - high)):
             if len(when := times[excess > slack]):
                 worst = float(u[excess.argmax()])
                 broken.append(BrokenBound(name, limit, worst, float(when[0]), float(when[-1])))

@@ -1,0 +1,219 @@
+"""Is this result right? Three methods side by side, or an audit of a schedule or a derivation."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from ocp.analysis.schedule_audit import MAX_EXCESS, ScheduleAudit, audit_schedule, objective_size
+from ocp.errors import InputError, NotApplicableError
+from ocp.model.frozen import FrozenMap
+from ocp.model.model import Model
+from ocp.solvers.ipopt import Options
+from ocp.solvers.piecewise import Piecewise, spread
+from ocp.solvers.schedule import read_controls
+from ocp.solvers.solution import Solution
+from ocp.solvers.solve import attempt
+from ocp.solvers.textbook import SweepSettings, TextbookSweep, textbook_sweep
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ocp.analysis.adjoint_audit import AdjointAudit
+
+# Methods agree when their objectives are this many tolerances apart at most: 1e-6 by default.
+AGREEMENT = 100
+LOOSEST_AGREEMENT = 3e-2
+# Two methods put a jump at slightly different times. Pieces shorter than this share of the
+# horizon are left out of the largest difference, which would otherwise be the whole jump.
+SLIVER = 1e-5
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The largest difference of a control from collocation's, and its time."""
+
+    largest: float
+    time: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Check:
+    """What `ocp check` found. The verdict is `pass` if `faults` is empty.
+
+    `gaps` holds each method's relative distance from collocation's objective, and `differences`
+    that of each control. Both have the textbook sweep too, whose fate is never a fault.
+    """
+
+    model: Model = field(repr=False)
+    controls: tuple[str, ...]
+    faults: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    methods: Mapping[str, Solution] = field(default_factory=dict, repr=False)
+    not_applicable: Mapping[str, str] = field(default_factory=dict, repr=False)
+    agreement: float = field(default=math.nan, repr=False)
+    gaps: Mapping[str, float] = field(default_factory=dict)
+    differences: Mapping[str, Mapping[str, Difference]] = field(default_factory=dict, repr=False)
+    textbook: TextbookSweep | None = field(default=None, repr=False)
+    schedule: ScheduleAudit | None = field(default=None, repr=False)
+    adjoints: AdjointAudit | None = field(default=None, repr=False)
+
+    @property
+    def verdict(self) -> Literal["pass", "fail"]:
+        return "fail" if self.faults else "pass"
+
+    @property
+    def excess_cost(self) -> float:
+        """How much worse the schedule is than the optimum, relatively. NaN without a schedule."""
+        return self.schedule.excess_cost if self.schedule else math.nan
+
+    @property
+    def wrong_adjoints(self) -> list[str]:
+        return self.adjoints.wrong_adjoints if self.adjoints else []
+
+    @property
+    def wrong_controls(self) -> list[str]:
+        """The controls whose formulas in the adjoints file are wrong."""
+        return self.adjoints.wrong_controls if self.adjoints else []
+
+    def plot(self) -> Figure:
+        """The controls of every method, and of the schedule, over one another."""
+        from ocp.report.check_figure import overlay
+
+        return overlay(self)
+
+
+def check(
+    model: Model,
+    controls: Iterable[str] | None = None,
+    *,
+    controls_file: str | os.PathLike[str] | None = None,
+    adjoints: str | os.PathLike[str] | None = None,
+    max_excess: float = MAX_EXCESS,
+    sweep_steps: int = SweepSettings.steps,
+    sweep_damping: float = SweepSettings.damping,
+    sweep_tolerance: float = SweepSettings.tolerance,
+    sweep_iterations: int = SweepSettings.max_iterations,
+    tol: float = 1e-8,
+    nlp_solver: str = "casadi",
+    ipopt_options: Options | None = None,
+) -> Check:
+    """Solve by every method and compare; or audit a `controls_file`, an `adjoints` file, or both.
+
+    `controls` names the controls in use (default: all). A schedule fails if its objective is
+    worse than the optimum by more than the share `max_excess`. The `sweep_` options set the
+    textbook sweep. `tol`, `nlp_solver` and `ipopt_options` are as for `solve`.
+    """
+    settings = SweepSettings(
+        steps=sweep_steps,
+        damping=sweep_damping,
+        tolerance=sweep_tolerance,
+        max_iterations=sweep_iterations,
+    )
+    if not 0 <= max_excess < math.inf:
+        raise InputError("The largest excess cost is a share of the optimum, such as 0.001.")
+    used = model.select_controls(controls)
+    solve = partial(
+        attempt, model, used, tol=tol, nlp_solver=nlp_solver, ipopt_options=ipopt_options
+    )
+    # Files are read first, so that a fault in one costs no solve.
+    schedule = None if controls_file is None else read_controls(model, controls_file, used)
+    found = Check(model=model, controls=used)
+    if adjoints is not None:
+        found = _with_adjoints(found, adjoints)
+        if schedule is None:
+            return found
+    optimum, textbook = solve(), textbook_sweep(model, used, **asdict(settings))
+    found = replace(found, methods=FrozenMap({"collocation": optimum}), textbook=textbook)
+    with np.errstate(all="ignore"):
+        if schedule is None:
+            found = _with_methods(found, solve)
+            return _judged(_measured(found), min(AGREEMENT * tol, LOOSEST_AGREEMENT))
+        audit = audit_schedule(schedule, optimum, lambda s: solve(start=s), max_excess=max_excess)
+        methods, faults = FrozenMap({"collocation": audit.optimum}), (*found.faults, *audit.faults)
+        return _measured(replace(found, methods=methods, schedule=audit, faults=faults))
+
+
+def _with_adjoints(found: Check, path: str | os.PathLike[str]) -> Check:
+    from ocp.analysis.adjoint_audit import audit_adjoints  # loads sympy
+
+    audit = audit_adjoints(found.model, path)
+    wrong = {"adjoint equations": audit.wrong_adjoints, "control formulas": audit.wrong_controls}
+    faults = tuple(f"Wrong {kind}: {', '.join(each)}." for kind, each in wrong.items() if each)
+    return replace(found, adjoints=audit, faults=faults)
+
+
+def _with_methods(found: Check, solve: Callable[..., Solution]) -> Check:
+    """The sweep has its own start, so that it owes nothing to collocation."""
+    methods, skipped = dict(found.methods), {}
+    for method, start in (("sweep", None), ("pyomo", methods["collocation"])):
+        try:
+            methods[method] = solve(method=method, start=start)
+        except NotApplicableError as error:
+            skipped[method] = str(error).removesuffix(" Use collocation.")
+    return replace(found, methods=FrozenMap(methods), not_applicable=FrozenMap(skipped))
+
+
+def _differences(found: Check, ours: Piecewise, theirs: Piecewise) -> Mapping[str, Difference]:
+    end = min(ours.breaks[-1], theirs.breaks[-1])
+    breaks = np.unique(np.minimum(np.concatenate([ours.breaks, theirs.breaks]), end))
+    widths = np.diff(breaks)
+    wide = widths >= min(SLIVER * end, widths.max())
+    times = spread(breaks, np.linspace(-0.99, 0.99, 7))[wide].ravel()
+    apart, names = np.abs(ours(times) - theirs(times)), list(found.model.controls)
+    return FrozenMap(
+        {
+            name: Difference(float(apart[:, i].max()), float(times[apart[:, i].argmax()]))
+            for i, name in enumerate(names)
+            if name in found.controls
+        }
+    )
+
+
+def _measured(found: Check) -> Check:
+    """Every other answer's distance from collocation's."""
+    best, textbook = found.methods["collocation"], found.textbook
+    if best.trajectory is None or not math.isfinite(best.objective):
+        return found
+    others = {
+        name: (each.objective, each.trajectory.controls)
+        for name, each in found.methods.items()
+        if each is not best and each.trajectory
+    }
+    if textbook and textbook.status == "converged":
+        others["textbook"] = textbook.objective, Piecewise.lines(textbook.times, textbook.values)
+    if found.schedule:
+        others["schedule"] = found.schedule.objective, found.schedule.schedule
+    size, ours = objective_size(best), best.trajectory.controls
+    gaps = {name: abs(each[0] - best.objective) / size for name, each in others.items()}
+    differences = {name: _differences(found, ours, each[1]) for name, each in others.items()}
+    return replace(found, gaps=FrozenMap(gaps), differences=FrozenMap(differences))
+
+
+def _judged(found: Check, agreement: float) -> Check:
+    """A second method that falls short of the tolerance but agrees all the same is no fault."""
+    best = found.methods["collocation"]
+    faults: list[str] = []
+    notes: list[str] = []
+    for name, each in found.methods.items():
+        gap = found.gaps.get(name, math.nan)
+        if each.status != "optimal":
+            sound = each.evidence is not None and each.evidence.replay_gap <= agreement
+            said = f"{name} is {each.status}. {each.message}".replace(" is failed", " failed", 1)
+            (notes if sound and gap <= agreement else faults).append(said)
+        if gap > agreement:
+            better = (each.objective > best.objective) == found.model.maximize
+            fault = f"The objectives of {name} and collocation differ by {gap:.1e}"
+            if each.status == best.status == "optimal":
+                fault += (
+                    f". There are several local optima, and {name if better else 'collocation'}"
+                )
+                fault += " found the better"
+            faults.append(f"{fault}.")
+    return replace(found, agreement=agreement, faults=tuple(faults), notes=tuple(notes))

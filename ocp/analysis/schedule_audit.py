@@ -1,0 +1,189 @@
+"""Is someone's schedule of controls optimal? Its objective, its feasibility, its conditions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ocp.analysis.violations import ControlAudit, conditions_of, control_audit, pressed
+from ocp.model.frozen import FrozenMap
+from ocp.model.model import Model
+from ocp.solvers.feasibility import Feasibility
+from ocp.solvers.integrate import DivergedError
+from ocp.solvers.piecewise import Piecewise
+from ocp.solvers.problem import Problem, Strategy, compiled, inside
+from ocp.solvers.replay import Course, Quadrature, replay
+from ocp.solvers.saturation import clipped
+from ocp.solvers.schedule import BrokenBound, broken_bounds
+from ocp.solvers.solution import ConstraintReport, Solution, Trajectory
+
+# A sweep that stopped at the customary tolerance of 1e-3 can cost nearly this much more.
+MAX_EXCESS = 1e-3
+# A schedule saved with four decimals can break a constraint by this share of its limit.
+LEEWAY = 1e-4
+# A held control may stray from its periods' means by this share of its range, on average: rows
+# on a grid turn each jump into a short ramp.
+UNHELD = 5e-3
+# The relative gain for a relative change of a free horizon. It is of first order in the error.
+HORIZON_SLOPE = 3e-2
+# A smaller lead over our optimum than this, with its error estimate, is the integrator's noise.
+LEAD = 1e-7
+RTOL = 1e-11
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScheduleAudit:
+    """A schedule against the optimum. It passes if `faults` is empty.
+
+    `objective` and `excess_cost` are those of the schedule as written. Where it breaks a bound,
+    all else is measured with its controls cut back to their bounds. `beaten` is an earlier
+    optimum that the schedule proved to be only local; `optimum` is then the one found from it.
+    """
+
+    schedule: Piecewise = field(repr=False)
+    optimum: Solution = field(repr=False)
+    faults: tuple[str, ...]
+    objective: float = math.nan
+    excess_cost: float = math.nan
+    objective_within_bounds: float = math.nan
+    outcomes: Mapping[str, float] = field(default_factory=dict)
+    broken_bounds: tuple[BrokenBound, ...] = ()
+    constraints: Mapping[str, ConstraintReport] = field(default_factory=dict, repr=False)
+    controls: Mapping[str, ControlAudit] = field(default_factory=dict, repr=False)
+    notes: tuple[str, ...] = ()
+    beaten: Solution | None = field(default=None, repr=False)
+
+
+def _as_written(model: Model, schedule: Piecewise) -> float:
+    """The objective with no bounds on the controls, which a replay would otherwise enforce."""
+    wide = {k: replace(each, min=-math.inf, max=math.inf) for k, each in model.controls.items()}
+    with suppress(DivergedError):
+        problem = Problem(replace(model, controls=FrozenMap(wide)))
+        return problem.sign * replay(problem, schedule, RTOL).objective
+    return math.nan
+
+
+def _unheld(strategy: Strategy, controls: Piecewise) -> dict[str, float]:
+    """How far each held control strays from its periods' means, on average, over its range."""
+    end, found = controls.breaks[-1], {}
+    cuts = inside(np.concatenate([controls.breaks, strategy.anchors(end)]), end)
+    points = Quadrature(np.concatenate([[0.0], cuts, [end]]), 5)
+    values, sizes = points(controls), strategy.sizes(controls.peaks())
+    for i in np.flatnonzero(strategy.held).tolist():
+        period, u = strategy.periods(i, points.middles), values[..., i]
+        totals = np.bincount(period, points.pieces(u))[period]
+        means = totals / np.bincount(period, np.diff(points.breaks))[period]
+        strayed = points.pieces(np.abs(u - means[:, None])).sum() / end / sizes[i]
+        found[list(strategy.problem.model.controls)[i]] = float(strayed)
+    return found
+
+
+def _beats(course: Course, reports: Mapping[str, ConstraintReport], optimum: Solution) -> bool:
+    """Whether the lead is more than errors, and the leeway on the constraints, could give."""
+    lead = course.problem.sign * optimum.objective - course.objective
+    bought = sum(
+        abs(optimum.constraints[name].shadow_price) * max(-each.slack, 0.0)
+        for name, each in reports.items()
+    )
+    return lead > 2 * bought + (LEAD + 2 * optimum.error_estimate) * course.objective_size
+
+
+def audit_schedule(
+    schedule: Piecewise,
+    optimum: Solution,
+    solve_from: Callable[[Solution], Solution],
+    *,
+    max_excess: float = MAX_EXCESS,
+) -> ScheduleAudit:
+    """Judge `schedule` against `optimum`. If it is better, `solve_from` it for a new optimum."""
+    model, problem = optimum.model, compiled(optimum.model)
+    strategy = Strategy.of(problem, optimum.controls)
+    broken = broken_bounds(model, schedule, optimum.controls)
+    faults = [
+        f"{each}{'' if each.control in optimum.controls else ', though it is not in use'}."
+        for each in broken
+    ]
+    audit = ScheduleAudit(schedule=schedule, optimum=optimum, faults=(), broken_bounds=broken)
+    try:
+        course = replay(problem, clipped(schedule, strategy.lower, strategy.upper), RTOL)
+    except DivergedError as error:
+        return replace(audit, faults=(*faults, f"Under this schedule, {error}."))
+    reports, unheld = Feasibility(course).reports(LEEWAY), _unheld(strategy, course.controls)
+    faults += [_broken(model, name, each) for name, each in reports.items() if not each.satisfied]
+    faults += [
+        f"{name} should be held for {model.controls[name].step:g} at a time, but varies within "
+        "its periods. Straight lines join the rows: write a jump as two rows with the same time."
+        for name, strayed in unheld.items()
+        if strayed > UNHELD
+    ]
+    feasible = all(each.satisfied for each in reports.values())
+    feasible &= max(unheld.values(), default=0.0) <= LEAD
+    if feasible and optimum.status == "optimal" and _beats(course, reports, optimum):
+        start = replace(optimum, trajectory=Trajectory(course.controls, course.states))
+        audit = replace(audit, beaten=optimum, optimum=solve_from(start))
+        optimum = audit.optimum
+
+    within = problem.sign * course.objective
+    objective = _as_written(model, schedule) if broken else within
+    audit = replace(
+        audit,
+        objective=objective,
+        objective_within_bounds=within,
+        outcomes=FrozenMap(dict(zip(model.outcomes, course.outcomes.tolist(), strict=True))),
+        constraints=FrozenMap(reports),
+    )
+    if not math.isfinite(within):
+        return replace(audit, faults=(*faults, "Under this schedule the objective is undefined."))
+    if optimum.status != "optimal":
+        faults.append(f"There is no verified optimum to compare with. {optimum.message}")
+        if optimum.status != "inaccurate":
+            return replace(audit, faults=tuple(faults))
+    excess = problem.sign * (objective - optimum.objective) / objective_size(optimum)
+    if excess > max_excess:
+        faults.append(f"Its objective is {100 * excess:.5g}% worse than the optimum.")
+    audit = replace(audit, excess_cost=excess, faults=tuple(faults))
+    try:
+        return _with_conditions(audit, strategy, course)
+    except DivergedError as error:
+        return replace(audit, faults=(*faults, f"Its costates cannot be found: {error}."))
+
+
+def objective_size(optimum: Solution) -> float:
+    """What differences are relative to: the objective, unless its terms nearly cancel."""
+    assert optimum.trajectory is not None
+    course = replay(compiled(optimum.model), optimum.trajectory.controls, 1e-6)
+    cancels = course.objective_size > abs(course.objective)
+    return course.objective_size if cancels else abs(optimum.objective)
+
+
+def _broken(model: Model, name: str, report: ConstraintReport) -> str:
+    when = "".join(
+        f", between t = {a[0]:.6g} and {report.active[-1][1]:.6g}" for a in report.active[:1]
+    )
+    text = model.constraints[name].text
+    return f'The constraint "{name}" ({text}) is broken by {-report.slack:.4g}{when}.'
+
+
+def _with_conditions(audit: ScheduleAudit, strategy: Strategy, course: Course) -> ScheduleAudit:
+    conditions = conditions_of(strategy, course, audit.optimum)
+    names, faults, notes = list(strategy.problem.model.controls), list(audit.faults), []
+    controls = {names[i]: control_audit(conditions, int(i)) for i in np.flatnonzero(strategy.free)}
+    if wrong := [name for name, each in controls.items() if each.spans]:
+        faults.append(f"Pontryagin's conditions are violated for {', '.join(wrong)}.")
+    if conditions.transversality_gap > HORIZON_SLOPE:
+        way = "shorter" if conditions.horizon_slope > 0 else "longer"
+        faults.append(
+            f"The condition on the free horizon is violated: a {way} one would be better."
+        )
+    if strategy.problem.constrained:
+        notes.append("The conditions use the optimum's multipliers for the constraints.")
+    if (skipped := pressed(conditions)).any():
+        share = np.diff(conditions.points.breaks)[skipped].sum() / course.horizon
+        notes.append(
+            f"They are not judged where a constraint binds the optimum: {share:.0%} of the horizon."
+        )
+    return replace(audit, controls=FrozenMap(controls), faults=tuple(faults), notes=tuple(notes))

@@ -1,0 +1,136 @@
+"""Where in time a given schedule misses Pontryagin's conditions, control by control."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp.solvers.piecewise import Array, Piecewise
+from ocp.solvers.pontryagin import Conditions
+from ocp.solvers.problem import Mask, Strategy
+from ocp.solvers.replay import Course, Multipliers, costates
+from ocp.solvers.solution import Solution
+
+# The limits let a sweep pass that stopped at the customary tolerance of 1e-3 and was saved with
+# three decimals. The mean distance of a control from the minimiser of H, over its mean size:
+MISS = 1e-2
+# A control that is nearly off throughout counts as having this share of its range.
+SMALLEST = 1e-2
+# The Hamiltonian gap, over the objective. For a linear control it is of first order in the error.
+GAP, LINEAR_GAP = 1e-3, 1e-2
+# A span holds the times at which the fault is at least this share of its typical size.
+NOTABLE = 0.25
+# Spans closer than this share of the horizon are one.
+JOINED = 0.01
+# A path multiplier that is worth less than this share of the objective is the optimiser's noise.
+IDLE = 1e-6
+COSTATE_RTOL = 1e-8
+
+
+@dataclass(frozen=True)
+class Span:
+    """From `start` to `end` a control errs one way. At `time` it is `value`, not `wanted`."""
+
+    start: float
+    end: float
+    time: float
+    value: float
+    wanted: float
+
+
+@dataclass(frozen=True)
+class ControlAudit:
+    """`miss` is NaN for a linear or held control. `spans` is empty if both are within limits."""
+
+    miss: float
+    gap: float
+    spans: tuple[Span, ...]
+
+
+def _multipliers(course: Course, optimum: Solution) -> Multipliers:
+    """A schedule has no multipliers of its own, so it is judged at the optimum's prices."""
+    problem, path = course.problem, optimum.trajectory
+    prices = [optimum.constraints[name].shadow_price for name in problem.targets.names]
+    densities = Piecewise.constant(course.horizon, np.zeros(len(problem.paths)))
+    if path is not None and path.multipliers is not None:
+        densities = path.multipliers.stretched(course.horizon).scaled(problem.sign)
+    return Multipliers(-problem.sign * np.array(prices), densities)
+
+
+def conditions_of(strategy: Strategy, course: Course, optimum: Solution) -> Conditions:
+    """Pontryagin's conditions along `course`, with its own costates."""
+    multipliers = _multipliers(course, optimum)
+    if len(strategy.problem.paths):  # the costates' pieces must follow the multipliers'
+        breaks = np.union1d(course.states.breaks, multipliers.paths.breaks[1:-1])
+        breaks = breaks[np.diff(breaks, append=np.inf) > 1e-12 * course.horizon]
+        course = replace(course, states=course.states.split(breaks))
+    return Conditions(strategy, course, costates(course, multipliers, COSTATE_RTOL), multipliers)
+
+
+def pressed(conditions: Conditions) -> Mask:
+    """The pieces in which a path constraint has a multiplier, which only an optimum determines."""
+    course, paths = conditions.course, conditions.multipliers.paths
+    if not len(course.problem.paths):
+        return np.zeros(len(conditions.points.middles), bool)
+    worth = paths.sizes() * np.diff(paths.breaks)[:, None] * course.path_sizes
+    active = worth.max(axis=1) > IDLE * course.objective_size
+    return np.asarray(active[paths.piece(conditions.points.middles)])
+
+
+def _held(conditions: Conditions, i: int) -> tuple[Array, Array]:
+    """A held control's best value for each period, and the gain in time that it promises."""
+    strategy, points = conditions.strategy, conditions.points
+    period, widths = strategy.periods(i, points.middles), np.diff(points.breaks)
+
+    def mean(values: Array) -> Array:
+        sums = np.bincount(period, points.pieces(values[..., i]))[period]
+        return np.asarray(sums / np.bincount(period, widths)[period])[:, None]
+
+    u, slope, curvature = map(mean, (conditions.u, conditions.slope, conditions.curvature))
+    size, convex = conditions.sizes[i], curvature > 0
+    step = np.where(convex, -slope / np.where(convex, curvature, 1.0), -np.sign(slope) * size)
+    step = np.clip(u + step, strategy.lower[i], strategy.upper[i]) - u
+    gain, shape = -step * (slope + np.maximum(curvature, 0.0) * step / 2), points.weights.shape
+    return np.broadcast_to(u + step, shape), np.broadcast_to(gain, shape)
+
+
+def control_audit(conditions: Conditions, i: int) -> ControlAudit:
+    """How far control `i` is from minimising H, the others staying as they are."""
+    strategy, points = conditions.strategy, conditions.points
+    u, judged = conditions.u[..., i], ~pressed(conditions)[:, None]
+    if strategy.held[i]:
+        wanted, gain = _held(conditions, i)
+    else:
+        alone = np.arange(len(strategy.free)) == i
+        best, gain = conditions.hamiltonians[0].minimum(conditions.u, alone)
+        wanted = best[..., i]
+    gain, distance = np.nan_to_num(gain) * judged, np.abs(wanted - u) * judged
+    gap = float((points.weights * gain).sum() / conditions.course.objective_size)
+    miss, fault = np.nan, gain
+    if strategy.regular[i]:
+        size = np.maximum(np.maximum(np.abs(u), np.abs(wanted)), SMALLEST * conditions.sizes[i])
+        miss = float((points.weights * distance).sum() / (points.weights * size).sum())
+        fault = distance if miss > MISS else gain
+    if not (miss > MISS or gap > (LINEAR_GAP if strategy.problem.linear[i] else GAP)):
+        return ControlAudit(miss, gap, ())
+    flat = (each.ravel() for each in (points.times, points.weights, fault, u, wanted))
+    return ControlAudit(miss, gap, _spans(*flat))
+
+
+def _spans(times: Array, weights: Array, fault: Array, u: Array, wanted: Array) -> tuple[Span, ...]:
+    # The median by mass, since the largest value may be a spike at a jump.
+    order = np.argsort(fault)
+    mass = np.cumsum((weights * fault)[order])
+    typical = fault[order[np.searchsorted(mass, mass[-1] / 2)]]
+    notable = np.flatnonzero(fault >= NOTABLE * typical)
+    apart = (np.diff(times[notable]) > JOINED * times[-1]) & (np.diff(notable) > 1)
+    turns = np.diff((wanted > u)[notable])
+    spans = []
+    for run in np.split(notable, np.flatnonzero(apart | turns) + 1):
+        if (weights * fault)[run].sum() >= min(JOINED, 1 / len(notable)) * mass[-1]:
+            k = run[fault[run].argmax()]
+            spans.append(
+                Span(*map(float, (times[run[0]], times[run[-1]], times[k], u[k], wanted[k])))
+            )
+    return tuple(spans)

@@ -1,0 +1,125 @@
+"""`ocp check`: the methods side by side, or an audit of a schedule or a derivation."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ocp.cli import options, terminal
+from ocp.report.output import OutputDirectory
+from ocp.report.text import json_text
+
+if TYPE_CHECKING:
+    from ocp.analysis.check import Check
+
+
+def check(
+    source: options.Source,
+    controls: options.Controls = None,
+    controls_file: options.ControlsFile = None,
+    adjoints: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Adjoint equations and control formulas to audit."),
+    ] = None,
+    max_excess: Annotated[
+        float, typer.Option(help="The relative excess cost above which a schedule fails.")
+    ] = 1e-3,
+    sweep_steps: Annotated[
+        int, typer.Option("--sweep-steps", "--steps", help="The textbook sweep's RK4 steps.")
+    ] = 1000,
+    sweep_damping: Annotated[
+        float,
+        typer.Option(
+            "--sweep-damping", "--damping", help="The share of the old controls that it keeps."
+        ),
+    ] = 0.5,
+    sweep_tolerance: Annotated[
+        float,
+        typer.Option("--sweep-tolerance", "--sweep-tol", help="The change at which it stops."),
+    ] = 1e-6,
+    sweep_iterations: Annotated[int, typer.Option(help="The most iterations it may take.")] = 200,
+    nlp_solver: options.NlpSolver = options.Ipopt.casadi,
+    ipopt_option: options.IpoptOption = None,
+    changes: options.Set = None,
+    out: options.Out = None,
+    tol: options.Tol = options.DEFAULT_TOL,
+    json: options.Json = False,
+) -> None:
+    """Cross-check the methods, or audit a schedule or a derivation."""
+    model = options.load_model(source, changes)
+    used = options.chosen_controls(model, controls)
+    settings = options.ipopt_options(ipopt_option)
+    if out is not None:
+        OutputDirectory(out, "check").check(["check.json", "overlay.png", "overlay.pdf"])
+
+    from ocp.analysis.check import check as examine
+    from ocp.report.check import beaten, check_fields
+
+    with terminal.progress("Checking"):
+        found = examine(
+            model,
+            used,
+            controls_file=controls_file,
+            adjoints=adjoints,
+            max_excess=max_excess,
+            sweep_steps=sweep_steps,
+            sweep_damping=sweep_damping,
+            sweep_tolerance=sweep_tolerance,
+            sweep_iterations=sweep_iterations,
+            tol=tol,
+            nlp_solver=nlp_solver.value,
+            ipopt_options=settings or None,
+        )
+    if not json:
+        _show(found)
+    elif found.schedule and found.schedule.beaten:
+        terminal.warn(beaten(found.schedule))
+    if out is not None:
+        files = {"check.json": json_text(check_fields(found)), **_figure(found)}
+        OutputDirectory(out, "check").write(files)
+        if not json:
+            terminal.say(f"\nWrote {', '.join(files)} in {out}", wrap=False)
+    if json:
+        terminal.print_json(check_fields(found))
+    if found.faults:
+        raise typer.Exit(1)
+
+
+def _figure(found: Check) -> dict[str, str | bytes]:
+    if not found.methods:
+        return {}
+    from ocp.report.check_figure import curves
+    from ocp.report.style import figure_files
+
+    return {**figure_files(found.plot(), "overlay")} if curves(found) else {}
+
+
+def _show(found: Check) -> None:
+    from ocp.report import check as words
+
+    terminal.say(found.model.title or found.model.name, style="bold")
+    if found.adjoints:
+        from ocp.report.adjoint_audit import adjoint_audit_text
+
+        text = adjoint_audit_text(found.adjoints)
+        if not found.methods:
+            terminal.say(f"\n{text}", wrap=False)
+            return
+        terminal.say("\n" + text.rpartition("\n")[0], wrap=False)  # one verdict, at the end
+    terminal.show(words.method_table(found))
+    if (differences := words.difference_table(found)).rows:
+        terminal.say("\nThe largest difference of each control from collocation's:")
+        terminal.show(differences)
+    paragraphs = words.findings(found)
+    if found.schedule:
+        terminal.show(words.violation_table(found.schedule))
+        paragraphs = [*words.schedule_findings(found.schedule), *paragraphs]
+    for paragraph in paragraphs:
+        terminal.say(f"\n{paragraph}")
+    if found.schedule and found.schedule.beaten:
+        terminal.say(f"\n{words.beaten(found.schedule)}", style="bold red")
+    terminal.heading(words.verdict(found))
+    for fault in found.faults:
+        terminal.say(f"- {fault}")

@@ -1,0 +1,161 @@
+"""A model's own expressions as Pyomo.DAE components. Nothing here comes from CasADi."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.dae import DerivativeVar
+
+from ocp.errors import NotApplicableError
+from ocp.model.expressions import (
+    ELEMENTARY,
+    OPERATORS,
+    TIME,
+    Arithmetic,
+    Call,
+    Expression,
+    Name,
+    calls,
+    evaluate,
+    walk,
+)
+from ocp.model.model import Model
+from ocp.model.parts import Constraint, Series
+
+Term: TypeAlias = Any  # a Pyomo expression, or a number
+Block: TypeAlias = Any  # a pyomo.environ.ConcreteModel
+
+# An .nl file repeats a definition at every use, so nested ones grow exponentially. At this many
+# operations a node, a solve takes minutes.
+MAX_OPERATIONS = 50_000
+
+
+def _plain(*terms: Term) -> bool:
+    return all(isinstance(each, int | float) for each in terms)
+
+
+# CasADi's reader of .nl files knows abs, but neither min, max nor if.
+PYOMO: Arithmetic = {
+    **OPERATORS,
+    **{name: getattr(pyo, name) for name in ELEMENTARY},
+    "^": lambda a, b: math.pow(a, b) if _plain(a, b) else operator.pow(a, b),
+    "abs": abs,
+    "min": lambda a, b: min(a, b) if _plain(a, b) else (a + b - abs(a - b)) / 2,
+    "max": lambda a, b: max(a, b) if _plain(a, b) else (a + b + abs(a - b)) / 2,
+}
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What each point of a ContinuousSet stands for.
+
+    `pace` is d(time)/d(point). `near` is a plain time in the same straight piece of every series.
+    """
+
+    time: Callable[[Block, float], Term]
+    pace: Callable[[Block, float], Term]
+    near: Callable[[float], float]
+    control: Callable[[Block, str, float], Term]
+
+
+def _on_line(series: Series, time: Term, near: float) -> Term:
+    times, values = series.times, series.values
+    k = int(np.clip(np.searchsorted(times, near), 1, len(times) - 1))
+    slope = (values[k] - values[k - 1]) / (times[k] - times[k - 1])
+    return values[k - 1] + slope * (time - times[k - 1])
+
+
+def _check_size(model: Model, used: list[Expression]) -> None:
+    sizes: dict[str, int] = {}
+
+    def size(expression: Expression) -> int:
+        return sum(sizes.get(n.name, 1) if isinstance(n, Name) else 1 for n in walk(expression))
+
+    for name, definition in model.definitions.items():
+        sizes[name] = size(definition)
+    if sum(map(size, used)) > MAX_OPERATIONS:
+        raise NotApplicableError(
+            "Pyomo does not apply: with every definition written out, the equations have more "
+            f"than {MAX_OPERATIONS} operations. Use collocation."
+        )
+
+
+def add_equations(m: Block, model: Model, frame: Frame) -> None:
+    """Give `m`, which has the ContinuousSet `t`, the states, equations, constraints and objective.
+
+    Each integral is a state `q`, since Pyomo.DAE's Integral only knows the trapezoid rule. They
+    are numbered as they appear in the objective, and then in the constraints.
+    """
+    assert model.objective is not None
+    objective, first, last = model.objective, m.t.first(), m.t.last()
+    paths = {name: each for name, each in model.constraints.items() if each.path}
+    targets = {name: each for name, each in model.constraints.items() if not each.path}
+    totals = [objective, *(side for each in targets.values() for side in (each.left, each.right))]
+    integrals = list(dict.fromkeys(c for each in totals for c in calls(each, "integral")))
+    sides = [side for each in paths.values() for side in (each.left, each.right)]
+    _check_size(model, [*model.equations.values(), *totals, *sides])
+
+    states, numbers = list(model.equations), list(range(len(integrals)))
+    m.x = pyo.Var(states, m.t, initialize=lambda _, name, __: model.initial[name])
+    m.q = pyo.Var(numbers, m.t, initialize=0.0)
+    m.dx = DerivativeVar(m.x, wrt=m.t, initialize=0.0)
+    m.dq = DerivativeVar(m.q, wrt=m.t, initialize=0.0)
+    for name, value in model.initial.items():
+        m.x[name, first].fix(value)
+    for k in numbers:
+        m.q[k, first].fix(0.0)
+
+    # Rules get the block as an argument, so that a clone refers to its own variables.
+    @cache
+    def names(block: Block, point: float) -> Mapping[str, Term]:
+        time = frame.time(block, point)
+        found = {**model.parameters, TIME: time}
+        found |= {name: block.x[name, point] for name in states}
+        found |= {name: frame.control(block, name, point) for name in model.controls}
+        found |= {k: _on_line(each, time, frame.near(point)) for k, each in model.series.items()}
+        for name, definition in model.definitions.items():
+            found[name] = evaluate(definition, found, PYOMO)
+        return found
+
+    def at(block: Block, expression: Expression, point: float) -> Term:
+        return evaluate(expression, names(block, point), PYOMO)
+
+    def total(block: Block, expression: Expression) -> Term:
+        known: dict[Call, Term] = {call: block.q[k, last] for k, call in enumerate(integrals)}
+        known |= {c: at(block, c.arguments[0], last) for c in calls(expression, "final")}
+        return evaluate(expression, names(block, last), PYOMO, known)
+
+    def equation(block: Block, name: str, point: float) -> Term:
+        rate = at(block, model.equations[name], point)
+        return 0.0, block.dx[name, point] - frame.pace(block, point) * rate, 0.0
+
+    def quadrature(block: Block, k: int, point: float) -> Term:
+        rate = at(block, integrals[k].arguments[0], point)
+        return 0.0, block.dq[k, point] - frame.pace(block, point) * rate, 0.0
+
+    def path(block: Block, name: str, point: float) -> Term:
+        each = paths[name]
+        return _relation(each, at(block, each.left, point) - at(block, each.right, point))
+
+    def target(block: Block, name: str) -> Term:
+        each = targets[name]
+        return _relation(each, total(block, each.left) - total(block, each.right))
+
+    m.equations = pyo.Constraint(states, m.t, rule=equation)
+    m.integrals = pyo.Constraint(numbers, m.t, rule=quadrature)
+    m.paths = pyo.Constraint(list(paths), m.t, rule=path)
+    m.targets = pyo.Constraint(list(targets), rule=target)
+    sense = pyo.maximize if model.maximize else pyo.minimize
+    m.objective = pyo.Objective(expr=total(m, objective), sense=sense)
+
+
+def _relation(constraint: Constraint, difference: Term) -> Term:
+    relation = constraint.relation
+    return None if relation == "<=" else 0.0, difference, None if relation == ">=" else 0.0

@@ -235,7 +235,8 @@ def _ranking(study: Study) -> list[str]:
     if last != first:
         found.append(
             f"The most effective is {_named(study, last)}: it {_achieves(study, basis, last)}. "
-            f"The step to it from {_quoted(study[frontier[-2]])} costs {number(study[last].icer)} {per_unit}."
+            f"The step to it from {_quoted(study[frontier[-2]])} "
+            f"costs {number(study[last].icer)} {per_unit}."
         )
     return found
 

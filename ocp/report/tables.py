@@ -42,6 +42,7 @@ def strategy_table(study: Study, *, brief: bool = False) -> Table:
         [
             s.name,
             figure(s.objective, 8),
+            _final_time(s),
             cost(s.solution.outcomes[basis.cost]),
             outcome(s.solution.outcomes[basis.outcome]),
             effect(s.averted),
@@ -52,17 +53,22 @@ def strategy_table(study: Study, *, brief: bool = False) -> Table:
         ]
         for s in ranked
     ]
-    rows += [[s.name, *[""] * 7, _left_out(s)] for s in study.strategies if s.dominance is None]
-    header = ["Strategy", "Objective", _title(basis.cost), _title(basis.outcome)]
+    rows += [[s.name, *[""] * 8, _left_out(s)] for s in study.strategies if s.dominance is None]
+    header = ["Strategy", "Objective", "Horizon", _title(basis.cost), _title(basis.outcome)]
     header += ["Gained" if basis.gain else "Averted", "ACER", "ICER", "Net benefit", "Ranking"]
-    table = Table(header, rows, "lrrrrrrrl", range(len(study.frontier)))
+    table = Table(header, rows, "lrrrrrrrrl", range(len(study.frontier)))
     if not brief:
         return table.without()
-    return table.without(header[3], *(["ACER"] if basis.wtp is not None else []))
+    return table.without("Horizon", header[4], *(["ACER"] if basis.wtp is not None else []))
 
 
 def _title(outcome: str) -> str:
     return outcome.capitalize() if outcome in ("cost", "burden") else outcome
+
+
+def _final_time(strategy: Strategy) -> str:
+    horizon = strategy.solution.model.horizon
+    return figure(strategy.solution.horizon, 5) if horizon and horizon.free else ""
 
 
 def _left_out(strategy: Strategy) -> str:
@@ -78,15 +84,16 @@ def _unranked_table(study: Study) -> Table:
         [
             s.name,
             figure(s.objective, 9),
+            _final_time(s),
             *(figure(s.solution.outcomes[name], 6) for name in outcomes),
             s.status,
         ]
         for s in solved
     ]
-    blank = [""] * (1 + len(outcomes))
+    blank = [""] * (2 + len(outcomes))
     rows += [[s.name, *blank, s.status] for s in study.strategies if s.status != "optimal"]
     bold = [index for index, s in enumerate(solved) if s.name == study.best]
-    header = ["Strategy", "Objective", *map(_title, outcomes), "Status"]
+    header = ["Strategy", "Objective", "Horizon", *map(_title, outcomes), "Status"]
     return Table(header, rows, "l" + "r" * len(blank) + "l", bold).without()
 
 

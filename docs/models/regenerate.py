@@ -1,0 +1,123 @@
+"""Redraw the model pages' figures and rewrite their tables: python docs/models/regenerate.py"""
+
+import io
+import re
+import sys
+from pathlib import Path
+
+from PIL import Image
+
+import ocp
+from ocp.model.bundled import bundled
+from ocp.model.parser import to_text
+from ocp.model.parts import Description
+from ocp.report.figures import plot_courses
+from ocp.report.style import figure_files
+
+HERE = Path(__file__).parent
+WIDTH = 900  # pixels: a page's width, and a small file
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def equations(model):
+    lines = [f"{name} = {to_text(each)}" for name, each in model.definitions.items()]
+    lines += ["", *(f"d{name}/dt = {to_text(each)}" for name, each in model.equations.items())]
+    lines += ["", f"minimize {to_text(model.objective)}"]
+    lines += [f"{name} = {to_text(each)}" for name, each in model.outcomes.items()]
+    controls = ", ".join(f"`{name}` {each.label}" for name, each in model.controls.items())
+    assumed = " (assumed)" * model.descriptions.get("horizon", Description()).assumed
+    return (
+        "```text\n" + "\n".join(lines) + "\n```\n\n"
+        f"Controls, each in [0, 1]: {controls}. Horizon: {model.horizon.max:g} days{assumed}."
+    )
+
+
+def values(model):
+    def rows(formulas, suffix=""):
+        for name, formula in formulas.items():
+            about = model.descriptions[name]
+            cells = f"`{name}{suffix}`", f"`{to_text(formula)}`", about.unit, about.label
+            yield [*cells, "assumed" * about.assumed]
+
+    entries = [*rows(model.parameter_formulas), *rows(model.initial_formulas, "(0)")]
+    return table(["Name", "Value", "Unit", "Meaning", "Ours"], entries)
+
+
+def results(solutions):
+    rows = [
+        [name, f"{each.objective:.8g}", *(f"{each.outcomes[o]:.4g}" for o in ("cost", "burden"))]
+        for name, each in solutions.items()
+    ]
+    return table(["Run", "Objective", "Cost", "Burden"], rows)
+
+
+def solved(scenario):
+    """Every strategy of a scenario. `solve` raises unless its answer is verified."""
+    model = ocp.load(scenario)
+    strategies = {"none": (), **model.strategies}
+    return {name: ocp.solve(model, controls=used) for name, used in strategies.items()}
+
+
+def draw(stem, courses, names, title):
+    png = figure_files(plot_courses(courses, names, title), stem)[f"{stem}.png"]
+    image = Image.open(io.BytesIO(png)).convert("RGB")
+    image.thumbnail((WIDTH, image.height), Image.Resampling.LANCZOS)
+    palette = image.quantize(64, Image.Quantize.FASTOCTREE)
+    palette.save(HERE / "figures" / f"{stem}.png", optimize=True)
+    return f"![{title}](figures/{stem}.png)"
+
+
+def by_strategy(name):
+    """For a paper that compares strategies: one scenario holds all its figures."""
+    solutions = solved(f"{name}-paper")
+    figures = [
+        draw(f"{name}-{number}", {s: solutions[s] for s in each.strategies}, each.show, each.title)
+        for each in solutions["none"].model.comparisons
+        for number in re.findall(r"^Figure (\d+)", each.title)
+    ]
+    return solutions, figures
+
+
+def by_value(name):
+    """For a paper that compares values of a parameter: each figure overlays two scenarios."""
+    stems = [each.removesuffix("-high") for each, _, _ in bundled() if each.endswith("-high")]
+    solutions, figures = {}, {}
+    for stem in stems:
+        runs = [list(solved(f"{stem}-{level}").values())[-1] for level in ("high", "low")]
+        courses = {run.model.title: run for run in runs}
+        solutions |= courses
+        for each in runs[0].model.comparisons:
+            title = each.title.partition(",")[0]
+            number = int(re.search(r"\d+", title)[0])
+            figures[number] = draw(f"{name}-{number}", courses, each.show, title)
+    return solutions, [figures[number] for number in sorted(figures)]
+
+
+def regenerate(name):
+    model = ocp.load(name)
+    has_one_scenario = any(each == f"{name}-paper" for each, _, _ in bundled())
+    solutions, figures = by_strategy(name) if has_one_scenario else by_value(name)
+    sections = {
+        "equations": equations(model),
+        "values": values(model),
+        "results": "\n\n".join([results(solutions), *figures]),
+    }
+    page = HERE / f"{name}.md"
+    text = re.sub(
+        r"<!-- (\w+) -->.*?<!-- end -->",
+        lambda match: f"<!-- {match[1]} -->\n{sections[match[1]]}\n<!-- end -->",
+        page.read_text(encoding="utf-8"),
+        flags=re.DOTALL,
+    )
+    page.write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    (HERE / "figures").mkdir(exist_ok=True)
+    for name in sys.argv[1:] or [name for name, kind, _ in bundled() if kind == "model"]:
+        regenerate(name)
+        print(f"{name}.md")

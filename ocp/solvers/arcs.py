@@ -17,6 +17,8 @@ from ocp.solvers.verify import Assessment
 # the horizon, is the rounding of a control that grazes its bound.
 SHALLOW = 1e-6
 SHORT = 1e-6
+# Where a path constraint binds, controls ripple more than that.
+ROUGH = 1e-3
 KINDS: dict[int, Literal["min", "max", "interior"]] = {-1: "min", 0: "interior", 1: "max"}
 
 
@@ -25,10 +27,8 @@ def arcs(assessment: Assessment) -> dict[int, tuple[Arc, ...]]:
     strategy, conditions = assessment.strategy, assessment.conditions
     u, breaks = conditions.u, conditions.points.breaks
     wanted = conditions.wanted
-    checkable = (
-        strategy.regular
-        & ~assessment.bound[assessment.mesh.locate(conditions.points.middles), None]
-    )
+    pressed = assessment.bound[assessment.mesh.locate(conditions.points.middles)]
+    checkable = strategy.regular & ~pressed[:, None]
     found = {}
     for i in np.flatnonzero(strategy.free).tolist():
         lower, upper = strategy.lower[i], strategy.upper[i]
@@ -38,7 +38,7 @@ def arcs(assessment: Assessment) -> dict[int, tuple[Arc, ...]]:
         inward = np.minimum(wanted[..., i] - lower, upper - wanted[..., i])
         agreed = np.where(own > 0, np.minimum(own, inward.max(axis=1)), -inward.min(axis=1))
         depths = np.where(checkable[:, i], agreed, np.where(own > 0, own, np.inf))
-        found[i] = _merged(breaks, kinds, depths > SHALLOW * np.ptp(u[..., i]))
+        found[i] = _merged(breaks, kinds, depths > np.where(pressed, ROUGH, SHALLOW) * np.ptp(u[..., i]))
     return found
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from ocp.solvers.candidate import Candidate
 from ocp.solvers.hamiltonian import Hamiltonian
 from ocp.solvers.ipopt import Ipopt, Point
-from ocp.solvers.layout import Clock, Variables, controls_at_nodes
+from ocp.solvers.layout import Clock, Variables, controls_at_nodes, path_hulls
 from ocp.solvers.mesh import Mesh
 from ocp.solvers.newton import newton
 from ocp.solvers.nlp import Affine, Block, BlockProgram, NodeFunction
@@ -63,7 +63,9 @@ class Functions:
 class Transcription:
     """The program of one strategy on one mesh, scaled by a guess."""
 
-    def __init__(self, strategy: Strategy, mesh: Mesh, guess: Candidate, approach: Approach) -> None:
+    def __init__(
+        self, strategy: Strategy, mesh: Mesh, guess: Candidate, approach: Approach
+    ) -> None:
         self.strategy, self.mesh, self.guess = strategy, mesh, guess
         problem, course = strategy.problem, guess.course
         count, n = len(mesh.times), problem.states
@@ -76,16 +78,11 @@ class Transcription:
         u = mesh.sample(course.controls)
         u_sizes = strategy.sizes(np.abs(u).max(axis=0))
         self.u = controls_at_nodes(variables, strategy, mesh, u, u_sizes)
-        self.clock = clock = Clock(variables, strategy, mesh, approach.stretch)
+        self.clock = clock = Clock(variables, strategy, mesh, approach.stretch, approach.frozen)
         functions = problem.kept(Functions, clock.moves)
         self.integrals = n + np.array(functions.variable, dtype=np.intp)
         self.q_sizes = q_sizes = _integral_sizes(course)[functions.variable]
         q = Affine.of(variables.add(course.end[self.integrals], q_sizes)[None], q_sizes[None])
-        self.start, lower, upper = variables.arrays()
-        self._reach = np.full(len(lower), np.inf)
-        self._reach[self.u.index[self.u.weight != 0]] = approach.reach
-        lower = np.maximum(lower, self.start - self._reach)
-        upper = np.minimum(upper, self.start + self._reach)
 
         # Rows: the objective, then the defects, integrals, path constraints and targets.
         counts = [1, count * n, len(q_sizes), count * len(problem.paths), len(problem.targets)]
@@ -115,12 +112,22 @@ class Transcription:
         offset = np.zeros(sum(counts))
         terms = [(integrals, q.index.ravel(), np.ones(len(integrals)))]
         terms += self._slopes(defects, offset)
+        path_limits = np.array([problem.paths.lower, problem.paths.upper])
+        if mesh.pins is not None:
+            values = problem.rates(x, u, mesh.times[:, None])[2] / course.path_sizes
+            terms += path_hulls(variables, mesh, problem.paths, paths, values)
+            path_limits[:] = 0
         rows, columns, weights = (np.concatenate(part) for part in zip(*terms, strict=True))
         zeros = np.zeros(sum(counts[1:3]))
         limits = (
-            np.concatenate([zeros, np.tile(problem.paths.lower, count), problem.targets.lower]),
-            np.concatenate([zeros, np.tile(problem.paths.upper, count), problem.targets.upper]),
+            np.concatenate([zeros, np.tile(path_limits[0], count), problem.targets.lower]),
+            np.concatenate([zeros, np.tile(path_limits[1], count), problem.targets.upper]),
         )
+        self.start, lower, upper = variables.arrays()
+        self._reach = np.full(len(lower), np.inf)
+        self._reach[self.u.index[self.u.weight != 0]] = approach.reach
+        lower = np.maximum(lower, self.start - self._reach)
+        upper = np.minimum(upper, self.start + self._reach)
         self.program = BlockProgram(
             [each_node, at_end], (rows, columns, weights), offset, (lower, upper), limits
         )
@@ -215,6 +222,7 @@ class Approach:
     barrier: float = 1e-6  # IPOPT's first; a small one stays near the guess
     reach: float = math.inf  # how far a control may move, as a share of its size
     stretch: bool = False  # anchors move with a free horizon
+    frozen: bool = False  # switch times stay where they are
     close: bool = False  # the guess solved a similar mesh
 
 
@@ -236,6 +244,7 @@ def collocate(
                 return transcription.read(start)
         point = newton(program, start, tolerance)
     import os
+
     if os.environ.get("DBG") and smooth:
         print("   newton", len(mesh), len(mesh.times), start.iterations, point and point.iterations)
     if point is None:

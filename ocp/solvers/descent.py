@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,7 @@ from ocp.solvers.penalty import Penalty
 from ocp.solvers.piecewise import Array, Indices, Piecewise, spread
 from ocp.solvers.pontryagin import Conditions
 from ocp.solvers.problem import Strategy, inside
-from ocp.solvers.replay import costates, replay, sizes_that_matter
+from ocp.solvers.replay import Course, Multipliers, costates, replay, sizes_that_matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,24 +76,40 @@ class Grid:
         return np.clip(np.bincount(index, sampled.ravel()) / np.bincount(index), *self.bounds)
 
 
+@dataclass(frozen=True, eq=False)
 class Pass:
     """One forward and one backward integration, and the derivatives that they give."""
 
-    def __init__(
-        self,
-        grid: Grid,
-        values: Array,
-        rtol: float,
-        penalty: Penalty,
-        near: Candidate | None = None,
-    ) -> None:
-        self.grid, self.values, self.rtol, self.penalty = grid, values, rtol, penalty
+    grid: Grid
+    values: Array
+    rtol: float
+    penalty: Penalty
+    course: Course
+
+    @classmethod
+    def of(
+        cls, grid: Grid, values: Array, rtol: float, penalty: Penalty, near: Candidate | None = None
+    ) -> Pass:
         sizes = None if near is None else sizes_that_matter(near.course, near.costates)
-        self.course = replay(grid.strategy.problem, grid.controls(values), rtol, sizes)
-        extra, self._multipliers = penalty(self.course)
-        self.objective = self.course.objective + extra
-        if not np.isfinite(self.objective):
-            raise DivergedError(self.course.horizon)
+        course = replay(grid.strategy.problem, grid.controls(values), rtol, sizes)
+        if not np.isfinite(course.objective):
+            raise DivergedError(course.horizon)
+        return cls(grid, values, rtol, penalty, course)
+
+    def under(self, penalty: Penalty) -> Pass:
+        return self if penalty is self.penalty else replace(self, penalty=penalty)
+
+    @cached_property
+    def _penalised(self) -> tuple[float, Multipliers]:
+        return self.penalty(self.course)
+
+    @property
+    def objective(self) -> float:
+        return self.course.objective + self._penalised[0]
+
+    @property
+    def _multipliers(self) -> Multipliers:
+        return self._penalised[1]
 
     @cached_property
     def candidate(self) -> Candidate:
@@ -157,8 +173,8 @@ class Pass:
         change = np.abs(conditions.wanted - conditions.u)
         return np.asarray(np.nan_to_num(change).max(axis=(0, 1)))
 
-    def on(self, grid: Grid, rtol: float, penalty: Penalty) -> Pass:
-        return Pass(grid, grid.fit(self.course.controls), rtol, penalty, self.candidate)
+    def on(self, grid: Grid, rtol: float) -> Pass:
+        return Pass.of(grid, grid.fit(self.course.controls), rtol, self.penalty, self.candidate)
 
     def finer(self, gain: float) -> Grid:
         """The grid with the pieces cut that hold most of a gap larger than `gain`."""
@@ -193,7 +209,7 @@ def descend(
         try:
             values = np.clip(v * units, *grid.bounds)
             same = np.array_equal(v, start)
-            this = first if same else Pass(grid, values, first.rtol, first.penalty, best.candidate)
+            this = first if same else Pass.of(grid, values, first.rtol, first.penalty, best.candidate)
             gradient = this.gradient
         except DivergedError:  # look like a wall, so that the line search steps back
             return best.objective / size + 10.0, np.zeros(len(v))
@@ -233,7 +249,7 @@ def deepen(current: Pass, *, gain: float, levels: int, passes: int, pieces: int)
         grid = current.finer(gain) if coarse else current.grid
         goal = max(gain / 4, gap / 300)
         try:
-            current = descend(current.on(grid, rtol, current.penalty), gain=goal, passes=passes)
+            current = descend(current.on(grid, rtol), gain=goal, passes=passes)
         except DivergedError:
             break
     return current

@@ -61,7 +61,7 @@ class Hamiltonian:
         convex = strategy.regular & (curvature > 0) & np.isfinite(curvature)
         target = u - np.where(convex, slope, 0.0) / np.where(convex, curvature, 1.0)
         move = np.abs(np.clip(target, strategy.lower, strategy.upper) - u)
-        sizes = strategy.sizes(np.abs(u).reshape(-1, u.shape[-1]).max(axis=0))
+        sizes = strategy.sizes(np.abs(u).max(axis=tuple(range(u.ndim - 1))))
         trusted = np.isfinite(target) & (strategy.problem.quadratic | (move < 1e-3 * sizes))
         return np.where(trusted, target, u)
 
@@ -71,7 +71,7 @@ class Hamiltonian:
         A move that would break a path constraint further is not made.
         """
         strategy, problem = self.strategy, self.strategy.problem
-        sizes = strategy.sizes(np.abs(u).reshape(-1, u.shape[-1]).max(axis=0))
+        sizes = strategy.sizes(np.abs(u).max(axis=tuple(range(u.ndim - 1))))
         lower = np.where(np.isfinite(strategy.lower), strategy.lower, u - 2 * sizes)
         upper = np.where(np.isfinite(strategy.upper), strategy.upper, u + 2 * sizes)
         best = u.copy()

@@ -10,11 +10,13 @@ import math
 from dataclasses import replace
 from typing import Literal
 
+import casadi as ca
 import numpy as np
 
 from ocp.model.expressions import Call, Expression, Name, Number
 from ocp.model.model import Model
 from ocp.model.parts import Constraint, Control
+from ocp.solvers.problem import Problem
 from ocp.solvers.replay import Course
 from ocp.solvers.solution import Solution
 
@@ -79,6 +81,20 @@ def conflict(model: Model, closest: Solution, tol: float) -> str:
         f"{_listed(model, names)} cannot be met{' together' if len(names) > 1 else ''}: the "
         f"closest schedule found misses {misses}. Loosen a limit, or allow more control or time."
     )
+
+
+def from_the_start(problem: Problem, tolerance: float) -> str:
+    """The constraints on the states alone that the initial values already break."""
+    s, paths = problem.symbols, problem.paths
+    excess = paths.excess(problem.rates(problem.initial, problem.off, np.zeros(1))[2])
+    broken = [
+        name
+        for i, name in enumerate(paths.names)
+        if excess[i] > tolerance * (paths.stated[i] or np.abs(problem.initial).max())
+        and not ca.depends_on(s.paths[i], s.u)
+    ]
+    listed = _listed(problem.model, broken)
+    return f"{listed} cannot be met: the initial values already break it." if broken else ""
 
 
 def unavoidable(found: Solution) -> str:

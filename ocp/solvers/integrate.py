@@ -14,12 +14,12 @@ from ocp.solvers.symbolic import Symbolic, column, symbols
 
 # Chebyshev terms for each piece of a result: well above any collocation degree.
 TERMS = 14
-# LSODA steps between two outputs before the piece is shortened instead.
-MAX_STEPS = 1000
+# LSODA steps between two outputs, for each digit asked, before the piece is shortened instead.
+STEPS = 60
 # A piece this short, as a share of the horizon, holds a singularity: halving will not help.
 SHORTEST = 1e-11
 # Failed LSODA calls after which the equations count as not integrable.
-MAX_FAILURES = 10
+MAX_FAILURES = 8
 # Halvings, times the square of the digits asked, after which pieces are stored as they are: noise
 # would split them for ever.
 SPLITS = 8
@@ -94,12 +94,13 @@ class Integrator:
 
         outputs = (chebyshev_points(TERMS) + 1) / 2
         to_series = fit_matrix(TERMS)[:, :: -1 if backward else 1]
+        digits = -np.log10(np.min(rtol))
         shortest = SHORTEST * driver.breaks[-1]
         options = {"rtol": rtol, "atol": rtol * sizes, "ml": self._band, "mu": self._band}
-        options |= {"tcrit": outputs[-1:], "mxstep": MAX_STEPS}
+        options |= {"tcrit": outputs[-1:], "mxstep": int(STEPS * digits)}
         order = range(len(driver.breaks) - 1)
         times, pieces, value = [driver.breaks[-1 if backward else 0]], [], start
-        failures, splits = 0.0, SPLITS * np.log10(np.min(rtol)) ** 2
+        failures, splits = 0.0, SPLITS * digits**2
         self._series[:], self._constants[:] = 0, constants
         with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)

@@ -83,7 +83,7 @@ class Ipopt:
 
     interface: str = "casadi"
     options: Options = field(default_factory=dict)
-    deadline: float = math.inf  # as time.time()
+    deadline: float = math.inf  # as time.thread_time(), which a busy machine does not advance
 
     @property
     def chosen(self) -> bool:
@@ -98,7 +98,7 @@ class Ipopt:
     def __call__(self, program: Program, start: Point | Array, options: Options) -> Point:
         """Solve from variables alone, or warm from a Point."""
         merged = {**COMMON, **(WARM if isinstance(start, Point) else {}), **options}
-        merged["max_cpu_time"] = min(max(self.deadline - time.time(), 1.0), 1e6)
+        merged["max_cpu_time"] = min(max(self.deadline - time.thread_time(), 1.0), 1e6)
         if not isinstance(start, Point):
             start = Point(start, np.zeros(len(program.limits[0])), np.zeros(len(start)))
         run = _run_casadi if self.interface == "casadi" else _run_cyipopt

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from math import comb
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from ocp.solvers.mesh import Mesh
 from ocp.solvers.nlp import Affine
 from ocp.solvers.piecewise import Array, Indices
-from ocp.solvers.problem import Strategy
+from ocp.solvers.problem import Limits, Mask, Strategy
 
 # A singular control is a polynomial this far below its interval's degree. The quadrature is then
 # exact for its effect, so the optimiser gains nothing by chattering.
@@ -79,18 +80,50 @@ def _arcs(
     pinned = np.where(pins < 0, bounds[0], np.where(pins > 0, bounds[1], 0.0))
     terms = max(mesh.degrees[pins == 0].max(initial=0) - SINGULAR_DEGREE_DROP, 0) + 1
     control = Affine.constant(pinned[mesh.interval, None], terms)
-    for rule, intervals, nodes in mesh.groups():
-        nodes = nodes[pins[intervals] == 0]
-        if not len(nodes):
-            continue
-        order, s = max(nodes.shape[1] - SINGULAR_DEGREE_DROP, 0), (rule.points + 1) / 2
-        bernstein = np.array(
-            [comb(order, j) * s**j * (1 - s) ** (order - j) for j in range(order + 1)]
-        )
-        index = variables.add(guess[nodes] @ np.linalg.pinv(bernstein), size, *bounds)
-        control.index[nodes, 0, : order + 1] = index[:, None, :]
-        control.weight[nodes, 0, : order + 1] = size * bernstein.T
+    for nodes, index, matrix in _bernstein(
+        variables, mesh, pins == 0, SINGULAR_DEGREE_DROP, guess, size, bounds
+    ):
+        control.index[nodes, 0, : len(matrix)] = index[:, None, :]
+        control.weight[nodes, 0, : len(matrix)] = size * matrix.T
     return control
+
+
+def _bernstein(
+    variables: Variables,
+    mesh: Mesh,
+    chosen: Mask,
+    drop: int,
+    guess: Array,
+    size: float,
+    bounds: tuple[float, float],
+) -> Iterator[tuple[Indices, Indices, Array]]:
+    """Bounded coefficients of a polynomial on each chosen interval, `drop` below its degree.
+
+    Yields, for each degree, the nodes, the variables, and the basis (coefficients, nodes).
+    """
+    for rule, intervals, nodes in mesh.groups():
+        if len(nodes := nodes[chosen[intervals]]):
+            order, s = max(nodes.shape[1] - drop, 0), (rule.points + 1) / 2
+            powers = np.arange(order + 1)[:, None]
+            counts = np.array([[comb(order, j)] for j in range(order + 1)])
+            matrix = counts * s**powers * (1 - s) ** (order - powers)
+            yield nodes, variables.add(guess[nodes] @ np.linalg.pinv(matrix), size, *bounds), matrix
+
+
+def path_hulls(
+    variables: Variables, mesh: Mesh, limits: Limits, rows: Indices, guess: Array
+) -> list[tuple[Indices, Indices, Array]]:
+    """Linear terms that equate the path constraints' `rows` with polynomials within the limits.
+
+    Free switch times would otherwise slip a violation between two nodes, and profit by it.
+    """
+    terms, everywhere = [], np.ones(len(mesh), bool)
+    for i in np.flatnonzero(limits.lower < limits.upper):
+        bounds = limits.lower[i], limits.upper[i]
+        for nodes, index, matrix in _bernstein(variables, mesh, everywhere, 1, guess[:, i], 1, bounds):
+            parts = np.broadcast_arrays(rows[nodes, i, None], index[:, None, :], -matrix.T)
+            terms.append((parts[0].ravel(), parts[1].ravel(), parts[2].ravel()))
+    return terms
 
 
 class Clock:
@@ -100,14 +133,14 @@ class Clock:
     `stretch`, anchors move too: that finds a free horizon roughly, wherever it lies.
     """
 
-    def __init__(self, variables: Variables, strategy: Strategy, mesh: Mesh, stretch: bool) -> None:
+    def __init__(self, variables: Variables, strategy: Strategy, mesh: Mesh, stretch: bool, frozen: bool) -> None:
         horizon, end = strategy.problem.horizon, mesh.horizon
         anchored = np.zeros(len(mesh) + 1, bool)
         if not stretch:
-            anchored[mesh.locate(strategy.anchors(end) + 2e-10 * end)] = True
+            anchored[mesh.nearest(strategy.anchors(end))] = True
         moving = np.zeros(len(mesh) + 1, bool)
-        if mesh.pins is not None:
-            moving[1:-1] = (mesh.pins[1:] != mesh.pins[:-1]).any(axis=1) & ~anchored[1:-1]
+        if not frozen:
+            moving[mesh.switches] = ~anchored[mesh.switches]
         anchored[[0, -1]], moving[-1] = True, horizon.free
         knots = np.flatnonzero(anchored | moving)
         times, moving = mesh.breaks[knots], moving[knots]

@@ -106,6 +106,16 @@ class Mesh:
         found = np.searchsorted(self.breaks, times, side="right") - 1
         return np.asarray(np.clip(found, 0, len(self) - 1))
 
+    def nearest(self, times: Array) -> Indices:
+        """The break nearest to each time."""
+        return np.searchsorted(self.middles, times)
+
+    @cached_property
+    def switches(self) -> Indices:
+        """The breaks at which a linear control changes from one arc to another."""
+        pins = np.zeros((len(self), 0)) if self.pins is None else self.pins
+        return np.flatnonzero((pins[1:] != pins[:-1]).any(axis=1)) + 1
+
     def groups(self) -> Iterator[tuple[Radau, Indices, Indices]]:
         """For each degree: its rule, its intervals, and their nodes (intervals, degree)."""
         for degree in sorted(set(self.degrees.tolist())):

@@ -26,6 +26,9 @@ class Penalty:
         """The penalty under which an excess of each constraint's own size costs weight × size."""
         return cls(weight * size / course.target_sizes**2, weight * size / course.path_sizes**2)
 
+    def stiffer(self, factor: float) -> Penalty:
+        return Penalty(factor * self.targets, factor * self.paths)
+
     def __call__(self, course: Course) -> tuple[float, Multipliers]:
         """Its value, and its derivatives with respect to the constraints."""
         problem, end = course.problem, course.horizon

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from ocp.solvers.arcs import regular_switches
 from ocp.solvers.candidate import Candidate
 from ocp.solvers.mesh import MAX_DEGREE, MIN_DEGREE, Mesh
-from ocp.solvers.piecewise import Array, Piecewise
+from ocp.solvers.piecewise import Array, Piecewise, spread
 from ocp.solvers.problem import Mask, Strategy
 from ocp.solvers.replay import positive
 from ocp.solvers.verify import GAP_SAFETY, Assessment
@@ -45,7 +47,7 @@ class Density:
         functions = [(course.states, guess.floors)]
         if guess.costates is not None:
             functions.append((guess.costates, 1e-2 * course.objective_size / peaks))
-        self._times = functions[-1][0].breaks
+        self._times = max(functions[-1][0].breaks, course.controls.breaks, key=len)
         middles = (self._times[:-1] + self._times[1:]) / 2
         rate = np.full(len(middles), least / end)
         for function, floor in functions:
@@ -123,7 +125,7 @@ def _indicators(assessment: Assessment, outcome_limits: Array, stalled: bool) ->
     return np.nan_to_num(total + blame * drift / (drift.sum() or 1.0) * (drift > 0.1 * drift.max()))
 
 
-def refined(assessment: Assessment, outcome_limits: Array, switches: Array, stalled: bool) -> Mesh:
+def refined(assessment: Assessment, outcome_limits: Array, stalled: bool) -> Mesh:
     """The next mesh: cut at the controls' `switches`, a higher degree where smooth, else split."""
     strategy, mesh = assessment.strategy, assessment.mesh
     indicators = _indicators(assessment, outcome_limits, stalled)
@@ -131,6 +133,7 @@ def refined(assessment: Assessment, outcome_limits: Array, switches: Array, stal
     marked = order[np.cumsum(indicators[order]) > LEFT_ALONE]
     density = Density(assessment.restart(), 1)
     demands = np.diff(density.count(mesh.breaks))
+    switches = regular_switches(assessment)
     where = mesh.locate(switches)
     margin = np.minimum(switches - mesh.breaks[where], mesh.breaks[where + 1] - switches)
     kinked = set(where[margin > 1e-3 * mesh.widths[where]].tolist())
@@ -153,7 +156,8 @@ def refined(assessment: Assessment, outcome_limits: Array, switches: Array, stal
             cuts.append(density.cuts(start, end, max(parts, min(math.ceil(demands[k] / 2), 12))))
             degrees[k] = min(degrees[k], MAX_DEGREE - 2)
     finer = Mesh(mesh.breaks, degrees, mesh.pins).with_breaks(np.unique(np.concatenate(cuts)))
-    return finer.through(switches, fixed_breaks(strategy, mesh))
+    kept = np.append(mesh.nearest(strategy.anchors(mesh.horizon)), mesh.switches)
+    return finer.through(switches, mesh.breaks[kept])
 
 
 def _junctions(assessment: Assessment, k: int) -> Array:
@@ -176,12 +180,19 @@ def _junctions(assessment: Assessment, k: int) -> Array:
     return cuts[(cuts > mesh.breaks[k] + margin) & (cuts < mesh.breaks[k + 1] - margin)]
 
 
-def fixed_breaks(strategy: Strategy, mesh: Mesh) -> Array:
-    """The breaks that a new mesh must keep: anchors, and the switches of linear controls."""
-    kept = [mesh.breaks[mesh.locate(strategy.anchors(mesh.horizon) + 2e-10 * mesh.horizon)]]
-    if mesh.pins is not None:
-        kept.append(mesh.breaks[1:-1][(mesh.pins[1:] != mesh.pins[:-1]).any(axis=1)])
-    return np.concatenate(kept)
+def probing(assessment: Assessment) -> Mesh:
+    """A mesh that is much freer wherever the Hamiltonian gap cannot vouch for the answer."""
+    mesh, weak = assessment.mesh, assessment.weak
+    pins = None if mesh.pins is None else mesh.pins * ~assessment.bound[:, None]
+    return halved(Mesh(mesh.breaks, np.minimum(mesh.degrees + weak, MAX_DEGREE), pins), weak)
+
+
+def unpinned(assessment: Assessment) -> Mesh:
+    """A mesh on which to look for the arcs afresh, closely where one seems to be missing."""
+    mesh = assessment.mesh
+    suspects = assessment.gap > 0.1 * assessment.gap.max()
+    cuts = spread(mesh.breaks, np.linspace(-1, 1, 5))[suspects, 1:-1]
+    return replace(mesh.with_breaks(np.union1d(mesh.breaks, cuts)), pins=None)
 
 
 def halved(mesh: Mesh, chosen: Mask | slice) -> Mesh:

@@ -19,6 +19,9 @@ ROUGH = 1e-5
 OUTCOME_RTOL = 1e-5
 # An objective below this share of its terms has lost digits that no method can recover.
 CANCELLATION = 1e-4
+# A final state below this share of its peak is taken to be meant as zero.
+VANISHED = 1e-6
+# The relative step of second differences.
 NUDGE = 1e-3
 # LSODA refuses tolerances near rounding error.
 FINEST = 1e-13
@@ -84,8 +87,15 @@ class Course:
         return np.asarray(linear + self._bends)
 
     @cached_property
+    def _finals(self) -> Array:
+        """The sizes of (x(T), q, T). A state that ends far below its peak counts as it ends."""
+        n = self.problem.states
+        states = np.maximum(np.abs(self.end[:n]), VANISHED * self.peaks[:n])
+        return np.concatenate([states, self.integral_sizes, [self.horizon]])
+
+    @cached_property
     def _bends(self) -> Array:
-        """What a nudge of the states and controls adds to totals that sit at a minimum of zero."""
+        """Second derivatives times squared sizes: a total at a minimum of zero has no other scale."""
         problem, n = self.problem, self.problem.states
         times = np.linspace(0.0, self.horizon, 8)
         x, u = self.states(times), self.controls(times)
@@ -93,17 +103,21 @@ class Course:
         shares = NUDGE / np.arange(1, n + u.shape[1] + 1)
         units = np.maximum(np.abs(u), NUDGE * np.minimum(problem.upper - problem.lower, 1.0))
         signs = np.array([1.0, 0.0, -1.0])[:, None, None]
-        moved = problem.rates(x + signs * shares[:n] * x, u + signs * shares[n:] * units, times[:, None])
+        moved = problem.rates(
+            x + signs * shares[:n] * x, u + signs * shares[n:] * units, times[:, None]
+        )
         running = np.abs(np.diff(moved[1], 2, axis=0)[0]).mean(axis=0) * self.horizon
         ends = np.tile(self.end, (3, 1))
-        ends[:, :n] += signs[:, 0] * shares[:n] * self.peaks[:n]
+        ends[:, :n] += signs[:, 0] * shares[:n] * self._finals[:n]
         final = np.abs(np.diff(problem.ends(ends)[0], 2, axis=0)[0])
-        return np.nan_to_num(final + np.abs(self.gradients[:, n:-1]) @ running, posinf=0.0) / NUDGE
+        bends = final + np.abs(self.gradients[:, n:-1]) @ running
+        return np.where(np.isfinite(bends), bends, 0.0) / NUDGE**2
 
     @cached_property
     def objective_size(self) -> float:
         """What errors are relative to: the objective, unless its terms nearly cancel."""
-        return max(abs(self.objective), CANCELLATION * self.magnitudes[0]) or 1.0
+        terms = np.abs(self.gradients[0]) @ self._finals + 1e-2 * self._bends[0]
+        return float(max(abs(self.objective), CANCELLATION * terms)) or 1.0
 
     @cached_property
     def target_sizes(self) -> Array:
@@ -215,7 +229,10 @@ def sizes_that_matter(course: Course, costates: Piecewise | None) -> Array | Non
     n, peaks = course.problem.states, positive(course.peaks)
     leverage = costates.peaks() * peaks[:n] / course.objective_size
     shares = np.clip(0.1 / np.maximum(leverage, 1e-9), 1e-14, 1e-3)
-    return peaks * np.append(shares, np.full(len(peaks) - n, 1e-2))
+    # An integral near zero need only be right on the scale of the objective.
+    weights = np.abs(course.gradients[0, n:-1])
+    felt = np.divide(course.objective_size, weights, where=weights > 0, out=0 * weights)
+    return np.append(shares * peaks[:n], np.maximum(1e-2 * peaks[n:], 1e-3 * felt))
 
 
 def costates(

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from ocp.solvers.adapt import Outcome, Task, adapt
+from ocp.solvers.adapt import Refinement
+from ocp.solvers.integrate import DivergedError
+from ocp.solvers.task import Outcome, Task
 from ocp.solvers.piecewise import Piecewise
-from ocp.solvers.start import SAME, closer, distance, starts
+from ocp.solvers.start import SAME, closer, distance, standstill, starts
 from ocp.solvers.verify import Assessment
 
-# Starts that are followed to the end.
-MAX_STARTS = 4
 
 
 def _beats(one: Assessment, other: Assessment) -> bool:
@@ -32,18 +32,26 @@ def search(task: Task, given: Piecewise | None = None) -> Outcome:
         near = distance(strategy, this.course.controls, leader.course.controls) < SAME / 5
         return behind > doubt or (near and not _beats(this, leader))
 
-    for start in starts(strategy, given)[:MAX_STARTS]:
+    try:
+        found = starts(strategy, given)
+    except DivergedError:
+        # Collocation needs no true trajectory to start from, and may find one that stays finite.
+        best = Refinement(task, standstill(strategy)).run(futile)
+        if best.assessment is None:
+            raise
+        return best
+    for start in found:
         leader = best.assessment
         start = start if strategy.problem.constrained else closer(start, 0)
-        if leader and leader.verified and not strategy.problem.constrained:
+        if leader and leader.verified:
             near = distance(strategy, start.course.controls, leader.course.controls) < SAME / 2
-            if near and start.objective > leader.course.objective:
+            if near and (strategy.problem.constrained or start.objective > leader.course.objective):
                 continue
-        outcome = adapt(task, start, futile)
+        outcome = Refinement(task, start).run(futile)
         this = outcome.assessment
         if leader is None or (this and _preferred(this, leader)):
             best = outcome if this or not best.reason else best
-        if best.infeasible and not task.feasible and not best.assessment:
+        if not best.assessment and (best.unbounded or (best.infeasible and not task.feasible)):
             break
     return best
 

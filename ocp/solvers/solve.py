@@ -11,7 +11,7 @@ import numpy as np
 from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.solvers import infeasible
-from ocp.solvers.adapt import MAX_SECONDS, Outcome, Task
+from ocp.solvers.task import MAX_SECONDS, Outcome, Task
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.ipopt import Ipopt, Options
 from ocp.solvers.piecewise import Array, Piecewise
@@ -74,16 +74,16 @@ def attempt(
         raise model.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
     began, chosen = time.time(), model.select_controls(controls)
     problem = compiled(model)
-    strategy, deadline = Strategy.of(problem, chosen), began + MAX_SECONDS
+    strategy, deadline = Strategy.of(problem, chosen), time.thread_time() + MAX_SECONDS
     ipopt = Ipopt(nlp_solver, ipopt_options or {}, deadline)
     given = start.trajectory.controls if start and start.trajectory else None
     if given is not None:
         given = given.stretched(np.clip(given.breaks[-1], problem.horizon.min, problem.horizon.max))
     with np.errstate(all="ignore"):
         floors = problem.kept(_outcome_floors)
-        task = Task(strategy, Tolerances(tol), ipopt, deadline, floors)
+        task = Task(strategy, Tolerances(tol), ipopt, floors)
         found = _attempt(task, chosen, method, given)
-        if problem.constrained and found.status != "optimal":
+        if problem.constrained and found.status not in ("optimal", "infeasible"):
             found = _diagnosed(task, found)
     if found.status == "optimal" and strategy.held.any():
         freed = {name: replace(each, step=None) for name, each in model.controls.items()}
@@ -101,14 +101,14 @@ def _diagnosed(task: Task, found: Solution) -> Solution:
         return found
     if not strategy.free.any() and not problem.horizon.free:
         return replace(found, status="infeasible", message=infeasible.unavoidable(found))
-    if time.time() > task.deadline:
+    if task.overdue:
         return found
     task = replace(task, feasible=True)
     loose = compiled(infeasible.loosened(model, starts(strategy)[0].course))
     slacks = tuple(loose.model.controls)[len(model.controls) :]
     chosen = (*found.controls, *slacks)
     for tol in infeasible.TOLERANCES:
-        asked = Task(Strategy.of(loose, chosen), Tolerances(tol), task.ipopt, task.deadline, np.zeros(0))
+        asked = Task(Strategy.of(loose, chosen), Tolerances(tol), task.ipopt, np.zeros(0))
         closest = _attempt(asked, chosen, "collocation", None)
         if message := infeasible.conflict(model, closest, tol):
             return Solution(
@@ -138,6 +138,8 @@ def _attempt(
 ) -> Solution:
     problem = task.strategy.problem
     failure = Solution(model=problem.model, controls=controls, method=method, status="failed")
+    if message := infeasible.from_the_start(problem, task.tolerances.constraints):
+        return replace(failure, status="infeasible", message=message)
     try:
         if not task.strategy.free.any() and not problem.horizon.free:
             outcome = Outcome(uncontrolled(task))
@@ -158,4 +160,7 @@ def _attempt(
     found = outcome.assessment
     if found is not None:
         return solution(found, controls, method, outcome.reason)
+    if outcome.unbounded:
+        message = "The objective seems to have no limit. Bound every control, and give each a cost."
+        return replace(failure, status="diverged", message=message)
     return replace(failure, message=f"No answer was found: {outcome.reason}.")

@@ -4,27 +4,34 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 
+from ocp.solvers.candidate import Candidate
 from ocp.solvers.descent import Grid, Pass, deepen, descend
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.penalty import Penalty
 from ocp.solvers.piecewise import Array, Piecewise
 from ocp.solvers.problem import Strategy
-from ocp.solvers.replay import ROUGH
+from ocp.solvers.replay import ROUGH, Course, Multipliers
 
 # Straight pieces of the first controls: enough to tell one kind of policy from another.
 PIECES = 6
 # The relative gain at which a start is close enough for Newton's method on most problems.
 GAIN = 1e-3
 PASSES = 25
+# An unbounded control also starts this many times further out than its costates ask.
+FAR = 5.0
 # Controls this close, as a root mean square share of their range, are in the same valley.
 SAME = 0.1
 # A start that is this much worse than the best, relatively, after descending is a poorer valley.
 HOPELESS = 0.05
-# Penalty weights, in turn: a mild one finds the valley, a stiff one nears the constraints.
-WEIGHTS = (30.0, 1000.0)
+# The first penalty is mild: a stiff one makes descent slow, and IPOPT meets the constraints anyway.
+WEIGHT = 10.0
+STIFFER = 100.0
+# Valleys that are followed further.
+MAX_STARTS = 4
 
 
 def _shapes(strategy: Strategy, end: float) -> list[Piecewise]:
@@ -38,6 +45,8 @@ def _shapes(strategy: Strategy, end: float) -> list[Piecewise]:
     low = np.where(np.isfinite(lower), lower, off - reach)
     high = np.where(np.isfinite(upper), upper, off + reach)
     levels = [high, off, low, (low + high) / 2]
+    if np.isfinite(reach).any():
+        levels += [np.where(np.isfinite(reach), np.clip(off + FAR * side * reach, lower, upper), off) for side in (1, -1)]
     lines = [(u, u) for k, u in enumerate(levels) if not any((u == o).all() for o in levels[:k])]
     if problem.constrained or strategy.linear.any() or np.isfinite(reach).any():
         lines += [(high, low), (low, high)]
@@ -49,20 +58,21 @@ def _reach(strategy: Strategy, off: Array, end: float) -> Array:
     reach = np.maximum(np.abs(off), 1.0)
     if np.isinf(strategy.upper - strategy.lower).any():
         with suppress(DivergedError):
-            asked = _passes(strategy, [Piecewise.constant(end, off)])[0].update()
+            asked = _passes(strategy, [[Piecewise.constant(end, off)]])[0][0].update()
             # An unstable model asks for absurd amounts.
             reach = np.where((asked > 0) & (asked < 1e6 * reach), asked, reach)
     return reach
 
 
 def _horizons(strategy: Strategy) -> list[float]:
-    """The horizon or, where it is free, a short, a middling and the longest one."""
+    """The horizon or, where it is free, some from the whole of its range: a middling one first."""
     horizon = strategy.problem.horizon
     if not horizon.free:
         return [horizon.max]
-    longest = horizon.max if math.isfinite(horizon.max) else max(100 * horizon.min, 100.0)
-    shortest = max(horizon.min, 1e-3 * longest)
-    return [longest * (shortest / longest) ** power for power in (0.4, 0.8, 0.0)]
+    longest = horizon.max if math.isfinite(horizon.max) else max(1e3 * horizon.min, 1e3)
+    shortest = max(horizon.min, 1e-4 * longest)
+    ends = np.union1d(np.geomspace(shortest, longest, 9), np.linspace(shortest, longest, 9))
+    return [float(end) for end in np.roll(ends, len(ends) // 2)]
 
 
 def distance(strategy: Strategy, one: Piecewise, other: Piecewise) -> float:
@@ -74,43 +84,48 @@ def distance(strategy: Strategy, one: Piecewise, other: Piecewise) -> float:
     return float(max(apart, abs(math.log(one.breaks[-1] / other.breaks[-1]))))
 
 
-def _passes(strategy: Strategy, schedules: list[Piecewise]) -> list[Pass]:
-    """A pass under each schedule that the equations survive, with no penalty yet."""
-    problem, found, failure = strategy.problem, [], None
+def _passes(strategy: Strategy, families: list[list[Piecewise]]) -> list[list[Pass]]:
+    """A pass, with no penalty yet, under each schedule that the equations survive."""
+    problem, failure = strategy.problem, None
     none = Penalty(np.zeros(len(problem.targets)), np.zeros(len(problem.paths)))
-    for schedule in schedules:
-        grid = Grid.under(strategy, schedule, PIECES)
-        try:
-            found.append(Pass(grid, grid.fit(schedule), ROUGH, none))
-        except DivergedError as error:
-            failure = failure or error
-    if not found and failure:
+    found: list[list[Pass]] = [[] for _ in families]
+    for passes, family in zip(found, families, strict=True):
+        for schedule in family:
+            grid = Grid.under(strategy, schedule, PIECES)
+            try:
+                passes.append(Pass.of(grid, grid.fit(schedule), ROUGH, none))
+            except DivergedError as error:
+                failure = failure or error
+                break  # longer horizons would fare no better
+    if failure and not any(found):
         raise failure
-    return found
+    return [passes for passes in found if passes]
 
 
 def starts(strategy: Strategy, given: Piecewise | None = None) -> list[Pass]:
-    """A start in each promising valley that descents from constant controls find, best first."""
-    schedules = [each for end in _horizons(strategy) for each in _shapes(strategy, end)]
-    firsts = _passes(strategy, schedules + ([] if given is None else [given]))
-    penalties = [firsts[0].penalty]
-    if strategy.problem.constrained:
-        size = float(np.median([each.size for each in firsts]))
-        typical = sorted(firsts, key=lambda each: each.course.magnitudes.sum())[len(firsts) // 2]
-        penalties = [Penalty.scaled(typical.course, size, weight) for weight in WEIGHTS]
-    for penalty in penalties:
-        firsts = _valleys(firsts, penalty)
-    firsts = [
-        each for k, each in enumerate(firsts) if not any(_same_valley(o, each) for o in firsts[:k])
-    ]
-    best = firsts[0]
-    free = strategy.problem.horizon.free
-    margin = math.inf if free else HOPELESS * best.size
-    return [
-        each
-        for each in firsts
-        if each.objective - each.gap.sum() * each.size <= best.objective + margin
-    ]
+    """A start in each promising valley that descents from simple controls find, best first."""
+    problem, ends = strategy.problem, _horizons(strategy)
+    families = [[shape.stretched(end) for end in sorted(ends)] for shape in _shapes(strategy, ends[0])]
+    tried = _passes(strategy, families + ([] if given is None else [[given]]))
+    mild = stiff = tried[0][0].penalty
+    if problem.constrained:
+        every = sorted(chain(*tried), key=lambda each: each.course.magnitudes.sum())
+        size = float(np.median([each.size for each in every]))
+        mild = Penalty.scaled(every[len(every) // 2].course, size, WEIGHT)
+        stiff = mild.stiffer(STIFFER)
+        tried = [[each.under(stiff) for each in family] for family in tried]
+    firsts = sorted((min(family, key=_objective) for family in tried), key=_objective)
+    found = _valleys([each.under(mild) for each in firsts])[:MAX_STARTS]
+    found = [one for k, one in enumerate(found) if not any(_same_valley(o, one) for o in found[:k])]
+    if problem.constrained:
+        # A mild penalty may lure every start away from where the constraints can be met cheaply.
+        return found + _valleys(firsts[:1])
+    hopeless = math.inf if problem.horizon.free else found[0].objective + HOPELESS * found[0].size
+    return [each for each in found if each.objective - each.gap.sum() * each.size <= hopeless]
+
+
+def _objective(start: Pass) -> float:
+    return start.objective
 
 
 def _same_valley(better: Pass, other: Pass) -> bool:
@@ -120,14 +135,14 @@ def _same_valley(better: Pass, other: Pass) -> bool:
     try:
         grid = max(better.grid, other.grid, key=lambda each: len(each.times))
         values = (grid.fit(better.course.controls) + grid.fit(other.course.controls)) / 2
-        middle = Pass(grid, values, better.rtol, better.penalty, better.candidate)
+        middle = Pass.of(grid, values, better.rtol, better.penalty, better.candidate)
     except DivergedError:
         return False
     ridge = middle.objective - (better.objective + other.objective) / 2
     return ridge < 3 * better.rtol * better.size
 
 
-def _valleys(firsts: list[Pass], penalty: Penalty) -> list[Pass]:
+def _valleys(firsts: list[Pass]) -> list[Pass]:
     """Where the descents from `firsts` end. One that nears an earlier end stops there."""
     strategy, found = firsts[0].grid.strategy, []
 
@@ -139,10 +154,8 @@ def _valleys(firsts: list[Pass], penalty: Penalty) -> list[Pass]:
         )
 
     failure = None
-    for first in sorted(firsts, key=lambda each: each.objective):
+    for first in sorted(firsts, key=_objective):
         try:
-            if first.penalty is not penalty:
-                first = Pass(first.grid, first.values, first.rtol, penalty)
             if not known(last := descend(first, gain=GAIN, passes=PASSES, arrived=known)):
                 here = last.course.controls
                 found = [o for o in found if distance(strategy, here, o.course.controls) >= SAME]
@@ -151,11 +164,24 @@ def _valleys(firsts: list[Pass], penalty: Penalty) -> list[Pass]:
             failure = error
     if not found and failure:
         raise failure
-    return sorted(found, key=lambda each: each.objective)
+    return sorted(found, key=_objective)
 
 
 def closer(start: Pass, depth: int) -> Pass:
     """The start brought nearer to its optimum: thirty times nearer for each step of `depth`."""
     with suppress(DivergedError):
+        if start.grid.strategy.problem.constrained:
+            start = start.under(start.penalty.stiffer(math.sqrt(STIFFER)))
         return deepen(start, gain=GAIN / 30**depth, levels=3 + depth, passes=PASSES, pieces=150)
     return start
+
+
+def standstill(strategy: Strategy) -> Candidate:
+    """The initial state held throughout, for equations that overflow under every other start."""
+    problem, end = strategy.problem, _horizons(strategy)[0]
+    u = np.clip(problem.off, strategy.lower, strategy.upper)
+    q = end * np.nan_to_num(problem.rates(problem.initial, u, np.zeros(1))[1])
+    controls = Piecewise.constant(end, u).split(np.linspace(0, end, 8 * PIECES + 1))
+    states = Piecewise.constant(end, problem.initial)
+    course = Course(problem, controls, states, np.concatenate([problem.initial, q, [end]]), abs(q))
+    return Candidate(course, None, Multipliers.zero(problem, end))

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import time
-
 from ocp.errors import NotApplicableError
-from ocp.solvers.adapt import Outcome, Task
+from ocp.solvers.task import Outcome, Task
 from ocp.solvers.descent import deepen
 from ocp.solvers.mesh import Mesh
 from ocp.solvers.piecewise import Piecewise
@@ -44,7 +42,7 @@ def sweep(task: Task, given: Piecewise | None) -> Outcome:
     for _ in range(MAX_LEVELS):
         before = current
         current = deepen(current, gain=gain, levels=1, passes=MAX_PASSES, pieces=MAX_PIECES)
-        if current is before or time.time() > task.deadline:
+        if current is before or task.overdue:
             break
     mesh = Mesh.of(current.grid.times, 1)
     return Outcome(Assessment(strategy, current.candidate, mesh, task.tolerances), reason)

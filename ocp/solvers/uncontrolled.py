@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.solvers.adapt import Task
+from ocp.solvers.task import Task
 from ocp.solvers.candidate import Candidate
 from ocp.solvers.mesh import Mesh
 from ocp.solvers.piecewise import Piecewise

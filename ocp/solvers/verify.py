@@ -68,8 +68,12 @@ class Assessment:
         rtol = tolerances.integration
         self.course = replay(strategy.problem, own.controls, rtol, self._sizes)
         self.feasibility = Feasibility(self.course)
-        # How much the objective moved when every singular or constrained interval was halved.
-        self.confirmed_change = math.inf
+        self._change, self._outcome_changes = math.inf, np.zeros(len(self.course.outcomes))
+
+    def confirm(self, other: Assessment) -> None:
+        """Note what changes between two answers, one of them with every weak interval halved."""
+        self._change = abs(self.lagrangian - other.lagrangian) / self.course.objective_size
+        self._outcome_changes = np.abs(self.course.outcomes - other.course.outcomes)
 
     @property
     def multipliers(self) -> Multipliers:
@@ -177,7 +181,7 @@ class Assessment:
     def weak_error(self) -> float:
         """The error from weak intervals: their gap if it is a bound, else what halving showed."""
         direct = math.inf if (self.weak & self.bound).any() else GAP_SAFETY * self.weak_gap.sum()
-        return float(min(direct, CHANGE_SAFETY * self.confirmed_change))
+        return float(min(direct, CHANGE_SAFETY * self._change))
 
     @property
     def error(self) -> float:
@@ -193,7 +197,7 @@ class Assessment:
             row[:] = self.gather(conditions.points.pieces(change)) * ~self.bound
         return shifts
 
-    @cached_property
+    @property
     def outcome_errors(self) -> Array:
         """Absolute errors: the gap to the method's own values, and the controls' effect."""
         course = self.course
@@ -201,6 +205,7 @@ class Assessment:
         return np.asarray(
             np.abs(self.candidate.course.outcomes - course.outcomes)
             + GAP_SAFETY * np.abs(self.outcome_shifts).sum(axis=1)
+            + CHANGE_SAFETY * self._outcome_changes
             + INTEGRATION_GROWTH * self.tolerances.integration * magnitudes
         )
 

@@ -27,7 +27,7 @@ from ocp.model.layout import entry_name
 from ocp.model.model import Model
 from ocp.model.parser import to_text
 from ocp.solvers.solution import Solution
-from ocp.solvers.solve import attempt
+from ocp.solvers.solve import OUTCOME_FLOOR, attempt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -264,29 +264,34 @@ def _solve(
         limit: start
         for limit in limits
         if (start := rival(limit)) is not first[limit]
-        and _judged(found[limit], start, basis, study.tol).status != "optimal"
+        and _judged(found[limit], start, basis, study).status != "optimal"
     }
     found |= {limit: s for limit, s in solved(again) if s.status == "optimal"}
-    return {limit: _judged(found[limit], rival(limit), basis, study.tol) for limit in limits}
+    return {limit: _judged(found[limit], rival(limit), basis, study) for limit in limits}
 
 
 def _harm(solution: Solution, basis: Basis) -> float:
     return solution.outcomes[basis.outcome] * (-1 if basis.gain else 1)
 
 
-def _noise(solution: Solution, other: Solution, basis: Basis, tol: float) -> float:
+def _idle(study: Study, basis: Basis) -> float:
+    return study.uncontrolled.outcomes[basis.outcome] if study.uncontrolled else math.nan
+
+
+def _noise(solution: Solution, other: Solution, basis: Basis, study: Study) -> float:
     """The least difference of outcome that shows one of two schedules to be the better."""
-    return REFUTING * tol * max(abs(_harm(each, basis)) for each in (solution, other))
+    sizes = [_harm(solution, basis), _harm(other, basis), OUTCOME_FLOOR * _idle(study, basis)]
+    return REFUTING * study.tol * float(np.nanmax(np.abs(sizes)))
 
 
-def _judged(solution: Solution, rival: Solution | None, basis: Basis, tol: float) -> Solution:
+def _judged(solution: Solution, rival: Solution | None, basis: Basis, study: Study) -> Solution:
     if rival is None or solution.status not in ("optimal", "infeasible"):
         return solution
     other = f"a schedule that costs {rival.outcomes[basis.cost]:.10g}"
     if solution.status == "infeasible":
         message = f"No feasible controls were found, although {other} meets the constraints."
         return replace(solution, status="failed", message=message)
-    if _harm(solution, basis) - _harm(rival, basis) <= _noise(solution, rival, basis, tol):
+    if _harm(solution, basis) - _harm(rival, basis) <= _noise(solution, rival, basis, study):
         return solution
     message = (
         f"It reaches {solution.objective:.10g}, where {other} reaches "
@@ -299,7 +304,6 @@ def _purchase(study: Study, basis: Basis, limit: float, solution: Solution) -> P
     if solution.status != "optimal":
         return Purchase(limit, solution)
     report = solution.constraints[_name(study.model)]
-    idle = study.uncontrolled.outcomes[basis.outcome] if study.uncontrolled else math.nan
     sign = 1 if basis.gain else -1
     slope = sign * report.shadow_price
     return Purchase(
@@ -307,7 +311,7 @@ def _purchase(study: Study, basis: Basis, limit: float, solution: Solution) -> P
         solution,
         cost=solution.outcomes[basis.cost],
         burden=solution.objective,
-        averted=sign * (solution.objective - idle) + 0.0,
+        averted=sign * (solution.objective - _idle(study, basis)) + 0.0,
         binding=report.binding,
         shadow_price=report.shadow_price,
         icer=1 / slope if slope > 0 else math.nan,
@@ -319,7 +323,7 @@ def _shortfall(study: Study, basis: Basis, name: str, bought: Purchase) -> Short
     own = strategy.solution
     if bought.status == "optimal":
         forgone = _harm(own, basis) - _harm(bought.solution, basis)
-        forgone = forgone if abs(forgone) > _noise(own, bought.solution, basis, study.tol) else 0.0
+        forgone = forgone if abs(forgone) > _noise(own, bought.solution, basis, study) else 0.0
     return Shortfall(
         name,
         own.outcomes[basis.cost],

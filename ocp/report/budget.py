@@ -58,7 +58,8 @@ def findings(curve: BudgetCurve) -> list[str]:
     worst = max(judged.values(), key=lambda each: each.forgone, default=None)
     if worst and worst.forgone > 0 and worst.name != study.best:
         found.append(_verdict(curve, worst, "leaves the most on the table"))
-    for each in dict.fromkeys((solved[0], solved[-1])):
+    last = next((each for each in solved if math.isnan(each.icer)), solved[-1])
+    for each in dict.fromkeys((solved[0], last)):
         margin = f"one more unit of {effect_name(basis)} costs {number(each.icer)}"
         found.append(
             f"A budget of {number(each.budget, 6)} brings {basis.outcome} to "
@@ -73,7 +74,7 @@ def _verdict(curve: BudgetCurve, each: Shortfall, role: str) -> str:
     start = f"{each.name} {role}, with {outcome} at {shown(each.burden)}"
     if each.forgone <= 0:
         return f"{start}. No better use of its cost, {number(each.cost, 5)}, was found."
-    return f"{start}. Its cost, {number(each.cost, 5)}, could buy {shown(each.best)}."
+    return f"{start}. The same cost, {number(each.cost, 5)}, could bring it to {shown(each.best)}."
 
 
 def cautions(curve: BudgetCurve) -> list[str]:
@@ -188,15 +189,20 @@ def _sections(curve: BudgetCurve) -> list[Section]:
         section(
             "prices",
             "What each budget buys",
-            "The cost of one more unit of effect. Raising the budget pays while this is below the "
-            "willingness to pay.",
+            "The cost of one more unit of effect. A little more budget pays where this is below "
+            "the willingness to pay.",
             table=budget_table(curve),
             note=[
                 f"The shadow price is the change in {outcome} for each unit added to the budget, "
                 "from the constraint's multiplier. The marginal cost is its inverse."
             ],
         ),
-        section("controls", "The controls", "The optimal controls under each verified budget."),
+        section(
+            "controls",
+            "The controls",
+            "The optimal controls under each verified budget that is spent in full. With money to "
+            "spare many schedules may do equally well, so one is drawn only if no budget binds.",
+        ),
         Section(
             "evidence",
             "Evidence",

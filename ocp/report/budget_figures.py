@@ -134,9 +134,10 @@ def plot_prices(curve: BudgetCurve) -> Figure:
 
 @styled()
 def plot_controls(curve: BudgetCurve) -> Figure:
-    """A panel for each control, with a line for each verified budget."""
+    """A panel for each control, with a line for each verified budget that is spent in full."""
     model = curve.model
     solved = [each for each in curve.budgets if each.status == "optimal"]
+    solved = [each for each in solved if each.binding] or solved[:1]
     names = list(model.controls)[:MOST_PANELS]
     figure, axes = panels(len(names), height=2.6 if len(names) == 1 else 1.9, extra=0.3)
     # Viridis keeps its order in grey. Its yellow end is too faint for a thin line.

@@ -1,0 +1,151 @@
+import csv
+import json
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import ocp
+from ocp.analysis import budget as analysis
+from ocp.cli import execute
+
+# By Cauchy and Schwarz, a budget B averts at most 5 √(2B), until the bounds are met.
+LEVERS = """
+title = "<script>alert(1)</script> $x^$"
+horizon = 1
+minimize = "final(x) + integral(u^2 + v^2)/2"
+[initial]
+x = 100
+[controls]
+u = { max = 6 }
+v = { max = 8 }
+[equations]
+x = "-3*u - 4*v"
+[outcomes]
+cost = "integral(u^2 + v^2)/2"
+burden = "final(x)"
+health = "-final(x)"
+"""
+
+
+@pytest.fixture(scope="module")
+def levers():
+    return ocp.loads(LEVERS)
+
+
+@pytest.fixture(scope="module")
+def curve(levers):
+    return ocp.budget(levers, points=3, jobs=1)
+
+
+def test_the_curve_and_its_slope_follow_the_closed_form(curve):
+    assert curve.verified
+    assert len(curve.budgets) == 6
+    for each in curve.budgets:
+        root = math.sqrt(2 * each.budget)
+        assert (each.burden, each.averted) == pytest.approx((100 - 5 * root, 5 * root), rel=1e-6)
+        assert (each.shadow_price, each.icer) == pytest.approx((-5 / root, root / 5), rel=1e-4)
+        assert each.binding
+
+
+def test_what_each_strategy_leaves_on_the_table(curve):
+    # u alone averts 9 at a cost of 4.5, which could avert 15. Both together are the optimum.
+    assert [each.name for each in curve.strategies] == ["u", "v", "u+v"]
+    assert [each.forgone for each in curve.strategies] == [pytest.approx(6), pytest.approx(4), 0]
+
+
+def test_results_do_not_depend_on_the_workers(curve, levers):
+    other = ocp.budget(levers, points=3, jobs=2)
+    assert other.strategies == curve.strategies
+    assert [each.burden for each in other.budgets] == [each.burden for each in curve.budgets]
+
+
+def test_a_gain_is_maximised_and_a_large_budget_is_slack(levers):
+    curve = ocp.budget(levers, budgets=[80, 2], gain="health", jobs=1)
+    small, large = curve.budgets[0], curve.budgets[-1]
+    assert (small.burden, small.shadow_price) == pytest.approx((-90, 2.5), rel=1e-5)
+    assert (large.cost, large.averted) == pytest.approx((50, 50), rel=1e-5)
+    assert (large.binding, large.shadow_price) == (False, 0)
+    assert curve.strategies[0].forgone == pytest.approx(6)
+
+
+def test_the_models_own_budget_is_kept(levers):
+    model = levers.with_entries({"constraints": {"budget": "integral(v) <= 2"}})
+    last = ocp.budget(model, budgets=[10], jobs=1).budgets[-1]
+    assert last.burden == pytest.approx(100 - 3 * 4 - 4 * 2, rel=1e-6)
+    assert last.shadow_price == pytest.approx(-3 / 4, rel=1e-4)
+
+
+def test_a_budget_that_cannot_be_met_is_infeasible(levers):
+    model = levers.with_entries({"constraints": {"goal": "final(x) <= 90"}})  # which costs 2
+    curve = ocp.budget(model, budgets=[1, 3], jobs=1)
+    assert [each.status for each in curve.budgets[:2]] == ["infeasible", "optimal"]
+    assert curve.verified
+
+
+def test_a_poor_local_optimum_is_neither_called_nor_drawn_as_solved(levers, monkeypatch, tmp_path):
+    def attempt(model, **options):
+        if model.constraints["budget"].right.value != 10:
+            return ocp.solve(model)
+        return replace(
+            ocp.solve(model.with_entries({"controls": {"v": {"max": 0.1}}})), model=model
+        )
+
+    monkeypatch.setattr(analysis, "attempt", attempt)
+    curve = ocp.budget(levers, budgets=[10], jobs=1)
+    assert [each.status for each in curve.budgets] == ["optimal"] * 2 + ["inaccurate", "optimal"]
+    assert not curve.verified
+    lines = {line.get_label(): line for line in curve.plot().axes[0].lines}
+    assert np.isnan(lines["least for the budget"].get_ydata()).tolist() == [0, 0, 1, 0]
+    assert list(lines["budget not verified"].get_xdata()) == [10]
+    page = curve.save(tmp_path, jobs=1).read_text()
+    assert "Not verified, and not drawn as solved: the budget 10." in page
+    assert page.count("data:image/png") == 3
+    assert "<script" not in page
+    row = list(csv.DictReader((tmp_path / "budgets.csv").open()))[2]
+    assert (row["status"], row["burden"], row["shadow_price"]) == ("inaccurate", "", "")
+    assert len(list((tmp_path / "budgets").iterdir())) == 3
+    assert "Not verified" in curve._repr_html_()
+
+
+def test_shadow_prices_are_the_slope_on_a_published_model():
+    model = ocp.load("seir-sei").with_entries({"strategies": {"nets": ["u1"]}})
+    curve = ocp.budget(model, budgets=[1990, 2000, 2010], jobs=1)
+    low, middle, high, _ = curve.budgets
+    assert middle.shadow_price == pytest.approx((high.burden - low.burden) / 20, rel=1e-3)
+    replayed = ocp.simulate(model, middle.solution.trajectory.controls).outcomes
+    assert replayed == pytest.approx({"cost": 2000, "burden": middle.burden}, rel=1e-6)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "levers.toml").write_text(LEVERS)
+
+    def run(options, status=0):
+        assert execute(f"budget levers.toml --jobs 1 {options}".split()) == status
+        return capfd.readouterr()
+
+    return run
+
+
+def test_the_command(cli, tmp_path):
+    found = json.loads(cli("--budget 2 --json").out, parse_constant=pytest.fail)
+    assert found["budgets"][0]["burden"] == pytest.approx(90)
+    assert found["strategies"][0]["forgone"] == pytest.approx(6)
+    assert "u leaves the most on the table" in cli("--points 1 --no-report").out
+    assert [path.name for path in tmp_path.iterdir()] == ["levers.toml"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--budget nan", "finite number"),
+        ("--points 0", "from 1 to"),
+        ("--burden cost", "both the cost and the outcome"),
+        ("--gain helth", 'Did you mean "health"'),
+    ],
+)
+def test_bad_options_are_refused(cli, options, message):
+    assert message in cli(options, 2).err

@@ -1,0 +1,115 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from functools import partial
+
+import pytest
+
+import ocp
+from ocp.analysis import uncertainty as analysis
+from ocp.analysis.journal import Journal
+from ocp.cli import execute
+
+posix = pytest.mark.skipif(os.name != "posix", reason="sends signals")
+
+
+@pytest.fixture
+def run(lever, tmp_path):
+    def run(model=lever, **options):
+        return ocp.uncertainty(model, **{"samples": 3, "jobs": 1, "checkpoint": tmp_path} | options)
+
+    return run
+
+
+def test_a_write_cut_short_at_any_byte_loses_that_sample_alone(run, tmp_path):
+    whole = run()
+    journal = Journal(tmp_path / "cut", "a run")
+    profiles = analysis.SHARES[None]
+    journal.add(0, (whole.draws[0], profiles))
+    first = journal.path.stat().st_size
+    journal.add(1, (whole.draws[1], profiles))
+    content = journal.path.read_bytes()
+    for cut in range(first, len(content), 7):
+        journal.path.write_bytes(content[:cut])
+        journal.add(2, (whole.draws[2], profiles))
+        assert [(i, s) for i, (s, _) in journal.read()] == [(i, whole.draws[i]) for i in (0, 2)]
+
+
+def test_a_damaged_sample_is_solved_again_and_the_rest_are_not(run):
+    whole = run()
+    whole.journal.write_bytes(whole.journal.read_bytes().replace(b'"index":1', b'"index":2'))
+    again = run()
+    assert (whole.resumed, again.resumed, run(wtp=2).resumed) == (0, 2, 3)
+    assert again.draws == whole.draws
+    assert again["u"].bands == whole["u"].bands
+
+
+def test_no_change_is_mixed_with_old_samples(run, lever, monkeypatch):
+    old = run().journal
+    changes = [{"seed": 1}, {"samples": 4}, {"tol": 1e-7}, {"model": lever.with_values(k=1.1)}]
+    assert [run(**change).resumed for change in changes] == [0] * 4
+    monkeypatch.setattr(ocp, "__version__", "9.9")
+    new = run()
+    assert new.resumed == 0
+    new.journal.write_bytes(old.read_bytes())  # nor does a file's name vouch for its content
+    assert run().resumed == 0
+
+
+def test_a_crash_is_tried_again_and_never_saved(run, monkeypatch):
+    solve, crashes = analysis.solve_sample, iter([True, True, False, False, True])
+
+    def crashing(*arguments):
+        if next(crashes, False):
+            raise MemoryError("out of memory")
+        return solve(*arguments)
+
+    monkeypatch.setattr(analysis, "solve_sample", crashing)
+    first = run()
+    assert [each.failed for each in first.draws] == [False, True, False]
+    assert "out of memory" in first.draws[1].results["u"].message
+    second = run()
+    assert (second.resumed, second.failed) == (2, 0)
+
+
+@posix
+def test_an_interrupt_that_a_solver_swallows_is_not_saved_as_a_failure(run, monkeypatch):
+    def swallowing(model, nominal, values, tol):
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return analysis.unsolved(nominal, values, "failed", "stopped")
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(analysis, "solve_sample", swallowing)
+            run()
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert run().resumed == 0
+
+
+@posix
+@pytest.mark.parametrize(("how", "status"), [("SIGINT", 130), ("SIGKILL", -9)])
+def test_the_same_command_resumes(folder, capfd, lever, how, status):
+    line = ["uncertainty", "lever.toml", "--samples", "24", "--jobs", "1", "--json"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "ocp", *line],
+        preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while not any(path.read_bytes().count(b"\n") > 2 for path in folder.rglob("*.samples")):
+            assert process.poll() is None
+            time.sleep(0.005)
+        process.send_signal(getattr(signal, how))
+        assert process.wait(60) == status
+    capfd.readouterr()
+    assert execute(line) == 0
+    found = json.loads(capfd.readouterr().out)
+    assert 2 <= found["resumed"] < 24
+    whole = ocp.uncertainty(lever, samples=24, jobs=1)
+    assert [each["evpi"] for each in found["acceptability"]] == [
+        each.evpi for each in whole.acceptability
+    ]

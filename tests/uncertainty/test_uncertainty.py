@@ -1,0 +1,166 @@
+import csv
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import ocp
+from ocp.analysis import sample
+from ocp.cli import execute
+
+
+def uniform(low, high):
+    return {"distribution": "uniform", "min": low, "max": high}
+
+
+def only(model, name, distribution, **entries):
+    return model.with_entries({"uncertainty": {"w": False, name: distribution}, **entries})
+
+
+def drawn(result, name):
+    return np.array([each.values[name] for each in result.draws])
+
+
+@pytest.fixture(scope="module")
+def result(lever):
+    model = lever.with_entries({"uncertainty": {"idle": uniform(0, 1)}})
+    return ocp.uncertainty(model, samples=20, jobs=1, wtp=1)
+
+
+def test_each_sample_is_optimised_again(result):
+    w, lever = drawn(result, "w"), result["u"]
+    own = [each.results["u"] for each in result.draws]
+    assert (result.samples, result.failed, result.compared, lever.optimal) == (20, 0, 20, 20)
+    assert [each.objective for each in own] == pytest.approx(50 * w - w**2 / 2, rel=1e-8)
+    assert [each.regret for each in own] == pytest.approx((w - 2) ** 2 / 2, abs=1e-5)
+    assert lever.averted.mean == pytest.approx(w.mean(), rel=1e-5)
+    assert lever.outcomes["cost"].median == pytest.approx(np.median(w**2 / 2), rel=1e-5)
+    band = lever.bands["u"]
+    for edge, share in ((band.low, 0.025), (band.median, 0.5), (band.high, 0.975)):
+        assert edge == pytest.approx([np.quantile(w, share)] * 101, rel=1e-5)
+    assert lever.prcc["effect"]["w"].coefficient == pytest.approx(1)
+    assert lever.prcc["effect"]["idle"].coefficient == 0
+
+
+def test_acceptability_and_evpi_follow_the_closed_form(result):
+    for each in result.acceptability:  # a Latin hypercube is off by one sample at most
+        exact = np.clip(each.threshold - 0.5, 0, 1)
+        assert each.probability["u"] == pytest.approx(exact, abs=1 / 20)
+    # At a threshold of 1 the net benefit is w - w²/2, whose mean is negative.
+    assert result.at_wtp.best == "none"
+    assert result.at_wtp.evpi == pytest.approx(1 / 6, abs=0.5 / 20)
+
+
+def test_results_do_not_depend_on_the_workers(lever):
+    one, three = (ocp.uncertainty(lever, samples=6, jobs=jobs) for jobs in (1, 3))
+    assert one.draws == three.draws
+    assert one.acceptability == three.acceptability
+
+
+def test_a_maximised_objective_and_a_gain_keep_their_signs(lever):
+    model = lever.with_entries(
+        {"maximize": "-w*final(x) - integral(u^2/2)", "outcomes": {"health": "-final(x)"}}
+    )
+    result = ocp.uncertainty(model, samples=4, jobs=1, gain="health", wtp=5)
+    w = drawn(result, "w")
+    assert result["u"].regret.mean == pytest.approx(np.mean((w - 2) ** 2 / 2), abs=1e-5)
+    assert result["u"].averted.mean == pytest.approx(w.mean(), rel=1e-5)
+    assert result.at_wtp.probability["u"] == 1
+
+
+def test_invalid_draws_are_counted_and_shown(lever, tmp_path):
+    result = ocp.uncertainty(only(lever, "T", uniform(-1, 3)), samples=8, jobs=1)
+    assert (result.failed, result.compared, result["u"].optimal) == (2, 6, 6)
+    assert [each.failed for each in result.draws] == list(drawn(result, "T") <= 0)
+    assert not result.verified
+    assert result["u"].regret.high == 0  # the schedule is stretched, and the optimum is constant
+    page = result.save(tmp_path, jobs=1).read_text()
+    assert "2 of 8 samples failed" in page
+    assert page.count("Give a final time above 0") == 2
+    assert page.count("data:image/png") == 6
+    assert "<script" not in page
+    assert "<b>lever" not in page
+    rows = list(csv.DictReader((tmp_path / "samples.csv").open()))
+    assert [row["objective"] for row in rows if row["status"] == "invalid"] == [""] * 4
+    assert "2 of 8 samples failed" in result._repr_html_()
+
+
+def test_an_unverified_strategy_keeps_its_sample_out_of_the_choice(lever, monkeypatch):
+    def attempt(model, used, **options):
+        found = ocp.solve(model, used)
+        bad = used and model.parameters["w"] > 2
+        return replace(found, status="inaccurate", message="No.") if bad else found
+
+    monkeypatch.setattr(sample, "attempt", attempt)
+    monkeypatch.setattr(sample, "_second_look", lambda _, solutions, *__: solutions)
+    result = ocp.uncertainty(lever, samples=4, jobs=1)
+    assert (result.failed, result.compared) == (2, 2)
+    assert (result["none"].objective.count, result["u"].objective.count) == (4, 2)
+    assert max(result["u"].bands["u"].high) < 2
+
+
+def test_an_optimum_that_the_nominal_schedule_beats_is_not_optimal(lever):
+    nominal, drawn = ocp.solve(lever), lever.with_values(w=2.1)
+    poor = replace(ocp.solve(drawn.with_values(top=1)), model=drawn)
+    assert sample._result(poor, nominal, 1e-8).status == "inaccurate"
+
+
+def test_a_schedule_that_breaks_a_limit_has_no_regret(lever):
+    bounded = only(lever, "top", uniform(1, 3))
+    limited = only(lever, "idle", uniform(1, 3), constraints={"cap": "integral(u) <= idle"})
+    for model in (bounded, limited.with_values(idle=3)):
+        result = ocp.uncertainty(model, samples=4, jobs=1)
+        assert (result.failed, result["u"].breaks, result["u"].regret.count) == (0, 2, 2)
+
+
+def test_an_infeasible_strategy_is_no_failure(lever):
+    model = only(lever, "idle", uniform(49, 51), constraints={"goal": "final(x) <= idle"})
+    result = ocp.uncertainty(model.with_values(idle=51), samples=4, jobs=1, wtp=0)
+    assert (result.failed, result["none"].infeasible, result["u"].averted.count) == (0, 2, 4)
+    assert (result.at_wtp.best, result.at_wtp.probability["none"]) == ("u", 0.5)
+    assert result.at_wtp.evpi == pytest.approx(1, rel=1e-5)
+
+
+def test_a_model_without_outcomes_still_has_intervals(lever):
+    model = lever.with_entries({"outcomes": {"cost": False, "burden": False}})
+    result = ocp.uncertainty(model, samples=2, jobs=1)
+    assert (result.acceptability, result["u"].objective.count) == ((), 2)
+    assert [axes.get_xlabel() for axes in result.plot().axes] == ["objective"]
+
+
+def test_the_command_prints_json_and_leaves_nothing(folder, capfd):
+    assert (
+        execute(
+            ["uncertainty", "lever.toml", "--samples", "4", "--jobs", "1", "--json", "--set", "k=2"]
+        )
+        == 0
+    )
+    found = json.loads(capfd.readouterr().out, parse_constant=pytest.fail)
+    assert (found["samples"], found["failed"]) == (4, 0)
+    assert found["acceptability"][0]["probability"] == {"none": 1, "u": 0}
+    assert found["acceptability"][0]["evpi"] == 0
+    assert found["strategies"][1]["nominal"]["objective"] == pytest.approx(92)
+    assert [path.name for path in folder.rglob("*") if path.is_file()] == ["lever.toml"]
+
+
+def test_the_command_reports_even_when_every_sample_fails(folder, capfd):
+    with (folder / "lever.toml").open("a") as file:
+        file.write('T = { distribution = "uniform", min = -2, max = -1 }')
+    assert execute(["uncertainty", "lever.toml", "--samples", "3", "--jobs", "1"]) == 1
+    assert "3 of 3 samples failed" in capfd.readouterr().out
+    assert "3 of 3 samples failed" in (folder / "lever-uncertainty/uncertainty.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--samples 0", "samples must be"),
+        ("--seed -1", "seed must be"),
+        ("--cost cots", 'Did you mean "cost"'),
+        ("--out lever.toml", "is not a directory"),
+    ],
+)
+def test_bad_options_are_refused(folder, capfd, options, message):
+    assert execute(f"uncertainty lever.toml {options}".split()) == 2
+    assert message in capfd.readouterr().err

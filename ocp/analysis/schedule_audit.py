@@ -9,13 +9,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ocp.analysis.violations import ControlAudit, conditions_of, control_audit, pressed
+from ocp.analysis.violations import (
+    MISS,
+    ControlAudit,
+    conditions_of,
+    control_audit,
+    matches,
+    pressed,
+)
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
 from ocp.solvers.feasibility import Feasibility
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.piecewise import Piecewise
-from ocp.solvers.problem import Problem, Strategy, compiled, inside
+from ocp.solvers.problem import Problem, Strategy, compiled
 from ocp.solvers.replay import Course, Quadrature, replay
 from ocp.solvers.saturation import clipped
 from ocp.solvers.schedule import BrokenBound, broken_bounds
@@ -33,6 +40,8 @@ HORIZON_SLOPE = 3e-2
 # A smaller lead over our optimum than this, with its error estimate, is the integrator's noise.
 LEAD = 1e-7
 RTOL = 1e-11
+# A schedule with few rows is cut into this many pieces, so that violations are placed finely.
+PIECES = 200
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,11 +76,20 @@ def _as_written(model: Model, schedule: Piecewise) -> float:
     return math.nan
 
 
+def _cut(strategy: Strategy, schedule: Piecewise) -> Piecewise:
+    """The same schedule, with a break at the start of each period and no long piece."""
+    breaks, end = schedule.breaks, schedule.breaks[-1]
+    even = np.linspace(0, end, PIECES + 1 if len(breaks) < PIECES else 0)
+    for cuts in (strategy.anchors(end), even):
+        after = np.clip(np.searchsorted(breaks, cuts), 1, len(breaks) - 1)
+        room = np.minimum(cuts - breaks[after - 1], breaks[after] - cuts)
+        breaks = np.union1d(breaks, cuts[room > 1e-9 * end])
+    return schedule.split(breaks)
+
+
 def _unheld(strategy: Strategy, controls: Piecewise) -> dict[str, float]:
     """How far each held control strays from its periods' means, on average, over its range."""
-    end, found = controls.breaks[-1], {}
-    cuts = inside(np.concatenate([controls.breaks, strategy.anchors(end)]), end)
-    points = Quadrature(np.concatenate([[0.0], cuts, [end]]), 5)
+    end, points, found = controls.breaks[-1], Quadrature(controls.breaks, 5), {}
     values, sizes = points(controls), strategy.sizes(controls.peaks())
     for i in np.flatnonzero(strategy.held).tolist():
         period, u = strategy.periods(i, points.middles), values[..., i]
@@ -109,7 +127,8 @@ def audit_schedule(
     ]
     audit = ScheduleAudit(schedule=schedule, optimum=optimum, faults=(), broken_bounds=broken)
     try:
-        course = replay(problem, clipped(schedule, strategy.lower, strategy.upper), RTOL)
+        controls = clipped(_cut(strategy, schedule), strategy.lower, strategy.upper)
+        course = replay(problem, controls, RTOL)
     except DivergedError as error:
         return replace(audit, faults=(*faults, f"Under this schedule, {error}."))
     reports, unheld = Feasibility(course).reports(LEEWAY), _unheld(strategy, course.controls)
@@ -172,6 +191,19 @@ def _with_conditions(audit: ScheduleAudit, strategy: Strategy, course: Course) -
     conditions = conditions_of(strategy, course, audit.optimum)
     names, faults, notes = list(strategy.problem.model.controls), list(audit.faults), []
     controls = {names[i]: control_audit(conditions, int(i)) for i in np.flatnonzero(strategy.free)}
+    # Over a long horizon or a singular arc, the costates magnify a schedule's rounding many times.
+    excused = [
+        name
+        for name, each in controls.items()
+        if each.spans and not faults and matches(conditions, names.index(name), audit.optimum)
+    ]
+    if excused:
+        controls |= {name: replace(controls[name], spans=()) for name in excused}
+        notes.append(
+            f"The limits are exceeded for {', '.join(excused)} only because the costates magnify "
+            f"small errors: the schedule is within {MISS:.0%} of the verified optimum, so this "
+            "is no fault."
+        )
     if wrong := [name for name, each in controls.items() if each.spans]:
         faults.append(f"Pontryagin's conditions are violated for {', '.join(wrong)}.")
     if conditions.transversality_gap > HORIZON_SLOPE:

@@ -15,8 +15,8 @@ from ocp.solvers.solution import Solution
 # The limits let a sweep pass that stopped at the customary tolerance of 1e-3 and was saved with
 # three decimals. The mean distance of a control from the minimiser of H, over its mean size:
 MISS = 1e-2
-# A control that is nearly off throughout counts as having this share of its range.
-SMALLEST = 1e-2
+# A smaller control counts as this share of its range, so that the third decimal decides nothing.
+SMALLEST = 5e-2
 # The Hamiltonian gap, over the objective. For a linear control it is of first order in the error.
 GAP, LINEAR_GAP = 1e-3, 1e-2
 # A span holds the times at which the fault is at least this share of its typical size.
@@ -95,6 +95,22 @@ def _held(conditions: Conditions, i: int) -> tuple[Array, Array]:
     return np.broadcast_to(u + step, shape), np.broadcast_to(gain, shape)
 
 
+def _miss(conditions: Conditions, i: int, other: Array) -> float:
+    """The mean distance of control `i` from `other`, over their mean size."""
+    u, weights = conditions.u[..., i], conditions.points.weights
+    size = np.maximum(np.maximum(np.abs(u), np.abs(other)), SMALLEST * conditions.sizes[i])
+    return float((weights * np.abs(other - u)).sum() / (weights * size).sum())
+
+
+def matches(conditions: Conditions, i: int, optimum: Solution) -> bool:
+    """Whether control `i` is the optimum's, to within the miss that is allowed."""
+    assert optimum.trajectory is not None
+    return (
+        _miss(conditions, i, optimum.trajectory.controls(conditions.points.times[..., 0])[..., i])
+        <= MISS
+    )
+
+
 def control_audit(conditions: Conditions, i: int) -> ControlAudit:
     """How far control `i` is from minimising H, the others staying as they are."""
     strategy, points = conditions.strategy, conditions.points
@@ -109,8 +125,7 @@ def control_audit(conditions: Conditions, i: int) -> ControlAudit:
     gap = float((points.weights * gain).sum() / conditions.course.objective_size)
     miss, fault = np.nan, gain
     if strategy.regular[i]:
-        size = np.maximum(np.maximum(np.abs(u), np.abs(wanted)), SMALLEST * conditions.sizes[i])
-        miss = float((points.weights * distance).sum() / (points.weights * size).sum())
+        miss = _miss(conditions, i, np.where(judged, wanted, u))
         fault = distance if miss > MISS else gain
     if not (miss > MISS or gap > (LINEAR_GAP if strategy.problem.linear[i] else GAP)):
         return ControlAudit(miss, gap, ())

@@ -99,7 +99,7 @@ def violation_table(audit: ScheduleAudit) -> Table:
         ]
         if len(control.spans) > MOST_SPANS:
             lines.append(f"and in {len(control.spans) - MOST_SPANS} more spans")
-        rows.append([name, *measures, "\n".join(lines) or "met"])
+        rows.append([name, *measures, "\n".join(lines) or "no violation"])
     return Table(["Control", "Miss", "Gap", "Pontryagin's conditions"], rows, "lrrl")
 
 
@@ -107,10 +107,11 @@ def beaten(audit: ScheduleAudit) -> str:
     """The news that a schedule is better than our optimum, or nothing."""
     if audit.beaten is None:
         return ""
+    theirs = number(audit.objective_within_bounds, 10)
     return (
         "THIS SCHEDULE BEATS THE OPTIMUM THAT OCP FOUND. It is feasible, and its objective is "
-        f"{number(audit.objective_within_bounds, 10)} against {number(audit.beaten.objective, 10)}"
-        ", so what `ocp solve` and `ocp run` give for this strategy is only a local optimum. Solving "
+        f"{theirs} against {number(audit.beaten.objective, 10)}, "
+        "so what `ocp solve` and `ocp run` give for this strategy is only a local optimum. Solving "
         f"again from the schedule gives {number(audit.optimum.objective, 10) or 'no answer'}, and "
         "the audit compares with that."
     )

@@ -17,45 +17,22 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
-from ocp.errors import InputError, NotApplicableError
-from ocp.solvers.adapt import NEAR, Outcome, Task
-from ocp.solvers.arcs import regular_switches
 from ocp.solvers.candidate import Candidate
 from ocp.solvers.collocation import OBJECTIVE_SIZE
 from ocp.solvers.hamiltonian import Hamiltonian
-from ocp.solvers.integrate import DivergedError
-from ocp.solvers.ipopt import Options, Point
-from ocp.solvers.layout import Clock, Variables, controls_at_nodes
+from ocp.solvers.ipopt import Point
+from ocp.solvers.layout import Clock, Variables, controls_at_nodes, path_hulls
 from ocp.solvers.mesh import Mesh
 from ocp.solvers.nlp import Affine
 from ocp.solvers.piecewise import Array
 from ocp.solvers.problem import Strategy
 from ocp.solvers.pyomo_equations import Block, Frame, Term, add_equations
 from ocp.solvers.pyomo_nl import NlProgram
-from ocp.solvers.refine import halved, refined
 from ocp.solvers.replay import Course, Multipliers, positive
 from ocp.solvers.saturation import from_nodes
-from ocp.solvers.verify import Assessment
 
-# Pyomo finds its differentiation matrix from monomials, and loses a digit with each degree: its
-# rows sum to 2e-11 at this one, and to 1e-9 at degree 9.
-MAX_DEGREE = 7
-# Meshes that are tried. The first is already fine enough for the other transcription.
-MAX_ROUNDS = 6
-# Pyomo builds each node in Python: beyond this many state values, a solve takes minutes.
-MAX_VALUES = 60_000
 # IPOPT stops within this share of a control's range from a bound that it barely presses on.
 AT_BOUND = 1e-3
-# The start has no multipliers, and IPOPT would otherwise move it well inside the bounds.
-COLD: Options = {
-    "mu_init": NEAR,
-    "bound_push": 1e-6,
-    "bound_frac": 1e-6,
-    "slack_bound_push": 1e-6,
-    "slack_bound_frac": 1e-6,
-    "bound_mult_init_method": "mu-based",
-    "constr_mult_init_max": 1e12,
-}
 
 
 def _linear(m: Block, affine: Affine, node: int, column: int = 0) -> Term:
@@ -78,12 +55,13 @@ def _continued(hamiltonian: Hamiltonian, u: Array) -> Array:
 class Transcription:
     """One strategy on a mesh of one degree. `m.v` holds the controls and the times that move."""
 
-    def __init__(self, strategy: Strategy, mesh: Mesh, guess: Candidate) -> None:
+    def __init__(self, strategy: Strategy, mesh: Mesh, guess: Candidate, frozen: bool) -> None:
         self.strategy, self.mesh, self.guess = strategy, mesh, guess
         model, variables = strategy.problem.model, Variables()
         u = mesh.sample(guess.course.controls)
         self.u = controls_at_nodes(variables, strategy, mesh, u, strategy.sizes(abs(u).max(axis=0)))
-        self.clock = Clock(variables, strategy, mesh, False)
+        self.clock = Clock(variables, strategy, mesh, stretch=False, frozen=frozen)
+        hulls = self._hulls(variables, u)
         start, lower, upper = variables.arrays().tolist()
         places, columns = mesh.interval + mesh.position, list(model.controls)
 
@@ -111,12 +89,32 @@ class Transcription:
             for (_, point), constraint in component.items():
                 if point == 0:  # the initial time is not a Radau point
                     constraint.deactivate()
-        self.numbers = range(len(m.q) // len(m.t))
+        paths = self._table(m.paths, strategy.problem.paths.names)
+        for row, terms in hulls.items():
+            if (each := paths[row]) is not None:
+                each.set_value((0.0, each.body + sum(w * m.v[i] for i, w in terms), 0.0))
+        self.numbers = list(m.totals)
+        self._targets = list(map(dict(m.targets.items()).get, strategy.problem.targets.names))
         self.program = NlProgram(m, self._started(np.array(start)))
 
+    def _hulls(self, variables: Variables, u: Array) -> dict[int, list[tuple[int, float]]]:
+        """Where switches move, the terms that hold each path constraint between the nodes too."""
+        mesh, course, problem = self.mesh, self.guess.course, self.strategy.problem
+        found: dict[int, list[tuple[int, float]]] = {}
+        if mesh.pins is None or not len(problem.paths):
+            return found
+        sizes = course.path_sizes
+        values = problem.rates(mesh.sample(course.states), u, mesh.times[:, None])[2] / sizes
+        rows = np.arange(values.size).reshape(values.shape)
+        for part in path_hulls(variables, mesh, problem.paths, rows, values):
+            for row, index, weight in zip(*(each.tolist() for each in part), strict=True):
+                found.setdefault(row, []).append((index, weight * float(sizes[row % len(sizes)])))
+        return found
+
     def _table(self, component: Any, keys: Iterable[object]) -> list[Any]:
-        """A component's entries in the order of an array of shape (nodes, keys)."""
-        return [component[key, point] for point in list(self.m.t)[1:] for key in keys]
+        """A component's entries, or None, in the order of an array of shape (nodes, keys)."""
+        entries = dict(component.items())
+        return [entries.get((key, point)) for point in list(self.m.t)[1:] for key in keys]
 
     def _started(self, v: Array) -> dict[int, float]:
         """Set the variables to the guess, and return the size of each variable and constraint."""
@@ -152,7 +150,7 @@ class Transcription:
             for component in (own, m.component(f"{derivative}_disc_eq")):
                 scale(self._table(component, keys), size / mesh.weights[:, None])
         scale(self._table(m.paths, problem.paths.names), np.tile(course.path_sizes, len(x)))
-        scale(m.targets.values(), course.target_sizes)
+        scale(self._targets, course.target_sizes)
         return sizes
 
     def read(self, point: Point) -> Candidate:
@@ -179,7 +177,7 @@ class Transcription:
         costates = -dual(self._table(m.equations, names)).reshape(x.shape) / mesh.weights[:, None]
         masses = dual(self._table(m.paths, problem.paths.names)).reshape(count, -1)
         densities = masses / mesh.durations[:, None]
-        multipliers = Multipliers(dual(m.targets.values()), mesh.interpolate(densities))
+        multipliers = Multipliers(dual(self._targets), mesh.interpolate(densities))
 
         # Integrals that only outcomes use come last, and are not in the Pyomo model.
         integrands = problem.rates(x, u, t)[1]
@@ -197,62 +195,3 @@ class Transcription:
             u = _continued(Hamiltonian.along(strategy, x, t, costates, weights, densities), u)
         course = replace(course, controls=from_nodes(strategy, mesh, u))
         return Candidate(course, mesh.interpolate(costates), multipliers, mesh, trouble)
-
-
-def collocate(task: Task, mesh: Mesh, guess: Candidate) -> Candidate:
-    """The optimum of Pyomo's transcription on `mesh`, which it gives one degree throughout."""
-    degree = min(mesh.degrees.max(), MAX_DEGREE)
-    if (high := mesh.degrees > degree).any():
-        mesh = mesh.with_breaks(np.union1d(mesh.breaks, mesh.middles[high]))
-    mesh = replace(mesh, degrees=np.full(len(mesh), degree))
-    try:
-        transcription = Transcription(task.strategy, mesh, guess)
-    except InputError:
-        raise
-    except (ArithmeticError, ValueError) as error:
-        raise NotApplicableError(
-            "Pyomo does not apply: a term of the equations is infinite or undefined at some time, "
-            "whatever the states are. Use collocation."
-        ) from error
-    options = {**COLD, "tol": max(task.tolerances.objective / 100, 1e-12)}
-    program = transcription.program
-    return transcription.read(task.ipopt(program, program.start, options))
-
-
-def resolve(task: Task, borrowed: Outcome) -> Outcome:
-    """Solve again from collocation's answer, and refine until the verifier is satisfied."""
-    if borrowed.assessment is None:
-        return Outcome(None, f"collocation found no start for Pyomo, since {borrowed.reason}")
-    strategy, limit = task.strategy, task.tolerances.objective
-    mesh, guess = borrowed.assessment.mesh, borrowed.assessment.restart()
-    best: Assessment | None = None
-    coarser: Assessment | None = None
-    for _ in range(MAX_ROUNDS):
-        if len(mesh) * mesh.degrees.max() * strategy.problem.states > MAX_VALUES:
-            return Outcome(best, "the mesh is too large for Pyomo")
-        if cap := task.exhausted(mesh):
-            return Outcome(best, cap)
-        candidate = collocate(task, mesh, guess)
-        if candidate.trouble:
-            return Outcome(best, candidate.trouble)
-        assert candidate.mesh is not None
-        try:
-            this = Assessment(strategy, candidate, candidate.mesh, task.tolerances)
-            if coarser is not None:
-                change = abs(this.lagrangian - coarser.lagrangian)
-                this.confirmed_change = change / this.course.objective_size
-            if this.verified:
-                return Outcome(this)
-        except DivergedError as error:
-            return Outcome(best, f"under Pyomo's controls, {error}")
-        if best is None or this.rank < best.rank:
-            best = this
-        # Only halving the singular and constrained intervals shows how accurate they are.
-        confirming = this.weak.any() and this.measured_error < limit / 2
-        if confirming and this.evidence.failed_checks == ("error_estimate",):
-            mesh, coarser = halved(this.mesh, this.weak), this
-        else:
-            limits, switches = task.outcome_limits(this), regular_switches(this)
-            mesh, coarser = refined(this, limits, switches, stalled=best is not this), None
-        guess = candidate
-    return Outcome(best, f"{MAX_ROUNDS} rounds of refinement were not enough")

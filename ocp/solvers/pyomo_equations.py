@@ -52,6 +52,18 @@ PYOMO: Arithmetic = {
 }
 
 
+def _term(
+    expression: Expression, names: Mapping[str, Term], totals: Mapping[Call, Term] | None = None
+) -> Term:
+    try:
+        return evaluate(expression, names, PYOMO, totals)
+    except (ArithmeticError, ValueError) as error:  # plain numbers are evaluated at once
+        raise NotApplicableError(
+            "Pyomo does not apply: a term of the equations is infinite or undefined at some time, "
+            "whatever the states are. Use collocation."
+        ) from error
+
+
 @dataclass(frozen=True)
 class Frame:
     """What each point of a ContinuousSet stands for.
@@ -102,7 +114,8 @@ def add_equations(m: Block, model: Model, frame: Frame) -> None:
     sides = [side for each in paths.values() for side in (each.left, each.right)]
     _check_size(model, [*model.equations.values(), *totals, *sides])
 
-    states, numbers = list(model.equations), list(range(len(integrals)))
+    m.states = states = pyo.Set(initialize=list(model.equations))
+    m.totals = numbers = pyo.Set(initialize=range(len(integrals)), dimen=1)
     m.x = pyo.Var(states, m.t, initialize=lambda _, name, __: model.initial[name])
     m.q = pyo.Var(numbers, m.t, initialize=0.0)
     m.dx = DerivativeVar(m.x, wrt=m.t, initialize=0.0)
@@ -117,20 +130,20 @@ def add_equations(m: Block, model: Model, frame: Frame) -> None:
     def names(block: Block, point: float) -> Mapping[str, Term]:
         time = frame.time(block, point)
         found = {**model.parameters, TIME: time}
-        found |= {name: block.x[name, point] for name in states}
+        found |= {name: block.x[name, point] for name in model.equations}
         found |= {name: frame.control(block, name, point) for name in model.controls}
         found |= {k: _on_line(each, time, frame.near(point)) for k, each in model.series.items()}
         for name, definition in model.definitions.items():
-            found[name] = evaluate(definition, found, PYOMO)
+            found[name] = _term(definition, found)
         return found
 
     def at(block: Block, expression: Expression, point: float) -> Term:
-        return evaluate(expression, names(block, point), PYOMO)
+        return _term(expression, names(block, point))
 
     def total(block: Block, expression: Expression) -> Term:
         known: dict[Call, Term] = {call: block.q[k, last] for k, call in enumerate(integrals)}
         known |= {c: at(block, c.arguments[0], last) for c in calls(expression, "final")}
-        return evaluate(expression, names(block, last), PYOMO, known)
+        return _term(expression, names(block, last), known)
 
     def equation(block: Block, name: str, point: float) -> Term:
         rate = at(block, model.equations[name], point)
@@ -158,4 +171,7 @@ def add_equations(m: Block, model: Model, frame: Frame) -> None:
 
 def _relation(constraint: Constraint, difference: Term) -> Term:
     relation = constraint.relation
+    if _plain(difference):  # nothing that is optimised enters it
+        met = {"<=": difference <= 0, ">=": difference >= 0, "==": difference == 0}[relation]
+        return pyo.Constraint.Skip if met else pyo.Constraint.Infeasible
     return None if relation == "<=" else 0.0, difference, None if relation == ">=" else 0.0

@@ -194,7 +194,7 @@ def _cause(strategy: Strategy, settings: SweepSettings, found: TextbookSweep) ->
             )
         if again.status == "unfinished":
             return (
-                f"{cause} Damping {damping:g} stops that, but needs more than "
+                f"{cause} With damping {damping:g} it moves steadily, but has not settled after "
                 f"{again.iterations} iterations."
             )
     return f"{cause} Damping of up to {damping:g} does not cure it."

@@ -1,0 +1,277 @@
+"""`ocp check`: the comparison of methods, and the audit of schedules."""
+
+import json
+import math
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ocp
+from ocp.analysis import check as checking
+from ocp.analysis.schedule_audit import audit_schedule
+from ocp.cli.entry import execute
+from ocp.report.tables import trajectory_csv
+from ocp.solvers.piecewise import Piecewise
+from ocp.solvers.schedule import read_controls
+from ocp.solvers.textbook import textbook_sweep
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+# H is least at u = 0.5 whatever the schedule, and the optimum is 1.
+TRACKING = """
+horizon = 10
+minimize = "1 + integral((u - 0.5)^2 + (v - 0.5)^2)"
+[initial]
+x = 0
+[controls]
+u = "first"
+v = "second"
+[equations]
+x = "u"
+"""
+
+
+@cache
+def optimum(source):
+    return ocp.solve(ocp.load(source))
+
+
+def audited(schedule, best):
+    with np.errstate(all="ignore"):
+        return audit_schedule(schedule, best, lambda _: pytest.fail("the optimum was beaten"))
+
+
+@pytest.fixture
+def audit(tmp_path):
+    def audit(rows, entries=None, **options):
+        (tmp_path / "u.csv").write_text(rows.replace(" ", "\n"))
+        model = ocp.loads(TRACKING).with_entries(entries or {})
+        return ocp.check(model, controls_file=tmp_path / "u.csv", **options)
+
+    return audit
+
+
+@pytest.fixture
+def command(capfd):
+    def command(*arguments):
+        status = execute(["check", *map(str, arguments)])
+        out, err = capfd.readouterr()
+        return status, json.loads(out) if "--json" in arguments else " ".join((out + err).split())
+
+    return command
+
+
+def test_the_methods_side_by_side(command, tmp_path):
+    status, found = command("seir-sei", "--controls", "u1,u3", "--json", "--out", tmp_path)
+    assert (status, found["verdict"]) == (0, "pass")
+    assert list(found["methods"]) == ["collocation", "sweep", "pyomo"]
+    best = found["methods"]["collocation"]["objective"]
+    for name, method in found["methods"].items():
+        assert (method["status"], method["method"]) == ("optimal", name)
+        assert method["objective"] == pytest.approx(best, rel=1e-6)
+    assert list(found["differences"]["sweep"]) == ["u1", "u3"]
+    assert 0 < found["differences"]["sweep"]["u1"]["largest"] < 0.01
+    assert json.loads((tmp_path / "check.json").read_text()) == found
+    assert (tmp_path / "overlay.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_diverging_textbook_sweep_is_a_finding_and_no_fault(command):
+    status, text = command("knowlesi-travellers", "--controls", "u1", "--sweep-steps", 900)
+    assert status == 0
+    assert "textbook sweep diverged" in text
+    assert "RK4 with 900 steps" in text
+
+
+def test_a_sweep_that_does_not_apply_is_no_fault(command):
+    status, found = command(EXAMPLES / "problems/lockdown.toml", "--json")
+    assert (status, found["methods"]["pyomo"]["status"]) == (0, "optimal")
+    assert found["methods"]["sweep"]["status"] == found["textbook"]["status"] == "not_applicable"
+
+
+def test_methods_that_disagree_fail(monkeypatch):
+    attempt = checking.attempt
+
+    def luckier(*arguments, **options):
+        found = attempt(*arguments, **options)
+        return replace(found, objective=0.99) if found.method == "sweep" else found
+
+    monkeypatch.setattr(checking, "attempt", luckier)
+    (fault,) = ocp.check(ocp.loads(TRACKING)).faults
+    assert "differ by 1.0e-02" in fault
+    assert "sweep found the better" in fault
+
+
+def test_an_infeasible_problem_fails():
+    model = ocp.loads(TRACKING).with_entries({"constraints": {"far": "final(x) >= 11"}})
+    assert "infeasible" in ocp.check(model).faults[0]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "seir-sei",
+        "knowlesi-travellers",
+        *(
+            EXAMPLES / f"problems/{n}.toml"
+            for n in ("anti-angiogenesis", "bryson-denham", "fishing")
+        ),
+    ],
+    ids=lambda source: Path(source).stem,
+)
+def test_our_own_trajectory_passes(source, tmp_path):
+    best = optimum(source)
+    (tmp_path / "trajectory.csv").write_text(trajectory_csv(best))
+    found = audited(read_controls(best.model, tmp_path / "trajectory.csv", best.controls), best)
+    assert found.faults == ()
+    assert abs(found.excess_cost) < 1e-5
+    assert all(each.gap < 1e-4 for each in found.controls.values())
+
+
+@pytest.mark.parametrize("source", ["seir-sei", "infective-immigrants", "drug-resistance"])
+def test_a_rounded_textbook_sweep_passes(source):
+    sweep = textbook_sweep(ocp.load(source), tolerance=1e-3)
+    found = audited(Piecewise.lines(sweep.times, sweep.values.round(3)), optimum(source))
+    assert (found.faults, found.notes) == ((), ())
+
+
+def test_rounding_that_a_singular_arc_magnifies_is_excused():
+    best, times = optimum(EXAMPLES / "problems/fishing.toml"), np.linspace(0, 12, 1001)
+    assert audited(Piecewise.lines(times, best.trajectory.controls(times)), best).faults == ()
+
+
+def test_a_wrong_control_fails_even_where_it_costs_next_to_nothing():
+    sweep = textbook_sweep(ocp.load("drug-resistance"))
+    values = sweep.values * np.where(sweep.times[:, None] > 70, [1, 1, 1, 0], 1)
+    found = audited(Piecewise.lines(sweep.times, values), optimum("drug-resistance"))
+    assert found.excess_cost < 1e-4
+    assert found.faults == ("Pontryagin's conditions are violated for u4.",)
+    (span,) = found.controls["u4"].spans
+    assert 65 < span.start <= 70 < span.end
+    assert span.wanted > span.value
+
+
+def test_no_control_on_seir_sei(command, tmp_path):
+    (tmp_path / "u.csv").write_text("0,0,0,0,0\n20,0,0,0,0\n")
+    status, found = command("seir-sei", "--controls-file", tmp_path / "u.csv", "--json")
+    assert (status, found["verdict"]) == (1, "fail")
+    assert found["excess_cost"] == pytest.approx(1.6978, abs=5e-5)
+    assert found["objective"] == pytest.approx(31004.478222, rel=1e-9)
+
+
+def test_random_faults_are_pinned_to_their_control_and_time():
+    best, random = ocp.solve(ocp.loads(TRACKING)), np.random.default_rng(2)
+    for _ in range(6):
+        start, length, i = random.uniform(0.5, 6), random.uniform(0.5, 3), random.integers(2)
+        error = random.choice([-1, 1]) * random.uniform(0.1, 0.5)
+        values = np.full((6, 2), 0.5)
+        values[2:4, i] += error
+        times = np.array([0, start, start, start + length, start + length, 10])
+        found = audited(Piecewise.lines(times, values), best)
+        (span,) = found.controls["uv"[i]].spans
+        assert found.controls["vu"[i]].spans == ()
+        assert (span.start, span.end, span.wanted) == pytest.approx((start, start + length, 0.5))
+        assert found.excess_cost == pytest.approx(error**2 * length)
+        assert found.controls["uv"[i]].gap == pytest.approx(1 - 1 / (1 + error**2 * length))
+
+
+def test_the_excess_cost_of_a_maximum_is_positive(audit):
+    found = audit("0,0.4,0.5 10,0.4,0.5", {"maximize": "2 - integral((u - 0.5)^2 + (v - 0.5)^2)"})
+    assert found.excess_cost == pytest.approx(0.05)
+
+
+def test_the_limit_on_excess_cost_can_be_set(audit):
+    assert audit("0,0.502,0.5 10,0.502,0.5").verdict == "pass"
+    assert audit("0,0.502,0.5 10,0.502,0.5", max_excess=1e-5).verdict == "fail"
+
+
+def test_a_broken_bound_is_reported_with_both_objectives(audit):
+    found = audit("0,1.5,0.5 10,1.5,0.5")
+    assert "u reaches 1.5, above its upper bound of 1" in found.faults[0]
+    assert found.schedule.objective == pytest.approx(11)
+    assert found.schedule.objective_within_bounds == pytest.approx(3.5)
+
+
+def test_controls_outside_the_strategy(audit):
+    assert audit("0,0.5 10,0.5", controls=["v"]).verdict == "pass"
+    assert "not in use" in audit("0,0.5,0.5 10,0.5,0.5", controls=["v"]).faults[0]
+
+
+@pytest.mark.parametrize(
+    ("constraint", "fault"),
+    [("integral(u) <= 4", "broken by 1."), ("x <= 4", "broken by 1, between t = 8")],
+)
+def test_a_broken_constraint_does_not_beat_the_optimum(audit, constraint, fault):
+    found = audit("0,0.5,0.5 10,0.5,0.5", {"constraints": {"cap": constraint}})
+    assert fault in found.faults[0]
+    assert found.excess_cost < 0
+    assert found.schedule.beaten is None
+
+
+def test_a_budget_is_judged_at_its_price(audit):
+    budget = {"constraints": {"cap": "integral(u) <= 4"}}
+    found = audit("0,0.4,0.5 10,0.4,0.5", budget)
+    assert (found.verdict, found.schedule.controls["u"].miss) == (
+        "pass",
+        pytest.approx(0, abs=1e-6),
+    )
+    early, late = audit("0,0.8,0.5 10,0,0.5", budget).schedule.controls["u"].spans
+    assert (early.wanted, late.wanted) == pytest.approx((0.4, 0.4), abs=1e-6)
+    assert early.end < 5 < late.start
+
+
+def test_held_controls(audit):
+    held = {"minimize": "1 + integral((u - t/10)^2 + v^2)", "controls": {"u": {"step": 5}}}
+    assert audit("0,0.25,0 5,0.25,0 5,0.75,0 10,0.75,0", held).verdict == "pass"
+    assert "should be held" in audit("0,0.1,0 10,1,0", held).faults[0]
+    (span,) = audit("0,0.25,0 10,0.25,0", held).schedule.controls["u"].spans
+    assert (span.start, span.end, span.wanted) == pytest.approx((5, 10, 0.75))
+
+
+def test_a_free_horizon(audit):
+    free = {"horizon": {"min": 1, "max": 9}, "minimize": "integral(1 + u^2 + v^2) + 16/final(t)"}
+    assert audit("0,0,0 4,0,0", free).verdict == "pass"
+    assert "a shorter one" in audit("0,0,0 6,0,0", free).faults[-1]
+
+
+def test_a_schedule_under_which_the_model_blows_up(audit):
+    found = audit("0,1,0 10,1,0", {"equations": {"x": "max(u - 0.9, 0)*100*(1 + x^2)"}})
+    assert "overflow" in found.faults[0]
+    assert math.isnan(found.excess_cost)
+
+
+def test_a_schedule_that_beats_our_optimum_is_announced(command, tmp_path):
+    # A well too narrow for any start to feel.
+    well = "- 0.9*exp(-((final(x) - 6.37)/0.001)^2)"
+    (tmp_path / "m.toml").write_text(TRACKING.replace('^2)"', f'^2) {well}"'))
+    (tmp_path / "u.csv").write_text("0,0.637,0.5\n10,0.637,0.5\n")
+    arguments = tmp_path / "m.toml", "--controls-file", tmp_path / "u.csv"
+    assert "BEATS THE OPTIMUM" in command(*arguments)[1]
+    _, found = command(*arguments, "--json")
+    assert found["beats_optimum"]
+    assert found["optimal_objective"] == pytest.approx(0.1 + 10 * 0.137**2, rel=1e-5)
+
+
+def test_adjoints(command):
+    folder = EXAMPLES / "adjoints"
+    arguments = "infective-immigrants", "--json", "--adjoints"
+    status, found = command(*arguments, folder / "infective-immigrants.toml")
+    assert (status, found["verdict"], "methods" in found) == (1, "fail", False)
+    assert "S_h" in found["wrong_adjoints"]
+    status, found = command(*arguments, folder / "infective-immigrants-corrected.toml")
+    assert (status, found["wrong_adjoints"], found["wrong_controls"]) == (0, [], [])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--controls-file", "absent.csv"], "absent.csv"),
+        (["--sweep-damping", "1"], "damping"),
+        (["--max-excess", "-1"], "excess cost"),
+        (["--controls", "u9"], "u9"),
+    ],
+)
+def test_bad_input(command, arguments, message):
+    status, text = command("seir-sei", *arguments)
+    assert (status, message in text) == (2, True)

@@ -1,0 +1,215 @@
+"""The second transcription, and both builds of IPOPT."""
+
+import math
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import ocp
+from ocp.solvers import collocation, pyomo_equations, pyomo_solve
+from ocp.solvers.ipopt import Ipopt
+from ocp.solvers.piecewise import Piecewise
+from ocp.solvers.pyomo_nl import NlProgram
+from ocp.solvers.replay import replay
+from ocp.solvers.solve import attempt
+
+PROBLEMS = Path(__file__).parents[2] / "examples/problems"
+SEIR_SEI = 11492.649086
+BASE = ocp.loads("""
+horizon = 1
+minimize = "integral(x^2 + u^2)"
+[initial]
+x = 1
+[controls]
+u = { min = -inf, max = inf }
+[equations]
+x = "u"
+""")
+RAMP = {"times": [0, 0.3, 1], "values": [0, 3, 3]}
+# The entries that differ from BASE, and the optimum in closed form.
+CASES = {
+    "regulator": ({}, math.tanh(1)),
+    "maximize": ({"maximize": "final(x) - integral(u^2)"}, 1.25),
+    "nonlinear in its integrals": ({"minimize": "integral(u^2)^2 - 4*final(x)"}, -7),
+    "target": ({"minimize": "integral(u^2)", "constraints": {"end": "final(x) >= 3"}}, 4),
+    "mixed path": ({"minimize": "integral((u - 2)^2)", "constraints": {"c": "u <= t"}}, 7 / 3),
+    "free horizon": (
+        {
+            "horizon": {"min": 0.1, "max": 5},
+            "minimize": "integral(1 + u^2)",
+            "constraints": {"end": "final(x) == 3"},
+        },
+        4,
+    ),
+    "held": ({"minimize": "integral((u - t)^2)", "controls": {"u": {"step": 0.25}}}, 1 / 192),
+    "series": ({"minimize": "integral(u^2 - 2*r*u)", "parameters": {"r": RAMP}}, -7.2),
+    "corners in time": (
+        {"minimize": "integral(u^2 - 2*u*(abs(t - 0.5) + min(t, 0.5)))"},
+        -(1 / 8 + 7 / 24),
+    ),
+    "min and max of states": (
+        {"minimize": "integral(max(x, -5)^2 + u^2 + min(x, -1) + abs(x + 9) - x - 8)"},
+        math.tanh(1),
+    ),
+    "least time": (
+        {
+            "horizon": {"min": 0.1, "max": 5},
+            "minimize": "final(t)",
+            "controls": {"u": {"min": -1, "max": 2}},
+            "constraints": {"end": "final(x) >= 4", "idle": "t <= 7"},
+        },
+        1.5,
+    ),
+    "bang-bang under a ceiling": (
+        {
+            "minimize": "integral(-x)",
+            "controls": {"u": {"min": -1, "max": 1}},
+            "constraints": {"ceiling": "x <= 1.5"},
+        },
+        -1.375,
+    ),
+    "bang-bang": (
+        {"minimize": "integral(u/3 - x)", "controls": {"u": {"min": 0, "max": 1}}},
+        -11 / 9,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_closed_forms(case):
+    entries, exact = CASES[case]
+    found = ocp.solve(BASE.with_entries(entries), method="pyomo")
+    assert found.method == "pyomo"
+    assert found.objective == pytest.approx(exact, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("source", "objective"),
+    [
+        ("seir-sei", SEIR_SEI),
+        ("knowlesi-travellers", 51107.36725),
+        (PROBLEMS / "bryson-denham.toml", 4),
+        (PROBLEMS / "lockdown.toml", 0.59490252),
+    ],
+)
+def test_known_optima(source, objective):
+    found = ocp.solve(ocp.load(source), method="pyomo")
+    assert found.objective == pytest.approx(objective, rel=1e-7)
+
+
+def test_the_shadow_price_is_pyomos_own_multiplier():
+    # The optimum is (b - 1)^2 for final(x) >= b.
+    found = ocp.solve(BASE.with_entries(CASES["target"][0]), method="pyomo")
+    assert found.constraints["end"].shadow_price == pytest.approx(4, rel=1e-6)
+
+
+def test_it_converges_back_from_a_wrong_start(monkeypatch):
+    collocate, starts = pyomo_solve.collocate, []
+
+    def misled(task, mesh, guess, frozen):
+        if not starts:
+            wrong = Piecewise.constant(mesh.horizon, np.full(4, 0.5))
+            guess = replace(guess, course=replay(task.strategy.problem, wrong, 1e-8))
+        starts.append(guess.course.objective)
+        return collocate(task, mesh, guess, frozen)
+
+    monkeypatch.setattr(pyomo_solve, "collocate", misled)
+    found = ocp.solve(ocp.load("seir-sei"), method="pyomo")
+    assert starts[0] > 1.1 * SEIR_SEI
+    assert found.objective == pytest.approx(SEIR_SEI, rel=1e-7)
+
+
+def test_it_mends_a_fault_in_casadis_transcription(monkeypatch):
+    """With a wrong weight on the running cost, collocation solves another problem."""
+    block = collocation.Block
+
+    def faulty(function, inputs, rows, weights):
+        running = (rows == 0) & (len(rows) > 1)
+        return block(function, inputs, rows, np.where(running, 1.05, 1) * weights)
+
+    monkeypatch.setattr(collocation, "Block", faulty)
+    model = BASE.with_entries({"minimize": "integral(u^4) - 4*final(x)"})
+    assert attempt(model, tol=1e-6).status != "optimal"
+    assert ocp.solve(model, method="pyomo", tol=1e-6).objective == pytest.approx(-7, rel=1e-6)
+
+
+@pytest.mark.parametrize("objective", ["integral(u^2 + sin(x))", "integral(u^2) + sin(final(x))"])
+def test_it_notices_when_the_two_read_an_expression_differently(monkeypatch, objective):
+    monkeypatch.setitem(pyomo_equations.PYOMO, "sin", lambda x: 1.001 * pyo.sin(x))
+    found = ocp.check(BASE.with_entries({"minimize": objective}))
+    assert found.methods["collocation"].status == "optimal"
+    assert found.methods["pyomo"].status != "optimal"
+    assert found.verdict == "fail"
+
+
+def test_definitions_too_large_to_write_out():
+    chain = {f"d{i + 1}": f"(sin(d{i}) + cos(d{i}))/2" for i in range(20)}
+    model = BASE.with_entries({"definitions": {"d0": "x", **chain}, "equations": {"x": "u + d20"}})
+    with pytest.raises(ocp.NotApplicableError, match="every definition written out"):
+        ocp.pyomo_model(model)
+
+
+def solved(m):
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=12, ncp=4)
+    program = NlProgram(m, {})
+    point = Ipopt()(program, program.start, {"tol": 1e-9})
+    assert point.converged
+    program.load(point.variables, point.multipliers)
+    return pyo.value(m.objective)
+
+
+@pytest.mark.parametrize("case", [name for name in CASES if name != "nonlinear in its integrals"])
+def test_the_users_model_has_the_same_optimum(case):
+    entries, exact = CASES[case]
+    m = ocp.pyomo_model(BASE.with_entries(entries))
+    assert solved(m) == pytest.approx(exact, rel=1e-3 if "bang" in case else 1e-5)
+
+
+def test_the_users_model_can_be_cloned_and_extended():
+    m = ocp.pyomo_model(BASE.with_entries({"minimize": "integral(u^2)"})).clone()
+    m.goal = pyo.Constraint(expr=m.x["x", 1] == 4)
+    assert solved(m) == pytest.approx(9)
+
+
+def test_controls_left_out_of_the_users_model_stay_off():
+    assert solved(ocp.pyomo_model(BASE, [])) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("method", ["collocation", "pyomo"])
+@pytest.mark.parametrize(
+    ("source", "objective"), [("seir-sei", SEIR_SEI), (PROBLEMS / "lockdown.toml", 0.59490252)]
+)
+def test_cyipopt_solves(method, source, objective):
+    pytest.importorskip("cyipopt")
+    found = ocp.solve(ocp.load(source), method=method, nlp_solver="cyipopt")
+    assert found.objective == pytest.approx(objective, rel=1e-7)
+
+
+@pytest.fixture(params=["casadi", "cyipopt"])
+def build(request):
+    pytest.importorskip(request.param)
+    return request.param
+
+
+def test_options_reach_ipopt_in_both_transcriptions(build, capfd):
+    def banners(method):
+        ocp.solve(BASE, method=method, nlp_solver=build, ipopt_options={"print_level": 5})
+        return capfd.readouterr().out.count("Number of Iterations")
+
+    assert 0 < banners("collocation") < banners("pyomo")
+
+
+@pytest.mark.parametrize("option", [{"no_such_option": 1}, {"mu_strategy": "sideways"}])
+def test_a_bad_option_is_named(build, option):
+    with pytest.raises(ocp.InputError, match=f"IPOPT refused.*{next(iter(option))}"):
+        ocp.solve(BASE, nlp_solver=build, ipopt_options=option)
+
+
+def test_without_cyipopt_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cyipopt", None)
+    with pytest.raises(ocp.InputError, match=r"pip install .*\[cyipopt\]"):
+        ocp.solve(BASE, nlp_solver="cyipopt")

@@ -11,15 +11,17 @@ from ocp.solvers.candidate import Candidate
 from ocp.solvers.collocation import Approach
 from ocp.solvers.descent import Pass
 from ocp.solvers.integrate import DivergedError
-from ocp.solvers.refine import first_mesh, halved, probing, refined, unpinned
+from ocp.solvers.refine import first_mesh, guarding, halved, probing, refined, unpinned
 from ocp.solvers.settle import settle
-from ocp.solvers.start import closer
+from ocp.solvers.start import GAIN, closer
 from ocp.solvers.task import Outcome, Task
 from ocp.solvers.verify import GAP_SAFETY, Assessment
 
 MAX_ROUNDS = 30
 # Rounds without halving the error after which refinement is given up.
-PATIENCE = 7
+PATIENCE = 8
+# Rounds of little progress after which the optimiser is taken to profit from the mesh's errors.
+MAX_STALLS = 3
 # Times that IPOPT may fail, or be misled by the mesh, before a start is given up.
 MAX_SETBACKS = 4
 # Rounds spent on the outcomes alone, once the objective is accurate.
@@ -41,7 +43,7 @@ class Refinement:
     def __init__(self, task: Task, start: Pass | Candidate) -> None:
         self.task, self.start = task, start
         self.best: Assessment | None = None
-        self._setbacks = self._outcome_rounds = self._idle = 0
+        self._setbacks = self._outcome_rounds = self._idle = self._stalls = 0
         self._begin()
 
     @property
@@ -53,12 +55,14 @@ class Refinement:
         problem, setbacks, start = self.task.strategy.problem, self._setbacks, self.start
         self._guess = start.candidate if isinstance(start, Pass) else start
         self._mesh = first_mesh(self.task.strategy, self._guess, 1.5**setbacks)
-        self._approach = Approach(stretch=problem.horizon.free)
+        self._approach = Approach(stretch=problem.horizon.free, guarded=setbacks > 0)
+        if setbacks:
+            self._mesh = guarding(self._mesh)
         if self._cold:
             self._guess = replace(self._guess, costates=None)
         if self._guess.costates is None or (problem.constrained and not setbacks):
             self._approach = replace(self._approach, barrier=WIDE_BARRIER)
-        if setbacks and isinstance(start, Pass):
+        if setbacks > 1 and isinstance(start, Pass):
             self._approach = replace(self._approach, reach=REACH / setbacks)
         self._previous: Assessment | None = None
 
@@ -106,6 +110,8 @@ class Refinement:
             return None, f"under the controls found, {error}"
         if isinstance(start, Pass) and not task.strategy.problem.constrained:
             lost = (assessment.course.objective - start.objective) / start.size
+            if lost > GAIN and not self._approach.guarded:
+                return assessment, 'the transcription and its replay disagree'
             if lost > 3 * (assessment.measured_error + assessment.weak_gap.sum()) + 30 * start.rtol:
                 return None, "IPOPT left a better start for a poorer local minimum"
         return assessment, ""
@@ -116,7 +122,7 @@ class Refinement:
             if self._setbacks % 2 == 0:
                 self._mesh = replace(halved(self.best.mesh, slice(None)), pins=None)
             self._guess, self._previous = self.best.candidate, None
-            self._approach = Approach(barrier=WIDE_BARRIER**2, reach=REACH / self._setbacks)
+            self._approach = Approach(WIDE_BARRIER**2, REACH / self._setbacks, guarded=self._approach.guarded)
             return
         if isinstance(self.start, Pass) and not self._cold:
             self.start = closer(self.start, self._setbacks)
@@ -129,7 +135,11 @@ class Refinement:
             assessment.confirm(self._previous)
             assessment = self._previous if self._previous.verified else assessment
         best = self.best
-        self._idle = 0 if best is None or assessment.rank < best.rank / 2 else self._idle + 1
+        improved = best is None or assessment.rank < best.rank / 2 or self._approach.frozen
+        if best and not self.task.strategy.problem.constrained:
+            gain = (best.lagrangian - assessment.lagrangian) / best.course.objective_size
+            improved |= gain > self.task.tolerances.objective
+        self._idle = 0 if improved else self._idle + 1
         if best is None or assessment.verified or (assessment.rank < best.rank and not best.verified):
             self.best = best = assessment
         return best.verified and (best.weak.any() or self._outcomes_done(best))
@@ -149,6 +159,8 @@ class Refinement:
         probe = accurate and bool(assessment.weak.any()) and self._outcomes_done(assessment)
         self._outcome_rounds += accurate or assessment.verified
         stalled = bool(self._previous and error > max(self._previous.measured_error / 3, limit / 2))
+        self._stalls += stalled
+        guarded = self._approach.guarded
         if probe:
             self._mesh = probing(assessment)
         elif pins is not None and GAP_SAFETY * assessment.misplaced_gap > max(
@@ -156,9 +168,12 @@ class Refinement:
         ):
             self._mesh = unpinned(assessment)
         else:
-            self._mesh = refined(assessment, task.outcome_limits(assessment), stalled)
+            limits = task.outcome_limits(assessment)
+            self._mesh = refined(assessment, limits, stalled=stalled, guarded=guarded)
+        if self._stalls >= MAX_STALLS and not task.strategy.problem.constrained:
+            self._mesh, guarded = guarding(self._mesh), True
         self._previous = assessment
         # A replay is feasible on any mesh, unless it misses a constraint.
         constrained = task.strategy.problem.constrained
         self._guess = assessment.candidate if constrained else assessment.restart()
-        self._approach = Approach(reach=self._approach.reach, close=True, frozen=probe)
+        self._approach = replace(self._approach.again(), close=True, frozen=probe, guarded=guarded)

@@ -66,7 +66,7 @@ class Transcription:
     def __init__(
         self, strategy: Strategy, mesh: Mesh, guess: Candidate, approach: Approach
     ) -> None:
-        self.strategy, self.mesh, self.guess = strategy, mesh, guess
+        self.strategy, self.mesh, self.guess, self.approach = strategy, mesh, guess, approach
         problem, course = strategy.problem, guess.course
         count, n = len(mesh.times), problem.states
 
@@ -77,7 +77,7 @@ class Transcription:
         self.x = Affine.of(variables.add(x, sizes), sizes)
         u = mesh.sample(course.controls)
         u_sizes = strategy.sizes(np.abs(u).max(axis=0))
-        self.u = controls_at_nodes(variables, strategy, mesh, u, u_sizes)
+        self.u = controls_at_nodes(variables, strategy, mesh, u, u_sizes, approach.guarded)
         self.clock = clock = Clock(variables, strategy, mesh, approach.stretch, approach.frozen)
         functions = problem.kept(Functions, clock.moves)
         self.integrals = n + np.array(functions.variable, dtype=np.intp)
@@ -181,6 +181,8 @@ class Transcription:
             mesh = replace(mesh, breaks=breaks)
         x, t = self.x(v), mesh.times[:, None]
         u = np.clip(self.u(v), strategy.lower, strategy.upper)
+        for bound in (strategy.lower, strategy.upper):  # a Bernstein sum is only rounded to it
+            u = np.where(np.abs(u - bound) < 1e-14 * np.abs(u), bound, u)
 
         y = np.append(0.0, point.multipliers) * self.unit
         costates = -y[self.rows[1]].reshape(x.shape) / self.sizes
@@ -191,7 +193,7 @@ class Transcription:
         integrands = problem.rates(x, u, t)[1]
         end = np.concatenate([x[-1], mesh.durations @ integrands, [mesh.horizon]])
         course = Course(problem, guess.controls, states, end, mesh.durations @ abs(integrands))
-        if point.converged:
+        if point.converged and not self.approach.guarded:
             weights = course.weights(multipliers)[0, problem.states : -1]
             wanted = Hamiltonian.along(strategy, x, t, costates, weights, densities).unclipped(u)
             # That also undoes what is left of the barrier, which constraints would not forgive.
@@ -223,7 +225,12 @@ class Approach:
     reach: float = math.inf  # how far a control may move, as a share of its size
     stretch: bool = False  # anchors move with a free horizon
     frozen: bool = False  # switch times stay where they are
+    guarded: bool = False  # regular controls get the low degree of singular ones
     close: bool = False  # the guess solved a similar mesh
+
+    def again(self) -> Approach:
+        """For a further solve from the last one's answer, with the same precautions."""
+        return Approach(reach=self.reach, guarded=self.guarded)
 
 
 def collocate(
@@ -235,7 +242,7 @@ def collocate(
     tolerance = max(tol / 100, 1e-12)
     first = {"mu_init": approach.barrier}
     # Newton's method needs a Hamiltonian that curves. And whoever chooses an IPOPT gets it.
-    smooth = not (strategy.linear.any() or len(strategy.problem.paths) or ipopt.chosen)
+    smooth = not (strategy.linear.any() or len(strategy.problem.paths) or ipopt.chosen or approach.guarded)
     point = None
     if smooth and isinstance(start, Point):
         if not approach.close:

@@ -45,7 +45,7 @@ class Variables:
 
 
 def controls_at_nodes(
-    variables: Variables, strategy: Strategy, mesh: Mesh, guess: Array, sizes: Array
+    variables: Variables, strategy: Strategy, mesh: Mesh, guess: Array, sizes: Array, guarded: bool
 ) -> Affine:
     """Each control at each node: fixed, held for a period, on an arc, or free node by node."""
     parts = [Affine.constant(guess[:, :0])]
@@ -55,6 +55,8 @@ def controls_at_nodes(
             parts.append(Affine.constant(np.full((len(u), 1), bounds[0])))
         elif strategy.linear[i] and mesh.pins is not None:
             parts.append(_arcs(variables, mesh, mesh.pins[:, i], u, size, bounds))
+        elif strategy.regular[i] and guarded:
+            parts.append(_arcs(variables, mesh, np.zeros(len(mesh), np.intp), u, size, bounds))
         else:
             shared = np.arange(len(u))
             if strategy.held[i]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ocp.solvers.arcs import regular_switches
 from ocp.solvers.candidate import Candidate
+from ocp.solvers.layout import SINGULAR_DEGREE_DROP
 from ocp.solvers.mesh import MAX_DEGREE, MIN_DEGREE, Mesh
 from ocp.solvers.piecewise import Array, Piecewise, spread
 from ocp.solvers.problem import Mask, Strategy
@@ -125,7 +126,7 @@ def _indicators(assessment: Assessment, outcome_limits: Array, stalled: bool) ->
     return np.nan_to_num(total + blame * drift / (drift.sum() or 1.0) * (drift > 0.1 * drift.max()))
 
 
-def refined(assessment: Assessment, outcome_limits: Array, stalled: bool) -> Mesh:
+def refined(assessment: Assessment, outcome_limits: Array, *, stalled: bool, guarded: bool) -> Mesh:
     """The next mesh: cut at the controls' `switches`, a higher degree where smooth, else split."""
     strategy, mesh = assessment.strategy, assessment.mesh
     indicators = _indicators(assessment, outcome_limits, stalled)
@@ -147,7 +148,9 @@ def refined(assessment: Assessment, outcome_limits: Array, stalled: bool) -> Mes
         if len(junctions):
             cuts.append(junctions)
             degrees[k] = min(degrees[k], FIRST_DEGREE)
-        elif k in kinked and demands[k] < 3:
+        elif guarded and excess > GAIN_PER_DEGREE:
+            cuts.append(density.cuts(start, end, min(math.ceil(excess**0.15), 4)))
+        elif k in kinked and not guarded and demands[k] < 3:
             degrees[k] = max(degrees[k], FIRST_DEGREE)
         elif raised <= MAX_DEGREE and not (strategy.linear.any() and mesh.pins is None):
             degrees[k] = raised
@@ -180,6 +183,11 @@ def _junctions(assessment: Assessment, k: int) -> Array:
     return cuts[(cuts > mesh.breaks[k] + margin) & (cuts < mesh.breaks[k + 1] - margin)]
 
 
+def guarding(mesh: Mesh) -> Mesh:
+    """The mesh with degrees that leave a guarded control at least cubic."""
+    return replace(mesh, degrees=np.maximum(mesh.degrees, SINGULAR_DEGREE_DROP + 3))
+
+
 def probing(assessment: Assessment) -> Mesh:
     """A mesh that is much freer wherever the Hamiltonian gap cannot vouch for the answer."""
     mesh, weak = assessment.mesh, assessment.weak
@@ -190,7 +198,9 @@ def probing(assessment: Assessment) -> Mesh:
 def unpinned(assessment: Assessment) -> Mesh:
     """A mesh on which to look for the arcs afresh, closely where one seems to be missing."""
     mesh = assessment.mesh
-    suspects = assessment.gap > 0.1 * assessment.gap.max()
+    gap, weak = assessment.gap, assessment.weak_gap
+    suspects = (gap > 0.1 * gap.max()) | (weak > max(0.3 * weak.max(), assessment.tolerances.first_order / len(mesh)))
+    suspects |= mesh.widths > 1.5 * mesh.horizon / LINEAR_INTERVALS
     cuts = spread(mesh.breaks, np.linspace(-1, 1, 5))[suspects, 1:-1]
     return replace(mesh.with_breaks(np.union1d(mesh.breaks, cuts)), pins=None)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ocp.solvers.candidate import Candidate
@@ -28,7 +26,7 @@ def settle(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Cand
     if blurred.trouble or mesh.pins is not None or not strategy.linear.any():
         return blurred
     pinned = sharpened(strategy, blurred.mesh, blurred.course.controls)
-    sharp = _moved(task, pinned, blurred, Approach(reach=approach.reach))
+    sharp = _moved(task, pinned, blurred, approach.again())
     import os
     if os.environ.get('DBG'): print('   arcs',[(round(pinned.breaks[k],4),round(sharp.mesh.breaks[k],4),*pinned.pins[k].tolist()) for k in pinned.switches if len(sharp.mesh)==len(pinned)][:12], blurred.course.objective, sharp.course.objective)
     loss = (sharp.course.objective - blurred.course.objective) / blurred.course.objective_size
@@ -40,7 +38,7 @@ def settle(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Cand
 def _moved(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Candidate:
     strategy, ipopt, tol = task.strategy, task.ipopt, task.tolerances.objective
     candidate = collocate(strategy, mesh, guess, approach, ipopt, tol)
-    again = replace(Approach(), reach=approach.reach)
+    again = approach.again()
     for _ in range(MAX_MOVES):
         assert candidate.mesh is not None
         aligned = _aligned(strategy, candidate.mesh, candidate.restrained)

@@ -25,8 +25,8 @@ from ocp.solvers.solution import Evidence
 # The Hamiltonian gap ignores how the states respond. Where they reinforce a change of the
 # controls, the true gain is larger.
 GAP_SAFETY = 2.0
-# Halving intervals removes at least half of their error, so the change is at least the rest.
-CHANGE_SAFETY = 3.0
+# Halving intervals removes at least half of their error, so twice the change bounds it.
+CHANGE_SAFETY = 2.0
 # LSODA's error over a whole run, as a multiple of its tolerance for one step.
 INTEGRATION_GROWTH = 30.0
 

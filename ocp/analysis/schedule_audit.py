@@ -191,18 +191,18 @@ def _with_conditions(audit: ScheduleAudit, strategy: Strategy, course: Course) -
     conditions = conditions_of(strategy, course, audit.optimum)
     names, faults, notes = list(strategy.problem.model.controls), list(audit.faults), []
     controls = {names[i]: control_audit(conditions, int(i)) for i in np.flatnonzero(strategy.free)}
-    # Over a long horizon or a singular arc, the costates magnify a schedule's rounding many times.
-    excused = [
-        name
-        for name, each in controls.items()
-        if each.spans and not faults and matches(conditions, names.index(name), audit.optimum)
-    ]
-    if excused:
-        controls |= {name: replace(controls[name], spans=()) for name in excused}
+    missed = [name for name, each in controls.items() if each.spans]
+    right = [name for name in missed if matches(conditions, names.index(name), audit.optimum)]
+    # A right control misses the conditions when a wrong one has changed the costates, or when a
+    # long horizon or a singular arc magnifies its rounding.
+    if right and (right != missed or not faults):
+        controls |= {name: replace(controls[name], spans=()) for name in right}
+        cause = (
+            "the costates magnify small errors" if right == missed else "other controls are wrong"
+        )
         notes.append(
-            f"The limits are exceeded for {', '.join(excused)} only because the costates magnify "
-            f"small errors: the schedule is within {MISS:.0%} of the verified optimum, so this "
-            "is no fault."
+            f"No fault is counted for {', '.join(right)}: within {MISS:.0%} of the optimum, and "
+            f"beyond the limits only because {cause}."
         )
     if wrong := [name for name, each in controls.items() if each.spans]:
         faults.append(f"Pontryagin's conditions are violated for {', '.join(wrong)}.")

@@ -99,7 +99,7 @@ def violation_table(audit: ScheduleAudit) -> Table:
         ]
         if len(control.spans) > MOST_SPANS:
             lines.append(f"and in {len(control.spans) - MOST_SPANS} more spans")
-        rows.append([name, *measures, "\n".join(lines) or "no violation"])
+        rows.append([name, *measures, "\n".join(lines) or "no fault"])
     return Table(["Control", "Miss", "Gap", "Pontryagin's conditions"], rows, "lrrl")
 
 

@@ -31,9 +31,6 @@ from ocp.solvers.pyomo_nl import NlProgram
 from ocp.solvers.replay import Course, Multipliers, positive
 from ocp.solvers.saturation import from_nodes
 
-# IPOPT stops within this share of a control's range from a bound that it barely presses on.
-AT_BOUND = 1e-3
-
 
 def _linear(m: Block, affine: Affine, node: int, column: int = 0) -> Term:
     terms = zip(affine.weight[node, column].tolist(), affine.index[node, column], strict=True)
@@ -46,10 +43,7 @@ def _continued(hamiltonian: Hamiltonian, u: Array) -> Array:
     All others stay as Pyomo's program left them, for the verifier to judge.
     """
     strategy, wanted = hamiltonian.strategy, hamiltonian.unclipped(u)
-    near = AT_BOUND * strategy.sizes(np.abs(u).max(axis=0))
-    low = np.maximum(u, wanted) < strategy.lower + near
-    high = np.minimum(u, wanted) > strategy.upper - near
-    return np.where(low | high, wanted, u)
+    return np.where(np.clip(wanted, strategy.lower, strategy.upper) == u, wanted, u)
 
 
 class Transcription:
@@ -59,7 +53,8 @@ class Transcription:
         self.strategy, self.mesh, self.guess = strategy, mesh, guess
         model, variables = strategy.problem.model, Variables()
         u = mesh.sample(guess.course.controls)
-        self.u = controls_at_nodes(variables, strategy, mesh, u, strategy.sizes(abs(u).max(axis=0)))
+        sizes = strategy.sizes(abs(u).max(axis=0))
+        self.u = controls_at_nodes(variables, strategy, mesh, u, sizes, guarded=False)
         self.clock = Clock(variables, strategy, mesh, stretch=False, frozen=frozen)
         hulls = self._hulls(variables, u)
         start, lower, upper = variables.arrays().tolist()

@@ -10,6 +10,7 @@ from ocp.solvers.candidate import Candidate
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.ipopt import Options
 from ocp.solvers.mesh import Mesh
+from ocp.solvers.newton import newton
 from ocp.solvers.pyomo_dae import Transcription
 from ocp.solvers.refine import probing, refined
 from ocp.solvers.task import Outcome, Task
@@ -41,9 +42,12 @@ def collocate(task: Task, mesh: Mesh, guess: Candidate, frozen: bool) -> Candida
         mesh = mesh.with_breaks(np.union1d(mesh.breaks, mesh.middles[high]))
     mesh = replace(mesh, degrees=np.full(len(mesh), degree))
     transcription = Transcription(task.strategy, mesh, guess, frozen)
-    options = {**COLD, "tol": max(task.tolerances.objective / 100, 1e-12)}
-    program = transcription.program
-    return transcription.read(task.ipopt(program, program.start, options))
+    program, tolerance = transcription.program, max(task.tolerances.objective / 100, 1e-12)
+    point = task.ipopt(program, program.start, {**COLD, "tol": tolerance})
+    if point.converged and (task.strategy.regular | task.strategy.held).any():
+        # The barrier keeps controls a little off the bounds that they barely press on.
+        point = newton(program, point, tolerance) or point
+    return transcription.read(point)
 
 
 def _unless_poorer(this: Assessment, start: Assessment) -> Outcome:
@@ -89,6 +93,7 @@ def resolve(task: Task, borrowed: Outcome) -> Outcome:
         if this.weak.any() and not failed and this.measured_error < 0.6 * limit:
             mesh, probed = probing(this), this
         else:
-            mesh, probed = refined(this, task.outcome_limits(this), best is not this), None
+            limits = task.outcome_limits(this)
+            mesh, probed = refined(this, limits, stalled=best is not this, guarded=False), None
         guess = candidate
     return Outcome(best, f"{MAX_ROUNDS} rounds of refinement were not enough")

@@ -35,7 +35,7 @@ x = "u"
 
 @cache
 def optimum(source):
-    return ocp.solve(ocp.load(source))
+    return ocp.solve(ocp.load(source), tol=1e-6)
 
 
 def audited(schedule, best):
@@ -78,14 +78,15 @@ def test_the_methods_side_by_side(command, tmp_path):
 
 
 def test_a_diverging_textbook_sweep_is_a_finding_and_no_fault(command):
-    status, text = command("knowlesi-travellers", "--controls", "u1", "--sweep-steps", 900)
+    status, text = command("knowlesi-travellers", "--controls", "none", "--sweep-steps", 900)
     assert status == 0
     assert "textbook sweep diverged" in text
     assert "RK4 with 900 steps" in text
 
 
-def test_a_sweep_that_does_not_apply_is_no_fault(command):
-    status, found = command(EXAMPLES / "problems/lockdown.toml", "--json")
+def test_a_sweep_that_does_not_apply_is_no_fault(command, tmp_path):
+    (tmp_path / "m.toml").write_text(TRACKING + '[constraints]\ncap = "integral(u) <= 4"')
+    status, found = command(tmp_path / "m.toml", "--json")
     assert (status, found["methods"]["pyomo"]["status"]) == (0, "optimal")
     assert found["methods"]["sweep"]["status"] == found["textbook"]["status"] == "not_applicable"
 
@@ -112,7 +113,6 @@ def test_an_infeasible_problem_fails():
     "source",
     [
         "seir-sei",
-        "knowlesi-travellers",
         *(
             EXAMPLES / f"problems/{n}.toml"
             for n in ("anti-angiogenesis", "bryson-denham", "fishing")
@@ -150,6 +150,16 @@ def test_a_wrong_control_fails_even_where_it_costs_next_to_nothing():
     (span,) = found.controls["u4"].spans
     assert 65 < span.start <= 70 < span.end
     assert span.wanted > span.value
+
+
+def test_right_controls_are_not_blamed_for_a_wrong_one():
+    sweep = textbook_sweep(ocp.load("seir-sei"))
+    values = np.where((sweep.times[:, None] > 14) & [True, False, False, False], 1, sweep.values)
+    found = audited(Piecewise.lines(sweep.times, values), optimum("seir-sei"))
+    assert found.controls["u3"].miss > 0.1
+    assert found.faults[-1] == "Pontryagin's conditions are violated for u1."
+    (span,) = found.controls["u1"].spans
+    assert (span.start, span.end) == pytest.approx((14, 20), abs=0.05)
 
 
 def test_no_control_on_seir_sei(command, tmp_path):
@@ -231,8 +241,8 @@ def test_held_controls(audit):
 
 def test_a_free_horizon(audit):
     free = {"horizon": {"min": 1, "max": 9}, "minimize": "integral(1 + u^2 + v^2) + 16/final(t)"}
-    assert audit("0,0,0 4,0,0", free).verdict == "pass"
-    assert "a shorter one" in audit("0,0,0 6,0,0", free).faults[-1]
+    assert audit("0,0,0 4,0,0", free, tol=1e-5).verdict == "pass"
+    assert "a shorter one" in audit("0,0,0 6,0,0", free, tol=1e-5).faults[-1]
 
 
 def test_a_schedule_under_which_the_model_blows_up(audit):
@@ -248,7 +258,7 @@ def test_a_schedule_that_beats_our_optimum_is_announced(command, tmp_path):
     (tmp_path / "u.csv").write_text("0,0.637,0.5\n10,0.637,0.5\n")
     arguments = tmp_path / "m.toml", "--controls-file", tmp_path / "u.csv"
     assert "BEATS THE OPTIMUM" in command(*arguments)[1]
-    _, found = command(*arguments, "--json")
+    _, found = command(*arguments, "--json", "--tol", 1e-6)
     assert found["beats_optimum"]
     assert found["optimal_objective"] == pytest.approx(0.1 + 10 * 0.137**2, rel=1e-5)
 

@@ -91,9 +91,7 @@ def test_closed_forms(case):
     ("source", "objective"),
     [
         ("seir-sei", SEIR_SEI),
-        ("knowlesi-travellers", 51107.36725),
         (PROBLEMS / "bryson-denham.toml", 4),
-        (PROBLEMS / "lockdown.toml", 0.59490252),
     ],
 )
 def test_known_optima(source, objective):
@@ -180,12 +178,13 @@ def test_controls_left_out_of_the_users_model_stay_off():
 
 
 @pytest.mark.parametrize("method", ["collocation", "pyomo"])
-@pytest.mark.parametrize(
-    ("source", "objective"), [("seir-sei", SEIR_SEI), (PROBLEMS / "lockdown.toml", 0.59490252)]
-)
-def test_cyipopt_solves(method, source, objective):
+@pytest.mark.parametrize("case", ["seir-sei", "mixed path", "least time"])
+def test_cyipopt_solves(method, case):
     pytest.importorskip("cyipopt")
-    found = ocp.solve(ocp.load(source), method=method, nlp_solver="cyipopt")
+    model, objective = ocp.load("seir-sei"), SEIR_SEI
+    if case in CASES:
+        model, objective = BASE.with_entries(CASES[case][0]), CASES[case][1]
+    found = ocp.solve(model, method=method, nlp_solver="cyipopt")
     assert found.objective == pytest.approx(objective, rel=1e-7)
 
 

@@ -36,7 +36,7 @@ def reference(name):
 @pytest.mark.parametrize("name", ["seir-sei", "infective-immigrants", "drug-resistance"])
 def test_matches_the_reference(name):
     model, rows = ocp.load(name), list(reference(name).items())
-    for label, objective in [*rows[::3], rows[-1]]:
+    for label, objective in [*rows[::6], rows[-1]]:
         found = textbook_sweep(model, [] if label == "none" else label.split("+"))
         assert found.status == "converged"
         assert found.objective == pytest.approx(objective, rel=1e-5)

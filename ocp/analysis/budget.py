@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ocp.analysis.strategies import Progress, solve_study
-from ocp.analysis.study import Basis, Study, choose_basis
+from ocp.analysis.study import NO_CONTROL, Basis, Study, choose_basis
 from ocp.analysis.workers import Crash, Workers
 from ocp.errors import InputError
 from ocp.model.expressions import TOTALS, calls
@@ -305,15 +305,22 @@ def _purchase(study: Study, basis: Basis, limit: float, solution: Solution) -> P
         return Purchase(limit, solution)
     report = solution.constraints[_name(study.model)]
     sign = 1 if basis.gain else -1
-    slope = sign * report.shadow_price
+    averted = sign * (solution.objective - _idle(study, basis))
+    if abs(averted) <= _noise(solution, solution, basis, study):
+        averted = 0.0
+    # With nothing to spend, every multiplier above the slope fits, so it says nothing.
+    idle = study.solutions[NO_CONTROL]
+    empty = study.frontier[:1] == (NO_CONTROL,) and limit <= idle.outcomes[basis.cost]
+    price = math.nan if empty and not averted else report.shadow_price
+    slope = sign * price
     return Purchase(
         limit,
         solution,
         cost=solution.outcomes[basis.cost],
         burden=solution.objective,
-        averted=sign * (solution.objective - _idle(study, basis)) + 0.0,
+        averted=averted,
         binding=report.binding,
-        shadow_price=report.shadow_price,
+        shadow_price=price,
         icer=1 / slope if slope > 0 else math.nan,
     )
 

@@ -6,6 +6,7 @@ in threads, and the task then runs as it would at home, with one BLAS thread.
 
 from __future__ import annotations
 
+import logging
 import pickle
 import queue
 import time
@@ -58,8 +59,13 @@ class Cluster(Workers):
         with suppress(Exception):  # the scheduler may be gone
             if self._client.status == "running":
                 self._client.run(_release, on_error="ignore", callback_timeout=1)
-        with suppress(Exception):
-            self._client.close(timeout=1)
+        log = logging.getLogger("distributed.client")
+        was, log.disabled = log.disabled, True  # it would log a traceback for the reconnection
+        try:
+            with suppress(Exception):
+                self._client.close(timeout=1)
+        finally:
+            log.disabled = was
 
     def stream(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[tuple[int, Result | Crash]]:
         waiting = enumerate(tasks)

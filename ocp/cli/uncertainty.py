@@ -85,9 +85,10 @@ def uncertainty(
         if not json:
             _show(result)
     if json:
-        if result.failed:
-            terminal.warn(f"{result.failed} of {samples} samples failed.")
-        terminal.print_json({**uncertainty_fields(result), "report": report and str(report)})
+        fields = uncertainty_fields(result)
+        for note in fields["notes"]:
+            terminal.warn(note)
+        terminal.print_json({**fields, "report": report and str(report)})
     elif report:
         terminal.say(f"\nReport: {report}", style="bold", wrap=False)
     if out is None and result.journal:

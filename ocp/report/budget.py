@@ -58,8 +58,9 @@ def findings(curve: BudgetCurve) -> list[str]:
     worst = max(judged.values(), key=lambda each: each.forgone, default=None)
     if worst and worst.forgone > 0 and worst.name != study.best:
         found.append(_verdict(curve, worst, "leaves the most on the table"))
-    last = next((each for each in solved if math.isnan(each.icer)), solved[-1])
-    for each in dict.fromkeys((solved[0], last)):
+    priced = [each for each in solved if math.isfinite(each.shadow_price)]
+    ample = [each for each in priced if math.isnan(each.icer)]
+    for each in dict.fromkeys([*priced[:1], *(ample[:1] or priced[-1:])]):
         margin = f"one more unit of {effect_name(basis)} costs {number(each.icer)}"
         found.append(
             f"A budget of {number(each.budget, 6)} brings {basis.outcome} to "

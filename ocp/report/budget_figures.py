@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -123,7 +122,7 @@ def plot_prices(curve: BudgetCurve) -> Figure:
     known = prices[np.isfinite(prices)]
     if len(known) and known.max() > WIDE * known.min():
         style.log_axis(axes, "y")
-    if slack := [b.budget for b in curve.budgets if b.status == "optimal" and math.isnan(b.icer)]:
+    if slack := [b.budget for b in curve.budgets if b.status == "optimal" and not b.binding]:
         label = "more would buy nothing"
         axes.axvspan(min(slack), max(slack), facecolor="#eeeeee", edgecolor=GREY, label=label)
     _budget_axis(axes, curve)
@@ -146,6 +145,7 @@ def plot_controls(curve: BudgetCurve) -> Figure:
     label = wrapped(with_unit("Budget", model, curve.basis.cost), 36, 1)
     figure.colorbar(scale, ax=axes, label=label, aspect=30)
     for panel, name in zip(axes, names, strict=True):
+        panel.update_datalim([(0, model.controls[name].off)])  # or noise would fill the axis
         for each in solved:
             times = drawing_times(each.solution)
             colour = scale.to_rgba(np.array([each.budget]))[0]

@@ -120,8 +120,7 @@ def _sections(result: Uncertainty) -> Iterator[Section]:
             note=[
                 "EVPI is the net benefit gained, on average, by knowing the uncertain values "
                 "before choosing a strategy. Whichever is chosen, its schedule is taken to adapt "
-                "to the true values. What a fixed schedule loses is the regret, below. The "
-                "table's last two columns cover the thresholds that are drawn."
+                "to the true values. What a fixed schedule loses is the regret, below."
             ],
         )
         yield section(

@@ -159,6 +159,7 @@ def plot_bands(result: Uncertainty) -> Figure:
     for panel, (each, control) in zip(axes, pairs, strict=True):
         band, nominal = each.bands[control], result.nominal.solutions[each.name]
         colour = line_style(list(model.controls).index(control))["color"]
+        panel.update_datalim([(0, model.controls[control].off)])  # or noise would fill the axis
         panel.fill_between(SHARES * end, band.low, band.high, color=colour, alpha=0.25, lw=0)
         panel.plot(SHARES * end, band.median, color=colour)
         if nominal.status == "optimal":

@@ -130,7 +130,7 @@ def cautions(result: Uncertainty) -> list[str]:
                 f"{name} is negative in {negative} of {total} samples. If it cannot be, add "
                 "min = 0 to its distribution."
             )
-    return found + list(result.nominal.notes if result.basis is None else ())
+    return [*found, *result.nominal.notes]
 
 
 def _nominal(result: Uncertainty, name: str) -> float:
@@ -146,10 +146,10 @@ def choice_table(result: Uncertainty) -> Table:
             points = list(group)
             shares = [each.probability[best] for each in points]
             low, high = percent(min(shares)), percent(max(shares))
-            evpi = number(max(each.evpi for each in points))
+            evpi = number(points[0].evpi)
             rows.append([ranges[best], best, low if low == high else f"{low} to {high}", evpi])
     chosen = result.expected and result.expected.recommended
-    header = ["If a unit of effect is worth", "Choose", "Best in samples", "Largest EVPI"]
+    header = ["If a unit of effect is worth", "Choose", "Best in samples", "EVPI at lower end"]
     return Table(header, rows, "llrr", [i for i, row in enumerate(rows) if row[1] == chosen])
 
 

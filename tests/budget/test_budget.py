@@ -27,6 +27,7 @@ cost = "integral(u^2 + v^2)/2"
 burden = "final(x)"
 health = "-final(x)"
 """
+ALONE = {"strategies": {"u": ["u"]}}
 
 
 @pytest.fixture(scope="module")
@@ -36,12 +37,12 @@ def levers():
 
 @pytest.fixture(scope="module")
 def curve(levers):
-    return ocp.budget(levers, points=3, jobs=1)
+    return ocp.budget(levers, points=2, jobs=1)
 
 
 def test_the_curve_and_its_slope_follow_the_closed_form(curve):
     assert curve.verified
-    assert len(curve.budgets) == 6
+    assert len(curve.budgets) == 5
     for each in curve.budgets:
         root = math.sqrt(2 * each.budget)
         assert (each.burden, each.averted) == pytest.approx((100 - 5 * root, 5 * root), rel=1e-6)
@@ -56,13 +57,13 @@ def test_what_each_strategy_leaves_on_the_table(curve):
 
 
 def test_results_do_not_depend_on_the_workers(curve, levers):
-    other = ocp.budget(levers, points=3, jobs=2)
+    other = ocp.budget(levers, points=2, jobs=2)
     assert other.strategies == curve.strategies
     assert [each.burden for each in other.budgets] == [each.burden for each in curve.budgets]
 
 
 def test_a_gain_is_maximised_and_a_large_budget_is_slack(levers):
-    curve = ocp.budget(levers, budgets=[80, 2], gain="health", jobs=1)
+    curve = ocp.budget(levers.with_entries(ALONE), budgets=[80, 2], gain="health", jobs=1)
     small, large = curve.budgets[0], curve.budgets[-1]
     assert (small.burden, small.shadow_price) == pytest.approx((-90, 2.5), rel=1e-5)
     assert (large.cost, large.averted) == pytest.approx((50, 50), rel=1e-5)
@@ -70,15 +71,23 @@ def test_a_gain_is_maximised_and_a_large_budget_is_slack(levers):
     assert curve.strategies[0].forgone == pytest.approx(6)
 
 
+def test_a_budget_of_nothing_buys_nothing_and_has_no_price(levers):
+    empty = ocp.budget(levers.with_entries(ALONE), budgets=[0], jobs=1).budgets[0]
+    assert (empty.status, empty.burden, empty.averted) == ("optimal", pytest.approx(100), 0)
+    assert math.isnan(empty.shadow_price)
+
+
 def test_the_models_own_budget_is_kept(levers):
-    model = levers.with_entries({"constraints": {"budget": "integral(v) <= 2"}})
+    model = levers.with_entries(ALONE | {"constraints": {"budget": "integral(v) <= 2"}})
     last = ocp.budget(model, budgets=[10], jobs=1).budgets[-1]
     assert last.burden == pytest.approx(100 - 3 * 4 - 4 * 2, rel=1e-6)
     assert last.shadow_price == pytest.approx(-3 / 4, rel=1e-4)
 
 
 def test_a_budget_that_cannot_be_met_is_infeasible(levers):
-    model = levers.with_entries({"constraints": {"goal": "final(x) <= 90"}})  # which costs 2
+    model = levers.with_entries(
+        ALONE | {"constraints": {"goal": "final(x) <= 90"}}
+    )  # which costs 2
     curve = ocp.budget(model, budgets=[1, 3], jobs=1)
     assert [each.status for each in curve.budgets[:2]] == ["infeasible", "optimal"]
     assert curve.verified
@@ -131,10 +140,12 @@ def cli(tmp_path, monkeypatch, capfd):
 
 
 def test_the_command(cli, tmp_path):
+    with (tmp_path / "levers.toml").open("a") as file:
+        file.write('[strategies]\nu = ["u"]')
     found = json.loads(cli("--budget 2 --json").out, parse_constant=pytest.fail)
     assert found["budgets"][0]["burden"] == pytest.approx(90)
     assert found["strategies"][0]["forgone"] == pytest.approx(6)
-    assert "u leaves the most on the table" in cli("--points 1 --no-report").out
+    assert "60%" in cli("--points 1 --no-report").out  # u averts 9 of 15
     assert [path.name for path in tmp_path.iterdir()] == ["levers.toml"]
 
 

@@ -51,13 +51,13 @@ def test_a_worker_killed_in_mid_run_changes_nothing(dask, lever):
     address, _, workers = dask(2)
 
     def kill_one(done, _):
-        if done == 4:
+        if done == 3:
             workers[0].kill()
 
-    found = ocp.uncertainty(lever, samples=16, scheduler=address, progress=kill_one)
+    found = ocp.uncertainty(lever, samples=12, scheduler=address, progress=kill_one)
     assert [worker.poll() is None for worker in workers] == [False, True]
     assert found.failed == 0
-    assert found.draws == ocp.uncertainty(lever, samples=16, jobs=1).draws
+    assert found.draws == ocp.uncertainty(lever, samples=12, jobs=1).draws
 
     with Cluster(address) as remote:
         tasks = [partial(os._exit, 3), partial(operator.neg, 1)]

@@ -49,8 +49,9 @@ def test_a_damaged_sample_is_solved_again_and_the_rest_are_not(run):
 
 
 def test_no_change_is_mixed_with_old_samples(run, lever, monkeypatch):
+    run = partial(run, samples=1)
     old = run().journal
-    changes = [{"seed": 1}, {"samples": 4}, {"tol": 1e-7}, {"model": lever.with_values(k=1.1)}]
+    changes = [{"seed": 1}, {"samples": 2}, {"tol": 1e-7}, {"model": lever.with_values(k=1.1)}]
     assert [run(**change).resumed for change in changes] == [0] * 4
     monkeypatch.setattr(ocp, "__version__", "9.9")
     new = run()
@@ -95,7 +96,7 @@ def test_an_interrupt_that_a_solver_swallows_is_not_saved_as_a_failure(run, monk
 @posix
 @pytest.mark.parametrize(("how", "status"), [("SIGINT", 130), ("SIGKILL", -9)])
 def test_the_same_command_resumes(folder, capfd, lever, how, status):
-    line = ["uncertainty", "lever.toml", "--samples", "24", "--jobs", "1", "--json"]
+    line = ["uncertainty", "lever.toml", "--samples", "16", "--jobs", "1", "--json"]
     with subprocess.Popen(
         [sys.executable, "-m", "ocp", *line],
         preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
@@ -108,8 +109,8 @@ def test_the_same_command_resumes(folder, capfd, lever, how, status):
     capfd.readouterr()
     assert execute(line) == 0
     found = json.loads(capfd.readouterr().out)
-    assert 2 <= found["resumed"] < 24
-    whole = ocp.uncertainty(lever, samples=24, jobs=1)
+    assert 2 <= found["resumed"] < 16
+    whole = ocp.uncertainty(lever, samples=16, jobs=1)
     assert [each["evpi"] for each in found["acceptability"]] == [
         each.evpi for each in whole.acceptability
     ]

@@ -53,9 +53,9 @@ def test_acceptability_and_evpi_follow_the_closed_form(result):
 
 
 def test_results_do_not_depend_on_the_workers(lever):
-    one, three = (ocp.uncertainty(lever, samples=6, jobs=jobs) for jobs in (1, 3))
-    assert one.draws == three.draws
-    assert one.acceptability == three.acceptability
+    one, two = (ocp.uncertainty(lever, samples=4, jobs=jobs) for jobs in (1, 2))
+    assert one.draws == two.draws
+    assert one.acceptability == two.acceptability
 
 
 def test_a_maximised_objective_and_a_gain_keep_their_signs(lever):

@@ -19,11 +19,13 @@ from ocp.analysis.violations import (
 )
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
+from ocp.solvers.course import Course
 from ocp.solvers.feasibility import Feasibility
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.piecewise import Piecewise
 from ocp.solvers.problem import Problem, Strategy, compiled
-from ocp.solvers.replay import Course, Quadrature, replay
+from ocp.solvers.quadrature import Quadrature
+from ocp.solvers.replay import replay
 from ocp.solvers.saturation import clipped
 from ocp.solvers.schedule import BrokenBound, broken_bounds
 from ocp.solvers.solution import ConstraintReport, Solution, Trajectory

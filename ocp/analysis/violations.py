@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ocp.solvers.course import Course, Multipliers
 from ocp.solvers.piecewise import Array, Piecewise
 from ocp.solvers.pontryagin import Conditions
 from ocp.solvers.problem import Mask, Strategy
-from ocp.solvers.replay import Course, Multipliers, costates
+from ocp.solvers.replay import costates
 from ocp.solvers.solution import Solution
 
 # The limits let a sweep pass that stopped at the customary tolerance of 1e-3 and was saved with

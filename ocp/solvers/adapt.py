@@ -56,6 +56,8 @@ class Refinement:
         self._guess = start.candidate if isinstance(start, Pass) else start
         self._mesh = first_mesh(self.task.strategy, self._guess, 1.5**setbacks)
         self._approach = Approach(stretch=problem.horizon.free, guarded=setbacks > 0)
+        if isinstance(start, Candidate) and start.costates is not None and not setbacks:
+            self._approach = Approach(close=True)
         if setbacks:
             self._mesh = guarding(self._mesh)
         if self._cold:
@@ -76,9 +78,12 @@ class Refinement:
             assessment, fault = self._assess(candidate)
             latest = assessment or latest
             import os
+
             if os.environ.get("DBG") and assessment:
                 a = assessment
-                print(f"round {len(a.mesh)} {len(a.mesh.times)} J={a.course.objective:.11g} own={candidate.course.objective:.11g} T={a.course.horizon:.7g} meas={a.measured_error:.1e} rep={a.replay_gap:.1e} gap={a.gap.sum():.1e} weak={a.weak_gap.sum():.1e}/{a.weak.sum()} path={a.path_error.sum():.1e} viol={a.feasibility.violation:.1e} out={(a.outcome_errors / task.outcome_limits(a)).max(initial=0):.1e} pins={a.mesh.pins is not None} {self._approach.frozen} {fault}")
+                print(
+                    f"round {len(a.mesh)} {len(a.mesh.times)} J={a.course.objective:.11g} own={candidate.course.objective:.11g} T={a.course.horizon:.7g} meas={a.measured_error:.1e} rep={a.replay_gap:.1e} gap={a.gap.sum():.1e} weak={a.weak_gap.sum():.1e}/{a.weak.sum()} path={a.path_error.sum():.1e} viol={a.feasibility.violation:.1e} out={(a.outcome_errors / task.outcome_limits(a)).max(initial=0):.1e} pins={a.mesh.pins is not None} {self._approach.frozen} {fault}"
+                )
             if fault or assessment is None:
                 if candidate.trouble == "Diverging_Iterates" and self.best is None:
                     return Outcome(None, fault, unbounded=True)
@@ -111,7 +116,7 @@ class Refinement:
         if isinstance(start, Pass) and not task.strategy.problem.constrained:
             lost = (assessment.course.objective - start.objective) / start.size
             if lost > GAIN and not self._approach.guarded:
-                return assessment, 'the transcription and its replay disagree'
+                return assessment, "the transcription and its replay disagree"
             if lost > 3 * (assessment.measured_error + assessment.weak_gap.sum()) + 30 * start.rtol:
                 return None, "IPOPT left a better start for a poorer local minimum"
         return assessment, ""
@@ -122,7 +127,9 @@ class Refinement:
             if self._setbacks % 2 == 0:
                 self._mesh = replace(halved(self.best.mesh, slice(None)), pins=None)
             self._guess, self._previous = self.best.candidate, None
-            self._approach = Approach(WIDE_BARRIER**2, REACH / self._setbacks, guarded=self._approach.guarded)
+            self._approach = Approach(
+                WIDE_BARRIER**2, REACH / self._setbacks, guarded=self._approach.guarded
+            )
             return
         if isinstance(self.start, Pass) and not self._cold:
             self.start = closer(self.start, self._setbacks)
@@ -140,7 +147,11 @@ class Refinement:
             gain = (best.lagrangian - assessment.lagrangian) / best.course.objective_size
             improved |= gain > self.task.tolerances.objective
         self._idle = 0 if improved else self._idle + 1
-        if best is None or assessment.verified or (assessment.rank < best.rank and not best.verified):
+        if (
+            best is None
+            or assessment.verified
+            or (assessment.rank < best.rank and not best.verified)
+        ):
             self.best = best = assessment
         return best.verified and (best.weak.any() or self._outcomes_done(best))
 
@@ -151,7 +162,10 @@ class Refinement:
     def _advance(self, assessment: Assessment) -> None:
         """Choose the next mesh and guess."""
         task, error, limit = self.task, assessment.measured_error, self.task.tolerances.objective
-        failed, pins = set(assessment.evidence.failed_checks) - {"error_estimate"}, assessment.mesh.pins
+        failed, pins = (
+            set(assessment.evidence.failed_checks) - {"error_estimate"},
+            assessment.mesh.pins,
+        )
         if pins is not None and pins[assessment.bound].any():
             # A pinned control leaves a binding constraint's multiplier open, until a probe frees it.
             failed -= {"pontryagin"}

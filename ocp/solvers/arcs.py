@@ -38,7 +38,9 @@ def arcs(assessment: Assessment) -> dict[int, tuple[Arc, ...]]:
         inward = np.minimum(wanted[..., i] - lower, upper - wanted[..., i])
         agreed = np.where(own > 0, np.minimum(own, inward.max(axis=1)), -inward.min(axis=1))
         depths = np.where(checkable[:, i], agreed, np.where(own > 0, own, np.inf))
-        found[i] = _merged(breaks, kinds, depths > np.where(pressed, ROUGH, SHALLOW) * np.ptp(u[..., i]))
+        found[i] = _merged(
+            breaks, kinds, depths > np.where(pressed, ROUGH, SHALLOW) * np.ptp(u[..., i])
+        )
     return found
 
 
@@ -93,5 +95,7 @@ def _mixed_junctions(assessment: Assessment) -> Array:
     held = problem.rates(x, u, t)[2]
     mixed = (free != held).any(axis=0) & (problem.paths.lower < problem.paths.upper)
     times = crossings(mesh.interpolate(free[:, mixed]), np.zeros((1, mixed.sum())))
-    near = assessment.path_excess[mesh.locate(times)].max(axis=1) > -assessment.tolerances.constraints
+    near = (
+        assessment.path_excess[mesh.locate(times)].max(axis=1) > -assessment.tolerances.constraints
+    )
     return times[near]

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ocp.solvers.course import Course, Multipliers, positive
 from ocp.solvers.mesh import Mesh
 from ocp.solvers.piecewise import Array, Piecewise
-from ocp.solvers.replay import Course, Multipliers, positive
 
 # A state far below its peak may still seed an outbreak. It is followed down to this share of the
 # peak, and further while a change of its own size moves the objective by this share.

@@ -17,21 +17,23 @@ import casadi as ca
 import numpy as np
 
 from ocp.solvers.candidate import Candidate
+from ocp.solvers.course import Course, Multipliers, positive
 from ocp.solvers.hamiltonian import Hamiltonian
 from ocp.solvers.ipopt import Ipopt, Point
 from ocp.solvers.layout import Clock, Variables, controls_at_nodes, path_hulls
-from ocp.solvers.mesh import Mesh
+from ocp.solvers.mesh import MAX_DEGREE, Mesh
 from ocp.solvers.newton import newton
 from ocp.solvers.nlp import Affine, Block, BlockProgram, NodeFunction
 from ocp.solvers.piecewise import Array, Indices
 from ocp.solvers.problem import Problem, Strategy
-from ocp.solvers.replay import Course, Multipliers, positive
 from ocp.solvers.saturation import from_nodes
 from ocp.solvers.symbolic import column, symbols
 
 # The objective's size in the program: IPOPT's tolerances are absolute, and a sum over hundreds
 # of nodes should leave each with a gradient well above them.
 OBJECTIVE_SIZE = 100.0
+# Degrees added between IPOPT's rough answer and Newton's. It often saves a round of refinement.
+PROMOTION = 2
 # Where Newton's method can finish, IPOPT only has to find the valley and nearly its floor.
 HANDOVER = {"tol": 1e-3, "constr_viol_tol": 1e-3, "compl_inf_tol": 1e-3}
 
@@ -236,29 +238,36 @@ class Approach:
 def collocate(
     strategy: Strategy, mesh: Mesh, guess: Candidate, approach: Approach, ipopt: Ipopt, tol: float
 ) -> Candidate:
-    """The optimum of the transcription on `mesh`."""
+    """The optimum of the transcription on `mesh`, or on a better mesh that it suggests."""
     transcription = Transcription(strategy, mesh, guess.stretched(mesh.horizon), approach)
     program, start = transcription.program, transcription.point()
-    tolerance = max(tol / 100, 1e-12)
-    first = {"mu_init": approach.barrier}
+    tolerance, first = max(tol / 100, 1e-12), {"mu_init": approach.barrier}
     # Newton's method needs a Hamiltonian that curves. And whoever chooses an IPOPT gets it.
-    smooth = not (strategy.linear.any() or len(strategy.problem.paths) or ipopt.chosen or approach.guarded)
+    rough = strategy.linear.any() or len(strategy.problem.paths) or approach.guarded
     point = None
-    if smooth and isinstance(start, Point):
+    if isinstance(start, Point) and not (rough or ipopt.chosen):
         if not approach.close:
             start = ipopt(program, start, first | HANDOVER)
-            if not start.converged:
-                return transcription.read(start)
+            found = transcription.read(start)
+            if found.trouble:
+                return found
+            if not (strategy.problem.horizon.free or found.restrained):
+                closer = replace(approach, close=True, barrier=Approach.barrier)
+                return collocate(strategy, _promoted(strategy, found), found, closer, ipopt, tol)
         point = newton(program, start, tolerance)
-    import os
-
-    if os.environ.get("DBG") and smooth:
-        print("   newton", len(mesh), len(mesh.times), start.iterations, point and point.iterations)
     if point is None:
         point = ipopt(program, start, first | {"tol": tolerance})
-        its = point.iterations, point.status
         if point.converged and (strategy.regular | strategy.held).any():
             point = newton(program, point, tolerance) or point
-        if os.environ.get("DBG"):
-            print("   ipopt", len(mesh), len(mesh.times), its, point.iterations)
     return transcription.read(point)
+
+
+def _promoted(strategy: Strategy, rough: Candidate) -> Mesh:
+    """A rough answer's mesh with a higher degree, and a break where a control meets a bound."""
+    assert rough.mesh is not None
+    mesh, controls = rough.mesh, rough.course.controls
+    flat = ~controls.coefficients[:, 1:, strategy.regular].any(axis=1)
+    corners = controls.breaks[1:-1][(flat[1:] != flat[:-1]).any(axis=1)]
+    corners = corners[corners < (1 - 1e-3) * mesh.horizon]
+    higher = replace(mesh, degrees=np.minimum(mesh.degrees + PROMOTION, MAX_DEGREE))
+    return higher.through(corners, mesh.breaks[mesh.nearest(strategy.anchors(mesh.horizon))])

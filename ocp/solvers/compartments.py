@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ocp.solvers.course import Course, positive
 from ocp.solvers.piecewise import chebyshev_points
 from ocp.solvers.problem import Mask, Problem
-from ocp.solvers.replay import Course, positive
 
 # Random states at which each compartment's inflow is tried.
 TRIALS = 24

@@ -16,12 +16,13 @@ from functools import cached_property
 import numpy as np
 
 from ocp.solvers.candidate import Candidate
+from ocp.solvers.course import Course, Multipliers
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.penalty import Penalty
 from ocp.solvers.piecewise import Array, Indices, Piecewise, spread
 from ocp.solvers.pontryagin import Conditions
 from ocp.solvers.problem import Strategy, inside
-from ocp.solvers.replay import Course, Multipliers, costates, replay, sizes_that_matter
+from ocp.solvers.replay import costates, replay, sizes_that_matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,17 +122,17 @@ class Pass:
         return max(self.course.objective_size, abs(self.objective))
 
     @cached_property
-    def _conditions(self) -> Conditions:
+    def conditions(self) -> Conditions:
         assert self.candidate.costates is not None
         strategy = self.grid.strategy
         return Conditions(strategy, self.course, self.candidate.costates, self._multipliers)
 
     @cached_property
     def _pieces(self) -> Indices:
-        return self.course.controls.piece(self._conditions.points.middles)
+        return self.course.controls.piece(self.conditions.points.middles)
 
     def _averaged(self, density: Array) -> Array:
-        points, k, times = self._conditions.points, self._pieces, self.grid.times
+        points, k, times = self.conditions.points, self._pieces, self.grid.times
         share = (points.times - times[k, None, None]) / np.diff(times)[k, None, None]
         ends = np.stack([points.pieces(density * (1 - share)), points.pieces(density * share)], 1)
         total = np.bincount(self.grid.index[k].ravel(), ends.ravel(), len(self.values))
@@ -139,13 +140,15 @@ class Pass:
 
     @cached_property
     def gradient(self) -> Array:
-        return self._averaged(self._conditions.slope)
+        return self._averaged(self.conditions.slope)
 
     @cached_property
     def curvature(self) -> Array:
         """∂²H/∂u², but at least so much that a typical step stays within a few ranges."""
-        conditions = self._conditions
-        slope = np.nan_to_num(np.abs(conditions.slope)).mean(axis=(0, 1))
+        conditions = self.conditions
+        strategy, u, slope = self.grid.strategy, conditions.u, np.nan_to_num(conditions.slope)
+        blocked = np.where(slope > 0, u <= strategy.lower, u >= strategy.upper)
+        slope = (np.abs(slope) * ~blocked).mean(axis=(0, 1))
         least = 1e-12 * self.size / self.course.horizon / conditions.sizes**2
         least = np.maximum(least, slope / conditions.sizes * 0.1)
         return self._averaged(np.fmax(np.abs(conditions.curvature), least))
@@ -161,7 +164,7 @@ class Pass:
     @cached_property
     def gap(self) -> Array:
         """Each piece's relative Hamiltonian gap: the gain that controls of any shape promise."""
-        conditions = self._conditions
+        conditions = self.conditions
         pieces = conditions.points.pieces(conditions.gap + conditions.singular_gap)
         return (
             np.bincount(self._pieces, np.nan_to_num(pieces), len(self.grid.times) - 1) / self.size
@@ -169,7 +172,7 @@ class Pass:
 
     def update(self) -> Array:
         """The largest change of each regular control that the classical sweep would make."""
-        conditions = self._conditions
+        conditions = self.conditions
         change = np.abs(conditions.wanted - conditions.u)
         return np.asarray(np.nan_to_num(change).max(axis=(0, 1)))
 
@@ -197,6 +200,8 @@ def descend(
     """The best pass on the same grid, once it promises less than `gain` or has `arrived`."""
     from scipy.optimize import minimize
 
+    if arrived(first) or first.promise < gain:
+        return first
     grid, size, best, count = first.grid, first.size, first, 0
     units = np.sqrt(size / first.curvature)
     start = first.values / units
@@ -209,13 +214,18 @@ def descend(
         try:
             values = np.clip(v * units, *grid.bounds)
             same = np.array_equal(v, start)
-            this = first if same else Pass.of(grid, values, first.rtol, first.penalty, best.candidate)
+            this = (
+                first if same else Pass.of(grid, values, first.rtol, first.penalty, best.candidate)
+            )
+            if this.objective <= best.objective and arrived(this):
+                best = this
+                raise _Done
             gradient = this.gradient
         except DivergedError:  # look like a wall, so that the line search steps back
             return best.objective / size + 10.0, np.zeros(len(v))
         if this.objective <= best.objective:
             best = this
-            if arrived(best) or best.promise < gain:
+            if best.promise < gain:
                 raise _Done
         return this.objective / size, gradient * units / size
 

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ocp.solvers.course import Course, Multipliers
 from ocp.solvers.piecewise import Array, chebyshev_points, spread
-from ocp.solvers.replay import Course, Multipliers
 from ocp.solvers.solution import ConstraintReport
 
 # Points in each piece at which path constraints are checked: three for each term of its series.

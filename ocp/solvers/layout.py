@@ -122,7 +122,9 @@ def path_hulls(
     terms, everywhere = [], np.ones(len(mesh), bool)
     for i in np.flatnonzero(limits.lower < limits.upper):
         bounds = limits.lower[i], limits.upper[i]
-        for nodes, index, matrix in _bernstein(variables, mesh, everywhere, 1, guess[:, i], 1, bounds):
+        for nodes, index, matrix in _bernstein(
+            variables, mesh, everywhere, 1, guess[:, i], 1, bounds
+        ):
             parts = np.broadcast_arrays(rows[nodes, i, None], index[:, None, :], -matrix.T)
             terms.append((parts[0].ravel(), parts[1].ravel(), parts[2].ravel()))
     return terms
@@ -135,7 +137,9 @@ class Clock:
     `stretch`, anchors move too: that finds a free horizon roughly, wherever it lies.
     """
 
-    def __init__(self, variables: Variables, strategy: Strategy, mesh: Mesh, stretch: bool, frozen: bool) -> None:
+    def __init__(
+        self, variables: Variables, strategy: Strategy, mesh: Mesh, stretch: bool, frozen: bool
+    ) -> None:
         horizon, end = strategy.problem.horizon, mesh.horizon
         anchored = np.zeros(len(mesh) + 1, bool)
         if not stretch:

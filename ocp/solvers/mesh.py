@@ -103,8 +103,7 @@ class Mesh:
         return self.breaks[self.interval] + self.widths[self.interval] * self.position
 
     def locate(self, times: Array) -> Indices:
-        found = np.searchsorted(self.breaks, times, side="right") - 1
-        return np.asarray(np.clip(found, 0, len(self) - 1))
+        return self.breaks[1:-1].searchsorted(times, side="right")
 
     def nearest(self, times: Array) -> Indices:
         """The break nearest to each time."""

@@ -38,13 +38,20 @@ def newton(program: Program, start: Point, tolerance: float) -> Point | None:
         curvature = np.bincount(h_rows[~mirrored], hessian[~mirrored], n)
         # A bound or limit is active if the last step overshot it, or a multiplier presses on it.
         wanted = np.where(aim != v, aim, v - slope / np.where(curvature > 0, curvature, 1.0))
-        bound, limit = np.clip(wanted, program.lower, program.upper), np.clip(values + y, *program.limits)
+        bound, limit = (
+            np.clip(wanted, program.lower, program.upper),
+            np.clip(values + y, *program.limits),
+        )
         resting, idle = bound != wanted, (limit == values + y) & ~equations
-        residual = np.concatenate([np.where(resting, v - bound, slope), np.where(idle, y, values - limit)])
+        residual = np.concatenate(
+            [np.where(resting, v - bound, slope), np.where(idle, y, values - limit)]
+        )
         error = np.abs(residual).max()
         if error < tolerance and iteration and (aim == v).all():
             pushes = np.where(resting, -slope, 0.0)
-            return Point(np.where(resting, bound, v), y * ~idle, pushes, "Solve_Succeeded", iteration)
+            return Point(
+                np.where(resting, bound, v), y * ~idle, pushes, "Solve_Succeeded", iteration
+            )
         if iteration == MAX_ITERATIONS or not error < GROWTH * max(least, 1e-3):
             return None
         least = min(least, error)

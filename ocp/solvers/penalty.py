@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocp.solvers.course import Course, Multipliers
 from ocp.solvers.piecewise import Array, Piecewise, chebyshev_points, spread
-from ocp.solvers.problem import Limits
-from ocp.solvers.replay import Course, Multipliers
+from ocp.solvers.problem import Limits, Problem
 
 # Points in each piece at which the paths' penalty is sampled.
 POINTS = 9
@@ -20,6 +20,10 @@ class Penalty:
 
     targets: Array
     paths: Array
+
+    @classmethod
+    def none(cls, problem: Problem) -> Penalty:
+        return cls(np.zeros(len(problem.targets)), np.zeros(len(problem.paths)))
 
     @classmethod
     def scaled(cls, course: Course, size: float, weight: float) -> Penalty:

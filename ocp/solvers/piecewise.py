@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,8 +36,13 @@ def fit_matrix(count: int) -> Array:
 
 def basis(local: Array, count: int) -> Array:
     """The first `count` Chebyshev polynomials at `local` points of [-1, 1], on a new last axis."""
-    angles = np.arccos(np.clip(local, -1.0, 1.0))
+    angles = np.arccos(np.minimum(np.maximum(local, -1.0), 1.0))
     return np.asarray(np.cos(angles[..., None] * np.arange(count)))
+
+
+@lru_cache(maxsize=256)
+def _known_basis(local: bytes, count: int) -> Array:
+    return basis(np.frombuffer(local), count)
 
 
 def spread(breaks: Array, local: Array) -> Array:
@@ -84,8 +89,7 @@ class Piecewise:
         return cls(breaks, series)
 
     def piece(self, times: Array) -> Indices:
-        found = np.searchsorted(self.breaks, times, side="right") - 1
-        return np.asarray(np.clip(found, 0, len(self.breaks) - 2))
+        return self.breaks[1:-1].searchsorted(times, side="right")
 
     def __call__(self, times: ArrayLike, pieces: Indices | None = None) -> Array:
         """Values at `times`, components last. `pieces` settles which side of a break is meant."""
@@ -98,7 +102,9 @@ class Piecewise:
     def on(self, breaks: Array, local: Array) -> Array:
         """Values at `local` points of each piece of finer `breaks`, taken from inside the piece."""
         if len(breaks) == len(self.breaks):
-            return basis(local, self.coefficients.shape[1]) @ self.coefficients
+            return _known_basis(local.tobytes(), self.coefficients.shape[1]) @ self.coefficients
+        if self.coefficients.shape[1] == 1:
+            return self.split(breaks).coefficients.repeat(len(local), axis=1)
         pieces = self.piece((breaks[:-1] + breaks[1:]) / 2)
         start, end = self.breaks[pieces, None], self.breaks[pieces + 1, None]
         inside = (2 * spread(breaks, local) - start - end) / (end - start)
@@ -107,8 +113,10 @@ class Piecewise:
     def split(self, breaks: Array) -> Piecewise:
         """The same function on finer `breaks`."""
         count = self.coefficients.shape[1]
+        if len(breaks) == len(self.breaks):
+            return self
         whole = self.coefficients[self.piece((breaks[:-1] + breaks[1:]) / 2)]
-        if count == 1 or len(breaks) == len(self.breaks):
+        if count == 1 or not whole.size:
             return Piecewise(breaks, whole)
         parts = fit_matrix(count) @ self.on(breaks, chebyshev_points(count))
         varying = whole[:, 1:].any(axis=1, keepdims=True)  # constants stay exact
@@ -118,8 +126,12 @@ class Piecewise:
         """The largest magnitude of each component in each piece."""
         return np.asarray(np.abs(self.on(self.breaks, chebyshev_points(9))).max(axis=1))
 
-    def peaks(self) -> Array:
+    @cached_property
+    def _peaks(self) -> Array:
         return np.asarray(self.sizes().max(axis=0))
+
+    def peaks(self) -> Array:
+        return self._peaks
 
     def components(self, chosen: slice) -> Piecewise:
         return Piecewise(self.breaks, self.coefficients[..., chosen])

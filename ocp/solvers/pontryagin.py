@@ -12,10 +12,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from ocp.solvers.course import Course, Multipliers
 from ocp.solvers.hamiltonian import Hamiltonian
 from ocp.solvers.piecewise import Array, Indices, Piecewise
 from ocp.solvers.problem import Mask, Problem, Strategy
-from ocp.solvers.replay import Course, Multipliers, Quadrature
+from ocp.solvers.quadrature import Quadrature
 from ocp.solvers.symbolic import Kernel, column, symbols
 
 

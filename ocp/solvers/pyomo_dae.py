@@ -19,6 +19,7 @@ from pyomo.dae import ContinuousSet
 
 from ocp.solvers.candidate import Candidate
 from ocp.solvers.collocation import OBJECTIVE_SIZE
+from ocp.solvers.course import Course, Multipliers, positive
 from ocp.solvers.hamiltonian import Hamiltonian
 from ocp.solvers.ipopt import Point
 from ocp.solvers.layout import Clock, Variables, controls_at_nodes, path_hulls
@@ -28,7 +29,6 @@ from ocp.solvers.piecewise import Array
 from ocp.solvers.problem import Strategy
 from ocp.solvers.pyomo_equations import Block, Frame, Term, add_equations
 from ocp.solvers.pyomo_nl import NlProgram
-from ocp.solvers.replay import Course, Multipliers, positive
 from ocp.solvers.saturation import from_nodes
 
 

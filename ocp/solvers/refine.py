@@ -9,11 +9,11 @@ import numpy as np
 
 from ocp.solvers.arcs import regular_switches
 from ocp.solvers.candidate import Candidate
+from ocp.solvers.course import positive
 from ocp.solvers.layout import SINGULAR_DEGREE_DROP
 from ocp.solvers.mesh import MAX_DEGREE, MIN_DEGREE, Mesh
 from ocp.solvers.piecewise import Array, Piecewise, spread
 from ocp.solvers.problem import Mask, Strategy
-from ocp.solvers.replay import positive
 from ocp.solvers.verify import GAP_SAFETY, Assessment
 
 FIRST_DEGREE = 5
@@ -199,7 +199,9 @@ def unpinned(assessment: Assessment) -> Mesh:
     """A mesh on which to look for the arcs afresh, closely where one seems to be missing."""
     mesh = assessment.mesh
     gap, weak = assessment.gap, assessment.weak_gap
-    suspects = (gap > 0.1 * gap.max()) | (weak > max(0.3 * weak.max(), assessment.tolerances.first_order / len(mesh)))
+    suspects = (gap > 0.1 * gap.max()) | (
+        weak > max(0.3 * weak.max(), assessment.tolerances.first_order / len(mesh))
+    )
     suspects |= mesh.widths > 1.5 * mesh.horizon / LINEAR_INTERVALS
     cuts = spread(mesh.breaks, np.linspace(-1, 1, 5))[suspects, 1:-1]
     return replace(mesh.with_breaks(np.union1d(mesh.breaks, cuts)), pins=None)

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import OcpError
+from ocp.solvers.course import positive
 from ocp.solvers.piecewise import Array, Piecewise, chebyshev_points
 from ocp.solvers.problem import compiled, inside
-from ocp.solvers.replay import positive
 from ocp.solvers.solution import Simulation, Solution
 from ocp.solvers.symbolic import Kernel
 

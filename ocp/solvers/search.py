@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from ocp.solvers.adapt import Refinement
 from ocp.solvers.integrate import DivergedError
-from ocp.solvers.task import Outcome, Task
+from ocp.solvers.mild import mild_start
 from ocp.solvers.piecewise import Piecewise
 from ocp.solvers.start import SAME, closer, distance, standstill, starts
+from ocp.solvers.task import Outcome, Task
 from ocp.solvers.verify import Assessment
-
 
 
 def _beats(one: Assessment, other: Assessment) -> bool:
@@ -32,6 +32,10 @@ def search(task: Task, given: Piecewise | None = None) -> Outcome:
         near = distance(strategy, this.course.controls, leader.course.controls) < SAME / 5
         return behind > doubt or (near and not _beats(this, leader))
 
+    if (only := mild_start(strategy)) is not None:
+        outcome = Refinement(task, only).run(futile)
+        if outcome.assessment and outcome.assessment.verified:
+            return outcome
     try:
         found = starts(strategy, given)
     except DivergedError:

@@ -12,7 +12,7 @@ import numpy as np
 from ocp.errors import OcpError
 from ocp.model.expressions import Expression, evaluate
 from ocp.solvers.problem import compiled
-from ocp.solvers.replay import Quadrature
+from ocp.solvers.quadrature import Quadrature
 from ocp.solvers.solution import Solution
 from ocp.solvers.symbolic import CASADI, Kernel, Symbolic, Symbols, column, symbols
 

@@ -28,7 +28,22 @@ def settle(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Cand
     pinned = sharpened(strategy, blurred.mesh, blurred.course.controls)
     sharp = _moved(task, pinned, blurred, approach.again())
     import os
-    if os.environ.get('DBG'): print('   arcs',[(round(pinned.breaks[k],4),round(sharp.mesh.breaks[k],4),*pinned.pins[k].tolist()) for k in pinned.switches if len(sharp.mesh)==len(pinned)][:12], blurred.course.objective, sharp.course.objective)
+
+    if os.environ.get("DBG"):
+        print(
+            "   arcs",
+            [
+                (
+                    round(pinned.breaks[k], 4),
+                    round(sharp.mesh.breaks[k], 4),
+                    *pinned.pins[k].tolist(),
+                )
+                for k in pinned.switches
+                if len(sharp.mesh) == len(pinned)
+            ][:12],
+            blurred.course.objective,
+            sharp.course.objective,
+        )
     loss = (sharp.course.objective - blurred.course.objective) / blurred.course.objective_size
     # Path constraints are looser on a blurred mesh, which holds them at its nodes only.
     worse = loss > SHARPENING_LOSS and not len(strategy.problem.paths)

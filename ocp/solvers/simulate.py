@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from ocp.model.model import Model
 from ocp.solvers.feasibility import Feasibility
 from ocp.solvers.piecewise import Piecewise
-from ocp.model.model import Model
 from ocp.solvers.problem import compiled
 from ocp.solvers.replay import replay
 from ocp.solvers.solution import Simulation, Trajectory

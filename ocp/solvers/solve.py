@@ -11,7 +11,6 @@ import numpy as np
 from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.solvers import infeasible
-from ocp.solvers.task import MAX_SECONDS, Outcome, Task
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.ipopt import Ipopt, Options
 from ocp.solvers.piecewise import Array, Piecewise
@@ -21,6 +20,7 @@ from ocp.solvers.search import search
 from ocp.solvers.solution import Solution, SolveError
 from ocp.solvers.start import starts
 from ocp.solvers.sweep import sweep
+from ocp.solvers.task import MAX_SECONDS, Outcome, Task
 from ocp.solvers.uncontrolled import uncontrolled
 from ocp.solvers.verdict import solution
 from ocp.solvers.verify import Tolerances
@@ -146,7 +146,7 @@ def _attempt(
         elif method == "sweep":
             outcome = sweep(task, given)
         elif method == "pyomo":
-            from ocp.solvers.pyomo_dae import resolve
+            from ocp.solvers.pyomo_solve import resolve
 
             outcome = resolve(task, search(task, given))
         else:

@@ -9,22 +9,23 @@ from itertools import chain
 import numpy as np
 
 from ocp.solvers.candidate import Candidate
+from ocp.solvers.course import Course, Multipliers
 from ocp.solvers.descent import Grid, Pass, deepen, descend
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.penalty import Penalty
 from ocp.solvers.piecewise import Array, Piecewise
 from ocp.solvers.problem import Strategy
-from ocp.solvers.replay import ROUGH, Course, Multipliers
+from ocp.solvers.replay import ROUGH
 
 # Straight pieces of the first controls: enough to tell one kind of policy from another.
-PIECES = 6
+PIECES = 4
 # The relative gain at which a start is close enough for Newton's method on most problems.
 GAIN = 1e-3
 PASSES = 25
 # An unbounded control also starts this many times further out than its costates ask.
 FAR = 5.0
 # Controls this close, as a root mean square share of their range, are in the same valley.
-SAME = 0.1
+SAME = 0.15
 # A start that is this much worse than the best, relatively, after descending is a poorer valley.
 HOPELESS = 0.05
 # The first penalty is mild: a stiff one makes descent slow, and IPOPT meets the constraints anyway.
@@ -46,7 +47,10 @@ def _shapes(strategy: Strategy, end: float) -> list[Piecewise]:
     high = np.where(np.isfinite(upper), upper, off + reach)
     levels = [high, off, low, (low + high) / 2]
     if np.isfinite(reach).any():
-        levels += [np.where(np.isfinite(reach), np.clip(off + FAR * side * reach, lower, upper), off) for side in (1, -1)]
+        levels += [
+            np.where(np.isfinite(reach), np.clip(off + FAR * side * reach, lower, upper), off)
+            for side in (1, -1)
+        ]
     lines = [(u, u) for k, u in enumerate(levels) if not any((u == o).all() for o in levels[:k])]
     if problem.constrained or strategy.linear.any() or np.isfinite(reach).any():
         lines += [(high, low), (low, high)]
@@ -86,8 +90,7 @@ def distance(strategy: Strategy, one: Piecewise, other: Piecewise) -> float:
 
 def _passes(strategy: Strategy, families: list[list[Piecewise]]) -> list[list[Pass]]:
     """A pass, with no penalty yet, under each schedule that the equations survive."""
-    problem, failure = strategy.problem, None
-    none = Penalty(np.zeros(len(problem.targets)), np.zeros(len(problem.paths)))
+    none, failure = Penalty.none(strategy.problem), None
     found: list[list[Pass]] = [[] for _ in families]
     for passes, family in zip(found, families, strict=True):
         for schedule in family:
@@ -105,7 +108,9 @@ def _passes(strategy: Strategy, families: list[list[Piecewise]]) -> list[list[Pa
 def starts(strategy: Strategy, given: Piecewise | None = None) -> list[Pass]:
     """A start in each promising valley that descents from simple controls find, best first."""
     problem, ends = strategy.problem, _horizons(strategy)
-    families = [[shape.stretched(end) for end in sorted(ends)] for shape in _shapes(strategy, ends[0])]
+    families = [
+        [shape.stretched(end) for end in sorted(ends)] for shape in _shapes(strategy, ends[0])
+    ]
     tried = _passes(strategy, families + ([] if given is None else [[given]]))
     mild = stiff = tried[0][0].penalty
     if problem.constrained:
@@ -172,7 +177,7 @@ def closer(start: Pass, depth: int) -> Pass:
     with suppress(DivergedError):
         if start.grid.strategy.problem.constrained:
             start = start.under(start.penalty.stiffer(math.sqrt(STIFFER)))
-        return deepen(start, gain=GAIN / 30**depth, levels=3 + depth, passes=PASSES, pieces=150)
+        return deepen(start, gain=10 * GAIN / 100**depth if depth < 2 else GAIN / 30**depth, levels=3 + depth, passes=PASSES, pieces=150)
     return start
 
 
@@ -181,7 +186,7 @@ def standstill(strategy: Strategy) -> Candidate:
     problem, end = strategy.problem, _horizons(strategy)[0]
     u = np.clip(problem.off, strategy.lower, strategy.upper)
     q = end * np.nan_to_num(problem.rates(problem.initial, u, np.zeros(1))[1])
-    controls = Piecewise.constant(end, u).split(np.linspace(0, end, 8 * PIECES + 1))
+    controls = Piecewise.constant(end, u).split(np.linspace(0, end, 48 + 1))
     states = Piecewise.constant(end, problem.initial)
     course = Course(problem, controls, states, np.concatenate([problem.initial, q, [end]]), abs(q))
     return Candidate(course, None, Multipliers.zero(problem, end))

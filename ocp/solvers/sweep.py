@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from ocp.errors import NotApplicableError
-from ocp.solvers.task import Outcome, Task
 from ocp.solvers.descent import deepen
 from ocp.solvers.mesh import Mesh
 from ocp.solvers.piecewise import Piecewise
 from ocp.solvers.problem import Strategy
 from ocp.solvers.start import starts
+from ocp.solvers.task import Outcome, Task
 from ocp.solvers.verify import GAP_SAFETY, Assessment
 
 # Grids that are tried, passes on each, and straight pieces after which no grid is refined.

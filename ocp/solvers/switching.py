@@ -47,7 +47,9 @@ class _Blurred:
     def _time_at(self, pin: int, other: float, members: Indices) -> float:
         """How long to stay at a bound, and else at `other`, to spend what these intervals spend."""
         shares = (self.u[members] - other) / (self._bound(pin) - other)
-        return float(np.clip(shares @ self.mesh.widths[members], 0, self.mesh.widths[members].sum()))
+        return float(
+            np.clip(shares @ self.mesh.widths[members], 0, self.mesh.widths[members].sum())
+        )
 
     def arcs(self, pins: Indices) -> tuple[list[tuple[float, int]], list[int]]:
         """When each arc starts, with its pin; and the breaks to drop."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any, TypeAlias
@@ -67,7 +68,7 @@ class Kernel:
     def __call__(self, *arrays: Array) -> list[Array]:
         """The first array sets the leading shape; the others broadcast to it."""
         shape = arrays[0].shape[:-1]
-        given, found, run, _ = self._bind(int(np.prod(shape)))
+        given, found, run, _ = self._bind(math.prod(shape))
         view = given.reshape(*shape, -1)
         for array, start, end in zip(arrays, self._inputs[:-1], self._inputs[1:], strict=True):
             view[..., start:end] = array

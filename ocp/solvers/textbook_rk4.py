@@ -9,10 +9,12 @@ from contextlib import suppress
 import casadi as ca
 import numpy as np
 
+from ocp.solvers.course import positive
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.piecewise import Array, Piecewise
 from ocp.solvers.problem import Problem, Strategy
-from ocp.solvers.replay import ROUGH, Quadrature, positive, replay
+from ocp.solvers.quadrature import Quadrature
+from ocp.solvers.replay import ROUGH, replay
 from ocp.solvers.symbolic import Kernel, Symbolic, column, symbols
 
 # A pass holds every step in memory, and a sweep of this many takes minutes.

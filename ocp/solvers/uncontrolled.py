@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.solvers.task import Task
 from ocp.solvers.candidate import Candidate
+from ocp.solvers.course import Multipliers
 from ocp.solvers.mesh import Mesh
 from ocp.solvers.piecewise import Piecewise
-from ocp.solvers.replay import Multipliers, replay
+from ocp.solvers.replay import replay
+from ocp.solvers.task import Task
 from ocp.solvers.verify import Assessment
 
 

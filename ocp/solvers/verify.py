@@ -14,12 +14,13 @@ import numpy as np
 
 from ocp.solvers.candidate import Candidate
 from ocp.solvers.compartments import most_negative
+from ocp.solvers.course import Multipliers
 from ocp.solvers.feasibility import Feasibility
 from ocp.solvers.mesh import Mesh
 from ocp.solvers.piecewise import Array, Indices, Piecewise
 from ocp.solvers.pontryagin import Conditions
 from ocp.solvers.problem import Mask, Strategy
-from ocp.solvers.replay import Multipliers, costates, replay, sizes_that_matter
+from ocp.solvers.replay import costates, replay, sizes_that_matter
 from ocp.solvers.solution import Evidence
 
 # The Hamiltonian gap ignores how the states respond. Where they reinforce a change of the

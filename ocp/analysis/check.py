@@ -17,6 +17,7 @@ from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
 from ocp.solvers.ipopt import Options
 from ocp.solvers.piecewise import Piecewise, spread
+from ocp.solvers.problem import Strategy, compiled
 from ocp.solvers.schedule import read_controls
 from ocp.solvers.solution import Solution
 from ocp.solvers.solve import attempt
@@ -151,6 +152,11 @@ def _with_adjoints(found: Check, path: str | os.PathLike[str]) -> Check:
 
 def _with_methods(found: Check, solve: Callable[..., Solution]) -> Check:
     """The sweep has its own start, so that it owes nothing to collocation."""
+    problem = compiled(found.model)
+    if not (Strategy.of(problem, found.controls).free.any() or problem.horizon.free):
+        return replace(
+            found, notes=("There is nothing to optimise, so every method only simulates.",)
+        )
     methods, skipped = dict(found.methods), {}
     for method, start in (("sweep", None), ("pyomo", methods["collocation"])):
         try:
@@ -200,7 +206,7 @@ def _judged(found: Check, agreement: float) -> Check:
     """A second method that falls short of the tolerance but agrees all the same is no fault."""
     best = found.methods["collocation"]
     faults: list[str] = []
-    notes: list[str] = []
+    notes = list(found.notes)
     for name, each in found.methods.items():
         gap = found.gaps.get(name, math.nan)
         if each.status != "optimal":

@@ -31,6 +31,9 @@ from ocp.solvers.pyomo_equations import Block, Frame, Term, add_equations
 from ocp.solvers.pyomo_nl import NlProgram
 from ocp.solvers.saturation import from_nodes
 
+# An integral worth less than this share of its total need not be accurate relative to itself.
+NEGLIGIBLE = 1e-3
+
 
 def _linear(m: Block, affine: Affine, node: int, column: int = 0) -> Term:
     terms = zip(affine.weight[node, column].tolist(), affine.index[node, column], strict=True)
@@ -44,6 +47,15 @@ def _continued(hamiltonian: Hamiltonian, u: Array) -> Array:
     """
     strategy, wanted = hamiltonian.strategy, hamiltonian.unclipped(u)
     return np.where(np.clip(wanted, strategy.lower, strategy.upper) == u, wanted, u)
+
+
+def _integral_sizes(course: Course) -> Array:
+    """An integral that all but vanishes is sized by what would move the objective or a target."""
+    sizes = np.append(course.objective_size, course.target_sizes)[:, None]
+    slopes = np.abs(course.gradients[: len(sizes), course.problem.states : -1])
+    leverage = (slopes / sizes).max(axis=0)
+    least = np.divide(NEGLIGIBLE, leverage, where=leverage > 0, out=np.zeros(len(leverage)))
+    return positive(np.maximum(course.integral_sizes, least))
 
 
 class Transcription:
@@ -120,7 +132,7 @@ class Transcription:
         dq = problem.rates(x, self.u(v), mesh.times[:, None])[1][:, :count]
         q = np.cumsum(dq * mesh.durations[:, None], axis=0)
         x_sizes = np.maximum(np.maximum.reduceat(abs(x), mesh.first), guess.floors)[mesh.interval]
-        q_sizes = np.broadcast_to(positive(course.integral_sizes)[:count], q.shape)
+        q_sizes = np.broadcast_to(_integral_sizes(course)[:count], q.shape)
 
         sizes = {id(m.objective): course.objective_size / OBJECTIVE_SIZE}
 

@@ -80,6 +80,7 @@ def test_the_methods_side_by_side(command, tmp_path):
 def test_a_diverging_textbook_sweep_is_a_finding_and_no_fault(command):
     status, text = command("knowlesi-travellers", "--controls", "none", "--sweep-steps", 900)
     assert status == 0
+    assert "no other method applies" in text
     assert "textbook sweep diverged" in text
     assert "RK4 with 900 steps" in text
 

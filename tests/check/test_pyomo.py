@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pytest
 
 import ocp
-from ocp.solvers import collocation, pyomo_equations, pyomo_solve
+from ocp.solvers import adapt, collocation, pyomo_equations, pyomo_solve
 from ocp.solvers.ipopt import Ipopt
 from ocp.solvers.piecewise import Piecewise
 from ocp.solvers.pyomo_nl import NlProgram
@@ -45,6 +45,7 @@ CASES = {
         },
         4,
     ),
+    "vanishing integral": ({"minimize": "1 + integral((u - 0.3)^2)"}, 1),
     "held": ({"minimize": "integral((u - t)^2)", "controls": {"u": {"step": 0.25}}}, 1 / 192),
     "series": ({"minimize": "integral(u^2 - 2*r*u)", "parameters": {"r": RAMP}}, -7.2),
     "corners in time": (
@@ -130,6 +131,7 @@ def test_it_mends_a_fault_in_casadis_transcription(monkeypatch):
         return block(function, inputs, rows, np.where(running, 1.05, 1) * weights)
 
     monkeypatch.setattr(collocation, "Block", faulty)
+    monkeypatch.setattr(adapt, "MAX_ROUNDS", 2)  # no mesh would help
     model = BASE.with_entries({"minimize": "integral(u^4) - 4*final(x)"})
     assert attempt(model, tol=1e-6).status != "optimal"
     assert ocp.solve(model, method="pyomo", tol=1e-6).objective == pytest.approx(-7, rel=1e-6)
@@ -138,6 +140,7 @@ def test_it_mends_a_fault_in_casadis_transcription(monkeypatch):
 @pytest.mark.parametrize("objective", ["integral(u^2 + sin(x))", "integral(u^2) + sin(final(x))"])
 def test_it_notices_when_the_two_read_an_expression_differently(monkeypatch, objective):
     monkeypatch.setitem(pyomo_equations.PYOMO, "sin", lambda x: 1.001 * pyo.sin(x))
+    monkeypatch.setattr(pyomo_solve, "MAX_ROUNDS", 2)  # no mesh would help
     found = ocp.check(BASE.with_entries({"minimize": objective}))
     assert found.methods["collocation"].status == "optimal"
     assert found.methods["pyomo"].status != "optimal"

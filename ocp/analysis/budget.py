@@ -226,7 +226,7 @@ def _spaced(study: Study, points: int) -> list[float]:
 def _solve(
     study: Study, basis: Basis, limits: list[float], workers: Workers, progress: Progress | None
 ) -> dict[float, Solution]:
-    """Solve each budget from the best strategy that it affords.
+    """Solve each budget from the solver's own starts, since the strategies aim at something else.
 
     A budget can copy any schedule that it affords. So one that fails, or does worse than such a
     schedule, is solved again from the best of them, and is not optimal if it still does worse.
@@ -255,15 +255,14 @@ def _solve(
                 )
             yield limit, replace(result, model=models[limit])
 
-    first = {limit: rival(limit) for limit in limits}
-    for limit, solution in solved(first):
+    for limit, solution in solved(dict.fromkeys(limits)):
         found[limit] = solution
         if progress:
             progress(len(found), len(limits))
     again = {
         limit: start
         for limit in limits
-        if (start := rival(limit)) is not first[limit]
+        if (start := rival(limit)) is not None
         and _judged(found[limit], start, basis, study).status != "optimal"
     }
     found |= {limit: s for limit, s in solved(again) if s.status == "optimal"}

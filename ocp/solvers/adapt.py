@@ -44,6 +44,7 @@ class Refinement:
         self.task, self.start = task, start
         self.best: Assessment | None = None
         self._setbacks = self._outcome_rounds = self._idle = self._stalls = 0
+        self._warnings: list[Candidate] = []  # what really happened where a mesh misled IPOPT
         self._begin()
 
     @property
@@ -54,7 +55,7 @@ class Refinement:
     def _begin(self) -> None:
         problem, setbacks, start = self.task.strategy.problem, self._setbacks, self.start
         self._guess = start.candidate if isinstance(start, Pass) else start
-        self._mesh = first_mesh(self.task.strategy, self._guess, 1.5**setbacks)
+        self._mesh = first_mesh(self.task.strategy, [self._guess, *self._warnings], 1.5**setbacks)
         self._approach = Approach(stretch=problem.horizon.free, guarded=setbacks > 0)
         if isinstance(start, Candidate) and start.costates is not None and not setbacks:
             self._approach = Approach(close=True)
@@ -91,6 +92,8 @@ class Refinement:
                 infeasible = candidate.trouble in INFEASIBLE
                 if self._setbacks > ((1 if task.feasible else 0) if infeasible else MAX_SETBACKS):
                     return Outcome(self.best or latest, fault, infeasible)
+                if assessment and np.isfinite(assessment.measured_error):
+                    self._warnings = [assessment.restart()]
                 self._recover()
             elif self._accept(assessment) or futile(assessment):
                 return Outcome(self.best)

@@ -75,6 +75,13 @@ def regular_switches(assessment: Assessment) -> Array:
     if missed.any():
         beyond = conditions.points.through(np.where(missed[:, None], wanted - u, 1.0))
         found += crossings(beyond, np.zeros((1, u.shape[-1]))).tolist()
+    if strategy.problem.moving_corners.any():
+        points, x = conditions.points, conditions.hamiltonians[0].x
+        values = strategy.problem.corner_values(x, u, points.times)[0][..., strategy.problem.moving_corners]
+        # Not where the trajectory slides along a corner.
+        crossed = crossings(points.through(values), np.zeros((1, values.shape[-1])))
+        where = mesh.locate(crossed)
+        found += crossed[np.bincount(where, minlength=len(mesh))[where] == 1].tolist()
     return np.sort(np.append(found, _mixed_junctions(assessment)))
 
 

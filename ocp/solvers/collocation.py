@@ -13,53 +13,31 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import casadi as ca
 import numpy as np
 
 from ocp.solvers.candidate import Candidate
 from ocp.solvers.course import Course, Multipliers, positive
+from ocp.solvers.functions import Functions
 from ocp.solvers.hamiltonian import Hamiltonian
 from ocp.solvers.ipopt import Ipopt, Point
 from ocp.solvers.layout import Clock, Variables, controls_at_nodes, path_hulls
 from ocp.solvers.mesh import MAX_DEGREE, Mesh
-from ocp.solvers.newton import newton
-from ocp.solvers.nlp import Affine, Block, BlockProgram, NodeFunction
+from ocp.solvers.newton import newton, reduced
+from ocp.solvers.nlp import Affine, Block, BlockProgram
 from ocp.solvers.piecewise import Array, Indices
-from ocp.solvers.problem import Problem, Strategy
+from ocp.solvers.problem import Strategy
 from ocp.solvers.saturation import from_nodes
-from ocp.solvers.symbolic import column, symbols
 
 # The objective's size in the program: IPOPT's tolerances are absolute, and a sum over hundreds
 # of nodes should leave each with a gradient well above them.
 OBJECTIVE_SIZE = 100.0
+# With more states, IPOPT's symmetric solver beats the general one of Newton's method by more than
+# the iterations that it saves.
+NEWTON_STATES = 24
 # Degrees added between IPOPT's rough answer and Newton's. It often saves a round of refinement.
 PROMOTION = 2
 # Where Newton's method can finish, IPOPT only has to find the valley and nearly its floor.
 HANDOVER = {"tol": 1e-3, "constr_viol_tol": 1e-3, "compl_inf_tol": 1e-3}
-
-
-class Functions:
-    """The functions of a node and of the final time.
-
-    An integral that only adds to the objective goes straight there; one that is used in any
-    other way becomes a variable. Those that only outcomes use stay out of the program.
-    """
-
-    def __init__(self, problem: Problem, moving: bool) -> None:
-        s, totals = problem.symbols, problem.totals[: 1 + len(problem.targets)]
-        slopes = ca.jacobian(totals, s.q)
-        used = [k for k in range(problem.integrals) if slopes[:, k].nnz()]
-        added = [k for k in used if slopes[:, k].is_constant() and not slopes[1:, k].nnz()]
-        self.variable = [k for k in used if k not in added]
-        running = sum((slopes[0, k] * s.integrands[k] for k in added), ca.SX(0))
-        width = symbols("h")
-        rates = column([s.dynamics, running, *(s.integrands[k] for k in self.variable)])
-        inputs = column([s.x, s.u, s.t, width])
-        outputs = column([width * rates, s.paths])
-        self.node = NodeFunction(inputs, outputs, inputs.numel() - (0 if moving else 2))
-        q = column([s.q[k] if k in self.variable else 0 for k in range(problem.integrals)])
-        inputs = column([s.x, *(s.q[k] for k in self.variable), s.t])
-        self.end = NodeFunction(inputs, ca.substitute(totals, s.q, q), inputs.numel())
 
 
 class Transcription:
@@ -95,7 +73,7 @@ class Transcription:
         shares = mesh.weights[:, None]
         each_node = Block(
             functions.node,
-            Affine.joined([self.x, self.u, clock.times, clock.widths]),
+            Affine.joined([self.x, self.u, clock.times, clock.widths, Affine.constant(functions.widths(mesh, x, u))]),
             np.hstack([defects, np.tile(np.append(objective, integrals), (count, 1)), paths]),
             np.hstack(
                 [
@@ -243,21 +221,25 @@ def collocate(
     program, start = transcription.program, transcription.point()
     tolerance, first = max(tol / 100, 1e-12), {"mu_init": approach.barrier}
     # Newton's method needs a Hamiltonian that curves. And whoever chooses an IPOPT gets it.
-    rough = strategy.linear.any() or len(strategy.problem.paths) or approach.guarded
-    point = None
-    if isinstance(start, Point) and not (rough or ipopt.chosen):
+    problem, point = strategy.problem, None
+    smooth = not (strategy.linear.any() or len(problem.paths) or approach.guarded or ipopt.chosen)
+    small = problem.states <= NEWTON_STATES
+    if isinstance(start, Point) and smooth:
         if not approach.close:
             start = ipopt(program, start, first | HANDOVER)
             found = transcription.read(start)
             if found.trouble:
                 return found
-            if not (strategy.problem.horizon.free or found.restrained):
+            if not (problem.horizon.free or found.restrained):
                 closer = replace(approach, close=True, barrier=Approach.barrier)
                 return collocate(strategy, _promoted(strategy, found), found, closer, ipopt, tol)
-        point = newton(program, start, tolerance)
+        if small:
+            point = newton(program, start, tolerance)
+        elif len(program.limits[0]) == transcription.sizes.size:
+            point = newton(program, start, tolerance, reduced)
     if point is None:
         point = ipopt(program, start, first | {"tol": tolerance})
-        if point.converged and (strategy.regular | strategy.held).any():
+        if point.converged and small and (strategy.regular | strategy.held).any():
             point = newton(program, point, tolerance) or point
     return transcription.read(point)
 

@@ -88,15 +88,25 @@ class Course:
         return np.concatenate([states, self.integral_sizes, [self.horizon]])
 
     @cached_property
-    def _bends(self) -> Array:
-        """Second derivatives times squared sizes: a total at a minimum of zero has no other scale."""
-        problem = self.problem
+    def _differences(self) -> list[Array]:
         middle = len(self.states.breaks) // 2 - 1
-        x, t = self.states.coefficients[middle, 0], self.states.breaks[middle + 1 : middle + 2]
+        x, t = self.states.coefficients[middle, 0], self.states.breaks[middle : middle + 2]
         u = self.controls.coefficients[len(self.controls.breaks) // 2 - 1, 0]
-        running, final = problem.kept(_bend_kernel)(x, u, t, self.end, self._finals)
-        bends = final + np.abs(self.gradients[:, len(x) : -1]) @ running * self.horizon
-        return np.where(bends < np.inf, bends, 0.0)
+        found = self.problem.kept(_differences)(x, u, t.mean(keepdims=True), self.end, self._finals)
+        return [np.where(each < np.inf, each, 0.0) for each in found]
+
+    @cached_property
+    def _bends(self) -> Array:
+        """Second derivatives times squared sizes: a total at a minimum of 0 has no other scale."""
+        _, running, _, final = self._differences
+        weights = np.abs(self.gradients[:, self.problem.states : -1])
+        return final + weights @ running * self.horizon
+
+    @cached_property
+    def integral_floors(self) -> Array:
+        """The size below which an integral needs no relative accuracy, or is rounding noise."""
+        terms = self.horizon * (self._differences[0] + self._differences[1])
+        return positive(np.maximum(1e-2 * self.integral_sizes, CANCELLATION * terms))
 
     @cached_property
     def objective_size(self) -> float:
@@ -131,21 +141,21 @@ class Course:
         return np.vstack([lagrangian, self.gradients[count:]])
 
 
-def _bend_kernel(problem: Problem) -> Kernel:
-    """Second differences of the integrands at one time, and of the totals at the end."""
+def _differences(problem: Problem) -> Kernel:
+    """First and second differences of the integrands at one time, and of the totals at the end."""
     s, n = problem.symbols, problem.states
     end, sizes = symbols("end", problem.end.numel()), symbols("sizes", problem.end.numel())
     least = NUDGE * np.minimum(problem.upper - problem.lower, 1.0)
     units = column([s.x, *(ca.fmax(ca.fabs(s.u[i]), each) for i, each in enumerate(least))])
 
-    def bend(outputs: Symbolic, inputs: Symbolic, at: Symbolic, scale: Symbolic) -> Symbolic:
+    def bend(outputs: Symbolic, inputs: Symbolic, at: Symbolic, scale: Symbolic) -> list[Symbolic]:
         # Uneven, so that the nudges do not cancel in a difference.
         nudge = NUDGE * scale / np.arange(1, scale.numel() + 1)
         up, here, down = (ca.substitute(outputs, inputs, at + k * nudge) for k in (1, 0, -1))
-        return ca.fabs(up - 2 * here + down) / NUDGE**2
+        return [ca.fabs(up - down) / NUDGE, ca.fabs(up - 2 * here + down) / NUDGE**2]
 
     point, finals = column([s.x, s.u]), column([sizes[:n], ca.SX(end.numel() - n, 1)])
-    bends = [bend(s.integrands, point, point, units), bend(problem.totals, problem.end, end, finals)]
+    bends = bend(s.integrands, point, point, units) + bend(problem.totals, problem.end, end, finals)
     return Kernel([s.x, s.u, s.t, end, sizes], bends)
 
 

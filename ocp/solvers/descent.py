@@ -146,12 +146,17 @@ class Pass:
     def curvature(self) -> Array:
         """∂²H/∂u², but at least so much that a typical step stays within a few ranges."""
         conditions = self.conditions
-        strategy, u, slope = self.grid.strategy, conditions.u, np.nan_to_num(conditions.slope)
+        strategy, u, slope = (
+            self.grid.strategy,
+            conditions.u,
+            np.nan_to_num(conditions.slope, posinf=0, neginf=0),
+        )
         blocked = np.where(slope > 0, u <= strategy.lower, u >= strategy.upper)
         slope = (np.abs(slope) * ~blocked).mean(axis=(0, 1))
         least = 1e-12 * self.size / self.course.horizon / conditions.sizes**2
         least = np.maximum(least, slope / conditions.sizes * 0.1)
-        return self._averaged(np.fmax(np.abs(conditions.curvature), least))
+        curvature = np.abs(conditions.curvature)
+        return self._averaged(np.where(np.isfinite(curvature), np.maximum(curvature, least), least))
 
     @cached_property
     def promise(self) -> float:

@@ -12,17 +12,14 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from ocp.model.expressions import Call, calls
 from ocp.model.model import Model
+from ocp.solvers.corners import Corners, times_of
 from ocp.solvers.piecewise import Array, Indices
 from ocp.solvers.symbolic import Kernel, Symbolic, Symbols, column
 
 T = TypeVar("T")
 Mask = NDArray[np.bool_]
 
-# Samples of the horizon in the search for corners of abs, min and max of time: enough for
-# weekly features over decades.
-CORNER_SAMPLES = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +50,9 @@ class Problem:
             raise model.error("horizon", 'it is missing. Add the final time, as "horizon = 100".')
         self.model = model
         self.horizon = model.horizon
-        self.symbols = s = Symbols(model)
+        corners = Corners()
+        self.symbols = s = Symbols(model, arithmetic=corners.arithmetic)
+        self._corners = list(corners.differences)
         self.sign = -1.0 if model.maximize else 1.0
         self.initial = np.array(list(model.initial.values()), dtype=float)
         controls = model.controls.values()
@@ -129,7 +128,7 @@ class Problem:
     @cached_property
     def _cornered(self) -> Mask:
         u = self.symbols.u
-        return np.array([ca.depends_on(self._corners, u[i]) for i in range(u.numel())], bool)
+        return np.array([ca.depends_on(column(self._corners), u[i]) for i in range(u.numel())], bool)
 
     @cached_property
     def coupled(self) -> bool:
@@ -137,42 +136,25 @@ class Problem:
         return bool(ca.triu(self._curvature, False).nnz())
 
     @cached_property
-    def _corners(self) -> Symbolic:
-        """Expressions that change sign where an abs, min or max has its corner."""
-        model, s = self.model, self.symbols
-        written = [*model.definitions.values(), *model.equations.values(), *model.outcomes.values()]
-        written += [side for each in model.constraints.values() for side in (each.left, each.right)]
-        written += [] if model.objective is None else [model.objective]
-        found = []
-        for call in (call for each in written for call in calls(each, "abs", "min", "max")):
-            first, *others = call.arguments
-            if call.function == "abs":
-                found.append(s.total(first))
-            for i, other in enumerate(others):
-                earlier = Call(call.function, call.arguments[: i + 1]) if i else first
-                found.append(s.total(earlier) - s.total(other))
-        return column(found)
+    def moving_corners(self) -> Mask:
+        """Which corners of the equations depend on the states or controls."""
+        point = column([self.symbols.x, self.symbols.u])
+        return np.array([ca.depends_on(each, point) for each in self._corners], bool)
+
+    @cached_property
+    def corner_values(self) -> Kernel:
+        """What changes sign at each corner. One that lies between integrals counts as zero."""
+        s = self.symbols
+        return Kernel([s.x, s.u, s.t], [ca.substitute(column(self._corners), s.q, 0 * s.q)])
 
     @cached_property
     def corners(self) -> Array:
         """The times at which the equations are known not to be smooth."""
         s, end = self.symbols, self.horizon.max
-        times = [np.array(series.times) for series in self.model.series.values()]
         others = column([s.x, s.u, s.q])
-        timed = [each for each in ca.vertsplit(self._corners) if not ca.depends_on(each, others)]
-        if timed:
-            kernel = Kernel([s.t], [column(timed)])
-            grid = np.linspace(0, end, CORNER_SAMPLES)
-            above = kernel(grid[:, None])[0] > 0
-            where, which = np.nonzero(above[1:] != above[:-1])
-            left, right = grid[where], grid[where + 1]
-            for _ in range(52 if len(where) else 0):
-                middle = (left + right) / 2
-                values = kernel(middle[:, None])[0][np.arange(len(which)), which]
-                same = (values > 0) == above[where, which]
-                left, right = np.where(same, middle, left), np.where(same, right, middle)
-            times.append(right)
-        return inside(np.concatenate([[], *times]), end)
+        timed = [each for each in self._corners if not ca.depends_on(each, others)]
+        data = [series.times for series in self.model.series.values()]
+        return inside(np.concatenate([times_of(timed, s.t, end), *data]), end)
 
     def _limits(self, *, path: bool) -> Limits:
         chosen = {k: each for k, each in self.model.constraints.items() if each.path == path}

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -42,13 +44,16 @@ def _demand(function: Piecewise, floor: Array, degree: int) -> Array:
 class Density:
     """How densely a trajectory wants breaks: `count(t)` intervals up to time t."""
 
-    def __init__(self, guess: Candidate, least: int, *, controls: bool = False) -> None:
-        course, end = guess.course, guess.course.horizon
-        peaks = positive(course.states.peaks())
-        functions = [(course.states, guess.floors)]
-        if guess.costates is not None:
-            functions.append((guess.costates, 1e-2 * course.objective_size / peaks))
-        self._times = max(functions[-1][0].breaks, course.controls.breaks, key=len)
+    def __init__(self, guesses: Sequence[Candidate], least: int, *, controls: bool = False) -> None:
+        """The densest that any of `guesses` asks for. The first sets the horizon."""
+        course, end = guesses[0].course, guesses[0].course.horizon
+        functions = []
+        for guess in (each.stretched(end) for each in guesses):
+            functions.append((guess.course.states, guess.floors))
+            if guess.costates is not None:
+                sizes = guess.course.objective_size / positive(guess.course.states.peaks())
+                functions.append((guess.costates, 1e-2 * sizes))
+        self._times = reduce(np.union1d, [f.breaks for f, _ in functions], course.controls.breaks)
         middles = (self._times[:-1] + self._times[1:]) / 2
         rate = np.full(len(middles), least / end)
         for function, floor in functions:
@@ -68,10 +73,10 @@ class Density:
         return np.interp(levels, self._counts, self._times)
 
 
-def first_mesh(strategy: Strategy, guess: Candidate, fineness: float = 1.0) -> Mesh:
-    """A mesh fitted to a replayed trajectory, with `fineness` times the intervals it asks for."""
-    end, linear = guess.course.horizon, bool(strategy.linear.any())
-    density = Density(guess, LINEAR_INTERVALS if linear else FIRST_INTERVALS, controls=True)
+def first_mesh(strategy: Strategy, guesses: Sequence[Candidate], fineness: float = 1.0) -> Mesh:
+    """A mesh fitted to replayed trajectories, with `fineness` times the intervals they ask for."""
+    end, linear = guesses[0].course.horizon, bool(strategy.linear.any())
+    density = Density(guesses, LINEAR_INTERVALS if linear else FIRST_INTERVALS, controls=True)
     fixed = np.concatenate([[0.0], strategy.anchors(end), [end]])
     demands = fineness * np.diff(density.count(fixed))
     cuts = [
@@ -132,7 +137,7 @@ def refined(assessment: Assessment, outcome_limits: Array, *, stalled: bool, gua
     indicators = _indicators(assessment, outcome_limits, stalled)
     order = np.argsort(indicators)
     marked = order[np.cumsum(indicators[order]) > LEFT_ALONE]
-    density = Density(assessment.restart(), 1)
+    density = Density([assessment.restart()], 1)
     demands = np.diff(density.count(mesh.breaks))
     switches = regular_switches(assessment)
     where = mesh.locate(switches)

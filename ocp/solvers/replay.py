@@ -65,8 +65,8 @@ def replay(
     end = controls.breaks[-1]
     if sizes is None and rtol < ROUGH:
         # An infection may fall far below its peak and still come back.
-        sizes = positive(replay(problem, controls, ROUGH).peaks)
-        sizes[: problem.states] *= 1e-9
+        rough = replay(problem, controls, ROUGH)
+        sizes = np.append(1e-9 * positive(rough.peaks[: problem.states]), rough.integral_floors)
     elif sizes is None:
         sizes = 1e-12 * positive(np.abs(start))
     driver = controls
@@ -88,10 +88,7 @@ def sizes_that_matter(course: Course, costates: Piecewise | None) -> Array | Non
     n, peaks = course.problem.states, positive(course.peaks)
     leverage = costates.peaks() * peaks[:n] / course.objective_size
     shares = np.clip(0.1 / np.maximum(leverage, 1e-9), 1e-14, 1e-3)
-    # An integral near zero need only be right on the scale of the objective.
-    weights = np.abs(course.gradients[0, n:-1])
-    felt = np.divide(course.objective_size, weights, where=weights > 0, out=0 * weights)
-    return np.append(shares * peaks[:n], np.maximum(1e-2 * peaks[n:], 1e-3 * felt))
+    return np.append(shares * peaks[:n], course.integral_floors)
 
 
 def costates(

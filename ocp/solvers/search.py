@@ -6,6 +6,8 @@ from ocp.solvers.adapt import Refinement
 from ocp.solvers.integrate import DivergedError
 from ocp.solvers.mild import mild_start
 from ocp.solvers.piecewise import Piecewise
+from ocp.solvers.replay import ROUGH, replay
+from ocp.solvers.saturation import clipped
 from ocp.solvers.start import SAME, closer, distance, standstill, starts
 from ocp.solvers.task import Outcome, Task
 from ocp.solvers.verify import Assessment
@@ -34,7 +36,11 @@ def search(task: Task, given: Piecewise | None = None) -> Outcome:
 
     if (only := mild_start(strategy)) is not None:
         outcome = Refinement(task, only).run(futile)
-        if outcome.assessment and outcome.assessment.verified:
+        if (
+            outcome.assessment
+            and outcome.assessment.verified
+            and not _outdone(outcome.assessment, given)
+        ):
             return outcome
     try:
         found = starts(strategy, given)
@@ -58,6 +64,18 @@ def search(task: Task, given: Piecewise | None = None) -> Outcome:
         if not best.assessment and (best.unbounded or (best.infeasible and not task.feasible)):
             break
     return best
+
+
+def _outdone(found: Assessment, given: Piecewise | None) -> bool:
+    """Whether the controls that were handed in do better, once within the strategy's bounds."""
+    if given is None:
+        return False
+    strategy = found.strategy
+    try:
+        course = replay(strategy.problem, clipped(given, strategy.lower, strategy.upper), ROUGH)
+    except DivergedError:
+        return False
+    return course.objective < found.course.objective - 30 * ROUGH * course.objective_size
 
 
 def _preferred(this: Assessment, leader: Assessment) -> bool:

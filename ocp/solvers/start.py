@@ -177,7 +177,13 @@ def closer(start: Pass, depth: int) -> Pass:
     with suppress(DivergedError):
         if start.grid.strategy.problem.constrained:
             start = start.under(start.penalty.stiffer(math.sqrt(STIFFER)))
-        return deepen(start, gain=10 * GAIN / 100**depth if depth < 2 else GAIN / 30**depth, levels=3 + depth, passes=PASSES, pieces=150)
+        return deepen(
+            start,
+            gain=10 * GAIN / 100**depth if depth < 2 else GAIN / 30**depth,
+            levels=3 + depth,
+            passes=PASSES,
+            pieces=150,
+        )
     return start
 
 

@@ -85,7 +85,8 @@ class Symbols:
     are in (x, q, t) at the final time, q being the integrals. Constraints are `left - right`.
     """
 
-    def __init__(self, model: Model, parameters: Mapping[str, Symbolic] | None = None) -> None:
+    def __init__(self, model: Model, parameters: Mapping[str, Symbolic] | None = None, *, arithmetic: Arithmetic = CASADI) -> None:
+        self._arithmetic = arithmetic
         self.x = symbols("x", len(model.equations))
         self.u = symbols("u", len(model.controls))
         self.t = symbols("t")
@@ -119,7 +120,7 @@ class Symbols:
         self.outcomes = column([self.total(each) for each in model.outcomes.values()])
 
     def of(self, expression: Expression) -> Symbolic:
-        return evaluate(expression, self.values, CASADI)
+        return evaluate(expression, self.values, self._arithmetic)
 
     def total(self, expression: Expression) -> Symbolic:
-        return evaluate(expression, self.values, CASADI, self._totals)
+        return evaluate(expression, self.values, self._arithmetic, self._totals)

@@ -15,12 +15,12 @@ import numpy as np
 
 import ocp
 from ocp.analysis.workers import Workers
-from ocp.solvers.collocation import Approach, collocate
-from ocp.solvers.ipopt import Ipopt
-from ocp.solvers.mesh import Mesh
-from ocp.solvers.problem import Strategy, compiled
-from ocp.solvers.start import starts
-from ocp.solvers.verify import Assessment, Tolerances
+from ocp.solvers.collocation.transcription import Approach, collocate
+from ocp.solvers.core.mesh import Mesh
+from ocp.solvers.core.problem import Strategy, compiled
+from ocp.solvers.nlp.ipopt import Ipopt
+from ocp.solvers.starts.valleys import starts
+from ocp.solvers.verification.assessment import Assessment, Tolerances
 
 PATCHES, CONTROLS = 20, 10
 
@@ -80,7 +80,9 @@ def on_mesh(intervals):
 def on_patches(mixing):
     began = time.perf_counter()
     found = ocp.solve(ocp.loads(patches(mixing)))
-    return f"{time.perf_counter() - began:.1f} s | {megabytes():.0f} MB | {found.error_estimate:.0e}"
+    return (
+        f"{time.perf_counter() - began:.1f} s | {megabytes():.0f} MB | {found.error_estimate:.0e}"
+    )
 
 
 def alone(task):

@@ -111,7 +111,9 @@ def _derived(model):
 
     x, u, costate = (
         sympy.symbols(f"{name}:{count}")
-        for name, count in zip("xul", map(len, (model.initial, model.controls, model.initial)), strict=True)
+        for name, count in zip(
+            "xul", map(len, (model.initial, model.controls, model.initial)), strict=True
+        )
     )
     slopes, running = rates(model, x, u)
     hamiltonian = running + sum(a * b for a, b in zip(costate, slopes, strict=True))
@@ -171,7 +173,9 @@ def main():
     extra = [_derived(model)] if tool == "sweep" else []
     chosen = [name for name in controls.split("+") if name in model.controls]
     with np.errstate(all="ignore"):
-        solve(model, [], {"yapss": "1x3", "ocp": "1e-3"}.get(tool, "2"), *extra)  # load the libraries
+        solve(
+            model, [], {"yapss": "1x3", "ocp": "1e-3"}.get(tool, "2"), *extra
+        )  # load the libraries
         for size in sizes.split(","):
             began = time.process_time()
             objective = solve(model, chosen, size, *extra)

@@ -21,11 +21,11 @@ from scipy.integrate import solve_ivp
 import ocp
 from ocp.analysis.workers import Workers
 from ocp.model.expressions import calls, evaluate
-from ocp.solvers.descent import Grid, Pass, deepen
-from ocp.solvers.penalty import Penalty
-from ocp.solvers.piecewise import Piecewise
-from ocp.solvers.problem import Strategy, compiled
+from ocp.solvers.core.piecewise import Piecewise
+from ocp.solvers.core.problem import Strategy, compiled
 from ocp.solvers.solve import attempt
+from ocp.solvers.starts.descent import Grid, Pass, deepen
+from ocp.solvers.starts.penalty import Penalty
 
 # Parameters that are shares of a whole. They are perturbed too, but stay at most 1.
 MODELS = {

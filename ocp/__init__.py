@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ocp.analysis.budget import budget as budget
     from ocp.analysis.check import Check as Check
     from ocp.analysis.check import check as check
+    from ocp.analysis.derivation import derive as derive
     from ocp.analysis.icer import Ranking as Ranking
     from ocp.analysis.icer import rank as rank
     from ocp.analysis.icer_table import icer as icer
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from ocp.model.loading import loads as loads
     from ocp.model.model import Model as Model
     from ocp.report.results import load_results as load_results
-    from ocp.solvers.pyomo_model import pyomo_model as pyomo_model
+    from ocp.solvers.pyomo.model import pyomo_model as pyomo_model
     from ocp.solvers.schedule import read_schedule as read_schedule
     from ocp.solvers.simulate import simulate as simulate
     from ocp.solvers.solution import Simulation as Simulation
@@ -47,11 +48,12 @@ _HOMES = {
     "Study": "analysis.study",
     "budget": "analysis.budget",
     "check": "analysis.check",
+    "derive": "analysis.derivation",
     "icer": "analysis.icer_table",
     "load": "model.loading",
     "load_results": "report.results",
     "loads": "model.loading",
-    "pyomo_model": "solvers.pyomo_model",
+    "pyomo_model": "solvers.pyomo.model",
     "r0": "analysis.r0",
     "rank": "analysis.icer",
     "read_schedule": "solvers.schedule",

@@ -20,7 +20,7 @@ from ocp.errors import InputError
 from ocp.model.expressions import Call, Expression, names
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
-from ocp.solvers.piecewise import Array
+from ocp.solvers.core.piecewise import Array
 
 MOST_TOTALS = 4  # tried in turn as the one held constant; each costs a derivation
 

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from ocp.model.expressions import TIME, Expression, Number, evaluate, names
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
-from ocp.solvers.piecewise import Array
-from ocp.solvers.symbolic import CASADI, Kernel, Symbolic, column, symbols
+from ocp.solvers.core.piecewise import Array
+from ocp.solvers.core.symbolic import CASADI, Kernel, Symbolic, column, symbols
 
 Mask: TypeAlias = NDArray[np.bool_]
 Stability: TypeAlias = Literal["stable", "unstable", "neutral"]

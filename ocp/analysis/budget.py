@@ -27,7 +27,7 @@ from ocp.model.layout import entry_name
 from ocp.model.model import Model
 from ocp.model.parser import to_text
 from ocp.solvers.solution import Solution
-from ocp.solvers.solve import OUTCOME_FLOOR, attempt
+from ocp.solvers.solve import TOLERANCES, attempt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +37,13 @@ BEYOND = 0.25
 MOST_BUDGETS = 1000  # far more than a figure can show
 # Another schedule refutes an optimum only if it is better by this many tolerances, since both
 # carry an error, and a budget is met to a tolerance.
-REFUTING = 10
+REFUTING = 4
+# An outcome is minimised with no cost in the objective, which is far worse conditioned than a
+# strategy. So budgets get this multiple of the tolerance.
+LOOSER = 100
+# Spending a whole budget counts as this share of the uncontrolled outcome. That leaves a binding
+# budget's answer as it is, and makes the answer unique where more money would buy nothing.
+THRIFT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -153,14 +159,37 @@ def budget(
     )
 
 
-def budgeted(model: Model, basis: Basis, limit: float) -> Model:
-    """The model with the outcome as its objective, and the cost limited."""
+def _thrift(idle: float, limit: float) -> float:
+    return THRIFT * abs(idle / limit) if limit and math.isfinite(idle) else 0.0
+
+
+def _budgeted(study: Study, basis: Basis, limit: float) -> Model:
+    """The model with the outcome as its objective, and the cost limited.
+
+    The uncontrolled outcome is added as a constant, so that an outcome near zero is judged on
+    its scale.
+    """
+    model, idle = study.model, _idle(study, basis)
+    outcome, cost = (to_text(model.outcomes[name]) for name in (basis.outcome, basis.cost))
+    price = _thrift(idle, limit) * (-1 if basis.gain else 1)
+    objective = f"({outcome}) + ({float(np.nan_to_num(idle))!r}) + ({price!r})*({cost})"
     return model.with_entries(
         {
-            "maximize" if basis.gain else "minimize": to_text(model.outcomes[basis.outcome]),
-            "constraints": {_name(model): f"{to_text(model.outcomes[basis.cost])} <= {limit!r}"},
+            "maximize" if basis.gain else "minimize": objective,
+            "constraints": {_name(model): f"{cost} <= {limit!r}"},
         }
     )
+
+
+def _restated(solution: Solution, study: Study, basis: Basis, limit: float) -> Solution:
+    """The solution with the plain outcome as its objective, and that outcome's shadow price."""
+    if not solution.outcomes:
+        return solution
+    reports, name = dict(solution.constraints), _name(study.model)
+    if reports[name].binding:
+        price = _thrift(_idle(study, basis), limit) * (-1 if basis.gain else 1)
+        reports[name] = replace(reports[name], shadow_price=reports[name].shadow_price - price)
+    return replace(solution, objective=solution.outcomes[basis.outcome], constraints=reports)
 
 
 def _name(model: Model) -> str:
@@ -231,10 +260,11 @@ def _solve(
     A budget can copy any schedule that it affords. So one that fails, or does worse than such a
     schedule, is solved again from the best of them, and is not optimal if it still does worse.
     """
-    models = {limit: budgeted(study.model, basis, limit) for limit in limits}
+    models = {limit: _budgeted(study, basis, limit) for limit in limits}
     always_on = {n for n, c in study.model.controls.items() if not c.min <= c.off <= c.max}
     known = [s for s in study.solutions.values() if always_on <= set(s.controls)]
     found: dict[float, Solution] = {}
+    tol = min(LOOSER * study.tol, TOLERANCES[1])
 
     def rival(limit: float) -> Solution | None:
         others = [*known, *(found[each] for each in limits if each in found and each != limit)]
@@ -242,7 +272,7 @@ def _solve(
         return min(afforded, key=lambda s: _harm(s, basis), default=None)
 
     def solved(starts: Mapping[float, Solution | None]) -> Iterable[tuple[float, Solution]]:
-        tasks = [partial(attempt, models[b], tol=study.tol, start=s) for b, s in starts.items()]
+        tasks = [partial(attempt, models[b], tol=tol, start=s) for b, s in starts.items()]
         for index, result in workers.stream(tasks):
             limit = list(starts)[index]
             if isinstance(result, Crash):
@@ -253,7 +283,7 @@ def _solve(
                     status="failed",
                     message=result.message,
                 )
-            yield limit, replace(result, model=models[limit])
+            yield limit, _restated(replace(result, model=models[limit]), study, basis, limit)
 
     for limit, solution in solved(dict.fromkeys(limits)):
         found[limit] = solution
@@ -279,8 +309,8 @@ def _idle(study: Study, basis: Basis) -> float:
 
 def _noise(solution: Solution, other: Solution, basis: Basis, study: Study) -> float:
     """The least difference of outcome that shows one of two schedules to be the better."""
-    sizes = [_harm(solution, basis), _harm(other, basis), OUTCOME_FLOOR * _idle(study, basis)]
-    return REFUTING * study.tol * float(np.nanmax(np.abs(sizes)))
+    sizes = [_harm(solution, basis), _harm(other, basis), _idle(study, basis)]
+    return (REFUTING * LOOSER * study.tol + THRIFT) * float(np.nanmax(np.abs(sizes)))
 
 
 def _judged(solution: Solution, rival: Solution | None, basis: Basis, study: Study) -> Solution:

@@ -15,13 +15,13 @@ from ocp.analysis.schedule_audit import MAX_EXCESS, ScheduleAudit, audit_schedul
 from ocp.errors import InputError, NotApplicableError
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
-from ocp.solvers.ipopt import Options
-from ocp.solvers.piecewise import Piecewise, spread
-from ocp.solvers.problem import Strategy, compiled
+from ocp.solvers.core.piecewise import Piecewise, spread
+from ocp.solvers.core.problem import Strategy, compiled
+from ocp.solvers.nlp.ipopt import Options
 from ocp.solvers.schedule import read_controls
 from ocp.solvers.solution import Solution
 from ocp.solvers.solve import attempt
-from ocp.solvers.textbook import SweepSettings, TextbookSweep, textbook_sweep
+from ocp.solvers.sweeps.textbook import SweepSettings, TextbookSweep, textbook_sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,7 @@ import numpy as np
 from ocp.analysis.derivation import Derivation
 from ocp.analysis.trial_points import TrialPoints, apart, noise, nowhere
 from ocp.model.expressions import Expression
-from ocp.solvers.piecewise import Array
+from ocp.solvers.core.piecewise import Array
 
 REACH = 3.0  # targets beyond a bound go this many widths of the range, to expose a wrong bound
 NEARBY = 1e-7  # of the range: dH/du must change sign this close to an implicit formula's value

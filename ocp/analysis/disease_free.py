@@ -10,8 +10,8 @@ import numpy as np
 from ocp.analysis.autonomous import NEGLIGIBLE_RATE, TRACE, Autonomous, Mask
 from ocp.errors import NotApplicableError
 from ocp.model.expressions import Number
-from ocp.solvers.piecewise import Array
-from ocp.solvers.symbolic import Symbolic, column
+from ocp.solvers.core.piecewise import Array
+from ocp.solvers.core.symbolic import Symbolic, column
 
 SETTLING_RTOL = 1e-10  # where the state is not unique, the path decides it
 SETTLING_STEPS = 6000  # ten times what the bundled models take

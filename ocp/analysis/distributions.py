@@ -13,7 +13,7 @@ from ocp.model.layout import entry_name
 from ocp.model.model import Model
 from ocp.model.parts import Distribution
 from ocp.model.suggest import did_you_mean, quoted, suggestion
-from ocp.solvers.piecewise import Array
+from ocp.solvers.core.piecewise import Array
 
 Quantiles: TypeAlias = Callable[[Array], Array]
 

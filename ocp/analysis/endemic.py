@@ -16,7 +16,7 @@ import numpy as np
 from ocp.analysis.autonomous import TRACE, Autonomous, Equilibrium, Mask
 from ocp.analysis.disease_free import sources
 from ocp.analysis.next_generation import just_infected
-from ocp.solvers.piecewise import Array
+from ocp.solvers.core.piecewise import Array
 
 # A starting point, the states to solve for, and those to keep above zero.
 Start: TypeAlias = tuple[Array, Mask, Mask | None]

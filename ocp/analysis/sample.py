@@ -14,7 +14,7 @@ from ocp.analysis.workers import Workers
 from ocp.errors import OcpError
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
-from ocp.solvers.piecewise import Array, Piecewise, chebyshev_points
+from ocp.solvers.core.piecewise import Array, Piecewise, chebyshev_points
 from ocp.solvers.simulate import simulate
 from ocp.solvers.solution import Simulation, Solution
 from ocp.solvers.solve import attempt

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ocp.analysis.icer import Point, Ranking, rank
 from ocp.model.frozen import FrozenMap
-from ocp.solvers.piecewise import Array
+from ocp.solvers.core.piecewise import Array
 
 QUANTILES = (0.025, 0.5, 0.975)
 # Thresholds on a curve, which spans the samples' ICERs but for this share at each end.

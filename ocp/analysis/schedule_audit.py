@@ -19,16 +19,16 @@ from ocp.analysis.violations import (
 )
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
-from ocp.solvers.course import Course
-from ocp.solvers.feasibility import Feasibility
-from ocp.solvers.integrate import DivergedError
-from ocp.solvers.piecewise import Piecewise
-from ocp.solvers.problem import Problem, Strategy, compiled
-from ocp.solvers.quadrature import Quadrature
-from ocp.solvers.replay import replay
-from ocp.solvers.saturation import clipped
+from ocp.solvers.core.course import Course
+from ocp.solvers.core.integrate import DivergedError
+from ocp.solvers.core.piecewise import Piecewise
+from ocp.solvers.core.problem import Problem, Strategy, compiled
+from ocp.solvers.core.quadrature import Quadrature
+from ocp.solvers.core.replay import replay
+from ocp.solvers.core.saturation import clipped
 from ocp.solvers.schedule import BrokenBound, broken_bounds
 from ocp.solvers.solution import ConstraintReport, Solution, Trajectory
+from ocp.solvers.verification.feasibility import Feasibility
 
 # A sweep that stopped at the customary tolerance of 1e-3 can cost nearly this much more.
 MAX_EXCESS = 1e-3

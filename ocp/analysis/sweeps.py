@@ -10,7 +10,7 @@ from ocp.errors import NotApplicableError
 from ocp.model.model import Model
 from ocp.solvers.solution import Solution
 from ocp.solvers.solve import attempt
-from ocp.solvers.textbook import textbook_sweep
+from ocp.solvers.sweeps.textbook import textbook_sweep
 
 
 @dataclass(frozen=True)

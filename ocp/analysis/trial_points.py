@@ -24,7 +24,7 @@ from ocp.model.expressions import (
     evaluate,
     names,
 )
-from ocp.solvers.piecewise import Array
+from ocp.solvers.core.piecewise import Array
 
 HALF = 128  # points of each kind: a branch that holds one time in twenty is met a dozen times
 COPIES = 4  # the plain evaluation, and three disturbed ones

@@ -25,7 +25,7 @@ from ocp.analysis.uncertainty_result import Uncertainty, summarise
 from ocp.analysis.workers import Crash, Workers
 from ocp.errors import InputError
 from ocp.model.model import Model
-from ocp.solvers.piecewise import Array
+from ocp.solvers.core.piecewise import Array
 
 # Days of solving, and gigabytes of results.
 MOST_SAMPLES = 100_000

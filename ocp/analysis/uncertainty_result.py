@@ -26,7 +26,7 @@ from ocp.analysis.sample_statistics import (
 from ocp.analysis.study import Basis, Study
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
-from ocp.solvers.piecewise import Array
+from ocp.solvers.core.piecewise import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

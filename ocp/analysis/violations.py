@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocp.solvers.course import Course, Multipliers
-from ocp.solvers.piecewise import Array, Piecewise
-from ocp.solvers.pontryagin import Conditions
-from ocp.solvers.problem import Mask, Strategy
-from ocp.solvers.replay import costates
+from ocp.solvers.core.course import Course, Multipliers
+from ocp.solvers.core.piecewise import Array, Piecewise
+from ocp.solvers.core.problem import Mask, Strategy
+from ocp.solvers.core.replay import costates
 from ocp.solvers.solution import Solution
+from ocp.solvers.verification.pontryagin import Conditions
 
 # The limits let a sweep pass that stopped at the customary tolerance of 1e-3 and was saved with
 # three decimals. The mean distance of a control from the minimiser of H, over its mean size:

@@ -13,7 +13,7 @@ from ocp.report import style
 from ocp.report.check import LABELS
 from ocp.report.figures import MOST_PANELS
 from ocp.report.findings import described
-from ocp.solvers.piecewise import Array, Piecewise, spread
+from ocp.solvers.core.piecewise import Array, Piecewise, spread
 
 # Curves that agree hide each other, so the first is broad and pale, and the rest are dashed.
 LOOKS: dict[str, dict[str, Any]] = {

@@ -16,7 +16,7 @@ from ocp.model.model import Model
 from ocp.report import style
 from ocp.report.findings import described, unit, with_unit
 from ocp.report.style import line_style, panels, styled, wrapped
-from ocp.solvers.piecewise import Array
+from ocp.solvers.core.piecewise import Array
 from ocp.solvers.sampling import sample
 from ocp.solvers.solution import Simulation, Solution
 

@@ -17,7 +17,7 @@ from ocp.model.frozen import FrozenMap
 from ocp.model.loading import from_dict
 from ocp.model.model import Model
 from ocp.report.text import json_ready
-from ocp.solvers.piecewise import Piecewise
+from ocp.solvers.core.piecewise import Piecewise
 from ocp.solvers.solution import Arc, ConstraintReport, Evidence, Simulation, Solution, Trajectory
 
 # Raised only when an older ocp would misread the file. New fields need no new version.

@@ -9,7 +9,7 @@ import numpy as np
 from ocp.model.model import Model
 from ocp.model.parts import Control
 from ocp.report.text import number, some
-from ocp.solvers.piecewise import Array
+from ocp.solvers.core.piecewise import Array
 from ocp.solvers.solution import Solution
 
 NEGLIGIBLE = 1e-7  # of a control's range: what an interior-point method leaves of zero

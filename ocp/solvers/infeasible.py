@@ -16,8 +16,8 @@ import numpy as np
 from ocp.model.expressions import Call, Expression, Name, Number
 from ocp.model.model import Model
 from ocp.model.parts import Constraint, Control
-from ocp.solvers.course import Course
-from ocp.solvers.problem import Problem
+from ocp.solvers.core.course import Course
+from ocp.solvers.core.problem import Problem
 from ocp.solvers.solution import Solution
 
 # The loosened problem only has to tell a slack from none: roughly first, then closely.

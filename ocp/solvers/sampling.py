@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import OcpError
-from ocp.solvers.course import positive
-from ocp.solvers.piecewise import Array, Piecewise, chebyshev_points
-from ocp.solvers.problem import compiled, inside
+from ocp.solvers.core.course import positive
+from ocp.solvers.core.piecewise import Array, Piecewise, chebyshev_points
+from ocp.solvers.core.problem import compiled, inside
+from ocp.solvers.core.symbolic import Kernel
 from ocp.solvers.solution import Simulation, Solution
-from ocp.solvers.symbolic import Kernel
 
 # How far a straight line between rows may stray, as a share of the curve's peak. The objective is
 # stationary in the controls but a budget is not, so they get the finer limit.

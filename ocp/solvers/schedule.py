@@ -13,7 +13,7 @@ from ocp.model.parts import Horizon
 from ocp.model.series import TIME_HEADERS, TIME_UNITS
 from ocp.model.suggest import listed, quoted
 from ocp.model.tables import Table, read_table
-from ocp.solvers.piecewise import Array, Piecewise, spread
+from ocp.solvers.core.piecewise import Array, Piecewise, spread
 
 # MATLAB's csvwrite keeps five digits, so a time or a bound may be missed by this share.
 ROUNDING = 5e-5

@@ -11,10 +11,10 @@ import numpy as np
 
 from ocp.errors import OcpError
 from ocp.model.expressions import Expression, evaluate
-from ocp.solvers.problem import compiled
-from ocp.solvers.quadrature import Quadrature
+from ocp.solvers.core.problem import compiled
+from ocp.solvers.core.quadrature import Quadrature
+from ocp.solvers.core.symbolic import CASADI, Kernel, Symbolic, Symbols, column, symbols
 from ocp.solvers.solution import Solution
-from ocp.solvers.symbolic import CASADI, Kernel, Symbolic, Symbols, column, symbols
 
 
 def objective_sensitivity(solution: Solution) -> dict[str, float]:

@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from ocp.model.model import Model
-from ocp.solvers.feasibility import Feasibility
-from ocp.solvers.piecewise import Piecewise
-from ocp.solvers.problem import compiled
-from ocp.solvers.replay import replay
+from ocp.solvers.core.piecewise import Piecewise
+from ocp.solvers.core.problem import compiled
+from ocp.solvers.core.replay import replay
 from ocp.solvers.solution import Simulation, Trajectory
+from ocp.solvers.verification.feasibility import Feasibility
 
 RTOL = 1e-12
 # A schedule from a file is rounded, so it gets this much relative leeway on constraints.
@@ -19,7 +19,7 @@ LEEWAY = 1e-5
 
 
 def simulate(model: Model, schedule: Piecewise | None = None) -> Simulation:
-    """Integrate the model. Without a schedule, controls are off and a free horizon is its longest."""
+    """Integrate the model. With no schedule, controls are off and a free horizon is longest."""
     problem = compiled(model)
     if schedule is None:
         if not math.isfinite(problem.horizon.max):

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ocp.errors import InputError, OcpError
 from ocp.model.model import Model
-from ocp.solvers.piecewise import Array, Piecewise
+from ocp.solvers.core.piecewise import Array, Piecewise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -101,6 +101,11 @@ class Simulation:
         from ocp.report.figures import plot_solution
 
         return plot_solution(self)
+
+    def _repr_html_(self) -> str:
+        from ocp.report.notebook import solution_html
+
+        return solution_html(self)
 
     def _path(self) -> Trajectory:
         if self.trajectory is None:

@@ -11,19 +11,20 @@ import numpy as np
 from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.solvers import infeasible
-from ocp.solvers.integrate import DivergedError
-from ocp.solvers.ipopt import Ipopt, Options
-from ocp.solvers.piecewise import Array, Piecewise
-from ocp.solvers.problem import Problem, Strategy, compiled
-from ocp.solvers.replay import ROUGH, replay
-from ocp.solvers.search import search
+from ocp.solvers.collocation.search import search
+from ocp.solvers.core.integrate import DivergedError
+from ocp.solvers.core.piecewise import Array, Piecewise
+from ocp.solvers.core.problem import Problem, Strategy, compiled
+from ocp.solvers.core.replay import ROUGH, replay
+from ocp.solvers.nlp.ipopt import Ipopt, Options
 from ocp.solvers.solution import Solution, SolveError
-from ocp.solvers.start import starts
-from ocp.solvers.sweep import sweep
+from ocp.solvers.starts.shapes import horizons
+from ocp.solvers.starts.valleys import starts
+from ocp.solvers.sweeps.safeguarded import sweep
 from ocp.solvers.task import MAX_SECONDS, Outcome, Task
 from ocp.solvers.uncontrolled import uncontrolled
-from ocp.solvers.verdict import solution
-from ocp.solvers.verify import Tolerances
+from ocp.solvers.verification.assessment import Tolerances
+from ocp.solvers.verification.verdict import solution
 
 METHODS = ("collocation", "sweep", "pyomo")
 # The replay must be a thousand times more accurate than the answer, in double precision.
@@ -87,14 +88,14 @@ def attempt(
             found = _diagnosed(task, found)
     if found.status == "optimal" and strategy.held.any():
         freed = {name: replace(each, step=None) for name, each in model.controls.items()}
-        other = attempt(replace(model, controls=freed), chosen, tol=max(tol, 1e-6), start=found)
+        other = attempt(replace(model, controls=freed), chosen, tol=tol, start=found)
         if other.status == "optimal":
             found = replace(found, continuous_objective=other.objective)
     return replace(found, seconds=time.time() - began)
 
 
 def _diagnosed(task: Task, found: Solution) -> Solution:
-    """An unverified answer, called infeasible if it is, or else tried again from a feasible start."""
+    """An unverified answer: called infeasible if it is, else retried from a feasible start."""
     strategy, problem = task.strategy, task.strategy.problem
     evidence, model = found.evidence, problem.model
     if found.status == "diverged" or (evidence and "constraints" not in evidence.failed_checks):
@@ -126,11 +127,12 @@ def _diagnosed(task: Task, found: Solution) -> Solution:
 
 
 def _outcome_floors(problem: Problem) -> Array:
+    end = horizons(Strategy.of(problem, ()))[-1]
     try:
-        course = replay(problem, Piecewise.constant(problem.horizon.max, problem.off), ROUGH)
+        course = replay(problem, Piecewise.constant(end, problem.off), ROUGH)
     except DivergedError:
         return np.zeros(len(problem.model.outcomes))
-    return OUTCOME_FLOOR * np.nan_to_num(np.abs(course.outcomes))
+    return np.asarray(OUTCOME_FLOOR * np.nan_to_num(np.abs(course.outcomes)))
 
 
 def _attempt(
@@ -146,7 +148,7 @@ def _attempt(
         elif method == "sweep":
             outcome = sweep(task, given)
         elif method == "pyomo":
-            from ocp.solvers.pyomo_solve import resolve
+            from ocp.solvers.pyomo.solve import resolve
 
             outcome = resolve(task, search(task, given))
         else:

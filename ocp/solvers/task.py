@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.solvers.ipopt import Ipopt
-from ocp.solvers.mesh import Mesh
-from ocp.solvers.piecewise import Array
-from ocp.solvers.problem import Strategy
-from ocp.solvers.verify import Assessment, Tolerances
+from ocp.solvers.core.mesh import Mesh
+from ocp.solvers.core.piecewise import Array
+from ocp.solvers.core.problem import Strategy
+from ocp.solvers.nlp.ipopt import Ipopt
+from ocp.solvers.verification.assessment import Assessment, Tolerances
 
 # The caps on one solve. Seconds are the processor's, so a busy machine changes no result.
 MAX_NODES = 40_000
 MAX_VARIABLES = 400_000
-MAX_SECONDS = 300.0
+MAX_SECONDS = 120.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.solvers.candidate import Candidate
-from ocp.solvers.course import Multipliers
-from ocp.solvers.mesh import Mesh
-from ocp.solvers.piecewise import Piecewise
-from ocp.solvers.replay import replay
+from ocp.solvers.core.candidate import Candidate
+from ocp.solvers.core.course import Multipliers
+from ocp.solvers.core.mesh import Mesh
+from ocp.solvers.core.piecewise import Piecewise
+from ocp.solvers.core.replay import replay
 from ocp.solvers.task import Task
-from ocp.solvers.verify import Assessment
+from ocp.solvers.verification.assessment import Assessment
 
 
 def uncontrolled(task: Task) -> Assessment:

@@ -14,9 +14,9 @@ from ocp.analysis import check as checking
 from ocp.analysis.schedule_audit import audit_schedule
 from ocp.cli.entry import execute
 from ocp.report.tables import trajectory_csv
-from ocp.solvers.piecewise import Piecewise
+from ocp.solvers.core.piecewise import Piecewise
 from ocp.solvers.schedule import read_controls
-from ocp.solvers.textbook import textbook_sweep
+from ocp.solvers.sweeps.textbook import textbook_sweep
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 # H is least at u = 0.5 whatever the schedule, and the optimum is 1.

@@ -10,11 +10,13 @@ import pyomo.environ as pyo
 import pytest
 
 import ocp
-from ocp.solvers import adapt, collocation, pyomo_equations, pyomo_solve
-from ocp.solvers.ipopt import Ipopt
-from ocp.solvers.piecewise import Piecewise
-from ocp.solvers.pyomo_nl import NlProgram
-from ocp.solvers.replay import replay
+from ocp.solvers.collocation import adapt, transcription
+from ocp.solvers.core.piecewise import Piecewise
+from ocp.solvers.core.replay import replay
+from ocp.solvers.nlp.ipopt import Ipopt
+from ocp.solvers.pyomo import equations as pyomo_equations
+from ocp.solvers.pyomo import solve as pyomo_solve
+from ocp.solvers.pyomo.nl import NlProgram
 from ocp.solvers.solve import attempt
 
 PROBLEMS = Path(__file__).parents[2] / "examples/problems"
@@ -124,13 +126,13 @@ def test_it_converges_back_from_a_wrong_start(monkeypatch):
 
 def test_it_mends_a_fault_in_casadis_transcription(monkeypatch):
     """With a wrong weight on the running cost, collocation solves another problem."""
-    block = collocation.Block
+    block = transcription.Block
 
     def faulty(function, inputs, rows, weights):
         running = (rows == 0) & (len(rows) > 1)
         return block(function, inputs, rows, np.where(running, 1.05, 1) * weights)
 
-    monkeypatch.setattr(collocation, "Block", faulty)
+    monkeypatch.setattr(transcription, "Block", faulty)
     monkeypatch.setattr(adapt, "MAX_ROUNDS", 2)  # no mesh would help
     model = BASE.with_entries({"minimize": "integral(u^4) - 4*final(x)"})
     assert attempt(model, tol=1e-6).status != "optimal"

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.solvers.textbook import textbook_sweep
+from ocp.solvers.sweeps.textbook import textbook_sweep
 
 ROOT = Path(__file__).parents[2]
 REGULATOR = """

@@ -16,7 +16,7 @@ from ocp.model.parser import parse
 from ocp.report.derivation_text import derivation_text
 from ocp.report.latex import derivation_latex
 from ocp.report.mathml import model_mathml
-from ocp.solvers.symbolic import Symbols
+from ocp.solvers.core.symbolic import Symbols
 
 ROOT = Path(__file__).parents[2]
 FILES = sorted([*ROOT.glob("models/*.toml"), *ROOT.glob("examples/problems/*.toml")])

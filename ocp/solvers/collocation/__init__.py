@@ -1,0 +1,1 @@
+"""Adaptive Radau collocation, the default method."""

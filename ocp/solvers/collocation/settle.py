@@ -1,0 +1,65 @@
+"""Solving on one mesh, and again while its switch times or its horizon move."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.solvers.collocation.switching import sharpened
+from ocp.solvers.collocation.transcription import Approach, collocate
+from ocp.solvers.core.candidate import Candidate
+from ocp.solvers.core.mesh import Mesh
+from ocp.solvers.core.problem import Strategy
+from ocp.solvers.task import Task
+
+# Solves in which switches and the horizon may keep moving.
+MAX_MOVES = 8
+# Blurred controls gain a little from the mesh's errors. Sharp ones that lose more than this,
+# relatively, have the wrong arcs.
+SHARPENING_LOSS = 1e-4
+
+
+def settle(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Candidate:
+    """The optimum near `guess`. Linear controls without pins get their arcs and sharp switches."""
+    strategy = task.strategy
+    blurred = _moved(task, mesh, guess, approach)
+    assert blurred.mesh is not None
+    if blurred.trouble or mesh.pins is not None or not strategy.linear.any():
+        return blurred
+    pinned = sharpened(strategy, blurred.mesh, blurred.course.controls)
+    sharp = _moved(task, pinned, blurred, approach.again())
+
+    loss = (sharp.course.objective - blurred.course.objective) / blurred.course.objective_size
+    # Path constraints are looser on a blurred mesh, which holds them at its nodes only.
+    worse = loss > SHARPENING_LOSS and not len(strategy.problem.paths)
+    return blurred if sharp.trouble or worse else sharp
+
+
+def _moved(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Candidate:
+    strategy, ipopt, tol = task.strategy, task.ipopt, task.tolerances.objective
+    candidate = collocate(strategy, mesh, guess, approach, ipopt, tol)
+    again = approach.again()
+    for _ in range(MAX_MOVES):
+        assert candidate.mesh is not None
+        aligned = _aligned(strategy, candidate.mesh, candidate.restrained)
+        if candidate.trouble or (aligned is candidate.mesh and not candidate.restrained):
+            break
+        further = collocate(strategy, aligned, candidate, again, ipopt, tol)
+        if further.trouble and aligned is candidate.mesh:
+            break
+        candidate = further
+    return candidate
+
+
+def _aligned(strategy: Strategy, mesh: Mesh, restrained: bool) -> Mesh:
+    """After the horizon has moved, the mesh with its breaks back on the anchors."""
+    end, horizon = mesh.horizon, strategy.problem.horizon
+    if not horizon.free or not len(anchors := strategy.anchors(end)):
+        return mesh
+    if restrained and end - anchors[-1] < 0.02 * np.diff(anchors, prepend=0.0)[-1]:
+        # The horizon presses on the last anchor, so let it pass.
+        end = max(anchors[-1] * (1 - 1e-6), horizon.min)
+        mesh = mesh.with_breaks(np.append(mesh.breaks[mesh.breaks < end * (1 - 1e-4)], end))
+        return mesh.through(strategy.anchors(end), np.zeros(0))
+    if np.abs(mesh.breaks[mesh.nearest(anchors)] - anchors).max() < 2e-10 * end:
+        return mesh
+    return mesh.through(anchors, np.zeros(0))

@@ -1,0 +1,1 @@
+"""What every method shares: the compiled problem, trajectories, and their integration."""

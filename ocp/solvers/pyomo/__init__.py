@@ -1,0 +1,1 @@
+"""A second transcription, in Pyomo.DAE."""

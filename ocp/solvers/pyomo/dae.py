@@ -1,0 +1,204 @@
+"""A second transcription, by Pyomo.DAE's Radau collocation.
+
+The equations, their discretisation, the integrals, the constraints and the objective are Pyomo's.
+From collocation it borrows the start, the scaling and the mesh, with its arcs and periods.
+
+Pyomo.DAE rounds its points to six decimals, which would ruin a short interval. So its
+ContinuousSet counts intervals, and each equation is multiplied by its interval's width.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet
+
+from ocp.solvers.collocation.layout import Clock, Variables, controls_at_nodes, path_hulls
+from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE
+from ocp.solvers.core.candidate import Candidate
+from ocp.solvers.core.course import Course, Multipliers, positive
+from ocp.solvers.core.hamiltonian import Hamiltonian
+from ocp.solvers.core.mesh import Mesh
+from ocp.solvers.core.piecewise import Array
+from ocp.solvers.core.problem import Strategy
+from ocp.solvers.core.saturation import from_nodes
+from ocp.solvers.nlp.ipopt import Point
+from ocp.solvers.nlp.program import Affine
+from ocp.solvers.pyomo.equations import Block, Frame, Term, add_equations
+from ocp.solvers.pyomo.nl import NlProgram
+
+# An integral worth less than this share of its total need not be accurate relative to itself.
+NEGLIGIBLE = 1e-3
+
+
+def _linear(m: Block, affine: Affine, node: int, column: int = 0) -> Term:
+    terms = zip(affine.weight[node, column].tolist(), affine.index[node, column], strict=True)
+    return float(affine.offset[node, column]) + sum(w * m.v[int(i)] for w, i in terms if w)
+
+
+def _continued(hamiltonian: Hamiltonian, u: Array) -> Array:
+    """Controls at a bound go on beyond it, so that a polynomial through them finds the corner.
+
+    All others stay as Pyomo's program left them, for the verifier to judge.
+    """
+    strategy, wanted = hamiltonian.strategy, hamiltonian.unclipped(u)
+    return np.where(np.clip(wanted, strategy.lower, strategy.upper) == u, wanted, u)
+
+
+def _integral_sizes(course: Course) -> Array:
+    """An integral that all but vanishes is sized by what would move the objective or a target."""
+    sizes = np.append(course.objective_size, course.target_sizes)[:, None]
+    slopes = np.abs(course.gradients[: len(sizes), course.problem.states : -1])
+    leverage = (slopes / sizes).max(axis=0)
+    least = np.divide(NEGLIGIBLE, leverage, where=leverage > 0, out=np.zeros(len(leverage)))
+    return positive(np.maximum(course.integral_sizes, least))
+
+
+class Transcription:
+    """One strategy on a mesh of one degree. `m.v` holds the controls and the times that move."""
+
+    def __init__(self, strategy: Strategy, mesh: Mesh, guess: Candidate, frozen: bool) -> None:
+        self.strategy, self.mesh, self.guess = strategy, mesh, guess
+        model, variables = strategy.problem.model, Variables()
+        u = mesh.sample(guess.course.controls)
+        sizes = strategy.sizes(abs(u).max(axis=0))
+        self.u = controls_at_nodes(variables, strategy, mesh, u, sizes, guarded=False)
+        self.clock = Clock(variables, strategy, mesh, stretch=False, frozen=frozen)
+        hulls = self._hulls(variables, u)
+        start, lower, upper = variables.arrays().tolist()
+        places, columns = mesh.interval + mesh.position, list(model.controls)
+
+        def node(point: float) -> int:
+            return int(np.searchsorted(places, point - 1e-5))
+
+        self.m = m = pyo.ConcreteModel()
+        m.t = ContinuousSet(initialize=range(len(mesh) + 1))
+        m.v = pyo.Var(
+            range(len(start)),
+            initialize=lambda _, i: start[i],
+            bounds=lambda _, i: (lower[i], upper[i]),
+        )
+        frame = Frame(
+            time=lambda m, point: _linear(m, self.clock.times, node(point)),
+            pace=lambda m, point: _linear(m, self.clock.widths, node(point)),
+            near=lambda point: mesh.middles[mesh.interval[node(point)]],
+            control=lambda m, name, point: _linear(m, self.u, node(point), columns.index(name)),
+        )
+        add_equations(m, model, frame)
+        pyo.TransformationFactory("dae.collocation").apply_to(
+            m, nfe=len(mesh), ncp=int(mesh.degrees[0]), scheme="LAGRANGE-RADAU"
+        )
+        for component in (m.equations, m.integrals, m.paths):
+            for (_, point), constraint in component.items():
+                if point == 0:  # the initial time is not a Radau point
+                    constraint.deactivate()
+        paths = self._table(m.paths, strategy.problem.paths.names)
+        for row, terms in hulls.items():
+            if (each := paths[row]) is not None:
+                each.set_value((0.0, each.body + sum(w * m.v[i] for i, w in terms), 0.0))
+        self.numbers = list(m.totals)
+        self._targets = list(map(dict(m.targets.items()).get, strategy.problem.targets.names))
+        self.program = NlProgram(m, self._started(np.array(start)))
+
+    def _hulls(self, variables: Variables, u: Array) -> dict[int, list[tuple[int, float]]]:
+        """Where switches move, the terms that hold each path constraint between the nodes too."""
+        mesh, course, problem = self.mesh, self.guess.course, self.strategy.problem
+        found: dict[int, list[tuple[int, float]]] = {}
+        if mesh.pins is None or not len(problem.paths):
+            return found
+        sizes = course.path_sizes
+        values = problem.rates(mesh.sample(course.states), u, mesh.times[:, None])[2] / sizes
+        rows = np.arange(values.size).reshape(values.shape)
+        for part in path_hulls(variables, mesh, problem.paths, rows, values):
+            for row, index, weight in zip(*(each.tolist() for each in part), strict=True):
+                found.setdefault(row, []).append((index, weight * float(sizes[row % len(sizes)])))
+        return found
+
+    def _table(self, component: Any, keys: Iterable[object]) -> list[Any]:
+        """A component's entries, or None, in the order of an array of shape (nodes, keys)."""
+        entries = dict(component.items())
+        return [entries.get((key, point)) for point in list(self.m.t)[1:] for key in keys]
+
+    def _started(self, v: Array) -> dict[int, float]:
+        """Set the variables to the guess, and return the size of each variable and constraint."""
+        m, mesh, guess, problem = self.m, self.mesh, self.guess, self.strategy.problem
+        course, count = guess.course, len(self.numbers)
+        x, widths = mesh.sample(course.states), mesh.widths[mesh.interval, None]
+        dx = mesh.sample(mesh.interpolate(x, problem.initial).derivative())
+        dq = problem.rates(x, self.u(v), mesh.times[:, None])[1][:, :count]
+        q = np.cumsum(dq * mesh.durations[:, None], axis=0)
+        x_sizes = np.maximum(np.maximum.reduceat(abs(x), mesh.first), guess.floors)[mesh.interval]
+        q_sizes = np.broadcast_to(_integral_sizes(course)[:count], q.shape)
+
+        sizes = {id(m.objective): course.objective_size / OBJECTIVE_SIZE}
+
+        def scale(entries: Iterable[Any], by: Array) -> None:
+            sizes.update(zip(map(id, entries), by.ravel().tolist(), strict=True))
+
+        for keys, size, values, constraints in (
+            (
+                problem.model.equations,
+                x_sizes,
+                ((m.x, x), (m.dx, dx * widths)),
+                (m.equations, "dx"),
+            ),
+            (self.numbers, q_sizes, ((m.q, q), (m.dq, dq * widths)), (m.integrals, "dq")),
+        ):
+            for variable, start in values:
+                entries = self._table(variable, keys)
+                for entry, value in zip(entries, start.ravel().tolist(), strict=True):
+                    entry.set_value(value)
+                scale(entries, size)
+            own, derivative = constraints
+            for component in (own, m.component(f"{derivative}_disc_eq")):
+                scale(self._table(component, keys), size / mesh.weights[:, None])
+        scale(self._table(m.paths, problem.paths.names), np.tile(course.path_sizes, len(x)))
+        scale(self._targets, course.target_sizes)
+        return sizes
+
+    def read(self, point: Point) -> Candidate:
+        """The trajectories that a point of the program stands for."""
+        m, mesh, strategy, program = self.m, self.mesh, self.strategy, self.program
+        problem, count = strategy.problem, len(mesh.times)
+        # An interior-point method stops just short of the bounds that it presses on.
+        v, pushes = point.variables, point.bound_multipliers
+        bound = np.where(pushes > 0, program.upper, program.lower)
+        v = np.where(np.abs(bound - v) < np.minimum(np.abs(pushes), 1e-5), bound, v)
+        duals = program.load(v, point.multipliers)
+
+        def dual(entries: Iterable[Any]) -> Array:
+            return np.array([duals.get(id(each), 0.0) for each in entries])
+
+        v = np.array([each.value for each in m.v.values()], float)
+        if self.clock.moves:
+            breaks = self.clock.breaks(v)
+            breaks[-1] = np.clip(breaks[-1], problem.horizon.min, problem.horizon.max)
+            mesh = replace(mesh, breaks=breaks)
+        names, t = problem.model.equations, mesh.times[:, None]
+        x = np.array([each.value for each in self._table(m.x, names)]).reshape(count, -1)
+        u = np.clip(self.u(v), strategy.lower, strategy.upper)
+        costates = -dual(self._table(m.equations, names)).reshape(x.shape) / mesh.weights[:, None]
+        masses = dual(self._table(m.paths, problem.paths.names)).reshape(count, -1)
+        densities = masses / mesh.durations[:, None]
+        multipliers = Multipliers(dual(self._targets), mesh.interpolate(densities))
+
+        # Integrals that only outcomes use come last, and are not in the Pyomo model.
+        integrands = problem.rates(x, u, t)[1]
+        q = mesh.durations @ integrands
+        q[self.numbers] = [m.q[k, len(mesh)].value for k in self.numbers]
+        states, end = mesh.interpolate(x, problem.initial), np.hstack([x[-1], q, mesh.horizon])
+        controls = self.guess.course.controls
+        course = Course(problem, controls, states, end, mesh.durations @ abs(integrands))
+        trouble = "" if point.converged else f"IPOPT stopped with {point.status}"
+        if not trouble:
+            own = problem.sign * pyo.value(m.objective)
+            if not abs(own - course.objective) <= 1e-10 * course.objective_size:
+                trouble = "Pyomo and CasADi give different objectives for the same final values"
+            weights = course.weights(multipliers)[0, problem.states : -1]
+            u = _continued(Hamiltonian.along(strategy, x, t, costates, weights, densities), u)
+        course = replace(course, controls=from_nodes(strategy, mesh, u))
+        return Candidate(course, mesh.interpolate(costates), multipliers, mesh, trouble)

@@ -1,0 +1,68 @@
+"""The Pyomo.DAE model, for users to discretise, extend and solve as they like."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet
+
+from ocp.errors import NotApplicableError
+from ocp.model.model import Model
+from ocp.solvers.core.problem import Strategy, compiled
+from ocp.solvers.pyomo.equations import Block, Frame, Term, add_equations
+
+
+def pyomo_model(model: Model, controls: Iterable[str] | None = None) -> Block:
+    """The problem as a pyomo.environ.ConcreteModel, not yet discretised and not scaled.
+
+    It has the ContinuousSet `t`, the variables `x[state, t]`, `u[control, t]` and `q[k, t]` (the
+    integrals), the constraints `equations`, `integrals`, `paths`, `targets` and `held`, and
+    `objective`. Controls that are not in `controls` (default: all) are bound to their off values.
+    With a free horizon, `t` runs from 0 to 1 and time is `t * horizon`.
+    """
+    if model.objective is None:
+        raise model.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
+    problem = compiled(model)
+    strategy = Strategy.of(problem, model.select_controls(controls))
+    horizon, names = problem.horizon, list(model.controls)
+    if horizon.free and (model.series or strategy.held.any()):
+        raise NotApplicableError(
+            "A Pyomo model cannot have both a free horizon and a time series or a held control, "
+            'whose times would move with it. Fix the horizon, or use method="pyomo".'
+        )
+    m = pyo.ConcreteModel(model.name)
+    if horizon.free:
+        start = (horizon.min + horizon.max) / 2 if math.isfinite(horizon.max) else horizon.min + 1
+        m.horizon = pyo.Var(bounds=(horizon.min, horizon.max), initialize=start)
+        m.t = ContinuousSet(bounds=(0.0, 1.0))
+    else:
+        anchors = strategy.anchors(horizon.max).tolist()
+        m.t = ContinuousSet(initialize=[0.0, *anchors, horizon.max])
+
+    lower, upper = strategy.lower.tolist(), strategy.upper.tolist()
+    bounds = dict(zip(names, zip(lower, upper, strict=True), strict=True))
+    off = dict(zip(names, np.clip(problem.off, lower, upper).tolist(), strict=True))
+    m.u = pyo.Var(
+        names, m.t, bounds=lambda _, name, __: bounds[name], initialize=lambda _, u, __: off[u]
+    )
+
+    def held(block: Block, name: str, t: float) -> Term:
+        """A period includes its end, as a Radau interval does, and takes its value from there."""
+        step = model.controls[name].step
+        assert step is not None
+        period = max(math.ceil(t / step - 1e-9), 1)
+        end = block.t.at(block.t.find_nearest_index(period * step))
+        return pyo.Constraint.Skip if t == end else block.u[name, t] == block.u[name, end]
+
+    m.held = pyo.Constraint([names[i] for i in np.flatnonzero(strategy.held)], m.t, rule=held)
+    frame = Frame(
+        time=lambda block, t: t * block.horizon if horizon.free else t,
+        pace=lambda block, _: block.horizon if horizon.free else 1.0,
+        near=lambda t: t,
+        control=lambda block, name, t: block.u[name, t],
+    )
+    add_equations(m, model, frame)
+    return m

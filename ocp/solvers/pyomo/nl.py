@@ -1,0 +1,83 @@
+"""From a discretised Pyomo model to IPOPT, with nothing but what pip installs.
+
+Pyomo's own routes need an ipopt executable or the AMPL solver library. So the model is written as
+an .nl file, which CasADi reads and differentiates.
+"""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+from ocp.solvers.core.piecewise import Array, Indices
+from ocp.solvers.core.symbolic import Kernel, symbols
+from ocp.solvers.pyomo.equations import Block
+
+
+def _pattern(matrix: Any) -> tuple[Indices, Indices]:
+    rows, columns = np.array(matrix.sparsity().get_triplet(), dtype=np.intp)
+    return rows, columns
+
+
+class NlProgram:
+    """A Pyomo model as a Program.
+
+    `sizes` gives the unit of each variable, constraint and the objective, by id; the default is 1.
+    """
+
+    def __init__(self, m: Block, sizes: Mapping[int, float]) -> None:
+        nl = ca.NlpBuilder()
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "model.nl"
+            with path.open("w", newline="\n") as stream:
+                written = NLWriter().write(
+                    m,
+                    stream,
+                    export_defined_variables=False,
+                    linear_presolve=False,
+                    scale_model=False,
+                    skip_trivial_constraints=False,
+                )
+            nl.import_nl(str(path))
+        self._variables, self._constraints = written.variables, written.constraints
+        self._columns = np.array([sizes.get(id(each), 1.0) for each in self._variables])
+        self._rows = np.array([sizes.get(id(each), 1.0) for each in self._constraints])
+        self._unit = sizes.get(id(m.objective), 1.0)
+        self.start = np.array([each.value for each in self._variables], float) / self._columns
+        self.lower, self.upper = np.array([nl.x_lb, nl.x_ub]) / self._columns
+        self.limits = np.array(nl.g_lb) / self._rows, np.array(nl.g_ub) / self._rows
+
+        # The reader has already negated an objective that is maximised.
+        read = ca.Function("nl", [ca.vertcat(*nl.x)], [ca.vertcat(nl.f, *nl.g)])
+        v = symbols("v", len(self._columns))
+        values = read(v * self._columns) / np.append(self._unit, self._rows)
+        weights = symbols("weights", values.numel())
+        jacobian = ca.jacobian(values[1:], v)
+        hessian = ca.triu(ca.hessian(ca.dot(weights, values), v)[0])
+        self.jacobian_pattern, self.hessian_pattern = _pattern(jacobian), _pattern(hessian)
+        self._values = Kernel([v], [values])
+        self._first = Kernel([v], [ca.gradient(values[0], v), jacobian.nz[:]])
+        self._second = Kernel([v, weights], [hessian.nz[:]])
+
+    def values(self, v: Array) -> Array:
+        return self._values(v)[0]
+
+    def derivatives(self, v: Array) -> tuple[Array, Array]:
+        gradient, jacobian = self._first(v)
+        return gradient, jacobian
+
+    def hessian(self, v: Array, multipliers: Array) -> Array:
+        return self._second(v, multipliers)[0]
+
+    def load(self, v: Array, multipliers: Array) -> dict[int, float]:
+        """Put `v` into the Pyomo model. Returns the constraints' unscaled multipliers, by id."""
+        for variable, value in zip(self._variables, (v * self._columns).tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
+        unscaled = multipliers * self._unit / self._rows
+        return dict(zip(map(id, self._constraints), unscaled.tolist(), strict=True))

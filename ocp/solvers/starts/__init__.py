@@ -1,0 +1,1 @@
+"""Starting points that are true trajectories."""

@@ -1,0 +1,262 @@
+"""Forward-backward sweeps that only accept a lower objective.
+
+Controls are straight lines between the times of a grid. Each pass integrates the states forward
+and the costates backward with step control, and averages ∂H/∂u around each time. Divided by
+∂²H/∂u², that is the sweep's classical update. A quasi-Newton method (L-BFGS-B) accelerates it
+and shortens any step that does not descend. Every iterate is a true trajectory of the model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ocp.solvers.core.candidate import Candidate
+from ocp.solvers.core.course import Course, Multipliers
+from ocp.solvers.core.integrate import DivergedError
+from ocp.solvers.core.piecewise import Array, Indices, Piecewise, spread
+from ocp.solvers.core.problem import Strategy, inside
+from ocp.solvers.core.replay import costates, replay, sizes_that_matter
+from ocp.solvers.starts.penalty import Penalty
+from ocp.solvers.verification.pontryagin import Conditions
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Controls as straight lines between `times`; a held control is flat over each period."""
+
+    strategy: Strategy
+    times: Array
+
+    @classmethod
+    def under(cls, strategy: Strategy, controls: Piecewise, pieces: int) -> Grid:
+        """At least so many even `pieces`, and enough to follow `controls`."""
+        end = float(controls.breaks[-1])
+        times = np.linspace(0, end, pieces + 1)
+        if len(controls.breaks) > 2:
+            times = spread(
+                controls.breaks,
+                np.array([-1.0, -0.5, 0.5] if len(controls.breaks) < 5 else [-1.0, 0.0]),
+            ).ravel()
+        if strategy.held.any():
+            times = np.concatenate([times, strategy.anchors(end)])
+        return cls(strategy, np.concatenate([[0.0], inside(times, end), [end]]))
+
+    @cached_property
+    def index(self) -> Indices:
+        """Which variable gives each control at each end of each piece: (pieces, 2, controls)."""
+        strategy, pieces = self.strategy, len(self.times) - 1
+        index, count = np.zeros((pieces, 2, len(strategy.free)), np.intp), 0
+        for i, free in enumerate(strategy.free):
+            own = (np.arange(pieces)[:, None] + np.arange(2)) * free
+            if strategy.held[i]:
+                own = strategy.periods(i, (self.times[:-1, None] + self.times[1:, None]) / 2)
+            index[..., i] = count + own
+            count += own.max() + 1
+        return index
+
+    @cached_property
+    def control(self) -> Indices:
+        """Each variable's control."""
+        counts = np.diff(self.index[-1, 1], prepend=-1)
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @cached_property
+    def bounds(self) -> Array:
+        return np.array([self.strategy.lower[self.control], self.strategy.upper[self.control]])
+
+    def controls(self, values: Array) -> Piecewise:
+        left, right = values[self.index[:, 0]], values[self.index[:, 1]]
+        return Piecewise(self.times, np.stack([(left + right) / 2, (right - left) / 2], axis=1))
+
+    def fit(self, controls: Piecewise) -> Array:
+        ends = np.stack([self.times[:-1], self.times[1:]], axis=1)
+        sampled = controls(ends, controls.piece(ends.mean(axis=1))[:, None].repeat(2, axis=1))
+        index = self.index.ravel()
+        return np.clip(np.bincount(index, sampled.ravel()) / np.bincount(index), *self.bounds)
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """One forward and one backward integration, and the derivatives that they give."""
+
+    grid: Grid
+    values: Array
+    rtol: float
+    penalty: Penalty
+    course: Course
+
+    @classmethod
+    def of(
+        cls, grid: Grid, values: Array, rtol: float, penalty: Penalty, near: Candidate | None = None
+    ) -> Pass:
+        sizes = None if near is None else sizes_that_matter(near.course, near.costates)
+        course = replay(grid.strategy.problem, grid.controls(values), rtol, sizes)
+        if not np.isfinite(course.objective):
+            raise DivergedError(course.horizon)
+        return cls(grid, values, rtol, penalty, course)
+
+    def under(self, penalty: Penalty) -> Pass:
+        return self if penalty is self.penalty else replace(self, penalty=penalty)
+
+    @cached_property
+    def _penalised(self) -> tuple[float, Multipliers]:
+        return self.penalty(self.course)
+
+    @property
+    def objective(self) -> float:
+        return self.course.objective + self._penalised[0]
+
+    @property
+    def _multipliers(self) -> Multipliers:
+        return self._penalised[1]
+
+    @cached_property
+    def candidate(self) -> Candidate:
+        adjoint = costates(self.course, self._multipliers, min(self.rtol * 10, 1e-4))
+        return Candidate(self.course, adjoint, self._multipliers)
+
+    @cached_property
+    def size(self) -> float:
+        return max(self.course.objective_size, abs(self.objective))
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        assert self.candidate.costates is not None
+        strategy = self.grid.strategy
+        return Conditions(strategy, self.course, self.candidate.costates, self._multipliers)
+
+    @cached_property
+    def _pieces(self) -> Indices:
+        return self.course.controls.piece(self.conditions.points.middles)
+
+    def _averaged(self, density: Array) -> Array:
+        points, k, times = self.conditions.points, self._pieces, self.grid.times
+        share = (points.times - times[k, None, None]) / np.diff(times)[k, None, None]
+        ends = np.stack([points.pieces(density * (1 - share)), points.pieces(density * share)], 1)
+        total = np.bincount(self.grid.index[k].ravel(), ends.ravel(), len(self.values))
+        return np.where(np.isfinite(total), total, 0.0)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self._averaged(self.conditions.slope)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """∂²H/∂u², but at least so much that a typical step stays within a few ranges."""
+        conditions = self.conditions
+        strategy, u, slope = (
+            self.grid.strategy,
+            conditions.u,
+            np.nan_to_num(conditions.slope, posinf=0, neginf=0),
+        )
+        blocked = np.where(slope > 0, u <= strategy.lower, u >= strategy.upper)
+        slope = (np.abs(slope) * ~blocked).mean(axis=(0, 1))
+        least = 1e-12 * self.size / self.course.horizon / conditions.sizes**2
+        least = np.maximum(least, slope / conditions.sizes * 0.1)
+        curvature = np.abs(conditions.curvature)
+        return self._averaged(np.where(np.isfinite(curvature), np.maximum(curvature, least), least))
+
+    @cached_property
+    def promise(self) -> float:
+        """The relative gain of a full update on this grid, if the costates stayed as they are."""
+        step = (
+            np.clip(self.values - self.gradient / self.curvature, *self.grid.bounds) - self.values
+        )
+        return float(-step @ (self.gradient + self.curvature * step / 2) / self.size)
+
+    @cached_property
+    def gap(self) -> Array:
+        """Each piece's relative Hamiltonian gap: the gain that controls of any shape promise."""
+        conditions = self.conditions
+        pieces = conditions.points.pieces(conditions.gap + conditions.singular_gap)
+        return (
+            np.bincount(self._pieces, np.nan_to_num(pieces), len(self.grid.times) - 1) / self.size
+        )
+
+    def update(self) -> Array:
+        """The largest change of each regular control that the classical sweep would make."""
+        conditions = self.conditions
+        change = np.abs(conditions.wanted - conditions.u)
+        return np.asarray(np.nan_to_num(change).max(axis=(0, 1)))
+
+    def on(self, grid: Grid, rtol: float) -> Pass:
+        return Pass.of(grid, grid.fit(self.course.controls), rtol, self.penalty, self.candidate)
+
+    def finer(self, gain: float) -> Grid:
+        """The grid with the pieces cut that hold most of a gap larger than `gain`."""
+        times, gap = self.grid.times, self.gap
+        parts = np.clip(np.ceil((2 * gap * len(gap) / gain) ** 0.25), 1, 4).astype(int)
+        parts[gap < 0.02 * gap.mean()] = 1
+        starts = np.repeat(np.cumsum(parts) - parts, parts)
+        k = np.repeat(np.arange(len(gap)), parts)
+        cuts = times[k] + np.diff(times)[k] * (np.arange(len(k)) - starts) / parts[k]
+        return Grid(self.grid.strategy, np.append(cuts, times[-1]))
+
+
+class _Done(Exception):
+    """Stops the optimiser from inside its objective."""
+
+
+def descend(
+    first: Pass, *, gain: float, passes: int, arrived: Callable[[Pass], bool] = lambda _: False
+) -> Pass:
+    """The best pass on the same grid, once it promises less than `gain` or has `arrived`."""
+    from scipy.optimize import minimize
+
+    if arrived(first) or first.promise < gain:
+        return first
+    grid, size, best, count = first.grid, first.size, first, 0
+    units = np.sqrt(size / first.curvature)
+    start = first.values / units
+
+    def evaluate(v: Array) -> tuple[float, Array]:
+        nonlocal best, count
+        if count > passes:
+            raise _Done
+        count += 1
+        try:
+            values = np.clip(v * units, *grid.bounds)
+            same = np.array_equal(v, start)
+            this = (
+                first if same else Pass.of(grid, values, first.rtol, first.penalty, best.candidate)
+            )
+            if this.objective <= best.objective and arrived(this):
+                best = this
+                raise _Done
+            gradient = this.gradient
+        except DivergedError:  # look like a wall, so that the line search steps back
+            return best.objective / size + 10.0, np.zeros(len(v))
+        if this.objective <= best.objective:
+            best = this
+            if best.promise < gain:
+                raise _Done
+        return this.objective / size, gradient * units / size
+
+    options = {"maxcor": 30, "ftol": gain * 1e-3, "gtol": 0.0, "maxls": 12}
+    bounds = (grid.bounds / units).T
+    with suppress(_Done):
+        minimize(evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+
+    return best
+
+
+def deepen(current: Pass, *, gain: float, levels: int, passes: int, pieces: int) -> Pass:
+    """Descend on ever finer grids, of at most about so many `pieces`, until the gap is `gain`."""
+    rtol = min(current.rtol, gain * 1e-2)
+    for _ in range(levels):
+        gap = current.gap.sum()
+        if max(gap, current.promise) <= gain:
+            break
+        coarse = gap > 3 * current.promise and len(current.gap) < pieces
+        grid = current.finer(gain) if coarse else current.grid
+        goal = max(gain / 4, gap / 300)
+        try:
+            current = descend(current.on(grid, rtol), gain=goal, passes=passes)
+        except DivergedError:
+            break
+    return current

@@ -1,0 +1,67 @@
+"""Problems in which the controls' own cost outweighs all feedback through the states.
+
+There the sweep is a strong contraction and the objective has one valley, so one update from no
+control is start enough. The test is made once for a model, and serves all its strategies.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.solvers.core.candidate import Candidate
+from ocp.solvers.core.integrate import DivergedError
+from ocp.solvers.core.piecewise import Array, Piecewise
+from ocp.solvers.core.problem import Problem, Strategy
+from ocp.solvers.core.replay import ROUGH
+from ocp.solvers.core.saturation import clipped
+from ocp.solvers.starts.descent import Grid, Pass
+from ocp.solvers.starts.penalty import Penalty
+
+# Across the whole range of the controls, the sweep's update may move by this share of the range,
+# and the objective may leave its parabola by this share of the cheapest control's cost.
+FEEDBACK = 0.25
+SAMPLES = 17
+
+
+def _survey(problem: Problem) -> tuple[Candidate, Piecewise] | None:
+    """The course without control and the update that it asks for, if the problem is mild."""
+    strategy, end = Strategy.of(problem, list(problem.model.controls)), problem.horizon.max
+    width = problem.upper - problem.lower
+    simple = strategy.regular & problem.quadratic & np.isfinite(width)
+    if problem.constrained or problem.horizon.free or not simple.all():
+        return None
+    grid, times = Grid(strategy, np.array([0.0, end])), np.linspace(0, end, SAMPLES)
+
+    def held_at(level: Array) -> tuple[Pass, Piecewise]:
+        found = Pass.of(grid, level[grid.control], ROUGH, Penalty.none(problem))
+        return found, found.conditions.points.through(found.conditions.wanted)
+
+    try:
+        off, update = held_at(problem.off)
+        points = off.conditions.points
+        slope, curvature = (
+            points.pieces(each).sum(axis=0)
+            for each in (off.conditions.slope, off.conditions.curvature)
+        )
+        for level in (problem.upper, problem.lower, problem.lower + width / 2):
+            if (step := level - problem.off).any():
+                other, its_update = held_at(level)
+                surprise = other.objective - off.objective - step @ (slope + curvature * step / 2)
+                calm = abs(surprise) < FEEDBACK * (curvature * (width / 2) ** 2 / 2).min()
+                if not calm or (abs(its_update(times) - update(times)) > FEEDBACK * width).any():
+                    return None
+    except DivergedError:
+        return None
+    return off.candidate, update
+
+
+def mild_start(strategy: Strategy) -> Candidate | None:
+    """The one start that a mild problem needs, or None if the problem is not mild."""
+    survey = strategy.problem.kept(_survey)
+    if survey is None:
+        return None
+    off, update = survey
+    controls = clipped(update, strategy.lower, strategy.upper)
+    return replace(off, course=replace(off.course, controls=controls))

@@ -1,0 +1,1 @@
+"""Forward-backward sweeps: as papers run them, and with safeguards."""

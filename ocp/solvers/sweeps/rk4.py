@@ -1,0 +1,165 @@
+"""The textbook sweep's RK4 passes, and the number of steps that keeps them stable."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+import casadi as ca
+import numpy as np
+
+from ocp.solvers.core.course import positive
+from ocp.solvers.core.integrate import DivergedError
+from ocp.solvers.core.piecewise import Array, Piecewise
+from ocp.solvers.core.problem import Problem, Strategy
+from ocp.solvers.core.quadrature import Quadrature
+from ocp.solvers.core.replay import ROUGH, replay
+from ocp.solvers.core.symbolic import Kernel, Symbolic, column, symbols
+
+# A pass holds every step in memory, and a sweep of this many takes minutes.
+MAX_STEPS = 1_000_000
+# Grids up to this size stay compiled, for the next strategy.
+KEPT_STEPS = 10_000
+# RK4 is stable in the left half of a disc of this radius, in step × eigenvalue.
+STABLE = 2.6
+# Later iterates may be stiffer than those that were measured.
+MARGIN = 1.25
+# A stated count is tried, up to this size. Its states must stay within this share of their peaks.
+TRIED_STEPS = 100_000
+STRAY = 0.05
+
+
+def _rk4(
+    rate: Callable[[Symbolic, Symbolic], Symbolic], y: Symbolic, a: Symbolic, b: Symbolic
+) -> Symbolic:
+    """One step, with the rate's other arguments going from `a` to `b`. Their last is the time."""
+    h, middle = b[-1] - a[-1], (a + b) / 2
+    k1 = rate(y, a)
+    k2 = rate(y + h / 2 * k1, middle)
+    k3 = rate(y + h / 2 * k2, middle)
+    k4 = rate(y + h * k3, b)
+    return y + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+
+def _step(y: Symbolic, driver: Symbolic, rate: Symbolic) -> ca.Function:
+    a, b = symbols("a", driver.numel()), symbols("b", driver.numel())
+    new = _rk4(ca.Function("rate", [y, driver], [rate]), y, a, b)
+    return ca.Function("step", [y, a, b], [ca.densify(new)], {"cse": True})
+
+
+def _steps(problem: Problem) -> tuple[ca.Function, ca.Function]:
+    """A step of the states and the objective's integrals, and one of the costates."""
+    s = problem.symbols
+    used = [ca.depends_on(s.objective, s.q[i]) for i in range(problem.integrals)]
+    integrands = column([s.integrands[i] if each else ca.SX(0) for i, each in enumerate(used)])
+    rates = column([s.dynamics, integrands])
+    costates, weights = symbols("costates", problem.states), symbols("weights", len(used))
+    factors = column([costates, weights])
+    adjoint = column([-ca.gradient(ca.dot(factors, rates), s.x), ca.SX.zeros(len(used))])
+    return (
+        _step(column([s.x, s.q]), column([s.u, s.t]), rates),
+        _step(factors, column([s.x, s.u, s.t]), adjoint),
+    )
+
+
+class _Pass:
+    """All the steps in one call to CasADi, on arrays that it reads and writes in place."""
+
+    def __init__(self, step: ca.Function, steps: int) -> None:
+        self._path = np.zeros((steps + 1, step.numel_in(0)))
+        self._driver = np.zeros((steps + 1, step.numel_in(1)))
+        self._buffer, self._run = step.mapaccum(steps).buffer()
+        for i, given in enumerate((self._path[0], self._driver[:-1], self._driver[1:])):
+            self._buffer.set_arg(i, given.data)
+        self._buffer.set_res(0, self._path[1:].data)
+
+    def __call__(self, start: Array, *driver: Array) -> Array:
+        self._path[0] = start
+        np.concatenate(driver, axis=1, out=self._driver)
+        self._run()
+        return self._path.copy()
+
+
+class Passes:
+    """RK4 on an even grid. Arrays have a row for each of `times`."""
+
+    def __init__(self, problem: Problem, steps: int) -> None:
+        self.problem, self.times = problem, np.linspace(0, problem.horizon.max, steps + 1)
+        self._forward, self._backward = (_Pass(step, steps) for step in problem.kept(_steps))
+
+    @classmethod
+    def of(cls, problem: Problem, steps: int) -> Passes:
+        return problem.kept(cls, steps) if steps <= KEPT_STEPS else cls(problem, steps)
+
+    def forward(self, u: Array) -> tuple[Array, float, Array]:
+        """The states, the objective to minimise, and its gradient in (x(T), q, T)."""
+        problem = self.problem
+        start = np.append(problem.initial, np.zeros(problem.integrals))
+        path = self._forward(start, u, self.times[:, None])
+        totals, gradients = problem.evaluate_ends(np.append(path[-1], self.times[-1]))
+        return path[:, : problem.states], float(totals[0]), gradients[0]
+
+    def backward(self, u: Array, x: Array, gradient: Array) -> Array:
+        """The costates."""
+        path = self._backward(gradient[:-1], x[::-1], u[::-1], self.times[::-1, None])
+        return path[::-1, : self.problem.states]
+
+
+def _jacobian(problem: Problem) -> Kernel:
+    s = problem.symbols
+    return Kernel([s.x, s.u, s.t], [ca.jacobian(s.dynamics, s.x)])
+
+
+def _fastest(problem: Problem, controls: Piecewise, states: Piecewise) -> float:
+    """The largest magnitude of an eigenvalue of ∂f/∂x along a course."""
+    times = Quadrature(states.breaks, 5).times.ravel()
+    entries = problem.kept(_jacobian)(states(times), controls(times), times[:, None])[0]
+    matrices = entries[np.isfinite(entries).all(axis=1)].reshape(-1, problem.states, problem.states)
+    return float(np.abs(np.linalg.eigvals(matrices)).max(initial=0.0))
+
+
+def _follows(passes: Passes, controls: Piecewise, states: Piecewise) -> bool:
+    times = passes.times
+    u = controls(times)
+    x, _, gradient = passes.forward(u)
+    some = slice(None, None, 1 + len(times) // 2000)
+    close = np.abs(x[some] - states(times[some])) <= STRAY * positive(states.peaks())
+    return bool(close.all() and np.isfinite(passes.backward(u, x, gradient)).all())
+
+
+def _rounded_up(count: float) -> int:
+    unit = 10 ** max(int(math.log10(count)) - 1, 0)
+    return int(math.ceil(count / unit) * unit)
+
+
+def stiffness(strategy: Strategy, times: Array, last: Array) -> str:
+    """How many steps RK4 needs, if `times` are too few; else nothing.
+
+    Rates are measured along accurate courses: under the sweep's `last` controls, then under the
+    off controls and those at the upper bounds, which later iterates lie between.
+    """
+    problem, end, steps = strategy.problem, times[-1], len(times) - 1
+    some = np.unique(np.linspace(0, steps, 101).astype(int))
+    schedules = [Piecewise.lines(times[some], last[some]), Piecewise.constant(end, problem.off)]
+    if np.isfinite(strategy.upper).all():
+        schedules.append(Piecewise.constant(end, strategy.upper))
+    courses = []
+    for controls in schedules:
+        with suppress(DivergedError):
+            courses.append((controls, replay(problem, controls, ROUGH / 10).states))
+    rates = [_fastest(problem, *course) for course in courses]
+    # The sweep may never have gone near the upper bounds, so they alone prove nothing.
+    if max(rates[:2], default=0.0) * end / steps <= STABLE:
+        return ""
+    rate = max(rates)
+    needed = _rounded_up(MARGIN * rate * end / STABLE)
+    while needed <= TRIED_STEPS:
+        if _follows(Passes(problem, needed), *courses[int(np.argmax(rates))]):
+            break
+        needed *= 2
+    unit = problem.model.time_unit or "unit of time"
+    return (
+        f"Stiffness: rates reach {rate:.3g} per {unit}, too fast for RK4 with {steps} steps. "
+        f"It needs about {needed} steps to be stable."
+    )

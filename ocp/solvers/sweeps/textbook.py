@@ -1,0 +1,200 @@
+"""The forward-backward sweep as papers run it, and the cause when it fails.
+
+From the off controls, repeat: integrate the states forward and the costates backward by RK4 on an
+even grid, with averages of neighbours at the midpoints; minimise H at each time; and mix that with
+the old controls. Stop when no control, state or costate changes by more than the tolerance, in
+the sum of its absolute values (Lenhart and Workman's test). Nothing here is verified.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ocp.errors import InputError
+from ocp.model.model import Model
+from ocp.solvers.core.hamiltonian import Hamiltonian
+from ocp.solvers.core.piecewise import Array
+from ocp.solvers.core.problem import Strategy, compiled
+from ocp.solvers.sweeps.rk4 import MAX_STEPS, Passes, stiffness
+
+Fate: TypeAlias = Literal["converged", "diverged", "cycling", "unfinished", "not_applicable"]
+
+# The relative test never passes for a control that halves its way to zero, so a variable counts
+# as at least this share of the largest that it has been.
+VANISHED = 1e-6
+# A cycle: the controls come back, within so many iterations, to this share of one step's length.
+LONGEST_CYCLE = 8
+RETURNED = 1e-3
+# When it oscillates, the sweep is tried again with steps this much shorter.
+SHORTER = (2.5, 5, 25)
+
+
+@dataclass(frozen=True, eq=False)
+class TextbookSweep:
+    """`objective` is the sweep's own figure, and NaN unless it converged.
+
+    `values` holds the last controls, a row for each of `times` and a column for each of the
+    model's controls.
+    """
+
+    status: Fate
+    objective: float = math.nan
+    iterations: int = 0
+    reason: str = ""
+    times: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    values: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
+    seconds: float = field(default=0.0, repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepSettings:
+    """`damping` is the share of the old controls that each update keeps."""
+
+    steps: int = 1000
+    damping: float = 0.5
+    tolerance: float = 1e-6
+    max_iterations: int = 200
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.steps, int | np.integer) or not 1 <= self.steps <= MAX_STEPS:
+            raise InputError(f"The sweep's steps must be a whole number from 1 to {MAX_STEPS}.")
+        if not 0 <= self.damping < 1:
+            raise InputError(
+                "The sweep's damping is the share of the old controls that an update keeps, "
+                "so it must be at least 0 and less than 1."
+            )
+        if not 0 < self.tolerance < 1:
+            raise InputError("The sweep's tolerance must lie between 0 and 1, as 1e-3 does.")
+        if not isinstance(self.max_iterations, int | np.integer) or self.max_iterations < 1:
+            raise InputError("The sweep's iterations must be a whole number, at least 1.")
+
+
+def textbook_sweep(
+    model: Model,
+    controls: Iterable[str] | None = None,
+    *,
+    steps: int = 1000,
+    damping: float = 0.5,
+    tolerance: float = 1e-6,
+    max_iterations: int = 200,
+) -> TextbookSweep:
+    """Run the papers' sweep. `damping` is the share of the old controls that an update keeps."""
+    settings = SweepSettings(
+        steps=steps, damping=damping, tolerance=tolerance, max_iterations=max_iterations
+    )
+    if model.objective is None:
+        raise model.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
+    began = time.time()
+    strategy = Strategy.of(compiled(model), model.select_controls(controls))
+    if reason := _obstacle(strategy):
+        return TextbookSweep("not_applicable", reason=f"The sweep does not apply: {reason}.")
+    with np.errstate(all="ignore"):
+        found = _iterate(strategy, settings)
+        found = replace(found, seconds=time.time() - began)
+        return replace(found, reason=_cause(strategy, settings, found))
+
+
+def _obstacle(strategy: Strategy) -> str:
+    problem = strategy.problem
+    if problem.constrained:
+        return "it cannot enforce constraints"
+    if problem.horizon.free:
+        return "it needs a fixed horizon"
+    if strategy.held.any():
+        return "it updates each time on its own, so it cannot hold a control for a period"
+    if (strategy.linear & ~np.isfinite(strategy.upper - strategy.lower)).any():
+        return "an unbounded control enters linearly, so the Hamiltonian has no minimum"
+    return ""
+
+
+def _characterised(hamiltonian: Hamiltonian, u: Array) -> Array:
+    """The controls that minimise H: the papers' max(min(...)) formula, where there is one."""
+    strategy, problem = hamiltonian.strategy, hamiltonian.strategy.problem
+    if problem.quadratic[strategy.free].all() and not problem.coupled:
+        _, slope, curvature, _ = hamiltonian(u)
+        if (curvature[:, strategy.free] > 0).all():
+            step = np.where(strategy.free, slope / curvature, 0.0)
+            return np.clip(u - step, strategy.lower, strategy.upper)
+    return hamiltonian.minimum(u, strategy.free)[0]
+
+
+def _iterate(strategy: Strategy, settings: SweepSettings) -> TextbookSweep:
+    problem = strategy.problem
+    passes = Passes.of(problem, settings.steps)
+    times = passes.times
+    u = np.tile(np.clip(problem.off, strategy.lower, strategy.upper), (len(times), 1))
+    no_paths, earlier = np.zeros((len(times), 0)), deque([u], LONGEST_CYCLE + 1)
+    old = largest = np.zeros(1)
+    for count in range(1, settings.max_iterations + 1):
+        x, objective, gradient = passes.forward(u)
+        if not np.isfinite(objective) or not np.isfinite(x).all():
+            return TextbookSweep("diverged", math.nan, count, "", times, u)
+        if not strategy.free.any():
+            return TextbookSweep("converged", problem.sign * objective, count, "", times, u)
+        costates, weights = passes.backward(u, x, gradient), gradient[problem.states : -1]
+        if not np.isfinite(costates).all():
+            return TextbookSweep("diverged", math.nan, count, "", times, u)
+        hamiltonian = Hamiltonian.along(strategy, x, times[:, None], costates, weights, no_paths)
+        u = u + (1 - settings.damping) * (_characterised(hamiltonian, u) - u)
+
+        new = np.vstack([u.T, x.T, costates.T])
+        sizes = np.abs(new).sum(axis=1)
+        largest = np.maximum(largest, sizes)
+        allowed = settings.tolerance * np.maximum(sizes, VANISHED * largest)
+        if (np.abs(new - old).sum(axis=1) <= allowed).all():
+            objective = problem.sign * passes.forward(u)[1]
+            return TextbookSweep("converged", objective, count, "", times, u)
+        old = new
+        step, *longer = [np.abs(u - each).sum() for each in reversed(earlier)]
+        if min(longer, default=math.inf) < RETURNED * step:
+            return TextbookSweep("cycling", math.nan, count, "", times, u)
+        earlier.append(u)
+    # Steps that mostly cancel are an oscillation; steps that add up are only slow.
+    travelled = np.abs(np.diff(np.array(earlier), axis=0)).sum()
+    circling = np.abs(earlier[-1] - earlier[0]).sum() < travelled / 2
+    return TextbookSweep("cycling" if circling else "unfinished", math.nan, count, "", times, u)
+
+
+def _cause(strategy: Strategy, settings: SweepSettings, found: TextbookSweep) -> str:
+    if found.status == "converged":
+        return ""
+    if found.status == "unfinished":
+        return (
+            f"It was still moving steadily after {found.iterations} iterations. "
+            "Allow more, or use less damping."
+        )
+    if stiff := stiffness(strategy, found.times, found.values):
+        return stiff
+    if found.status == "diverged" and found.iterations == 1:
+        return (
+            "The states or costates are not finite under the off controls, where the sweep "
+            "starts. Look for growth without limit, a division by zero, or a root or logarithm "
+            "of zero or less."
+        )
+    names = strategy.problem.model.controls
+    if linear := [name for name, each in zip(names, strategy.linear, strict=True) if each]:
+        return (
+            f"{', '.join(linear)} enter{'s' * (len(linear) == 1)} linearly, so each update jumps "
+            "from bound to bound. That cannot settle on a singular arc, and may hop round a switch."
+        )
+    cause = "Oscillation: each update overshoots the one before."
+    for factor in SHORTER:
+        damping = 1 - float(f"{(1 - settings.damping) / factor:.1g}")
+        again = _iterate(strategy, replace(settings, damping=damping))
+        if again.status == "converged":
+            return (
+                f"{cause} With damping {damping:g} it converges in {again.iterations} iterations."
+            )
+        if again.status == "unfinished":
+            return (
+                f"{cause} With damping {damping:g} it moves steadily, but has not settled after "
+                f"{again.iterations} iterations."
+            )
+    return f"{cause} Damping of up to {damping:g} does not cure it."

@@ -1,0 +1,1 @@
+"""The evidence for an answer, whichever method found it."""

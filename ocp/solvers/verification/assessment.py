@@ -1,0 +1,257 @@
+"""The one judge of every method: replay the controls, and measure what is still wrong.
+
+Nothing of the method's own is believed but its controls and the constraints' multipliers. Each
+error is also traced to the mesh intervals that cause it, which tells the method where to refine.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ocp.solvers.core.candidate import Candidate
+from ocp.solvers.core.course import Multipliers
+from ocp.solvers.core.mesh import Mesh
+from ocp.solvers.core.piecewise import Array, Indices, Piecewise
+from ocp.solvers.core.problem import Mask, Strategy
+from ocp.solvers.core.replay import costates, replay, sizes_that_matter
+from ocp.solvers.solution import Evidence
+from ocp.solvers.verification.compartments import most_negative
+from ocp.solvers.verification.feasibility import Feasibility
+from ocp.solvers.verification.pontryagin import Conditions
+
+# The Hamiltonian gap ignores how the states respond. Where they reinforce a change of the
+# controls, the true gain is larger.
+GAP_SAFETY = 2.0
+# Halving intervals removes at least half of their error, so twice the change bounds it.
+CHANGE_SAFETY = 2.0
+# LSODA's error over a whole run, as a multiple of its tolerance for one step.
+INTEGRATION_GROWTH = 30.0
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """What each check allows, given the relative tolerance on the objective."""
+
+    objective: float
+
+    @property
+    def integration(self) -> float:
+        return self.objective * 1e-3
+
+    @property
+    def first_order(self) -> float:
+        """For gradients and outcomes, whose errors are the square root of the objective's."""
+        return 0.3 * math.sqrt(self.objective)
+
+    @property
+    def constraints(self) -> float:
+        return min(50 * self.objective, 1e-4)
+
+    @property
+    def negativity(self) -> float:
+        return max(100 * self.objective, 1e-6)
+
+
+class Assessment:
+    """A candidate with its replay. Errors are relative to the objective's size."""
+
+    def __init__(
+        self, strategy: Strategy, candidate: Candidate, mesh: Mesh, tolerances: Tolerances
+    ) -> None:
+        self.strategy, self.candidate, self.mesh = strategy, candidate, mesh
+        self.tolerances = tolerances
+        own = candidate.course
+        self._sizes = None if candidate.trouble else sizes_that_matter(own, candidate.costates)
+        rtol = tolerances.integration
+        self.course = replay(strategy.problem, own.controls, rtol, self._sizes)
+        self.feasibility = Feasibility(self.course)
+        self._change, self._outcome_changes = math.inf, np.zeros(len(self.course.outcomes))
+
+    def confirm(self, other: Assessment) -> None:
+        """Note what changes between two answers, one of them with every weak interval halved."""
+        self._change = abs(self.lagrangian - other.lagrangian) / self.course.objective_size
+        self._outcome_changes = np.abs(self.course.outcomes - other.course.outcomes)
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return self.candidate.multipliers
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        rtol = self.tolerances.integration * (10 if self.strategy.linear.any() else 100)
+        found = costates(self.course, self.multipliers, rtol, outcomes=True)
+        return Conditions(self.strategy, self.course, found, self.multipliers)
+
+    @cached_property
+    def costates(self) -> Piecewise:
+        return self.conditions.costates.components(slice(self.strategy.problem.states))
+
+    @cached_property
+    def _intervals(self) -> Indices:
+        return self.mesh.locate(self.conditions.points.middles)
+
+    def gather(self, pieces: Array) -> Array:
+        return np.bincount(self._intervals, pieces, len(self.mesh)).astype(float)
+
+    def _share(self, density: Array) -> Array:
+        """A density's integral over each interval, relative to the objective."""
+        return self.gather(self.conditions.points.pieces(density)) / self.course.objective_size
+
+    @cached_property
+    def path_excess(self) -> Array:
+        """Each path constraint's largest relative excess in each interval."""
+        feasibility = self.feasibility
+        worst = np.full((len(self.mesh), feasibility.paths.shape[-1]), -np.inf)
+        where = self.mesh.locate(feasibility.times.mean(axis=1))
+        np.maximum.at(worst, where, feasibility.paths.max(axis=1))
+        return worst
+
+    @cached_property
+    def _path_force(self) -> Array:
+        """The objective's relative gain for a relative excess of each path in each interval."""
+        mesh, course = self.mesh, self.course
+        masses = np.abs(mesh.sample(self.multipliers.paths)) * mesh.durations[:, None]
+        return np.add.reduceat(masses, mesh.first) * course.path_sizes / course.objective_size
+
+    @cached_property
+    def bound(self) -> Mask:
+        """The intervals in which a path constraint presses on the solution."""
+        return np.asarray((self._path_force > 0.1 * self.tolerances.objective).any(axis=1))
+
+    @cached_property
+    def weak(self) -> Mask:
+        """The intervals where the Hamiltonian gap says little about the objective's error."""
+        if not (self.strategy.regular | self.strategy.linear).any():
+            return np.zeros(len(self.mesh), bool)
+        return self.bound | (self.gather(np.sum(self.conditions.singular, axis=1, dtype=float)) > 0)
+
+    @cached_property
+    def gap(self) -> Array:
+        """Each interval's Hamiltonian gap, where that is of second order."""
+        held = self.gather(self.conditions.held_gap) / self.course.objective_size
+        return np.where(self.bound, 0.0, self._share(self.conditions.gap)) + held
+
+    @cached_property
+    def weak_gap(self) -> Array:
+        """Each weak interval's gap, which is of first order."""
+        if not self.weak.any():
+            return np.zeros(len(self.mesh))
+        mean = self.conditions.mean_gap(self._intervals, len(self.mesh))
+        singular = self._share(self.conditions.singular_gap)
+        return np.where(self.bound, mean / self.course.objective_size, singular)
+
+    @cached_property
+    def path_error(self) -> Array:
+        """What each interval may gain by breaking a path constraint, or lose by avoiding it."""
+        excess = np.where(self._path_force > 0, np.abs(self.path_excess), 0.0)
+        return np.asarray((self._path_force * excess).sum(axis=1))
+
+    @cached_property
+    def replay_gap(self) -> float:
+        own = self.candidate.course.objective
+        return abs(own - self.course.objective) / self.course.objective_size
+
+    @cached_property
+    def lagrangian(self) -> float:
+        """The objective, corrected to first order for the targets' residuals."""
+        return self.course.objective + float(self.multipliers.targets @ self.course.targets)
+
+    @cached_property
+    def measured_error(self) -> float:
+        """The error estimate, without the part that only a finer mesh can reveal."""
+        course, n = self.course, self.strategy.problem.states
+        unresolved = 0.0 if self._sizes is None else self.costates.peaks() @ self._sizes[:n]
+        integration = self.tolerances.integration * (
+            INTEGRATION_GROWTH + unresolved / course.objective_size
+        )
+        slackness = np.abs(self.multipliers.targets * course.targets).sum() / course.objective_size
+        return float(
+            self.replay_gap
+            + GAP_SAFETY * self.gap.sum()
+            + self.path_error.sum()
+            + slackness
+            + self.conditions.transversality_gap**2
+            + integration
+        )
+
+    @property
+    def weak_error(self) -> float:
+        """The error from weak intervals: their gap if it is a bound, else what halving showed."""
+        direct = math.inf if (self.weak & self.bound).any() else GAP_SAFETY * self.weak_gap.sum()
+        return float(min(direct, CHANGE_SAFETY * self._change))
+
+    @property
+    def error(self) -> float:
+        return self.measured_error + self.weak_error
+
+    @cached_property
+    def outcome_shifts(self) -> Array:
+        """How much each outcome would move in each interval under the preferred controls."""
+        conditions = self.conditions
+        shifts = np.zeros((len(conditions.hamiltonians) - 1, len(self.mesh)))
+        for row, hamiltonian in zip(shifts, conditions.hamiltonians[1:], strict=True):
+            change = hamiltonian(conditions.preferred)[0] - hamiltonian(conditions.u)[0]
+            row[:] = self.gather(conditions.points.pieces(change)) * ~self.bound
+        return shifts
+
+    @property
+    def outcome_errors(self) -> Array:
+        """Absolute errors: the gap to the method's own values, and the controls' effect."""
+        course = self.course
+        magnitudes = course.magnitudes[len(course.magnitudes) - len(course.outcomes) :]
+        return np.asarray(
+            np.abs(self.candidate.course.outcomes - course.outcomes)
+            + GAP_SAFETY * np.abs(self.outcome_shifts).sum(axis=1)
+            + CHANGE_SAFETY * self._outcome_changes
+            + INTEGRATION_GROWTH * self.tolerances.integration * magnitudes
+        )
+
+    @cached_property
+    def misplaced_gap(self) -> float:
+        """The part of the gap that linear controls at the wrong bound cause."""
+        conditions = self.conditions
+        return float(self._share(conditions.gap - conditions.regular_gap)[~self.bound].sum())
+
+    @cached_property
+    def _most_negative(self) -> tuple[float, str | None]:
+        return most_negative(self.course)
+
+    @property
+    def verified(self) -> bool:
+        return not self.evidence.failed_checks
+
+    @property
+    def rank(self) -> float:
+        """Orders unverified answers: the lower, the nearer to passing."""
+        return self.measured_error + self.feasibility.violation + min(self.weak_error, 1e-7)
+
+    @property
+    def evidence(self) -> Evidence:
+        limit, gap = self.tolerances, float(self.gap.sum())
+        weak_gap, transversality = float(self.weak_gap.sum()), self.conditions.transversality_gap
+        lowest, state = self._most_negative
+        passed = {
+            "replay": self.replay_gap <= limit.objective,
+            "constraints": self.feasibility.violation <= limit.constraints,
+            "pontryagin": GAP_SAFETY * gap <= limit.objective and weak_gap <= limit.first_order,
+            "transversality": transversality <= limit.first_order,
+            "negativity": lowest >= -limit.negativity,
+            "error_estimate": self.error <= limit.objective,
+        }
+        return Evidence(
+            replay_gap=self.replay_gap,
+            pontryagin_gap=gap + weak_gap,
+            transversality_gap=transversality,
+            constraint_violation=self.feasibility.violation,
+            most_negative=lowest,
+            most_negative_state=state,
+            failed_checks=tuple(name for name, good in passed.items() if not good),
+        )
+
+    def restart(self) -> Candidate:
+        """The replay as a start: unlike the candidate, it is feasible on any mesh."""
+        return Candidate(self.course, self.costates, self.multipliers, self.mesh)

@@ -13,17 +13,17 @@ from typing import TYPE_CHECKING, Any
 from ocp.errors import InputError, NotApplicableError, OcpError
 
 if TYPE_CHECKING:
-    from ocp.analysis.budget import budget as budget
-    from ocp.analysis.check import Check as Check
-    from ocp.analysis.check import check as check
-    from ocp.analysis.derivation import derive as derive
-    from ocp.analysis.icer import Ranking as Ranking
-    from ocp.analysis.icer import rank as rank
-    from ocp.analysis.icer_table import icer as icer
-    from ocp.analysis.r0 import r0 as r0
-    from ocp.analysis.strategies import run as run
-    from ocp.analysis.study import Study as Study
-    from ocp.analysis.uncertainty import uncertainty as uncertainty
+    from ocp.analysis.budget.curve import budget as budget
+    from ocp.analysis.checking.check import Check as Check
+    from ocp.analysis.checking.check import check as check
+    from ocp.analysis.ranking.icer import Ranking as Ranking
+    from ocp.analysis.ranking.icer import rank as rank
+    from ocp.analysis.ranking.icer_table import icer as icer
+    from ocp.analysis.ranking.strategies import run as run
+    from ocp.analysis.ranking.study import Study as Study
+    from ocp.analysis.reproduction.r0 import r0 as r0
+    from ocp.analysis.symbolic.derivation import derive as derive
+    from ocp.analysis.uncertainty.run import uncertainty as uncertainty
     from ocp.model.loading import load as load
     from ocp.model.loading import loads as loads
     from ocp.model.model import Model as Model
@@ -39,28 +39,28 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Check": "analysis.check",
+    "Check": "analysis.checking.check",
     "Model": "model.model",
-    "Ranking": "analysis.icer",
+    "Ranking": "analysis.ranking.icer",
     "Simulation": "solvers.solution",
     "Solution": "solvers.solution",
     "SolveError": "solvers.solution",
-    "Study": "analysis.study",
-    "budget": "analysis.budget",
-    "check": "analysis.check",
-    "derive": "analysis.derivation",
-    "icer": "analysis.icer_table",
+    "Study": "analysis.ranking.study",
+    "budget": "analysis.budget.curve",
+    "check": "analysis.checking.check",
+    "derive": "analysis.symbolic.derivation",
+    "icer": "analysis.ranking.icer_table",
     "load": "model.loading",
     "load_results": "report.results",
     "loads": "model.loading",
     "pyomo_model": "solvers.pyomo.model",
-    "r0": "analysis.r0",
-    "rank": "analysis.icer",
+    "r0": "analysis.reproduction.r0",
+    "rank": "analysis.ranking.icer",
     "read_schedule": "solvers.schedule",
-    "run": "analysis.strategies",
+    "run": "analysis.ranking.strategies",
     "simulate": "solvers.simulate",
     "solve": "solvers.solve",
-    "uncertainty": "analysis.uncertainty",
+    "uncertainty": "analysis.uncertainty.run",
 }
 __all__ = ["InputError", "NotApplicableError", "OcpError"]
 __all__ += _HOMES

@@ -12,7 +12,7 @@ from ocp.errors import InputError
 from ocp.report.text import file_stems, number
 
 if TYPE_CHECKING:
-    from ocp.analysis.budget import BudgetCurve
+    from ocp.analysis.budget.curve import BudgetCurve
 
 
 def budget(
@@ -43,7 +43,7 @@ def budget(
         raise InputError("--out asks for files and --no-report for none. Leave one of them out.")
     model = options.load_model(source, changes)
 
-    from ocp.analysis.budget import budget as analyse
+    from ocp.analysis.budget.curve import budget as analyse
     from ocp.report import budget as report
 
     if out is None and not (json or no_report):

@@ -12,7 +12,7 @@ from ocp.report.output import OutputDirectory
 from ocp.report.text import json_text
 
 if TYPE_CHECKING:
-    from ocp.analysis.check import Check
+    from ocp.analysis.checking.check import Check
 
 
 def check(
@@ -54,7 +54,7 @@ def check(
     if out is not None:
         OutputDirectory(out, "check").check(["check.json", "overlay.png", "overlay.pdf"])
 
-    from ocp.analysis.check import check as examine
+    from ocp.analysis.checking.check import check as examine
     from ocp.report.check import beaten, check_fields
 
     with terminal.progress("Checking"):

@@ -28,7 +28,7 @@ def derive(
     """Write out the Hamiltonian, the adjoint equations and the optimal controls."""
     model = options.load_model(source, changes)
 
-    from ocp.analysis.derivation import derive as conditions
+    from ocp.analysis.symbolic.derivation import derive as conditions
     from ocp.report.derivation_text import derivation_text
     from ocp.report.latex import derivation_latex
 

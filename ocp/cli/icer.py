@@ -29,7 +29,7 @@ def icer(
     json: options.Json = False,
 ) -> None:
     """Rank any table of strategy, cost and effect."""
-    from ocp.analysis.icer_table import icer as rank_table
+    from ocp.analysis.ranking.icer_table import icer as rank_table
     from ocp.report.formats import latex_table
     from ocp.report.ranking import ranking_csv, ranking_table
 

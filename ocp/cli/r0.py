@@ -14,7 +14,7 @@ from ocp.report.text import json_text, number
 
 if TYPE_CHECKING:
     from ocp.analysis.objective_sensitivity import ObjectiveSensitivity
-    from ocp.analysis.r0 import Reproduction
+    from ocp.analysis.reproduction.r0 import Reproduction
     from ocp.model.model import Model
     from ocp.report.formats import Table
 
@@ -55,7 +55,7 @@ def r0(
         charts = [f"{stem}.{kind}" for stem in CHARTS for kind in ("png", "pdf")]
         OutputDirectory(out, "r0").check([*FILES, *charts])
 
-    from ocp.analysis.r0 import r0 as analyse
+    from ocp.analysis.reproduction.r0 import r0 as analyse
 
     result = analyse(model, controls=held, time=time)
     if not json:

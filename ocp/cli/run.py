@@ -12,7 +12,7 @@ from ocp.errors import InputError
 from ocp.report.text import file_stems
 
 if TYPE_CHECKING:
-    from ocp.analysis.study import Study
+    from ocp.analysis.ranking.study import Study
 
 
 def run(
@@ -41,8 +41,8 @@ def run(
         raise InputError("--out asks for files and --no-report for none. Leave one of them out.")
     model = options.load_model(source, changes)
 
-    from ocp.analysis.strategies import solve_study, strategies_of
-    from ocp.analysis.study import choose_basis
+    from ocp.analysis.ranking.strategies import solve_study, strategies_of
+    from ocp.analysis.ranking.study import choose_basis
     from ocp.analysis.workers import Workers
     from ocp.report.files import check_directory, save_study
     from ocp.report.results import study_fields

@@ -14,7 +14,7 @@ from ocp.errors import InputError
 from ocp.report.text import file_stems
 
 if TYPE_CHECKING:
-    from ocp.analysis.uncertainty_result import Uncertainty
+    from ocp.analysis.uncertainty.result import Uncertainty
 
 SHOWN_FAILURES = 5
 
@@ -53,7 +53,7 @@ def uncertainty(
         if name in model.uncertainty:
             terminal.warn(f"--set changes only the nominal value of {name}: it is still sampled.")
 
-    from ocp.analysis.uncertainty import uncertainty as analyse
+    from ocp.analysis.uncertainty.run import uncertainty as analyse
     from ocp.report.uncertainty import check_directory, uncertainty_fields
 
     if out is None and not (json or no_report):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from ocp.analysis.adjoint_audit import AdjointAudit, Mistake
+from ocp.analysis.checking.adjoint_audit import AdjointAudit, Mistake
 from ocp.report.derivation_text import broken
 from ocp.report.text import listed
 

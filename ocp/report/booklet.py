@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from ocp.analysis.study import Study
+from ocp.analysis.ranking.study import Study
 from ocp.analysis.workers import Crash, Workers
 from ocp.report.charts import Chart, chart_files
 from ocp.report.formats import Table, csv_text, latex_table

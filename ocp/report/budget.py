@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ocp.analysis.budget import BudgetCurve, Purchase, Shortfall
+from ocp.analysis.budget.curve import BudgetCurve, Purchase, Shortfall
 from ocp.errors import OcpError
 from ocp.report.booklet import Booklet, Section, check_booklet, notebook_summary, save_booklet
 from ocp.report.charts import Chart

@@ -11,8 +11,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from ocp.analysis.budget import BudgetCurve
-from ocp.analysis.study import NO_CONTROL
+from ocp.analysis.budget.curve import BudgetCurve
+from ocp.analysis.ranking.study import NO_CONTROL
 from ocp.report import style
 from ocp.report.figures import MOST_PANELS, drawing_times
 from ocp.report.findings import described, effect_name, unit, with_unit

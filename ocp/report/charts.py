@@ -12,8 +12,8 @@ from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ocp.analysis.study import NO_CONTROL, Study
-from ocp.analysis.sweeps import SweepResult, TextbookResult, relative_gap
+from ocp.analysis.ranking.study import NO_CONTROL, Study
+from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult, relative_gap
 from ocp.errors import OcpError
 from ocp.model.model import Model
 from ocp.report.findings import effect_name, featured, unit

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ocp.analysis import violations
-from ocp.analysis.check import Check
-from ocp.analysis.schedule_audit import ScheduleAudit
+from ocp.analysis.checking import violations
+from ocp.analysis.checking.check import Check
+from ocp.analysis.checking.schedule_audit import ScheduleAudit
 from ocp.report.formats import Table
 from ocp.report.results import solution_fields
 from ocp.report.text import listed, number, percent

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ocp.analysis.check import Check
+from ocp.analysis.checking.check import Check
 from ocp.errors import OcpError
 from ocp.report import style
 from ocp.report.check import LABELS

@@ -10,7 +10,7 @@ from ocp.model.expressions import TIME, Call, Expression, Name, Number, names
 from ocp.model.model import Model
 
 if TYPE_CHECKING:
-    from ocp.analysis.derivation import ControlLaw, Derivation
+    from ocp.analysis.symbolic.derivation import ControlLaw, Derivation
 
 # No model can hold this name, so the Hamiltonian never clashes with a state called H.
 HAMILTONIAN = Name("#H")

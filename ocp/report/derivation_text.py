@@ -5,8 +5,8 @@ from __future__ import annotations
 
 import textwrap
 
-from ocp.analysis.algebra import fresh_name
-from ocp.analysis.derivation import Derivation, formula_text
+from ocp.analysis.symbolic.algebra import fresh_name
+from ocp.analysis.symbolic.derivation import Derivation, formula_text
 from ocp.model.expressions import Call, Expression, Name
 from ocp.report.conditions import HAMILTONIAN, Statement, sections
 from ocp.report.text import printable

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-from ocp.analysis.study import NO_CONTROL, Study
+from ocp.analysis.ranking.study import NO_CONTROL, Study
 from ocp.analysis.workers import Crash, Workers
 from ocp.model.model import Model
 from ocp.report import tables

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections import Counter
 
-from ocp.analysis.study import NO_CONTROL, Basis, Strategy, Study
-from ocp.analysis.sweeps import relative_gap
+from ocp.analysis.ranking.study import NO_CONTROL, Basis, Strategy, Study
+from ocp.analysis.ranking.sweeps import relative_gap
 from ocp.model.model import Model
 from ocp.model.parser import to_text
 from ocp.report.text import listed, number, percent, some

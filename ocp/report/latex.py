@@ -13,7 +13,7 @@ from ocp.report.layout import layout, relation
 from ocp.report.notation import GREEK, Notation
 
 if TYPE_CHECKING:
-    from ocp.analysis.derivation import Derivation
+    from ocp.analysis.symbolic.derivation import Derivation
 
 WIDEST_LEFT = 6.0  # em; a longer left side, as of a constraint, is not aligned on its relation
 _MATH = {

@@ -8,8 +8,8 @@ from ocp.report.html import render
 from ocp.report.ranking import ranking_table
 
 if TYPE_CHECKING:
-    from ocp.analysis.icer import Ranking
-    from ocp.analysis.study import Study
+    from ocp.analysis.ranking.icer import Ranking
+    from ocp.analysis.ranking.study import Study
     from ocp.solvers.solution import Simulation
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from markupsafe import Markup
 
-from ocp.analysis.study import Study
+from ocp.analysis.ranking.study import Study
 from ocp.errors import OcpError
 from ocp.model.lint import warnings
 from ocp.model.model import Model
@@ -110,7 +110,7 @@ def r0_section(model: Model) -> str:
     """R0, its equilibria and its largest sensitivity indices, or why they are not given."""
     if not model.new_infections:
         return ""
-    from ocp.analysis.r0 import r0
+    from ocp.analysis.reproduction.r0 import r0
     from ocp.report.r0 import by_size, equilibrium_remarks, equilibrium_table
 
     try:

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from numpy.typing import NDArray
 
-from ocp.analysis.icer import Rank, Ranking
+from ocp.analysis.ranking.icer import Rank, Ranking
 from ocp.report.style import COLOURS, GREY, INK, WIDTH, new_figure, styled, wrapped
 
 Array = NDArray[np.float64]

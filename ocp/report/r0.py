@@ -14,7 +14,7 @@ from ocp.report.text import listed, number
 
 if TYPE_CHECKING:
     from ocp.analysis.objective_sensitivity import ObjectiveSensitivity
-    from ocp.analysis.r0 import Reproduction
+    from ocp.analysis.reproduction.r0 import Reproduction
 
 MOST_COLUMNS = 4  # strains or endemic equilibria that fit a terminal; the files hold them all
 

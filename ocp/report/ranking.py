@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 
-from ocp.analysis.icer import Rank, Ranking
+from ocp.analysis.ranking.icer import Rank, Ranking
 from ocp.report.formats import Table, csv_text
 from ocp.report.text import number
 

@@ -10,8 +10,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ocp.analysis.study import NO_CONTROL, Basis, Strategy, Study
-from ocp.analysis.sweeps import SweepResult, TextbookResult
+from ocp.analysis.ranking.study import NO_CONTROL, Basis, Strategy, Study
+from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult
 from ocp.errors import InputError
 from ocp.model.frozen import FrozenMap
 from ocp.model.loading import from_dict

@@ -6,8 +6,8 @@ import math
 from collections.abc import Mapping
 from functools import partial
 
-from ocp.analysis.study import Strategy, Study
-from ocp.analysis.sweeps import relative_gap
+from ocp.analysis.ranking.study import Strategy, Study
+from ocp.analysis.ranking.sweeps import relative_gap
 from ocp.model.expressions import Number
 from ocp.model.model import Model
 from ocp.model.parser import to_text

@@ -11,8 +11,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ocp.analysis.sample import SHARES
-from ocp.analysis.uncertainty_result import Uncertainty, effect
+from ocp.analysis.uncertainty.result import Uncertainty, effect
+from ocp.analysis.uncertainty.sample import SHARES
 from ocp.errors import OcpError
 from ocp.report import uncertainty_text as text
 from ocp.report.booklet import Booklet, Section, check_booklet, notebook_summary, save_booklet

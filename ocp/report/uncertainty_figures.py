@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from ocp.analysis.sample import SHARES
-from ocp.analysis.uncertainty_result import Uncertainty, effect
+from ocp.analysis.uncertainty.result import Uncertainty, effect
+from ocp.analysis.uncertainty.sample import SHARES
 from ocp.report import style
 from ocp.report.figures import MOST_PANELS, drawing_times
 from ocp.report.findings import described, effect_name, with_unit

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from itertools import groupby
 
-from ocp.analysis.sample_statistics import Interval, interval
-from ocp.analysis.uncertainty_result import Spread, Uncertainty
+from ocp.analysis.uncertainty.result import Spread, Uncertainty
+from ocp.analysis.uncertainty.statistics import Interval, interval
 from ocp.report.findings import MOST_FEATURED, described, effect_name, unit
 from ocp.report.formats import Table
 from ocp.report.ranking import choice_ranges

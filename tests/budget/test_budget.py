@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis import budget as analysis
+from ocp.analysis.budget import curve as analysis
 from ocp.cli import execute
 
 # By Cauchy and Schwarz, a budget B averts at most 5 √(2B), until the bounds are met.

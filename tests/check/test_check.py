@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis import check as checking
-from ocp.analysis.schedule_audit import audit_schedule
+from ocp.analysis.checking import check as checking
+from ocp.analysis.checking.schedule_audit import audit_schedule
 from ocp.cli.entry import execute
 from ocp.report.tables import trajectory_csv
 from ocp.solvers.core.piecewise import Piecewise

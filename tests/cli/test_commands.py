@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import ocp
-from ocp.analysis import strategies
+from ocp.analysis.ranking import strategies
 from ocp.cli import execute
 
 # The optimum is u = min(1, w(1 - t)), since x(1) falls by the integral of (1 - t)u.

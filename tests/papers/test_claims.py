@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis.r0 import r0
+from ocp.analysis.reproduction.r0 import r0
 
 
 @functools.cache

@@ -6,8 +6,8 @@ from dataclasses import replace
 import pytest
 
 import ocp
-from ocp.analysis import strategies
-from ocp.analysis.strategies import strategies_of
+from ocp.analysis.ranking import strategies
+from ocp.analysis.ranking.strategies import strategies_of
 from ocp.solvers.solve import attempt
 
 # With x' = -(a + 2b), each control is alone in the objective: a = w/4 and b = w/2 throughout.

@@ -13,7 +13,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import ocp
-from ocp.analysis.icer import Point
+from ocp.analysis.ranking.icer import Point
 from ocp.report import files
 from ocp.report.formats import Table, csv_text, latex_table
 from ocp.report.notebook import solution_html

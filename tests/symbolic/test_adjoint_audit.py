@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from ocp.analysis.adjoint_audit import audit_adjoints
-from ocp.analysis.derivation import derive, formula_text
+from ocp.analysis.checking.adjoint_audit import audit_adjoints
+from ocp.analysis.symbolic.derivation import derive, formula_text
 from ocp.errors import InputError
 from ocp.model.expressions import Call
 from ocp.model.loading import from_dict, load

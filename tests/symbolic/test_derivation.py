@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ocp.analysis.derivation import derive, formula_text
+from ocp.analysis.symbolic.derivation import derive, formula_text
 from ocp.errors import InputError, NotApplicableError
 from ocp.model.expressions import evaluate
 from ocp.model.loading import from_dict, load, loads

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from ocp.analysis.r0 import r0
+from ocp.analysis.reproduction.r0 import r0
 from ocp.errors import InputError, NotApplicableError
 from ocp.model.expressions import evaluate
 from ocp.model.loading import from_dict, load

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis.distributions import latin_hypercube
+from ocp.analysis.uncertainty.distributions import latin_hypercube
 
 PHI = NormalDist().cdf
 LOG_SD = math.sqrt(math.log(1.25))

@@ -10,8 +10,8 @@ from functools import partial
 import pytest
 
 import ocp
-from ocp.analysis import uncertainty as analysis
-from ocp.analysis.journal import Journal
+from ocp.analysis.uncertainty import run as analysis
+from ocp.analysis.uncertainty.journal import Journal
 from ocp.cli import execute
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends signals")

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ocp.analysis.icer import Point
-from ocp.analysis.sample_statistics import acceptability, interval, partial_rank_correlations
+from ocp.analysis.ranking.icer import Point
+from ocp.analysis.uncertainty.statistics import acceptability, interval, partial_rank_correlations
 
 
 def test_an_interval_agrees_with_the_standard_library():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis import sample
+from ocp.analysis.uncertainty import sample
 from ocp.cli import execute
 
 

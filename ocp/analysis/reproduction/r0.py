@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ocp.analysis.autonomous import Autonomous, Equilibrium, Stability
-from ocp.analysis.disease_free import DiseaseFree, disease_free, imported, shifted
-from ocp.analysis.endemic import endemic
-from ocp.analysis.next_generation import just_infected, next_generation
+from ocp.analysis.reproduction.autonomous import Autonomous, Equilibrium, Stability
+from ocp.analysis.reproduction.disease_free import DiseaseFree, disease_free, imported, shifted
+from ocp.analysis.reproduction.endemic import endemic
+from ocp.analysis.reproduction.next_generation import just_infected, next_generation
 from ocp.errors import InputError, NotApplicableError
 from ocp.model.expressions import TIME, Expression, names
 from ocp.model.frozen import FrozenMap
@@ -61,7 +61,7 @@ class Reproduction:
 
         A state's name stands for its disease-free value.
         """
-        from ocp.analysis.r0_formula import formulas
+        from ocp.analysis.reproduction.r0_formula import formulas
 
         return formulas(self)
 

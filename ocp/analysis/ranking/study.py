@@ -10,8 +10,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ocp.analysis.icer import Dominance, Point, Ranking, check_wtp, rank
-from ocp.analysis.sweeps import SweepResult
+from ocp.analysis.ranking.icer import Dominance, Point, Ranking, check_wtp, rank
+from ocp.analysis.ranking.sweeps import SweepResult
 from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.model.suggest import did_you_mean

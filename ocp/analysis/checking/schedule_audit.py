@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ocp.analysis.violations import (
+from ocp.analysis.checking.violations import (
     MISS,
     ControlAudit,
     conditions_of,

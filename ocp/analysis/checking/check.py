@@ -11,7 +11,12 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ocp.analysis.schedule_audit import MAX_EXCESS, ScheduleAudit, audit_schedule, objective_size
+from ocp.analysis.checking.schedule_audit import (
+    MAX_EXCESS,
+    ScheduleAudit,
+    audit_schedule,
+    objective_size,
+)
 from ocp.errors import InputError, NotApplicableError
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
@@ -26,7 +31,7 @@ from ocp.solvers.sweeps.textbook import SweepSettings, TextbookSweep, textbook_s
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ocp.analysis.adjoint_audit import AdjointAudit
+    from ocp.analysis.checking.adjoint_audit import AdjointAudit
 
 # Methods agree when their objectives are this many tolerances apart at most: 1e-6 by default.
 AGREEMENT = 100
@@ -142,7 +147,7 @@ def check(
 
 
 def _with_adjoints(found: Check, path: str | os.PathLike[str]) -> Check:
-    from ocp.analysis.adjoint_audit import audit_adjoints  # loads sympy
+    from ocp.analysis.checking.adjoint_audit import audit_adjoints  # loads sympy
 
     audit = audit_adjoints(found.model, path)
     wrong = {"adjoint equations": audit.wrong_adjoints, "control formulas": audit.wrong_controls}

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.analysis.derivation import Derivation
-from ocp.analysis.trial_points import TrialPoints, apart, noise, nowhere
+from ocp.analysis.checking.trial_points import TrialPoints, apart, noise, nowhere
+from ocp.analysis.symbolic.derivation import Derivation
 from ocp.model.expressions import Expression
 from ocp.solvers.core.piecewise import Array
 

@@ -17,7 +17,7 @@ from typing import Any, Literal
 
 import sympy
 
-from ocp.analysis.algebra import (
+from ocp.analysis.symbolic.algebra import (
     Calculus,
     Formula,
     Terms,
@@ -29,7 +29,7 @@ from ocp.analysis.algebra import (
     symbol,
     terms,
 )
-from ocp.analysis.tidy import Tidy, factored, operands, signed_sum, unsigned
+from ocp.analysis.symbolic.tidy import Tidy, factored, operands, signed_sum, unsigned
 from ocp.errors import NotApplicableError
 from ocp.model.expressions import TIME, TOTALS, Call, Expression, Name, Number, calls, evaluate
 from ocp.model.frozen import FrozenMap

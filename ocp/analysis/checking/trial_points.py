@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp.analysis.derivation import Derivation
+from ocp.analysis.symbolic.derivation import Derivation
 from ocp.model.expressions import (
     ELEMENTARY,
     OPERATORS,

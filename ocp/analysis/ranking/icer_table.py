@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from ocp.analysis.icer import ROUNDING, Point, Ranking, check_wtp, rank
+from ocp.analysis.ranking.icer import ROUNDING, Point, Ranking, check_wtp, rank
 from ocp.errors import InputError
 from ocp.model.numerals import read_numeral
 from ocp.model.suggest import listed, quoted, suggestion

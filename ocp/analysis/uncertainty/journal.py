@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp.analysis.sample import SHARES, Result, Sample, Solved
+from ocp.analysis.uncertainty.sample import SHARES, Result, Sample, Solved
 from ocp.errors import InputError
 from ocp.model.frozen import FrozenMap
 

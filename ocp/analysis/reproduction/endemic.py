@@ -13,9 +13,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ocp.analysis.autonomous import TRACE, Autonomous, Equilibrium, Mask
-from ocp.analysis.disease_free import sources
-from ocp.analysis.next_generation import just_infected
+from ocp.analysis.reproduction.autonomous import TRACE, Autonomous, Equilibrium, Mask
+from ocp.analysis.reproduction.disease_free import sources
+from ocp.analysis.reproduction.next_generation import just_infected
 from ocp.solvers.core.piecewise import Array
 
 # A starting point, the states to solve for, and those to keep above zero.

@@ -16,12 +16,12 @@ from numbers import Integral
 import numpy as np
 
 from ocp.analysis.cluster import Cluster
-from ocp.analysis.distributions import latin_hypercube
-from ocp.analysis.journal import Journal
-from ocp.analysis.sample import SHARES, Sample, Solved, solve_sample, unsolved
-from ocp.analysis.strategies import Progress, solve_study, strategies_of
-from ocp.analysis.study import Study, choose_basis
-from ocp.analysis.uncertainty_result import Uncertainty, summarise
+from ocp.analysis.ranking.strategies import Progress, solve_study, strategies_of
+from ocp.analysis.ranking.study import Study, choose_basis
+from ocp.analysis.uncertainty.distributions import latin_hypercube
+from ocp.analysis.uncertainty.journal import Journal
+from ocp.analysis.uncertainty.result import Uncertainty, summarise
+from ocp.analysis.uncertainty.sample import SHARES, Sample, Solved, solve_sample, unsolved
 from ocp.analysis.workers import Crash, Workers
 from ocp.errors import InputError
 from ocp.model.model import Model

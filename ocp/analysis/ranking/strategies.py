@@ -13,8 +13,8 @@ from platform import python_version
 from typing import Any, TypeAlias
 
 import ocp
-from ocp.analysis.study import NO_CONTROL, Basis, Study, choose_basis, clearly_worse
-from ocp.analysis.sweeps import SweepResult, crashed_sweeps, relative_gap, run_sweeps
+from ocp.analysis.ranking.study import NO_CONTROL, Basis, Study, choose_basis, clearly_worse
+from ocp.analysis.ranking.sweeps import SweepResult, crashed_sweeps, relative_gap, run_sweeps
 from ocp.analysis.workers import Crash, Workers
 from ocp.errors import OcpError
 from ocp.model.frozen import FrozenMap

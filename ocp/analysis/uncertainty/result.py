@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ocp.analysis.icer import Point, Ranking
-from ocp.analysis.sample import Sample
-from ocp.analysis.sample_statistics import (
+from ocp.analysis.ranking.icer import Point, Ranking
+from ocp.analysis.ranking.study import Basis, Study
+from ocp.analysis.uncertainty.sample import Sample
+from ocp.analysis.uncertainty.statistics import (
     QUANTILES,
     Acceptability,
     Correlation,
@@ -23,7 +24,6 @@ from ocp.analysis.sample_statistics import (
     interval,
     partial_rank_correlations,
 )
-from ocp.analysis.study import Basis, Study
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
 from ocp.solvers.core.piecewise import Array

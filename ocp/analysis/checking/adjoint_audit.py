@@ -11,11 +11,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ocp.analysis.adjoint_file import Claims, read_claims
-from ocp.analysis.control_faults import control_faults
-from ocp.analysis.derivation import ControlLaw, Derivation, derive, formula_text
-from ocp.analysis.trial_points import TrialPoints, apart, nowhere
-from ocp.analysis.wrong_terms import TermNamer
+from ocp.analysis.checking.adjoint_file import Claims, read_claims
+from ocp.analysis.checking.control_faults import control_faults
+from ocp.analysis.checking.trial_points import TrialPoints, apart, nowhere
+from ocp.analysis.checking.wrong_terms import TermNamer
+from ocp.analysis.symbolic.derivation import ControlLaw, Derivation, derive, formula_text
 from ocp.errors import InputError
 from ocp.model.expressions import Call, Expression, names
 from ocp.model.frozen import FrozenMap

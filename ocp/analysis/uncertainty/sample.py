@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ocp.analysis.strategies import _second_look
+from ocp.analysis.ranking.strategies import _second_look
 from ocp.analysis.workers import Workers
 from ocp.errors import OcpError
 from ocp.model.frozen import FrozenMap

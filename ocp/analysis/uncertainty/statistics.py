@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp.analysis.icer import Point, Ranking, rank
+from ocp.analysis.ranking.icer import Point, Ranking, rank
 from ocp.model.frozen import FrozenMap
 from ocp.solvers.core.piecewise import Array
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.autonomous import NEGLIGIBLE_RATE, TRACE, Autonomous, Mask
+from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, TRACE, Autonomous, Mask
 from ocp.errors import NotApplicableError
 from ocp.model.expressions import Number
 from ocp.solvers.core.piecewise import Array

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ocp.analysis.derivation import Derivation
+from ocp.analysis.symbolic.derivation import Derivation
 from ocp.errors import InputError
 from ocp.model.decoding import decode, read_bytes
 from ocp.model.documents import parse_toml

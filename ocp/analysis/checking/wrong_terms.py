@@ -7,10 +7,19 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import sympy
 
-from ocp.analysis.algebra import Calculus, Formula, Terms, added, formula, scaled, symbol, terms
-from ocp.analysis.derivation import Derivation, formula_text
-from ocp.analysis.tidy import Tidy
-from ocp.analysis.trial_points import HALF, TrialPoints
+from ocp.analysis.checking.trial_points import HALF, TrialPoints
+from ocp.analysis.symbolic.algebra import (
+    Calculus,
+    Formula,
+    Terms,
+    added,
+    formula,
+    scaled,
+    symbol,
+    terms,
+)
+from ocp.analysis.symbolic.derivation import Derivation, formula_text
+from ocp.analysis.symbolic.tidy import Tidy
 from ocp.model.expressions import Expression
 
 DEPENDENT = 1e-9  # relative remainder below which a term is a sum of earlier ones

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.autonomous import NEGLIGIBLE_RATE, Autonomous, Mask
+from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, Autonomous, Mask
 from ocp.solvers.core.piecewise import Array
 from ocp.solvers.core.symbolic import column
 

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import sympy
 
-from ocp.analysis.algebra import Calculus, Formula, added, formula, summed, symbol, terms
-from ocp.analysis.tidy import Tidy, factored
+from ocp.analysis.symbolic.algebra import Calculus, Formula, added, formula, summed, symbol, terms
+from ocp.analysis.symbolic.tidy import Tidy, factored
 from ocp.errors import InputError
 from ocp.model.expressions import TIME, Expression, evaluate, walk
 
 if TYPE_CHECKING:
-    from ocp.analysis.r0 import Reproduction
+    from ocp.analysis.reproduction.r0 import Reproduction
 
 MOST_STATES = 40  # in the model, and
 MOST_INFECTED = 8  # in one strain: beyond these the formula is never short

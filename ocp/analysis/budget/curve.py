@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ocp.analysis.strategies import Progress, solve_study
-from ocp.analysis.study import NO_CONTROL, Basis, Study, choose_basis
+from ocp.analysis.ranking.strategies import Progress, solve_study
+from ocp.analysis.ranking.study import NO_CONTROL, Basis, Study, choose_basis
 from ocp.analysis.workers import Crash, Workers
 from ocp.errors import InputError
 from ocp.model.expressions import TOTALS, calls

@@ -1,0 +1,1 @@
+"""The least burden that each budget can buy."""

@@ -1,0 +1,1 @@
+"""Methods side by side, and audits of other people's schedules and derivations."""

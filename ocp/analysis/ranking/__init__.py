@@ -1,0 +1,1 @@
+"""Every strategy of a model, solved and ranked by cost-effectiveness."""

@@ -1,0 +1,1 @@
+"""R0, its sensitivity indices, and the equilibria."""

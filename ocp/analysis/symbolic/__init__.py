@@ -1,0 +1,1 @@
+"""Algebra in a model's own names: Pontryagin's conditions, tidy enough to print."""

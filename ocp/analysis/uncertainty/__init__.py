@@ -1,0 +1,1 @@
+"""The ranking over samples of the uncertain values."""

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from ocp.errors import InputError, NotApplicableError, OcpError
 
 if TYPE_CHECKING:
-    from ocp.analysis.budget.curve import budget as budget
+    from ocp.analysis.budget.run import budget as budget
     from ocp.analysis.checking.check import Check as Check
     from ocp.analysis.checking.check import check as check
     from ocp.analysis.ranking.icer import Ranking as Ranking
@@ -46,7 +46,7 @@ _HOMES = {
     "Solution": "solvers.solution",
     "SolveError": "solvers.solution",
     "Study": "analysis.ranking.study",
-    "budget": "analysis.budget.curve",
+    "budget": "analysis.budget.run",
     "check": "analysis.checking.check",
     "derive": "analysis.symbolic.derivation",
     "icer": "analysis.ranking.icer_table",

@@ -43,7 +43,7 @@ def budget(
         raise InputError("--out asks for files and --no-report for none. Leave one of them out.")
     model = options.load_model(source, changes)
 
-    from ocp.analysis.budget.curve import budget as analyse
+    from ocp.analysis.budget.run import budget as analyse
     from ocp.report import budget as report
 
     if out is None and not (json or no_report):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis.budget import curve as analysis
+from ocp.analysis.budget import run as analysis
 from ocp.cli import execute
 
 # By Cauchy and Schwarz, a budget B averts at most 5 √(2B), until the bounds are met.
@@ -160,3 +160,35 @@ def test_the_command(cli, tmp_path):
 )
 def test_bad_options_are_refused(cli, options, message):
     assert message in cli(options, 2).err
+
+
+def test_errors_and_models_are_those_of_the_plain_burden(levers):
+    # A budget B leaves 100 exp(-√(2B)). The last is more than is worth spending.
+    model = levers.with_entries(
+        ALONE | {"equations": {"x": "-u*x"}, "controls": {"u": {"max": 50}}}
+    )
+    for each in ocp.budget(model, budgets=[20, 60, 200], jobs=1).budgets:
+        solution, exact = each.solution, 100 * math.exp(-math.sqrt(2 * each.budget))
+        assert abs(each.burden - exact) <= solution.error_estimate * solution.objective
+        assert abs(each.burden - exact) <= solution.outcome_errors["burden"]
+        replayed = ocp.simulate(solution.model, solution.trajectory.controls)
+        assert replayed.objective == pytest.approx(solution.objective, abs=1e-5)
+
+
+def test_the_continuous_optimum_of_held_controls_is_a_burden(levers):
+    held = {"equations": {"x": "-u*t"}, "controls": {"u": {"step": 0.5}}}
+    found = ocp.budget(levers.with_entries(ALONE | held), budgets=[2], jobs=1).budgets[-1]
+    assert found.burden == pytest.approx(100 - math.sqrt(1.25))
+    assert found.solution.continuous_objective == pytest.approx(100 - math.sqrt(4 / 3))
+
+
+def test_a_small_effect_on_a_large_burden_is_still_bought(levers):
+    model = levers.with_entries(ALONE).with_values(x=1e6)
+    found = ocp.budget(model, budgets=[2], jobs=1).budgets[0]
+    assert (found.cost, found.averted, found.shadow_price) == pytest.approx((2, 10, -2.5), rel=1e-2)
+
+
+def test_savings_are_spent_when_the_budget_is_next_to_nothing(levers):
+    saving = {"equations": {"x": "-u"}, "outcomes": {"cost": "integral(u^2/2 - u)"}}
+    found = ocp.budget(levers.with_entries(ALONE | saving), budgets=[1e-9], jobs=1).budgets[-1]
+    assert (found.status, found.burden) == ("optimal", pytest.approx(98))

@@ -62,8 +62,10 @@ def test_the_objectives_sensitivity_matches_differences_of_solves(ocp):
     assert document["objective_indices"]["beta"] == pytest.approx(index, rel=1e-3)
 
 
-def test_r0_survives_a_failed_solve(ocp):
-    document = ocp("r0", "--json", text=SIS + '[constraints]\nend = "final(I) <= 0.01"')
+def test_r0_survives_a_failed_solve_and_exits_with_1(ocp):
+    text = SIS + '[constraints]\nend = "final(I) <= 0.01"'
+    assert ocp("r0", "--json", "--no-solve", text=text)["r0"] == pytest.approx(2.5)
+    document = ocp("r0", "--json", text=text, status=1)
     assert document["r0"] == pytest.approx(2.5)
     assert document["objective_sensitivity"] is None
     assert "solve failed" in document["notes"][-1]

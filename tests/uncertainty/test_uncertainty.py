@@ -93,7 +93,7 @@ def test_an_unverified_strategy_keeps_its_sample_out_of_the_choice(lever, monkey
         return replace(found, status="inaccurate", message="No.") if bad else found
 
     monkeypatch.setattr(sample, "attempt", attempt)
-    monkeypatch.setattr(sample, "_second_look", lambda _, solutions, *__: solutions)
+    monkeypatch.setattr(sample, "second_look", lambda _, solutions, *__: solutions)
     result = ocp.uncertainty(lever, samples=4, jobs=1)
     assert (result.failed, result.compared) == (2, 2)
     assert (result["none"].objective.count, result["u"].objective.count) == (4, 2)
@@ -164,3 +164,21 @@ def test_the_command_reports_even_when_every_sample_fails(folder, capfd):
 def test_bad_options_are_refused(folder, capfd, options, message):
     assert execute(f"uncertainty lever.toml {options}".split()) == 2
     assert message in capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "distribution", "entries", "failed"),
+    [
+        ("k", {"distribution": "normal", "mean": 1e-9, "sd": 1}, {}, 2),
+        ("k", {"distribution": "normal", "mean": 1e-9, "sd": 1, "min": -9}, {}, 0),
+        ("k", {"distribution": "normal", "mean": 0, "sd": 1}, {}, 0),
+        ("x", uniform(-50, 50), {}, 2),
+        ("idle", uniform(0, 100), {"initial": {"x": "50 - idle"}}, 2),
+    ],
+)
+def test_a_negative_rate_or_population_is_invalid(lever, name, distribution, entries, failed):
+    result = ocp.uncertainty(only(lever, name, distribution, **entries), samples=4, jobs=1)
+    assert (result.failed, result["u"].optimal) == (failed, 4 - failed)
+    for each in (each.results["u"] for each in result.draws if each.failed):
+        assert each.status == "invalid"
+        assert "negative" in each.message

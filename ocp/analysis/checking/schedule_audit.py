@@ -17,6 +17,7 @@ from ocp.analysis.checking.violations import (
     matches,
     pressed,
 )
+from ocp.errors import InputError
 from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
 from ocp.solvers.core.course import Course
@@ -71,9 +72,9 @@ class ScheduleAudit:
 
 def _as_written(model: Model, schedule: Piecewise) -> float:
     """The objective with no bounds on the controls, which a replay would otherwise enforce."""
-    wide = {k: replace(each, min=-math.inf, max=math.inf) for k, each in model.controls.items()}
-    with suppress(DivergedError):
-        problem = Problem(replace(model, controls=FrozenMap(wide)))
+    wide = {k: {"min": "-inf", "max": "inf", "off": each.off} for k, each in model.controls.items()}
+    with suppress(DivergedError, InputError):
+        problem = Problem(model.with_entries({"controls": wide}))
         return problem.sign * replay(problem, schedule, RTOL).objective
     return math.nan
 

@@ -100,16 +100,14 @@ def solve_study(
     for done, (index, result) in enumerate(workers.stream(tasks), start=1):
         used = subsets[index % len(subsets)]
         if index < len(subsets):
-            solutions[used] = _received(model, used, result)
+            solutions[used] = received(model, used, result)
         elif isinstance(result, Crash):
             sweeps[used] = crashed_sweeps(result)
         else:
             sweeps[used], swept[used] = result
         if progress:
             progress(done, len(tasks))
-    solutions = _second_look(
-        model, {used: solutions[used] for used in subsets}, swept, workers, tol
-    )
+    solutions = second_look(model, {used: solutions[used] for used in subsets}, swept, workers, tol)
     return Study(
         model=model,
         solutions=FrozenMap({name: solutions[used] for name, used in strategies.items()}),
@@ -122,7 +120,7 @@ def solve_study(
     )
 
 
-def _second_look(
+def second_look(
     model: Model,
     solutions: dict[Controls, Solution],
     swept: Mapping[Controls, Solution | None],
@@ -144,10 +142,15 @@ def _second_look(
         tasks = (partial(attempt, model, used, tol=tol, start=rival) for used, rival in rivals)
         for index, result in workers.stream(tasks):
             used, rival = rivals[index]
-            again = _received(model, used, result)
+            again = received(model, used, result)
             kept = again if again.status == "optimal" else solutions[used]
             solutions[used] = _judged(kept, rival, tol)
     return solutions
+
+
+def cannot_rest(model: Model) -> set[str]:
+    """The controls whose bounds exclude their off value, so that using one cannot copy rest."""
+    return {name for name, each in model.controls.items() if not each.min <= each.off <= each.max}
 
 
 def _rival(
@@ -155,10 +158,8 @@ def _rival(
 ) -> Solution | None:
     """The best verified solution, of a subset or of the sweep, that beats `solution`."""
     model, used = solution.model, set(solution.controls)
-    cannot_rest = {
-        n for n, c in model.controls.items() if n in used and not c.min <= c.off <= c.max
-    }
-    others = [each for subset, each in solutions.items() if cannot_rest <= set(subset) < used]
+    needed = used & cannot_rest(model)
+    others = [each for subset, each in solutions.items() if needed <= set(subset) < used]
     better = (
         other
         for other in (*others, swept)
@@ -199,7 +200,8 @@ def _judged(solution: Solution, rival: Solution, tol: float) -> Solution:
     )
 
 
-def _received(model: Model, used: Controls, result: Solution | Crash) -> Solution:
+def received(model: Model, used: Controls, result: Solution | Crash) -> Solution:
+    """What a worker sent back, with a crash as a failed solve."""
     if isinstance(result, Crash):
         return Solution(
             model=model,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING
 
 from ocp.analysis.ranking.icer import Dominance, Point, Ranking, check_wtp, rank
 from ocp.analysis.ranking.sweeps import SweepResult
+from ocp.analysis.workers import Workers
 from ocp.errors import InputError
 from ocp.model.model import Model
+from ocp.model.sections import NO_CONTROL as NO_CONTROL
 from ocp.model.suggest import did_you_mean
 from ocp.solvers.solution import Simulation, Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-NO_CONTROL = "none"
 
 
 @dataclass(frozen=True)
@@ -136,8 +136,7 @@ class Study:
     @property
     def verified(self) -> bool:
         """Whether each strategy is optimal or was found infeasible, and at least one is optimal."""
-        statuses = {solution.status for solution in self.solutions.values()}
-        return statuses - {"infeasible"} == {"optimal"}
+        return settled(solution.status for solution in self.solutions.values())
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -182,7 +181,6 @@ class Study:
 
     def save(self, directory: str | os.PathLike[str], *, jobs: int | None = None) -> Path:
         """Write the report, results, tables and figures. Returns the path of report.html."""
-        from ocp.analysis.workers import Workers
         from ocp.report.files import save_study
 
         with Workers(jobs) as workers:
@@ -252,6 +250,11 @@ def choose_basis(
         hint = did_you_mean(name, model.outcomes).strip() or "Add it, or name another outcome."
         raise model.error("[outcomes]", f'there is no outcome "{name}" to rank on. {hint}')
     return basis
+
+
+def settled(statuses: Iterable[str]) -> bool:
+    """Whether each solve is optimal or was found infeasible, and at least one is optimal."""
+    return set(statuses) - {"infeasible"} == {"optimal"}
 
 
 def clearly_worse(solution: Solution, other: Solution) -> bool:

@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ocp.analysis.reproduction.autonomous import TRACE, Autonomous, Equilibrium, Mask
+from ocp.analysis.reproduction.autonomous import CONVERGED, TRACE, Autonomous, Equilibrium, Mask
 from ocp.analysis.reproduction.disease_free import sources
 from ocp.analysis.reproduction.next_generation import just_infected
 from ocp.solvers.core.piecewise import Array
@@ -47,7 +47,7 @@ def endemic(
         x = system.newton(start, free, system.conserved, system.conserved @ base, present)
         if x is None or not system.at_rest(x)[system.active].all():
             continue
-        if x[system.infected].min() < 0 or x[system.infected].max() == 0:
+        if x[system.infected].min() < 0 or _has_died_out(system, x):
             continue
         if disease_free is not None and _close(system, x, disease_free, abs(x) + system.scale):
             continue
@@ -67,6 +67,14 @@ def endemic(
         found.setdefault(key, equilibrium)
     order = ("stable", "neutral", "unstable")
     return tuple(sorted(found.values(), key=lambda each: order.index(each.stability)))
+
+
+def _has_died_out(system: Autonomous, x: Array) -> bool:
+    """Whether `x` is disease-free but for rounding, as at the threshold of a spent epidemic."""
+    if x[system.infected].max() > CONVERGED * abs(x[system.active]).max():
+        return False
+    cleared = np.where(system.infected, 0.0, x)
+    return not x[system.infected].any() or bool(system.at_rest(cleared)[system.active].all())
 
 
 def _close(system: Autonomous, x: Array, other: Array, size: Array) -> bool:

@@ -12,6 +12,7 @@ from ocp.errors import InputError
 from ocp.model.layout import entry_name
 from ocp.model.model import Model
 from ocp.model.parts import Distribution
+from ocp.model.positivity import negative_populations
 from ocp.model.suggest import did_you_mean, quoted, suggestion
 from ocp.solvers.core.piecewise import Array
 
@@ -59,6 +60,30 @@ def latin_hypercube(model: Model, samples: int, seed: int) -> dict[str, Array]:
             problem = "its values are beyond the range of numbers. Check the arguments."
             raise model.error(entry_name("uncertainty", name), problem) from None
     return draws
+
+
+def drawn_model(model: Model, values: Mapping[str, float]) -> Model:
+    """The model at one sample's values. A rate or a population that turns negative is refused.
+
+    Such equations can often be solved, but the answer would describe no epidemic.
+    """
+    nominal = {**model.parameters, **model.initial}
+    for name, value in values.items():
+        given = model.uncertainty[name].arguments
+        if value < 0 <= nominal[name] and "min" not in given and given.get("mean", 0.0) > 0:
+            raise model.error(
+                entry_name("uncertainty", name),
+                f"the draw {value:.4g} is negative. Add min = 0, or a negative min if {name} "
+                "may change sign.",
+            )
+    drawn = model.with_values(**values)
+    for name, value in drawn.initial.items():
+        entry = entry_name("initial", name)
+        if value < 0 <= model.initial[name] and entry in dict(negative_populations(drawn)):
+            raise model.error(
+                entry, f"the population starts negative, at {value:.4g}. Narrow [uncertainty]."
+            )
+    return drawn
 
 
 def quantiles(distribution: Distribution) -> Quantiles:

@@ -9,7 +9,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ocp.analysis.ranking.strategies import _second_look
+from ocp.analysis.ranking.strategies import second_look
+from ocp.analysis.ranking.study import settled
+from ocp.analysis.uncertainty.distributions import drawn_model
 from ocp.analysis.workers import Workers
 from ocp.errors import OcpError
 from ocp.model.frozen import FrozenMap
@@ -49,7 +51,7 @@ class Result:
 class Sample:
     """The `values` drawn, each strategy's result, and the outcomes with no control.
 
-    A status is a Solution's, or `invalid` where the values make no model.
+    A status is a Solution's, or `invalid` where the values make no model or have the wrong sign.
     """
 
     values: Mapping[str, float]
@@ -59,7 +61,7 @@ class Sample:
     @property
     def failed(self) -> bool:
         """Whether a strategy is neither optimal nor infeasible, or none is optimal."""
-        return {each.status for each in self.results.values()} - {"infeasible"} != {"optimal"}
+        return not settled(each.status for each in self.results.values())
 
 
 # A sample, and its controls at SHARES: a row for each control of each strategy, NaN if unsolved.
@@ -72,9 +74,9 @@ def solve_sample(
     """Each strategy starts from its nominal solution, so no sample depends on another."""
     starts = {s.controls: s if s.status == "optimal" else None for s in nominal.values()}
     try:
-        drawn = model.with_values(**values)
+        drawn = drawn_model(model, values)
         solutions = {used: attempt(drawn, used, tol=tol, start=s) for used, s in starts.items()}
-        solutions = _second_look(drawn, solutions, {}, Workers(1), tol)
+        solutions = second_look(drawn, solutions, {}, Workers(1), tol)
     except OcpError as error:
         return unsolved(nominal, values, "invalid", str(error))
     idle = solutions[()] if solutions[()].status == "optimal" else _course(drawn, None)

@@ -1,0 +1,124 @@
+"""One budget as an optimal-control problem, and how its answers compare.
+
+For a budget B: minimise burden over all the controls, subject to cost ≤ B and the model's own
+constraints. The multiplier of the budget is the slope of the curve.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.analysis.ranking.study import Basis, Study
+from ocp.model.model import Model
+from ocp.model.parser import to_text
+from ocp.solvers.solution import Solution
+from ocp.solvers.solve import TOLERANCES
+
+# Another schedule refutes an optimum only if it is better by this many tolerances, since both
+# carry an error, and a budget is met to a tolerance.
+REFUTING = 4
+# An outcome is minimised with no cost in the objective, which is far worse conditioned than a
+# strategy. So budgets get this multiple of the tolerance.
+LOOSER = 100
+# Spending a whole budget counts as this share of the strategies' largest effect. That leaves a
+# binding budget's answer as it is, and makes the answer unique where more money would buy nothing.
+THRIFT = 1e-5
+
+
+class BudgetProblem:
+    """What the budgets of one study share. `constraint` is the name under which each is added."""
+
+    def __init__(self, study: Study, basis: Basis) -> None:
+        self.study, self.basis = study, basis
+        self.sign = -1 if basis.gain else 1
+        self.tol = min(LOOSER * study.tol, TOLERANCES[1])
+        self.idle = study.uncontrolled.outcomes[basis.outcome] if study.uncontrolled else math.nan
+        self.constraint = "budget"
+        while any(each.startswith(self.constraint) for each in study.model.constraints):
+            self.constraint = f"overall {self.constraint}"
+        ranked = study.ranking.strategies if study.ranking else ()
+        self._offset = self.idle if math.isfinite(self.idle) else 0.0
+        self._cheapest = study.ranking[study.frontier[0]].cost if study.ranking else 0.0
+        self._thrift = THRIFT * max((abs(each.effect) for each in ranked), default=0.0)
+
+    def stated(self, limit: float) -> Model:
+        """The model with the outcome as its objective, and the cost limited."""
+        return self._model(limit, "{outcome}")
+
+    def posed(self, limit: float) -> Model:
+        """What the solver is given: the stated problem with a small price on spending.
+
+        The uncontrolled outcome is added as a constant, so that an outcome near zero is judged on
+        its scale.
+        """
+        price = self.sign * self._price(limit)
+        return self._model(limit, f"({{outcome}}) + ({self._offset!r}) + ({price!r})*({{cost}})")
+
+    def restated(self, solution: Solution, limit: float) -> Solution:
+        """A solution of the posed problem as one of the stated problem."""
+        solution = replace(solution, model=self.stated(limit))
+        if not solution.outcomes:
+            return solution
+        outcome, price = self.basis.outcome, self._price(limit)
+        value, reports = solution.outcomes[outcome], dict(solution.constraints)
+        own = reports[self.constraint]
+        if own.binding:
+            reports[self.constraint] = replace(
+                own, shadow_price=own.shadow_price - self.sign * price
+            )
+        # The money left unspent would have bought less than its price.
+        unbought = price * max(own.slack, 0.0)
+        solved = solution.error_estimate * abs(solution.objective)
+        error = float(np.maximum(solved, solution.outcome_errors.get(outcome, 0.0))) + unbought
+        return replace(
+            solution,
+            objective=value,
+            error_estimate=error / (abs(value) or 1.0),
+            outcome_errors={**solution.outcome_errors, outcome: error},
+            continuous_objective=solution.continuous_objective - (solution.objective - value),
+            constraints=reports,
+        )
+
+    def harm(self, solution: Solution) -> float:
+        """The outcome, signed so that less is better."""
+        return self.sign * solution.outcomes[self.basis.outcome]
+
+    def noise(self, *solutions: Solution) -> float:
+        """The least difference of outcome that shows one schedule to be the better."""
+        size = max(abs(self._offset), *(abs(self.harm(each)) for each in solutions))
+        return REFUTING * self.tol * size + self._thrift
+
+    def judged(self, solution: Solution, rival: Solution | None) -> Solution:
+        """`solution`, no longer optimal or infeasible if the affordable `rival` refutes that."""
+        if rival is None or solution.status not in ("optimal", "infeasible"):
+            return solution
+        other = f"a schedule that costs {rival.outcomes[self.basis.cost]:.10g}"
+        if solution.status == "infeasible":
+            message = f"No feasible controls were found, although {other} meets the constraints."
+            return replace(solution, status="failed", message=message)
+        if self.harm(solution) - self.harm(rival) <= self.noise(solution, rival):
+            return solution
+        message = (
+            f"It reaches {solution.objective:.10g}, where {other} reaches "
+            f"{rival.outcomes[self.basis.outcome]:.10g}. This is at best a local optimum."
+        )
+        return replace(solution, status="inaccurate", message=message)
+
+    def _price(self, limit: float) -> float:
+        # Where some strategy saves money, even a budget of nothing has that much to spend.
+        room = max(abs(limit), limit - self._cheapest)
+        return self._thrift / room if room else 0.0
+
+    def _model(self, limit: float, objective: str) -> Model:
+        model, basis = self.study.model, self.basis
+        outcome, cost = (to_text(model.outcomes[name]) for name in (basis.outcome, basis.cost))
+        sense = "maximize" if basis.gain else "minimize"
+        return model.with_entries(
+            {
+                sense: objective.format(outcome=outcome, cost=cost),
+                "constraints": {self.constraint: f"{cost} <= {limit!r}"},
+            }
+        )

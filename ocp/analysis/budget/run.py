@@ -1,0 +1,199 @@
+"""Choosing the budgets, solving each, and setting the strategies against them."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterable, Mapping
+from functools import partial
+from numbers import Integral, Real
+
+import numpy as np
+
+from ocp.analysis.budget.curve import BudgetCurve, Purchase, Shortfall
+from ocp.analysis.budget.problem import BudgetProblem
+from ocp.analysis.ranking.strategies import Progress, cannot_rest, received, solve_study
+from ocp.analysis.ranking.study import NO_CONTROL, Basis, Study, choose_basis
+from ocp.analysis.workers import Workers
+from ocp.errors import InputError
+from ocp.model.expressions import TOTALS, calls
+from ocp.model.layout import entry_name
+from ocp.model.model import Model
+from ocp.solvers.solution import Solution
+from ocp.solvers.solve import attempt
+
+# How far the budgets run past the dearest strategy, as a share of the strategies' range of costs.
+BEYOND = 0.25
+MOST_BUDGETS = 1000  # far more than a figure can show
+
+
+def budget(
+    model: Model,
+    *,
+    budgets: Iterable[float] | None = None,
+    points: int = 10,
+    jobs: int | None = None,
+    tol: float = 1e-8,
+    cost: str | None = None,
+    burden: str | None = None,
+    gain: str | None = None,
+    progress: Progress | None = None,
+) -> BudgetCurve:
+    """The least `burden`, or the most `gain`, for each limit on `cost`. Failures are not raised.
+
+    The limits are `budgets`, or else `points` of them across the strategies' costs. Each
+    strategy's own cost is one more. The other options are as in `run`.
+    """
+    started = time.perf_counter()
+    basis = choose_basis(model, cost or "cost", burden, gain, None)
+    assert basis is not None
+    asked = _checked(model, basis, budgets, points)
+    with Workers(jobs) as workers:
+        study = solve_study(model, workers, basis, sweep=False, tol=tol)
+        own = _own_budgets(study)
+        limits = sorted({*(asked or _spaced(study, points)), *own.values()})
+        problem = BudgetProblem(study, basis)
+        solutions = _solve(problem, limits, workers, progress)
+    bought = {limit: _purchase(problem, limit, solutions[limit]) for limit in limits}
+    return BudgetCurve(
+        study=study,
+        basis=basis,
+        budgets=tuple(bought.values()),
+        strategies=tuple(_shortfall(problem, n, bought[limit]) for n, limit in own.items()),
+        seconds=time.perf_counter() - started,
+    )
+
+
+def _checked(
+    model: Model, basis: Basis, budgets: Iterable[float] | None, points: int
+) -> list[float]:
+    if basis.cost == basis.outcome:
+        raise InputError(f'"{basis.cost}" is both the cost and the outcome. Name two outcomes.')
+    for name in (basis.cost, basis.outcome):
+        if not calls(model.outcomes[name], *TOTALS):
+            problem = "no control can change it. Write it with integral(...) or final(...)."
+            raise model.error(entry_name("outcomes", name), problem)
+    asked = [] if budgets is None else [budgets] if isinstance(budgets, Real) else list(budgets)
+    for each in asked:
+        if not isinstance(each, Real) or not math.isfinite(each):
+            raise InputError(f"A budget must be a finite number, not {each!r}.")
+    count = len(asked) or points
+    if not isinstance(count, Integral) or not 1 <= count <= MOST_BUDGETS:
+        raise InputError(f"The number of budgets must be from 1 to {MOST_BUDGETS}, not {count}.")
+    return [float(each) for each in asked]
+
+
+def _own_budgets(study: Study) -> dict[str, float]:
+    """The cost of each ranked strategy, from the cheapest up. Tied ones share a budget.
+
+    No control has none while it is the cheapest, nor has a strategy tied with it: there is nothing
+    to spend, and the multiplier of such a budget may be infinite.
+    """
+    if study.ranking is None:
+        return {}
+    own = {}
+    for each in study.ranking.by_cost():
+        leader = study.ranking[each.against[0]] if each.dominance == "tied" else each
+        if study[leader.name].controls or leader.name != study.frontier[0]:
+            own[each.name] = leader.cost
+    return own
+
+
+def _spaced(study: Study, points: int) -> list[float]:
+    """Budgets across the strategies' costs, closer at the low end where the curve bends most."""
+    ranked = study.ranking.strategies if study.ranking else ()
+    costs = [each.cost for each in ranked if each.dominance != "tied"] or [0.0]
+    span = max(costs) - min(costs) or abs(costs[0])
+    if not span:
+        raise study.model.error(
+            "[outcomes]",
+            "no verified strategy spends anything, so there is no range of costs to take the "
+            "budgets from. Give them with --budget.",
+        )
+    limits = min(costs) + (1 + BEYOND) * span * (np.arange(1, points + 1) / points) ** 2
+    # Rounded for the reader, to a fraction of the smallest step.
+    places = 1 - math.floor(math.log10(limits[0] - min(costs)))
+    return [round(limit, places) for limit in limits.tolist()]
+
+
+def _solve(
+    problem: BudgetProblem, limits: list[float], workers: Workers, progress: Progress | None
+) -> dict[float, Solution]:
+    """Solve each budget from the solver's own starts, since the strategies aim at something else.
+
+    A budget can copy any schedule that it affords. So one that fails, or does worse than such a
+    schedule, is solved again from the best of them, and is not optimal if it still does worse.
+    """
+    study, cost = problem.study, problem.basis.cost
+    models = {limit: problem.posed(limit) for limit in limits}
+    known = [s for s in study.solutions.values() if cannot_rest(study.model) <= set(s.controls)]
+    found: dict[float, Solution] = {}
+
+    def rival(limit: float) -> Solution | None:
+        others = [*known, *(found[each] for each in limits if each in found and each != limit)]
+        afforded = (s for s in others if s.status == "optimal" and s.outcomes[cost] <= limit)
+        return min(afforded, key=problem.harm, default=None)
+
+    def solved(starts: Mapping[float, Solution | None]) -> Iterable[tuple[float, Solution]]:
+        tasks = [partial(attempt, models[b], tol=problem.tol, start=s) for b, s in starts.items()]
+        for index, result in workers.stream(tasks):
+            limit = list(starts)[index]
+            solution = received(models[limit], tuple(study.model.controls), result)
+            yield limit, problem.restated(solution, limit)
+
+    for limit, solution in solved(dict.fromkeys(limits)):
+        found[limit] = solution
+        if progress:
+            progress(len(found), len(limits))
+    again = {
+        limit: start
+        for limit in limits
+        if (start := rival(limit)) is not None
+        and problem.judged(found[limit], start).status != "optimal"
+    }
+    found |= {limit: s for limit, s in solved(again) if s.status == "optimal"}
+    return {limit: problem.judged(found[limit], rival(limit)) for limit in limits}
+
+
+def _purchase(problem: BudgetProblem, limit: float, solution: Solution) -> Purchase:
+    if solution.status != "optimal":
+        return Purchase(limit, solution)
+    study, basis = problem.study, problem.basis
+    report = solution.constraints[problem.constraint]
+    averted = problem.sign * (problem.idle - solution.objective)
+    price = report.shadow_price
+    idle = study.solutions[NO_CONTROL]
+    empty = study.frontier[:1] == (NO_CONTROL,) and limit <= idle.outcomes[basis.cost]
+    if empty and abs(averted) <= problem.noise(solution):
+        # With nothing to spend, every multiplier above the slope fits, so it says nothing.
+        averted, price = 0.0, math.nan
+    elif abs(averted) <= solution.outcome_errors[basis.outcome]:
+        averted = 0.0
+    slope = -problem.sign * price
+    return Purchase(
+        limit,
+        solution,
+        cost=solution.outcomes[basis.cost],
+        burden=solution.objective,
+        averted=averted,
+        binding=report.binding,
+        shadow_price=price,
+        icer=1 / slope if slope > 0 else math.nan,
+    )
+
+
+def _shortfall(problem: BudgetProblem, name: str, bought: Purchase) -> Shortfall:
+    strategy, basis, forgone = problem.study[name], problem.basis, math.nan
+    own = strategy.solution
+    if bought.status == "optimal":
+        forgone = problem.harm(own) - problem.harm(bought.solution)
+        forgone = forgone if abs(forgone) > problem.noise(own, bought.solution) else 0.0
+    return Shortfall(
+        name,
+        own.outcomes[basis.cost],
+        own.outcomes[basis.outcome],
+        math.nan if strategy.averted is None else strategy.averted,
+        bought.status,
+        bought.burden,
+        forgone,
+    )

@@ -12,6 +12,7 @@ import numpy as np
 from ocp.solvers.collocation.layout import SINGULAR_DEGREE_DROP
 from ocp.solvers.core.candidate import Candidate
 from ocp.solvers.core.course import positive
+from ocp.solvers.core.features import time_features
 from ocp.solvers.core.mesh import MAX_DEGREE, MIN_DEGREE, Mesh
 from ocp.solvers.core.piecewise import Array, Piecewise, spread
 from ocp.solvers.core.problem import Mask, Strategy
@@ -59,6 +60,9 @@ class Density:
         for function, floor in functions:
             demand = _demand(function, floor, FIRST_DEGREE) / np.diff(function.breaks)
             rate = np.maximum(rate, demand[function.piece(middles)])
+        if controls and len(features := course.problem.kept(time_features)):
+            edges = np.concatenate([[0], features[features < end], [end]])
+            rate = np.maximum(rate, 0.999 / np.diff(edges)[np.searchsorted(edges, middles) - 1])
         if controls:  # a grid that was refined for the controls shows where they vary
             spacing = np.diff(course.controls.breaks)[course.controls.piece(middles)]
             rate = np.maximum(rate, 1 / (PIECES_PER_INTERVAL * spacing))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from ocp.solvers.collocation.switching import sharpened
@@ -13,6 +15,8 @@ from ocp.solvers.task import Task
 
 # Solves in which switches and the horizon may keep moving.
 MAX_MOVES = 8
+# An arc that is still shrinking at this share of the horizon is not there.
+COLLAPSED = 1e-5
 # Blurred controls gain a little from the mesh's errors. Sharp ones that lose more than this,
 # relatively, have the wrong arcs.
 SHARPENING_LOSS = 1e-4
@@ -40,7 +44,8 @@ def _moved(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Cand
     again = approach.again()
     for _ in range(MAX_MOVES):
         assert candidate.mesh is not None
-        aligned = _aligned(strategy, candidate.mesh, candidate.restrained)
+        mesh = _pruned(candidate.mesh) if candidate.restrained else candidate.mesh
+        aligned = _aligned(strategy, mesh, candidate.restrained)
         if candidate.trouble or (aligned is candidate.mesh and not candidate.restrained):
             break
         further = collocate(strategy, aligned, candidate, again, ipopt, tol)
@@ -48,6 +53,18 @@ def _moved(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Cand
             break
         candidate = further
     return candidate
+
+
+def _pruned(mesh: Mesh) -> Mesh:
+    """The mesh without arcs that their switches have squeezed to nothing."""
+    edges = np.concatenate([[0], mesh.switches, [len(mesh)]])
+    kept = np.ones(len(mesh) + 1, bool)
+    for first, last in pairwise(edges):
+        if mesh.breaks[last] - mesh.breaks[first] < COLLAPSED * mesh.horizon:
+            kept[first + 1 : last + 1] = False
+            kept[first] &= last < len(mesh)
+    kept[[0, -1]] = True
+    return mesh if kept.all() else mesh.with_breaks(mesh.breaks[kept])
 
 
 def _aligned(strategy: Strategy, mesh: Mesh, restrained: bool) -> Mesh:

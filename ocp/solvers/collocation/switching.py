@@ -32,11 +32,10 @@ class _Blurred:
     def pins(self, size: float, tangents: bool) -> Indices:
         near = AT_BOUND * size
         pins = np.where(self.u - self.lower < near, -1, np.where(self.upper - self.u < near, 1, 0))
-        depths = np.minimum(self.u - self.lower, self.upper - self.u)
         for before, after in pairwise(_runs(pins) if tangents else []):
             # The objective hardly feels when a control meets its bound without a jump.
             inner, outer = (before[::-1], after) if pins[after[0]] else (after, before)
-            rising = depths[inner[1:5]]
+            rising = np.abs(self.u[inner[1:5]] - self._bound(pins[outer[0]]))
             if len(rising) > BLUR and (np.diff(rising) > 0).all() and rising[0] < 0.6 * rising[-1]:
                 pins[outer] = 0
         return pins

@@ -18,9 +18,6 @@ TERMS = 14
 STEPS = 60
 # A piece this short, as a share of the horizon, holds a singularity: halving will not help.
 SHORTEST = 1e-11
-# Where time enters the equations, no step is longer than this share of the horizon, so that a
-# short campaign is not stepped over.
-LONGEST_STEP = 1e-3
 # Failed LSODA calls after which the equations count as not integrable.
 MAX_FAILURES = 8
 # Halvings, times the square of the digits asked, after which pieces are stored as they are: noise
@@ -61,7 +58,6 @@ class Integrator:
         inputs = [y, s, frame, ca.vec(series), constants]
         function = ca.Function("slope", inputs, [ca.densify(slope)])
 
-        self._timed = ca.depends_on(rate, t)
         self._band, self._constants = band, np.zeros(constants.numel())
         self._frame, self._series = np.zeros(4), np.zeros((TERMS, driver.numel()))
         state, position, result = np.zeros(y.numel()), np.zeros(1), np.zeros(y.numel())
@@ -117,8 +113,6 @@ class Integrator:
                     step = goal - now if last else step
                     width = (right - left) / 2
                     self._frame[:] = now, step, (now - left) / width - 1, step / width
-                    if self._timed:
-                        options["hmax"] = LONGEST_STEP * driver.breaks[-1] / abs(step)
                     try:
                         values = odeint(self._slope, value, outputs, **options)
                         peak = np.abs(values).max(axis=0)

@@ -6,9 +6,10 @@ import casadi as ca
 import numpy as np
 
 from ocp.solvers.core.course import Course, Multipliers, positive
+from ocp.solvers.core.features import time_features
 from ocp.solvers.core.integrate import Integrator
 from ocp.solvers.core.piecewise import Array, Piecewise
-from ocp.solvers.core.problem import Problem, inside
+from ocp.solvers.core.problem import Problem
 from ocp.solvers.core.symbolic import Symbolic, column
 
 # Accuracy of a pass that only has to find how large things get.
@@ -70,9 +71,15 @@ def replay(
     elif sizes is None:
         sizes = 1e-12 * positive(np.abs(start))
     driver = controls
-    if len(problem.corners):
-        times = inside(np.concatenate([controls.breaks, problem.corners]), end)
-        driver = controls.split(np.concatenate([[0], times, [end]]))
+    if len(features := problem.kept(time_features)):
+        # A feature that all but meets a break of the controls must not move that break.
+        features = features[features < end]
+        nearest = controls.breaks[
+            np.searchsorted((controls.breaks[1:] + controls.breaks[:-1]) / 2, features)
+        ]
+        driver = controls.split(
+            np.union1d(controls.breaks, features[abs(features - nearest) > 1e-10 * end])
+        )
     rtol = max(rtol, FINEST)
     fit = np.where(np.arange(len(start)) < problem.states, _fit(rtol), np.inf)
     path, last = problem.kept(_forward)(driver, start, rtol=rtol, sizes=sizes, fit=fit)

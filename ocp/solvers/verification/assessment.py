@@ -108,7 +108,7 @@ class Assessment:
         worst = np.full((len(self.mesh), feasibility.paths.shape[-1]), -np.inf)
         where = self.mesh.locate(feasibility.times.mean(axis=1))
         np.maximum.at(worst, where, feasibility.paths.max(axis=1))
-        return worst
+        return np.where(np.isfinite(worst) | (worst > 0), worst, 0.0)
 
     @cached_property
     def _path_force(self) -> Array:

@@ -1,0 +1,228 @@
+"""Each check fails on the fault that it is there for."""
+
+import os
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ocp
+from ocp.solvers import task
+from ocp.solvers.collocation.transcription import Approach, Transcription, collocate
+from ocp.solvers.core.candidate import Candidate
+from ocp.solvers.core.course import Multipliers
+from ocp.solvers.core.mesh import Mesh
+from ocp.solvers.core.piecewise import Piecewise
+from ocp.solvers.core.problem import Strategy, compiled
+from ocp.solvers.core.replay import replay
+from ocp.solvers.nlp.ipopt import Ipopt
+from ocp.solvers.nlp.newton import newton, reduced
+from ocp.solvers.sampling import trajectory_table
+from ocp.solvers.sensitivity import objective_sensitivity
+from ocp.solvers.starts.valleys import starts
+from ocp.solvers.verification.assessment import Assessment, Tolerances
+from ocp.solvers.verification.compartments import most_negative
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def whole(model):
+    return Strategy.of(compiled(model), list(model.controls))
+
+
+def judged(model, controls, targets=()):
+    """The evidence for a schedule that is offered with its own accurate trajectory."""
+    strategy = whole(model)
+    course = replay(strategy.problem, controls, 1e-12)
+    multipliers = Multipliers.zero(strategy.problem, course.horizon)
+    candidate = Candidate(course, None, replace(multipliers, targets=np.array(targets)))
+    return Assessment(strategy, candidate, Mesh.of(controls.breaks, 1), Tolerances(1e-8))
+
+
+def test_a_coarse_mesh_fails_the_replay_although_ipopt_succeeds():
+    strategy = whole(ocp.load("drug-resistance"))
+    mesh, ipopt = Mesh.of(np.linspace(0, 100, 4), 3), Ipopt(options={"max_iter": 300})
+    found = collocate(strategy, mesh, starts(strategy)[0].candidate, Approach(), ipopt, 1e-8)
+    assert not found.trouble
+    assert "replay" in Assessment(strategy, found, mesh, Tolerances(1e-8)).evidence.failed_checks
+
+
+@pytest.mark.parametrize("factor", [0.9, 0.99, 0.999])
+def test_a_control_slightly_off_fails_pontryagin_by_about_its_loss(factor):
+    model = ocp.load("seir-sei")
+    best = ocp.solve(model)
+    assessment = judged(model, best.trajectory.controls.scaled(factor))
+    loss = assessment.course.objective / best.objective - 1
+    assert "pontryagin" in assessment.evidence.failed_checks
+    assert loss <= assessment.error <= 10 * loss
+
+
+def test_a_late_switch_fails_pontryagin():
+    model, s = ocp.load(EXAMPLES / "exact" / "reinvestment.toml"), np.pi - 1 + 1e-3
+    controls = Piecewise.lines(np.array([0, s, s, np.pi]), np.array([[1.0], [1], [0], [0]]))
+    assert "pontryagin" in judged(model, controls).evidence.failed_checks
+
+
+def test_a_stationary_control_that_is_not_the_least_fails_pontryagin():
+    model = ocp.loads("""
+        horizon = 1
+        minimize = "integral(1 + u^2*(u - 0.5)*(u - 1))"
+        initial.x = 0
+        controls.u = "effort"
+        equations.x = "u"
+    """)
+    assert "pontryagin" in judged(model, Piecewise.constant(1, [0.0])).evidence.failed_checks
+
+
+def test_a_wrong_horizon_and_a_broken_constraint_fail():
+    model = ocp.loads("""
+        horizon = { min = 0.1, max = 9 }
+        minimize = "final(t) + integral(u^2)"
+        initial.x = 0
+        controls.u = { max = 5 }
+        equations.x = "u"
+        constraints.there = "final(x) == 1"
+    """)
+    assert judged(model, Piecewise.constant(1, [1.0]), [-2.0]).verified
+    slow = judged(model, Piecewise.constant(1.25, [0.8]), [-1.6])
+    assert slow.evidence.failed_checks[0] == "transversality"
+    assert (
+        "constraints"
+        in judged(model, Piecewise.constant(1, [0.999]), [-2.0]).evidence.failed_checks
+    )
+
+
+def test_only_compartments_count_as_negative():
+    model = ocp.loads("""
+        horizon = 1
+        initial = { I = 1, x = 0 }
+        equations = { I = "-I", x = "-1" }
+    """)
+    course = replay(compiled(model), Piecewise.constant(1, []), 1e-8)
+    assert most_negative(course) == (0, None)
+    flipped = replace(course, states=course.states.scaled(-1))
+    assert most_negative(flipped) == (-1, "I")
+
+
+def test_a_cap_gives_an_unverified_answer_that_says_what_failed(monkeypatch):
+    monkeypatch.setattr(task, "MAX_NODES", 150)
+    with pytest.raises(
+        ocp.SolveError, match=r"Not verified.*estimate.*largest size.*--tol"
+    ) as caught:
+        ocp.solve(ocp.load("knowlesi-resistance"), ["u2"])
+    assert caught.value.solution.status == "inaccurate"
+    assert caught.value.solution.objective == pytest.approx(313.72219543, rel=1e-3)
+
+
+@pytest.mark.parametrize("pinned", [False, True])
+def test_the_programs_derivatives_match_differences(pinned):
+    """With every kind of variable: held and singular controls, switch times and the horizon."""
+    model = ocp.loads("""
+        horizon = { min = 1, max = 3 }
+        minimize = "final(x*y*t) + integral(u^2*x + v*sin(t))*integral(y + w^2) + integral(x*u)"
+        initial = { x = 1, y = 0.5 }
+        controls = { u = "regular", v = "linear", w = { step = 1 } }
+        equations = { x = "-x*y*u + v*w", y = "x*v - t*y*u^2" }
+        constraints = { path = "x*v + u*t <= 2", end = "integral(v*y) + final(x^2) <= 4" }
+    """)
+    strategy, random = whole(model), np.random.default_rng(0)
+    pins = np.array([[0, -1, 0], [0, 0, 0], [0, 0, 0], [0, 1, 0]]) if pinned else None
+    mesh = Mesh(np.array([0, 0.4, 1, 1.5, 1.9]), np.array([3, 5, 4, 3]), pins)
+    course = replay(strategy.problem, Piecewise.constant(1.9, [0.3, 0.4, 0.5]), 1e-6)
+    guess = Candidate(course, None, Multipliers.zero(strategy.problem, 1.9))
+    transcription = Transcription(strategy, mesh, guess, Approach())
+    program, v = transcription.program, transcription.start
+    y = random.normal(size=1 + len(program.limits[0]))
+
+    def jacobian(v):
+        gradient, entries = program.derivatives(v)
+        matrix = np.zeros((len(y) - 1, len(v)))
+        matrix[program.jacobian_pattern] = entries
+        return np.vstack([gradient, matrix])
+
+    def differences(function):
+        return np.array([function(v + h) - function(v - h) for h in 1e-6 * np.eye(len(v))]).T / 2e-6
+
+    assert jacobian(v) == pytest.approx(differences(program.values), abs=1e-6)
+    hessian = np.zeros((len(v), len(v)))
+    hessian[program.hessian_pattern] = program.hessian(v, y)
+    assert hessian == pytest.approx(np.triu(differences(lambda v: y @ jacobian(v))), abs=1e-6)
+
+
+def seir_program():
+    strategy = whole(ocp.load("seir-sei"))
+    mesh = Mesh.of(np.linspace(0, 20, 7), 5)
+    transcription = Transcription(strategy, mesh, starts(strategy)[0].candidate, Approach())
+    return transcription.program, transcription.point()
+
+
+def test_both_kinds_of_newton_step_reach_ipopts_answer():
+    program, start = seir_program()
+    expected = program.values(Ipopt()(program, start, {"tol": 1e-12}).variables)[0]
+    for found in (newton(program, start, 1e-10), newton(program, start, 1e-10, reduced)):
+        assert program.values(found.variables)[0] == pytest.approx(expected, rel=1e-11)
+
+
+def test_ctrl_c_inside_ipopt_stops_it_at_once(monkeypatch, capfd):
+    program, start = seir_program()
+    hessian, calls = program.hessian, []
+
+    def interrupted(*arguments):
+        calls.append(1)
+        os.kill(os.getpid(), signal.SIGINT)
+        return hessian(*arguments)
+
+    monkeypatch.setattr(program, "hessian", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        Ipopt()(program, start, {"tol": 1e-12})
+    assert len(calls) == 1
+    assert capfd.readouterr() == ("", "")
+
+
+def test_sensitivities_match_closed_forms():
+    """The optimum is w (b - a)² / T with T = 2 s, plus a resting control's bound c times T."""
+    model = ocp.loads("""
+        horizon = "2*s"
+        minimize = "integral(w*u^2 + v)"
+        parameters = { w = 3, a = 1, b = "2*half", half = 2.5, s = 1, c = 0.25 }
+        initial.x = "a"
+        controls = { u = { max = 9 }, v = { min = "c", max = 1 } }
+        equations.x = "u"
+        constraints.there = "final(x) >= b"
+    """)
+    expected = {"w": 8, "a": -12, "b": 12, "half": 24, "s": -23.5, "c": 2}
+    assert objective_sensitivity(ocp.solve(model)) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["seir-sei", "net-budget", str(EXAMPLES / "exact" / "touching.toml")]
+)
+def test_sensitivities_match_differences_of_solves(name):
+    model = ocp.load(name)
+    found = objective_sensitivity(ocp.solve(model))
+    for parameter, value in list(model.parameters.items())[-1::-9]:
+        up, down = (ocp.solve(model.with_values(**{parameter: value * k})) for k in (1.005, 0.995))
+        slope = (up.objective - down.objective) / (0.01 * value)
+        assert found[parameter] == pytest.approx(slope, rel=1e-3, abs=1e-6 * up.objective / value)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "seir-sei",
+        "drug-resistance",
+        "knowlesi-resistance",
+        "monthly-spraying",
+        *sorted(map(str, (EXAMPLES / "problems").glob("*"))),
+    ],
+    ids=lambda name: Path(name).stem,
+)
+def test_straight_lines_through_the_table_reproduce_the_objective(name):
+    found = ocp.solve(ocp.load(name))
+    table = trajectory_table(found)
+    assert (np.diff(table["t"]) > 0).all()
+    assert {t for times in found.switches.values() for t in times} <= set(table["t"])
+    lines = Piecewise.lines(table["t"], np.array([table[u] for u in found.model.controls]).T)
+    assert ocp.simulate(found.model, lines).objective == pytest.approx(found.objective, rel=1e-5)

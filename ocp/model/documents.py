@@ -29,6 +29,8 @@ _PIECE = re.compile(
     |(?P<dash>[{DASHES}])|(?P<space>[^\S\n\t ]|[{INVISIBLE}])""",
     re.VERBOSE | re.MULTILINE,
 )
+# LaTeX that TOML would take for an escape: "\nu*S" would be a line break and u*S.
+_LATEX = re.compile(r"\\\\|(\\(?:bar|beta|frac|nu|rho|right|tau|theta|times)(?![A-Za-z0-9]))")
 _DOTTED_KEY = re.compile(rf"""(?:\.[\w"' \t-]++){{{MAX_NESTING}}}""")
 _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
 
@@ -62,7 +64,9 @@ def parse_toml(text: str, origin: str) -> Document:
 
 
 def _mend(match: re.Match[str]) -> str:
-    """The strict TOML for one piece of text. Strict TOML stays as it is."""
+    """The strict TOML for one piece of text. Strict TOML stays as it is, but for LaTeX."""
+    if match["kept"] and match["kept"].startswith('"'):
+        return _LATEX.sub(lambda escape: "\\" * bool(escape[1]) + escape[0], match["kept"])
     inner = match["double"] if match["double"] is not None else match["single"]
     if inner is not None:
         return '"' + inner.replace("\\", "\\\\").replace('"', '\\"') + '"'
@@ -86,7 +90,8 @@ def _explained(message: str, text: str, origin: str) -> InputError:
     lines = text.rstrip().split("\n")
     position = _POSITION.search(message)
     number = min(int(position[1]), len(lines)) if position and position[1] else len(lines)
-    line = lines[number - 1].strip()
+    # A Greek key is shown as it was typed, without the quotes that mending gave it.
+    line = re.sub(r'^"(\w+)"', r"\1", lines[number - 1].strip())
     key, equals, value = (part.strip() for part in line.partition("#")[0].partition("="))
     headers = (re.match(r"\s*(\[[\w. ]+\])\s*(#|$)", each) for each in reversed(lines[:number]))
     table = next((header[1] for header in headers if header), "")
@@ -107,6 +112,8 @@ def _advice(cause: str, key: str, equals: str, value: str) -> str:
         return "Each line is name = value, a [table] heading, or a comment after #."
     if derivative := re.fullmatch(r"d(\w+)\s*/\s*dt|(\w+)\s*['′’]", key):
         return f"Name an equation after its state alone: {derivative[1] or derivative[2]} = ..."
+    if start := re.fullmatch(r"(\w+)\(0\)", key):
+        return f"Name an initial value after its state alone: {start[1]} = ..."
     if not re.fullmatch(r"""[\w-]+|".*"|'.*'""", key):
         return "Use letters, digits and _ in a name, or put it in quotes."
     if not value:
@@ -117,6 +124,10 @@ def _advice(cause: str, key: str, equals: str, value: str) -> str:
         return "Write numbers like 1234.5, with a decimal point and no commas."
     if re.fullmatch(r"[-+]?(\.\d+|\d+\.|0\d[\d.]*)", value):
         return "Write numbers like 0.5 or 5, with a digit on each side of any point."
+    if re.fullmatch(r"[\d.]+ ?%", value):
+        return "Write a percentage as a fraction, such as 0.05."
+    if re.match(r"[-+\d.eE]+\s*[;%]", value):
+        return "End a line without a semicolon, and start a comment with #."
     if value[0] in "{[":
         return 'Write a list as ["a", "b"], and a table on one line as { min = 0, label = "text" }.'
     if value[0] in "\"'" + _CURLY:

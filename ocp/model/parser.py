@@ -180,6 +180,11 @@ class _Parser:
                 f"unknown function {shown}", f"Write {_OTHER_FUNCTIONS[name.lower()]}."
             )
         advice = f'Is a "*" missing? To multiply, write {shown}*(...).'
+        inside = [token.text for token in self.tokens[self.position + 1 :][:2]]
+        if inside == [TIME, "-"]:
+            advice += " A delay is not supported: add a compartment for it."
+        elif inside in (["T", ")"], ["tf", ")"], ["t_f", ")"]):
+            advice += f" For the value at the end, write final({shown})."
         if len(name) > 2 and (function := closest(name, CALLABLE)):
             advice = f'Did you mean "{function}"? {advice}'
         return self.error(f"{shown} is not a function", advice)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 
 # More than this no longer fits on a line of a terminal.
@@ -13,12 +14,25 @@ SHOWN_CHARACTERS = 60
 def closest(name: str, known: Iterable[str]) -> str | None:
     """The known name that `name` most likely misspells."""
     candidates = list(known)
-    for simplify in (str.casefold, lambda text: text.casefold().replace("_", "")):
+    for simplify in (_spelt, str.casefold, lambda text: _spelt(text).casefold().replace("_", "")):
         for candidate in candidates:
             if simplify(candidate) == simplify(name):
                 return candidate
     matches = difflib.get_close_matches(name[:SHOWN_CHARACTERS], candidates, n=1)
     return matches[0] if matches else None
+
+
+def _spelt(text: str) -> str:
+    """`text` with its Greek letters spelt out: β as beta, and Λ as Lambda."""
+
+    def word(letter: str) -> str:
+        name = unicodedata.name(letter, "")
+        if not name.startswith("GREEK"):
+            return letter
+        last = name.split()[-1].lower().replace("lamda", "lambda")  # Unicode's own spelling
+        return last.capitalize() if letter.isupper() else last
+
+    return text if text.isascii() else "".join(map(word, text))
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:

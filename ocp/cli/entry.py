@@ -8,7 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NoReturn
 
 from ocp.cli import terminal
@@ -19,9 +19,12 @@ BAD_INPUT = 2
 INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 # Seconds that a command gets to tidy up after Ctrl-C. Native code can swallow the interrupt.
 GRACE = 1.5
+DEBUG = "OCP_DEBUG"  # the environment variable that lets a traceback through
 
 
 def main() -> NoReturn:
+    # Before and after the command there is nothing to tidy, so Ctrl-C just ends the process.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     _own_the_process()
     sys.exit(execute(sys.argv[1:]))
 
@@ -31,11 +34,19 @@ def execute(arguments: Sequence[str]) -> int:
     with _interruptible() as interrupted:
         try:
             status = _dispatch(list(arguments))
+            sys.stdout.flush()  # here, where a failure can still be explained
         except BaseException as error:
             # CasADi turns an interrupt into errors of other types.
-            if not (interrupted.is_set() or isinstance(error, KeyboardInterrupt)):
+            if interrupted.is_set() or isinstance(error, KeyboardInterrupt):
+                status = INTERRUPTED
+            elif isinstance(error, BrokenPipeError):  # the reader has had enough, as `head` does
+                os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+                status = NOT_VERIFIED
+            elif isinstance(error, Exception) and not os.environ.get(DEBUG):
+                _fail(_unforeseen(error), arguments)
+                status = NOT_VERIFIED
+            else:
                 raise
-            status = INTERRUPTED
     if interrupted.is_set() or status == INTERRUPTED:
         print("Interrupted.", file=sys.stderr)
         return INTERRUPTED
@@ -43,18 +54,43 @@ def execute(arguments: Sequence[str]) -> int:
 
 
 def _dispatch(arguments: list[str]) -> int:
+    if arguments == ["list"]:  # the parser would take longer to start than the command to run
+        from ocp.cli.files import list_files
+
+        list_files()
+        return 0
+
     from ocp.cli.app import app
 
     try:
         app(args=arguments or ["--help"], prog_name="ocp")
     except SystemExit as stop:
+        # A fault in the arguments, which the parser has already explained on standard error.
+        if "--json" in arguments and (explain := getattr(stop.__context__, "format_message", None)):
+            terminal.print_json({"error": explain()})
         return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
     except OcpError as error:
-        terminal.complain(str(error))
-        if "--json" in arguments:
-            terminal.print_json({"error": str(error)})
+        _fail(str(error), arguments)
         return BAD_INPUT if isinstance(error, InputError) else NOT_VERIFIED
     return 0
+
+
+def _fail(message: str, arguments: Sequence[str]) -> None:
+    terminal.complain(message)
+    if "--json" in arguments:
+        with suppress(OSError):  # standard output may be what failed
+            terminal.print_json({"error": message})
+
+
+def _unforeseen(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Try fewer --jobs, or a looser --tol."
+    if isinstance(error, OSError):
+        return f"The system refused an operation: {error}"
+    return (
+        f"ocp stopped on a fault of its own ({type(error).__name__}: {error}). "
+        f"To report it, send the model and the output of this command with {DEBUG}=1 set."
+    )
 
 
 def _own_the_process() -> None:

@@ -19,8 +19,13 @@ DEFAULT_TOL = 1e-8
 
 
 def _checked_tol(tol: float) -> float:
-    if not 0 < tol < 1:
-        raise InputError(f"--tol {tol:g}: a relative tolerance lies between 0 and 1, such as 1e-8.")
+    if tol == DEFAULT_TOL:  # so that a mistake in the model is reported before CasADi loads
+        return tol
+    from ocp.solvers.solve import TOLERANCES
+
+    least, most = TOLERANCES
+    if not least <= tol <= most:
+        raise InputError(f"--tol {tol:g}: the tolerance must lie between {least:g} and {most:g}.")
     return tol
 
 

@@ -62,7 +62,8 @@ def r0(
         _show(result)
     document = result.to_dict()
     objective = None
-    if solve and model.objective is not None and model.horizon is not None:
+    solve = solve and model.objective is not None and model.horizon is not None
+    if solve:
         objective = _optimum(model, tol, document)
     if objective is not None and not json:
         _show_objective(model, objective)
@@ -73,6 +74,8 @@ def r0(
             terminal.say(f"\nWrote {', '.join(files)} in {out}", wrap=False)
     if json:
         terminal.print_json(document)
+    if solve and objective is None:
+        raise typer.Exit(1)
 
 
 def _held(texts: list[str] | None) -> dict[str, float]:
@@ -91,7 +94,7 @@ def _held(texts: list[str] | None) -> dict[str, float]:
 
 
 def _optimum(model: Model, tol: float, document: dict[str, Any]) -> ObjectiveSensitivity | None:
-    """Adds its result to `document`. A failed solve is a warning, since R0 does not rest on it."""
+    """Adds its result to `document`. A failed solve leaves R0 standing, so it does not raise."""
     from ocp.analysis.objective_sensitivity import sensitivity_of_optimum
 
     try:

@@ -127,6 +127,7 @@ def sweep_summary(study: Study) -> list[str]:
         "inaccurate": "was inaccurate on",
         "infeasible": "found no feasible controls on",
         "cycling": "cycled on",
+        "unfinished": "ran out of iterations on",
     }
     sentences = []
     for kind, rows in fates.items():
@@ -173,15 +174,15 @@ def _optimised(strategy: Strategy) -> bool:
 
 def _quoted(strategy: Strategy) -> str:
     """The name, in quotes if it is in the user's own words."""
+    if strategy.name == NO_CONTROL:
+        return "no control"
     short = strategy.name == "+".join(strategy.controls) or len(strategy.name) <= 2
     return strategy.name if short else f'"{strategy.name}"'
 
 
 def _named(study: Study, name: str) -> str:
     used = study[name].controls
-    if name == NO_CONTROL:
-        return "no control"
-    if _quoted(study[name]) != name:  # the user's own words speak for themselves
+    if _quoted(study[name]) != name:  # words speak for themselves
         return _quoted(study[name])
     if len(used) == len(study.model.controls) > 2:
         return f"{name} (every control)"
@@ -228,9 +229,12 @@ def _ranking(study: Study) -> list[str]:
         )
     else:
         first = frontier[1]
+        ratio = f"{number(study[first].icer)} {per_unit}"
         found.append(
-            f"The best value is {_named(study, first)}: it {_achieves(study, basis, first)}, "
-            f"or {number(study[first].icer)} {per_unit}."
+            f"That choice is also the best value, at {ratio}."
+            if first == choice
+            else f"The best value is {_named(study, first)}: "
+            f"it {_achieves(study, basis, first)}, or {ratio}."
         )
     if last != first:
         found.append(

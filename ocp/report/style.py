@@ -48,6 +48,8 @@ _STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "font.family": "DejaVu Sans",  # ships with matplotlib, and has Greek
     "font.size": 8,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "figure.labelsize": 8.5,
     "figure.titlesize": 10,
     "grid.color": "#e6e6e6",
@@ -132,10 +134,18 @@ def log_axis(axes: Axes, which: str) -> None:
 
 def figure_files(figure: Figure, stem: str) -> dict[str, bytes]:
     """The contents of `stem`.png and `stem`.pdf."""
+    _freeze_layout(figure)
     png = _rendered(figure, "png", dpi=DPI, metadata={"Software": None})
-    figure.set_layout_engine("none")  # laying out costs more than drawing, and once is enough
     pdf = _rendered(figure, "pdf", metadata={"CreationDate": None})
     return {f"{stem}.png": png, f"{stem}.pdf": pdf}
+
+
+@styled()
+def _freeze_layout(figure: Figure) -> None:
+    """Lay out once. With any engine left, even "none", each save draws the figure twice."""
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+    figure.set_layout_engine(None)
 
 
 @styled()

@@ -123,10 +123,11 @@ def evidence_list(solution: Solution) -> Table:
 
 
 def state_table(simulation: Simulation) -> Table:
-    model, ends = simulation.model, (0, simulation.horizon)
+    model = simulation.model
+    final = {name: simulation.state(name)(simulation.horizon) for name in model.equations}
     rows = [
-        [name, *(number(simulation.state(name)(t), 6) for t in ends), described(model, name)]
-        for name in model.equations
+        [name, number(model.initial[name], 6), number(value, 6), described(model, name)]
+        for name, value in final.items()
     ]
     return Table(["State", "Initial", "Final", "Meaning"], rows, "lrrl").without()
 

@@ -196,6 +196,7 @@ def test_model_warnings_go_to_standard_error(cli):
         ("run ramp.toml --set w=nan", "nan"),
         ("run ramp.toml --tol 0", "--tol"),
         ("run ramp.toml --tol nan", "--tol"),
+        ("run ramp.toml --tol 1e-14", "between 1e-11 and 0.01"),
         ("run ramp.toml --jobs 0", "--jobs"),
         ("run ramp.toml --wtp -1", "Willingness to pay"),
         ("run ramp.toml --burden deaths", 'no outcome "deaths"'),
@@ -216,6 +217,26 @@ def test_bad_input_exits_with_2(cli, line, message):
 
 def test_bad_input_with_json_is_still_one_document(cli):
     assert "absent" in cli("solve absent --json", status=2)[0]["error"]
+    assert "--bogus" in cli("solve ramp.toml --bogus --json", status=2)[0]["error"]
+
+
+def test_a_fault_of_our_own_is_one_line_unless_debugging(cli, monkeypatch):
+    monkeypatch.delenv("OCP_DEBUG", raising=False)
+    monkeypatch.setattr("ocp.model.loading.load", lambda _: 1 / 0)
+    found, err = cli("solve ramp.toml --json", status=1)
+    assert "ZeroDivisionError" in found["error"]
+    assert err.count("\n") == 1
+    monkeypatch.setenv("OCP_DEBUG", "1")
+    with pytest.raises(ZeroDivisionError):
+        cli("solve ramp.toml")
+
+
+@pytest.mark.parametrize("line", ["list", "list --json", "--help"])
+def test_a_closed_pipe_ends_the_command_quietly(line):
+    command = [sys.executable, "-m", "ocp", *line.split()]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
 
 
 @pytest.mark.parametrize("line", ["--help", "list", "run --help"])

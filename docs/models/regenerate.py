@@ -1,4 +1,4 @@
-"""Redraw the model pages' figures and rewrite their tables: python docs/models/regenerate.py"""
+"""Redraw the docs' figures and rewrite the models' tables: python docs/models/regenerate.py"""
 
 import io
 import re
@@ -62,12 +62,15 @@ def solved(scenario):
     return {name: ocp.solve(model, controls=used) for name, used in strategies.items()}
 
 
-def draw(stem, courses, names, title):
-    png = figure_files(plot_courses(courses, names, title), stem)[f"{stem}.png"]
+def save(figure, path):
+    png = figure_files(figure, path.stem)[path.name]
     image = Image.open(io.BytesIO(png)).convert("RGB")
     image.thumbnail((WIDTH, image.height), Image.Resampling.LANCZOS)
-    palette = image.quantize(64, Image.Quantize.FASTOCTREE)
-    palette.save(HERE / "figures" / f"{stem}.png", optimize=True)
+    image.quantize(64, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+
+
+def draw(stem, courses, names, title):
+    save(plot_courses(courses, names, title), HERE / "figures" / f"{stem}.png")
     return f"![{title}](figures/{stem}.png)"
 
 
@@ -118,6 +121,10 @@ def regenerate(name):
 
 if __name__ == "__main__":
     (HERE / "figures").mkdir(exist_ok=True)
-    for name in sys.argv[1:] or [name for name, kind, _ in bundled() if kind == "model"]:
-        regenerate(name)
+    models = [name for name, kind, _ in bundled() if kind == "model"]
+    for name in sys.argv[1:] or ["README", *models]:
+        if name == "README":
+            save(ocp.run(ocp.load("seir-sei"), sweep=False).plot(), HERE.parent / "plane.png")
+        else:
+            regenerate(name)
         print(f"{name}.md")

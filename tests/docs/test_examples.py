@@ -1,0 +1,111 @@
+"""The manual's examples run, and print what the manual says."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import typer
+
+import ocp
+from ocp.cli import execute
+from ocp.cli.app import app
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page, *languages):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    found = re.findall(r"^```(\w*)\n(.*?)^```$", text, flags=re.DOTALL | re.MULTILINE)
+    return [body for language, body in found if language in languages]
+
+
+def commands(page):
+    """Each `ocp` command's arguments, and the lines of output that are shown under it."""
+    found = []
+    for block in blocks(page, "sh", "console"):
+        for line in block.splitlines():
+            if match := re.search(r"(?:^|^\$ |&& )ocp ([^>|&]*)", line):
+                found.append((shlex.split(match[1], comments=True), []))
+            elif block.startswith("$ ocp") and not line.startswith("$"):
+                found[-1][1].append(line)
+    return found
+
+
+@pytest.fixture
+def follow(tmp_path, monkeypatch, capfd):
+    """Saves a page's files under the given names, then runs its commands and its Python."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "200")
+
+    def run(page, *names):
+        for name, text in zip(names, blocks(page, "toml", "csv"), strict=True):
+            Path(name).write_text(text, encoding="utf-8")
+        printed = []
+        for arguments, shown in commands(page):
+            status = execute(arguments)
+            out, err = capfd.readouterr()
+            assert status == 0, (arguments, out, err)
+            printed.append(" ".join(out.split()))
+            for line in shown:
+                assert " ".join(line.split()) in printed[-1]
+        variables = {}
+        for code in blocks(page, "python"):
+            exec(code, variables)
+        return printed, variables
+
+    return run
+
+
+def test_readme(follow):
+    (printed,), _ = follow("README.md")
+    assert "16 of 16 strategies are verified optimal" in printed
+    assert Path("seir-sei-results/report.html").is_file()
+
+
+def test_tutorial(follow):
+    (*_, ranked, limited), _ = follow("docs/tutorial.md", "cholera.toml", "stockpile.toml")
+    assert "choose s (sanitation)" in ranked
+    assert "<= 4000 binding" in limited
+    assert "Holding the controls" in limited
+    assert Path("baseline/simulation.png").is_file()
+
+
+def test_api(follow):
+    _, variables = follow("docs/api.md")
+    assert variables["study"].verified
+    assert Path("solution.pdf").is_file()
+
+
+def test_format(follow):
+    follow("docs/format.md", "sir.toml", "scenario.toml")
+    assert ocp.solve(ocp.load("sir.toml")).constraints["beds"].satisfied
+    assert ocp.solve(ocp.load("scenario.toml"), ["u1", "u4"]).status == "optimal"
+
+
+def test_from_matlab(follow):
+    (model, _) = blocks("docs/from-matlab.md", "toml")
+    control = ocp.solve(ocp.loads(model)).control("u")
+    Path("u.csv").write_text("".join(f"{k / 50},{control(k / 50)}\n" for k in range(1001)))
+    printed, _ = follow("docs/from-matlab.md", "sir.toml", "adjoints.toml")
+    assert "Verdict: pass" in printed[0]
+
+
+def test_ranking(follow):
+    follow("docs/ranking.md", "table.csv")
+    ranking = ocp.icer("table.csv", wtp=15000)
+    assert [ranking[name].icer for name in "CEF"] == [5000, 12500, 20000]
+    assert ranking.recommended == "E"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_every_example_parses(page):
+    """Also those that are too slow to run here."""
+    known = typer.main.get_command(app).commands
+    for (name, *arguments), _ in commands(page):
+        flags = {flag for p in known[name].params for flag in (*p.opts, *p.secondary_opts)}
+        assert {each for each in arguments if each.startswith("--")} <= flags | {"--help"}
+    for code in blocks(page, "python"):
+        compile(code, str(page), "exec")
+        assert set(re.findall(r"\bocp\.(\w+)\(", code)) <= set(ocp.__all__)

@@ -192,3 +192,10 @@ def test_savings_are_spent_when_the_budget_is_next_to_nothing(levers):
     saving = {"equations": {"x": "-u"}, "outcomes": {"cost": "integral(u^2/2 - u)"}}
     found = ocp.budget(levers.with_entries(ALONE | saving), budgets=[1e-9], jobs=1).budgets[-1]
     assert (found.status, found.burden) == ("optimal", pytest.approx(98))
+
+
+def test_money_that_buys_nothing_is_unspent_even_if_no_strategy_acts(levers):
+    idle = {"minimize": "integral(u^2 + v^2)", "equations": {"x": "-4*u*(x - 99)"}}
+    found = ocp.budget(levers.with_entries(ALONE | idle), budgets=[40], jobs=1).budgets[-1]
+    assert (found.status, found.averted) == ("optimal", pytest.approx(1, rel=1e-3))
+    assert found.cost < 4

@@ -286,3 +286,13 @@ def test_adjoints(command):
 def test_bad_input(command, arguments, message):
     status, text = command("seir-sei", *arguments)
     assert (status, message in text) == (2, True)
+
+
+def test_a_schedule_beyond_its_bounds_is_priced_as_written(tmp_path):
+    model = ocp.loads(
+        'horizon = 1\nminimize = "final(x) + integral(u)"\n[initial]\nx = 0\n'
+        '[controls]\nu = { min = 0.5, max = 2 }\n[equations]\nx = "1/u"'
+    )
+    (tmp_path / "u.csv").write_text("t,u\n0,4\n1,4\n")
+    audit = ocp.check(model, controls_file=tmp_path / "u.csv").schedule
+    assert (audit.objective, audit.objective_within_bounds) == pytest.approx((4.25, 2.5))

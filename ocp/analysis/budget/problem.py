@@ -42,7 +42,9 @@ class BudgetProblem:
         ranked = study.ranking.strategies if study.ranking else ()
         self._offset = self.idle if math.isfinite(self.idle) else 0.0
         self._cheapest = study.ranking[study.frontier[0]].cost if study.ranking else 0.0
-        self._thrift = THRIFT * max((abs(each.effect) for each in ranked), default=0.0)
+        # Where every strategy is tied with no control, only the outcome itself gives a scale.
+        effects = [abs(each.effect) for each in ranked if each.dominance != "tied"]
+        self._thrift = THRIFT * (max(effects, default=0.0) or abs(self._offset))
 
     def stated(self, limit: float) -> Model:
         """The model with the outcome as its objective, and the cost limited."""

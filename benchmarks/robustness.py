@@ -78,8 +78,8 @@ def rivals(solution, random):
     """Objectives that other routes reach, each from a replay accurate to 1e-9 or better."""
     model, controls = solution.model, solution.controls
     yield attempt(model, controls, method="sweep").objective
-    yield attempt(model, controls, tol=1e-10).objective
-    strategy, none = Strategy.of(compiled(model), controls), Penalty(np.zeros(0), np.zeros(0))
+    yield attempt(model, controls, tol=1e-9).objective
+    strategy, none = Strategy.of(compiled(model), controls), Penalty.none(compiled(model))
     for _ in range(RANDOM_STARTS):
         values = np.clip(random.uniform(-0.5, 1.5, (5, len(model.controls))), 0, 1)
         schedule = Piecewise.lines(np.linspace(0, solution.horizon, 5), values)

@@ -139,5 +139,9 @@ def _stdout_to_stderr() -> Iterator[None]:
         with redirect_stdout(sys.stderr):
             yield
     finally:
+        if os.name == "posix":  # what C code has buffered would otherwise land after the JSON
+            import ctypes
+
+            ctypes.CDLL(None).fflush(None)
         os.dup2(kept, 1)
         os.close(kept)

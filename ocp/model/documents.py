@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import os
 import re
 import tomllib
-from pathlib import Path
 from typing import Any, TypeAlias
 
 from ocp.errors import InputError
-from ocp.model.decoding import decode, read_bytes
 from ocp.model.limits import MAX_MODEL_BYTES, MAX_NESTING
 from ocp.model.suggest import printable, quoted
 from ocp.model.tokens import DASHES, INVISIBLE
@@ -33,11 +30,6 @@ _PIECE = re.compile(
 _LATEX = re.compile(r"\\\\|(\\(?:bar|beta|frac|nu|rho|right|tau|theta|times)(?![A-Za-z0-9]))")
 _DOTTED_KEY = re.compile(rf"""(?:\.[\w"' \t-]++){{{MAX_NESTING}}}""")
 _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
-
-
-def read_toml(path: str | os.PathLike[str]) -> Document:
-    text, _ = decode(read_bytes(Path(path), MAX_MODEL_BYTES), str(path))
-    return parse_toml(text, str(path))
 
 
 def parse_toml(text: str, origin: str) -> Document:

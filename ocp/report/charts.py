@@ -109,10 +109,12 @@ def _states(study: Study) -> Chart | None:
     courses = _courses(study, [NO_CONTROL, *featured(study)])
     if not courses:
         return None
+    baseline = NO_CONTROL in courses
     return Chart(
         "states",
-        "The states, with and without control",
-        "No control is the thick grey line. A line that seems missing lies under another.",
+        "The states" + ", with and without control" * baseline,
+        "No control is the thick grey line. " * baseline
+        + "A line that seems missing lies under another.",
         partial(_drawn, "figures", "plot_courses", courses, list(study.model.equations)),
     )
 

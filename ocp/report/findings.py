@@ -61,7 +61,10 @@ def lead_timing(study: Study) -> str:
         for name in lead.controls
         if is_effort(model.controls[name]) and (when := spells(lead.solution, name, "max"))
     ]
-    return f"Under {_quoted(lead)}, at full effort: {'; '.join(parts)}." if parts else ""
+    if parts:
+        return f"Under {_quoted(lead)}, at full effort: {'; '.join(parts)}."
+    bounded = all(is_effort(model.controls[name]) for name in lead.controls)
+    return f"Under {_quoted(lead)}, no intervention reaches full effort." if bounded else ""
 
 
 def problems(study: Study) -> list[str]:
@@ -219,10 +222,8 @@ def _ranking(study: Study) -> list[str]:
     first, last = frontier[0], frontier[-1]
     if len(frontier) == 1:
         alone = len(study.ranking.strategies) == 1
-        why = (
-            "is the only strategy ranked" if alone else "is as cheap and as effective as any other"
-        )
-        return [*found, f"The choice is {_named(study, first)}: it {why}."]
+        why = "it is the only strategy ranked" if alone else "no other is cheaper or more effective"
+        return [*found, f"The choice is {_named(study, first)}: {why}."]
     if study[first].controls:
         found.append(
             f"The cheapest strategy is {_named(study, first)}: it {_achieves(study, basis, first)}."

@@ -84,6 +84,18 @@ def test_a_talkative_ipopt_leaves_the_json_clean(cli):
     assert "Number of Iterations" in err
 
 
+@pytest.mark.skipif(os.name != "posix", reason="calls the C library")
+def test_what_native_code_buffers_stays_off_standard_output(monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
+    code = (
+        "import ctypes; from ocp.cli.terminal import progress\n"
+        "with progress('Solving'): ctypes.CDLL(None).puts(b'from BLAS')"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+    assert done.stdout == b""
+    assert b"from BLAS" in done.stderr
+
+
 def test_a_written_trajectory_simulates_to_the_same_objective(cli):
     cli("solve ramp.toml --out out")
     with open("out/trajectory.csv") as file:

@@ -240,8 +240,7 @@ def save_budget(curve: BudgetCurve, directory: str | os.PathLike[str], jobs: int
         study=curve.study,
         subtitle=(
             f"The {'most' if curve.basis.gain else 'least'} {curve.basis.outcome} that each budget "
-            f"can buy. {len(solved)} of {len(curve.budgets)} budgets are verified optimal, to a "
-            f"relative tolerance of {number(curve.study.tol)}."
+            f"can buy. {len(solved)} of {len(curve.budgets)} budgets are verified optimal."
         ),
         findings=findings(curve),
         cautions=cautions(curve),

@@ -21,7 +21,7 @@ from ocp.solvers.core.problem import Problem
 from ocp.solvers.solution import Solution
 
 # The loosened problem only has to tell a slack from none: roughly first, then closely.
-TOLERANCES = (1e-4, 1e-7)
+TOLERANCES = (3e-3, 1e-7)
 # Names with a space cannot be the user's.
 SLACK = "slack of "
 SIDES: tuple[tuple[Literal["<=", ">="], float], ...] = (("<=", 1.0), (">=", -1.0))
@@ -76,11 +76,15 @@ def conflict(model: Model, closest: Solution, tol: float) -> str:
     # A constraint that is met, but stands in the way of another, has a price.
     pressing = {key[:-3] for key, each in closest.constraints.items() if each.shadow_price != 0}
     names = [name for name in model.constraints if name in missed or name in pressing]
-    misses = " and ".join(f'"{name}" by {100 * slack:.3g}%' for name, slack in missed.items())
+    misses = " and ".join(f'"{name}" by {_percent(slack)}' for name, slack in missed.items())
     return (
         f"{_listed(model, names)} cannot be met{' together' if len(names) > 1 else ''}: the "
         f"closest schedule found misses {misses}. Loosen a limit, or allow more control or time."
     )
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
 def from_the_start(problem: Problem, tolerance: float) -> str:

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ocp.solvers.core.integrate import DIVERGENCE_ADVICE, DivergedError
 from ocp.model.model import Model
 from ocp.solvers.core.piecewise import Piecewise
 from ocp.solvers.core.problem import compiled
@@ -28,7 +29,10 @@ def simulate(model: Model, schedule: Piecewise | None = None) -> Simulation:
             )
         schedule = Piecewise.constant(problem.horizon.max, problem.off)
     with np.errstate(all="ignore"):
-        course = replay(problem, schedule, RTOL)
+        try:
+            course = replay(problem, schedule, RTOL)
+        except DivergedError as error:
+            raise DivergedError(f"{model.origin}: {error}. {DIVERGENCE_ADVICE}") from error
         return Simulation(
             model=model,
             objective=math.nan if model.objective is None else problem.sign * course.objective,

@@ -12,7 +12,7 @@ from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.solvers import infeasible
 from ocp.solvers.collocation.search import search
-from ocp.solvers.core.integrate import DivergedError
+from ocp.solvers.core.integrate import DIVERGENCE_ADVICE, DivergedError
 from ocp.solvers.core.piecewise import Array, Piecewise
 from ocp.solvers.core.problem import Problem, Strategy, compiled
 from ocp.solvers.core.replay import ROUGH, replay
@@ -154,10 +154,7 @@ def _attempt(
         else:
             outcome = search(task, given)
     except DivergedError as error:
-        message = (
-            f"Under every start that was tried, {error}. Check the equations for a division by "
-            "zero, a root or logarithm of a negative number, or growth without limit."
-        )
+        message = f"Under every start that was tried, {error}. {DIVERGENCE_ADVICE}"
         return replace(failure, status="diverged", message=message)
     found = outcome.assessment
     if found is not None:

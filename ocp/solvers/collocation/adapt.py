@@ -83,9 +83,10 @@ class Refinement:
                 if candidate.trouble == "Diverging_Iterates" and self.best is None:
                     return Outcome(None, fault, unbounded=True)
                 self._setbacks += 1
-                infeasible = candidate.trouble in INFEASIBLE
-                if self._setbacks > ((1 if task.feasible else 0) if infeasible else self._allowed):
-                    return Outcome(self.best or latest, fault, infeasible)
+                if self._doubts_feasibility(candidate, latest):
+                    return Outcome(self.best or latest, fault, infeasible=True)
+                if self._setbacks > self._allowed:
+                    return Outcome(self.best or latest, fault)
                 if assessment and np.isfinite(assessment.measured_error):
                     self._warnings = [assessment.restart()]
                 self._recover()
@@ -96,6 +97,12 @@ class Refinement:
             else:
                 self._advance(assessment)
         return Outcome(self.best or latest, f"{MAX_ROUNDS} rounds were not enough")
+
+    def _doubts_feasibility(self, candidate: Candidate, latest: Assessment | None) -> bool:
+        """Whether to ask if the constraints can be met at all, before trying any harder."""
+        if self.task.feasible or not self.task.strategy.problem.constrained:
+            return False
+        return candidate.trouble in INFEASIBLE or (latest is None and self._setbacks > 1)
 
     def _assess(self, candidate: Candidate) -> tuple[Assessment | None, str]:
         """The candidate's assessment, and what is wrong with it as a step toward the optimum."""
@@ -175,7 +182,7 @@ class Refinement:
         if probe:
             self._mesh = probing(assessment)
         elif pins is not None and GAP_SAFETY * assessment.misplaced_gap > max(
-            limit / 4, 10 * assessment.replay_gap
+            limit / 4, 10 * assessment.replay_gap, assessment.path_gain
         ):
             self._mesh = unpinned(assessment)
         else:

@@ -96,7 +96,7 @@ def first_mesh(strategy: Strategy, guesses: Sequence[Candidate], fineness: float
 
 
 def _discretisation(assessment: Assessment) -> tuple[Array, Array]:
-    """Each interval's share in the method's error of the objective and of each outcome.
+    """Each interval's share in the method's error of each functional.
 
     That is the method's residual, weighted by the true costates, plus its error of quadrature.
     Second comes the residual relative to the states alone, whatever it does to the objective.
@@ -123,15 +123,18 @@ def _indicators(assessment: Assessment, outcome_limits: Array, stalled: bool) ->
     """Each interval's errors, as multiples of what the checks allow for the whole mesh."""
     limit, course = assessment.tolerances, assessment.course
     errors, drift = _discretisation(assessment)
-    objective = errors[0] / course.objective_size + assessment.path_error
+    count = 1 + len(outcome_limits)
+    # The constraints' errors cancel against the objective's in the Lagrangian, yet show in checks.
+    objective = (errors[0] + 2 * errors[count:].sum(axis=0)) / course.objective_size
+    objective += assessment.path_error
     total = (objective + GAP_SAFETY * assessment.gap) / limit.objective
     total += assessment.weak_gap / limit.first_order
-    outcomes = errors[1:] + GAP_SAFETY * np.abs(assessment.outcome_shifts)
+    outcomes = errors[1:count] + GAP_SAFETY * np.abs(assessment.outcome_shifts)
     total += (outcomes / outcome_limits[:, None]).max(axis=0, initial=0.0)
     broken = assessment.path_excess.max(axis=1, initial=0.0) / limit.constraints
     total += np.where(broken > 0.5, broken, 0.0)
     # Some errors show far from their cause, or in no one place. Those of the states cause them.
-    missed = assessment.feasibility.targets.max(initial=0.0) / limit.constraints
+    missed = assessment.feasibility.violation / limit.constraints - broken.max()
     blame = max(min(total.sum(), 300.0) * stalled, missed, 3.0 * (total.sum() < 0.5))
     return np.asarray(
         np.nan_to_num(total + blame * drift / (drift.sum() or 1.0) * (drift > 0.1 * drift.max()))
@@ -158,7 +161,12 @@ def refined(assessment: Assessment, outcome_limits: Array, *, stalled: bool, gua
         raised = degrees[k] + math.ceil(math.log(excess, GAIN_PER_DEGREE))
         junctions = _junctions(assessment, k)
         if len(junctions):
-            cuts.append(junctions)
+            cuts += [
+                junctions,
+                mesh.middles[k : k + 1][
+                    np.abs(junctions - mesh.middles[k]).min() > 0.2 * mesh.widths[k]
+                ].ravel(),
+            ]
             degrees[k] = min(degrees[k], FIRST_DEGREE)
         elif guarded and excess > GAIN_PER_DEGREE:
             cuts.append(density.cuts(start, end, min(math.ceil(excess**0.15), 4)))

@@ -18,7 +18,7 @@ def _beats(one: Assessment, other: Assessment) -> bool:
     if one.feasibility.violation > one.tolerances.constraints:
         return False
     lead = (other.lagrangian - one.lagrangian) / other.course.objective_size
-    return lead > other.tolerances.objective + float(one.path_error.sum())
+    return lead > other.tolerances.objective + one.path_gain
 
 
 def search(task: Task, given: Piecewise | None = None) -> Outcome:

@@ -135,10 +135,14 @@ class Course:
         return nonzero(np.where(problem.paths.stated > 0, problem.paths.stated, terms))
 
     def weights(self, multipliers: Multipliers) -> Array:
-        """The gradients in (x(T), q, T) of the Lagrangian and of each outcome, one a row."""
+        """The gradients in (x(T), q, T) of the functionals that have costates, one a row.
+
+        Those are the Lagrangian, each outcome and, if there are any, the constraints' own part.
+        """
         count = 1 + len(multipliers.targets)
-        lagrangian = self.gradients[0] + multipliers.targets @ self.gradients[1:count]
-        return np.vstack([lagrangian, self.gradients[count:]])
+        priced = multipliers.targets @ self.gradients[1:count]
+        rows = [self.gradients[0] + priced, *self.gradients[count:]]
+        return np.array([*rows, priced] if self.problem.constrained else rows)
 
 
 def _differences(problem: Problem) -> Kernel:

@@ -23,13 +23,18 @@ MAX_FAILURES = 8
 # Halvings, times the square of the digits asked, after which pieces are stored as they are: noise
 # would split them for ever.
 SPLITS = 8
+DIVERGENCE_ADVICE = (
+    "Check the equations for a division by zero, a root or logarithm of a negative number, or "
+    "growth without limit."
+)
 
 
 class DivergedError(OcpError):
     """The solution of a differential equation overflowed or became undefined."""
 
-    def __init__(self, time: float) -> None:
-        super().__init__(f"the equations overflow or become undefined near t = {time:.6g}")
+    @classmethod
+    def near(cls, time: float) -> DivergedError:
+        return cls(f"the equations overflow or become undefined near t = {time:.6g}")
 
 
 class Integrator:
@@ -121,7 +126,7 @@ class Integrator:
                     if not peak.max() < 1e150:
                         failures += 1
                         if failures > MAX_FAILURES or abs(step) < shortest:
-                            raise DivergedError(now)
+                            raise DivergedError.near(now)
                         step /= 8
                         continue
                     series = to_series @ values

@@ -33,15 +33,18 @@ def _forward(problem: Problem) -> Integrator:
     return Integrator(column([s.x, s.q]), s.u, s.t, rate)
 
 
+def feels_paths(problem: Problem, count: int) -> Array:
+    """1 for those of the first `count` functionals that include the path constraints, else 0."""
+    return np.array([1.0, *(0.0 for _ in problem.model.outcomes), 1.0][:count])
+
+
 def _backward(problem: Problem, count: int) -> Integrator:
-    """λ' = -∂H/∂x for `count` functionals at once; only the first feels the path constraints."""
+    """λ' = -∂H/∂x for `count` functionals at once."""
     s = problem.symbols
     costates = ca.SX.sym("costates", problem.states, count)
     weights = ca.SX.sym("weights", problem.integrals, count)
     densities = ca.SX.sym("densities", len(problem.paths))
-    seeds = ca.vertcat(
-        costates, weights, ca.horzcat(densities, ca.SX(densities.numel(), count - 1))
-    )
+    seeds = ca.vertcat(costates, weights, densities @ ca.DM(feels_paths(problem, count)).T)
     rate = -ca.jtimes(column([s.dynamics, s.integrands, s.paths]), s.x, seeds, True)
     return Integrator(
         ca.vec(costates),
@@ -103,13 +106,15 @@ def costates(
 ) -> Piecewise:
     """Integrate the costates back from the final time.
 
-    With `outcomes`, each outcome's own costates follow the objective's, state by state.
+    With `outcomes`, those of the other functionals (see Course.weights) follow the first's.
     """
     problem, states = run.problem, run.problem.states
     weights = run.weights(multipliers)[: None if outcomes else 1]
     # A costate matters when, times its state, it is comparable with its functional.
     magnitudes = np.abs(weights) @ np.append(run.peaks, run.horizon)
     magnitudes[0] = max(magnitudes[0], run.magnitudes[0])
+    if outcomes and problem.constrained:
+        magnitudes[-1] = magnitudes[0]
     magnitudes = positive(magnitudes)
     sizes = 1e-3 * magnitudes[:, None] / positive(run.peaks[:states])
     tolerances = np.full(sizes.shape, max(rtol, OUTCOME_RTOL))

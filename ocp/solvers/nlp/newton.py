@@ -21,6 +21,8 @@ from ocp.solvers.nlp.program import Program
 MAX_ITERATIONS = 8
 # The residual may grow this much while the active set settles.
 GROWTH = 30.0
+# Added to the diagonal, since SuperLU is not safe on a singular matrix. Only the step feels it.
+SHIFT = 1e-13
 # Conjugate gradients: a relative accuracy that keeps Newton's convergence fast, and a cap.
 CG_RTOL = 1e-5
 CG_ITERATIONS = 100
@@ -51,11 +53,10 @@ def whole(system: System) -> Array:
     )
     rows = np.concatenate([diagonal, h_rows, h_columns[mirrored], j_rows, j_columns])
     columns = np.concatenate([diagonal, h_columns, h_rows[mirrored], j_columns, j_rows])
-    entries = np.concatenate(
-        [settled, hessian, hessian[mirrored], system.jacobian, system.jacobian]
-    )
+    shift = np.where(settled, 1.0, np.where(diagonal < len(program.lower), SHIFT, -SHIFT))
+    entries = np.concatenate([shift, hessian, hessian[mirrored], system.jacobian, system.jacobian])
     kept = ~settled[rows]
-    kept[diagonal] = settled
+    kept[diagonal] = True
     matrix = csc_array((entries[kept], (rows[kept], columns[kept])), shape=(len(settled),) * 2)
     return np.asarray(splu(matrix).solve(-system.residual))
 
@@ -116,6 +117,8 @@ def newton(
             v, pushes = np.where(resting, bound, v), np.where(resting, -slope, 0.0)
             return Point(v, y * ~idle, pushes, "Solve_Succeeded", iteration)
         if iteration == MAX_ITERATIONS or not error < GROWTH * max(least, 1e-3):
+            return None
+        if not np.isfinite(hessian.sum() + jacobian.sum()):
             return None
         least = min(least, error)
         try:

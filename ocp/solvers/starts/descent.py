@@ -97,7 +97,7 @@ class Pass:
         sizes = None if near is None else sizes_that_matter(near.course, near.costates)
         course = replay(grid.strategy.problem, grid.controls(values), rtol, sizes)
         if not np.isfinite(course.objective):
-            raise DivergedError(course.horizon)
+            raise DivergedError.near(course.horizon)
         return cls(grid, values, rtol, penalty, course)
 
     def under(self, penalty: Penalty) -> Pass:

@@ -7,7 +7,7 @@ error is also traced to the mesh intervals that cause it, which tells the method
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -101,14 +101,22 @@ class Assessment:
         """A density's integral over each interval, relative to the objective."""
         return self.gather(self.conditions.points.pieces(density)) / self.course.objective_size
 
-    @cached_property
-    def path_excess(self) -> Array:
-        """Each path constraint's largest relative excess in each interval."""
-        feasibility = self.feasibility
+    def _worst(self, feasibility: Feasibility) -> Array:
         worst = np.full((len(self.mesh), feasibility.paths.shape[-1]), -np.inf)
         where = self.mesh.locate(feasibility.times.mean(axis=1))
         np.maximum.at(worst, where, feasibility.paths.max(axis=1))
-        return np.where(np.isfinite(worst) | (worst > 0), worst, 0.0)
+        return np.where(worst > -np.inf, worst, 0.0)
+
+    @cached_property
+    def path_excess(self) -> Array:
+        """Each path constraint's largest relative excess in each interval, on the method's own
+        states. The replay's also carries the drift of earlier intervals."""
+        own = self.candidate.course
+        if not len(own.problem.paths):
+            return np.zeros((len(self.mesh), 0))
+        return self._worst(
+            Feasibility(replace(own, states=own.states.split(self.course.states.breaks)))
+        )
 
     @cached_property
     def _path_force(self) -> Array:
@@ -147,8 +155,17 @@ class Assessment:
     @cached_property
     def path_error(self) -> Array:
         """What each interval may gain by breaking a path constraint, or lose by avoiding it."""
-        excess = np.where(self._path_force > 0, np.abs(self.path_excess), 0.0)
-        return np.asarray((self._path_force * excess).sum(axis=1))
+        return self._priced(np.abs(self.path_excess))
+
+    def _priced(self, excess: Array) -> Array:
+        force = self._path_force
+        return np.asarray((force * np.where(force > 0, excess, 0.0)).sum(axis=1))
+
+    @cached_property
+    def path_gain(self) -> float:
+        """The same for the whole replay, whose drift may gain here what it loses there."""
+        drift = self._priced(self._worst(self.feasibility) - self.path_excess).sum()
+        return float(self.path_error.sum() + abs(drift))
 
     @cached_property
     def replay_gap(self) -> float:
@@ -172,7 +189,7 @@ class Assessment:
         return float(
             self.replay_gap
             + GAP_SAFETY * self.gap.sum()
-            + self.path_error.sum()
+            + self.path_gain
             + slackness
             + self.conditions.transversality_gap**2
             + integration
@@ -192,8 +209,8 @@ class Assessment:
     def outcome_shifts(self) -> Array:
         """How much each outcome would move in each interval under the preferred controls."""
         conditions = self.conditions
-        shifts = np.zeros((len(conditions.hamiltonians) - 1, len(self.mesh)))
-        for row, hamiltonian in zip(shifts, conditions.hamiltonians[1:], strict=True):
+        shifts = np.zeros((len(self.course.outcomes), len(self.mesh)))
+        for row, hamiltonian in zip(shifts, conditions.hamiltonians[1:], strict=False):
             change = hamiltonian(conditions.preferred)[0] - hamiltonian(conditions.u)[0]
             row[:] = self.gather(conditions.points.pieces(change)) * ~self.bound
         return shifts

@@ -17,6 +17,7 @@ from ocp.solvers.core.hamiltonian import Hamiltonian
 from ocp.solvers.core.piecewise import Array, Indices, Piecewise
 from ocp.solvers.core.problem import Mask, Problem, Strategy
 from ocp.solvers.core.quadrature import Quadrature
+from ocp.solvers.core.replay import feels_paths
 from ocp.solvers.core.symbolic import Kernel, column, symbols
 
 
@@ -53,7 +54,7 @@ class Conditions:
 
     @cached_property
     def hamiltonians(self) -> list[Hamiltonian]:
-        """The Lagrangian's, then each outcome's."""
+        """One for each functional of Course.weights that `costates` covers."""
         points, n = self.points, self.strategy.problem.states
         x, costates = points(self.course.states), points(self.costates)
         weights, densities = self.course.weights(self.multipliers), points(self.multipliers.paths)
@@ -64,9 +65,9 @@ class Conditions:
                 points.times,
                 costates[..., i * n : (i + 1) * n],
                 weights[i, n:-1],
-                densities * (i == 0),
+                densities * share,
             )
-            for i in range(costates.shape[-1] // n)
+            for i, share in enumerate(feels_paths(self.strategy.problem, costates.shape[-1] // n))
         ]
 
     @cached_property

@@ -114,7 +114,7 @@ def single_solves(python):
                 cells.append(f"{row['seconds']:.3f} s ({row['size']})" if row else missed)
             memory = f"{rows[-1]['megabytes']:.0f} MB" if rows else ""
             failed = f"{len(rows) - len(solved)} of {len(rows)}"
-            print(f"| {name} | {NAMES[tool]} |", " | ".join([*cells, failed, memory]), "|", flush=True)
+            print("|", " | ".join([name, NAMES[tool], *cells, failed, memory]), "|", flush=True)
     return curves
 
 

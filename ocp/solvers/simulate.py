@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ocp.solvers.core.integrate import DIVERGENCE_ADVICE, DivergedError
 from ocp.model.model import Model
+from ocp.solvers.core.integrate import DIVERGENCE_ADVICE, DivergedError
 from ocp.solvers.core.piecewise import Piecewise
 from ocp.solvers.core.problem import compiled
 from ocp.solvers.core.replay import replay

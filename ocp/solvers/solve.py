@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterable
 from dataclasses import replace
@@ -19,7 +20,7 @@ from ocp.solvers.core.replay import ROUGH, replay
 from ocp.solvers.nlp.ipopt import Ipopt, Options
 from ocp.solvers.solution import Solution, SolveError
 from ocp.solvers.starts.shapes import horizons
-from ocp.solvers.starts.valleys import starts
+from ocp.solvers.starts.valleys import feasible_shape, starts
 from ocp.solvers.sweeps.safeguarded import sweep
 from ocp.solvers.task import MAX_SECONDS, Outcome, Task
 from ocp.solvers.uncontrolled import uncontrolled
@@ -87,11 +88,20 @@ def attempt(
         if problem.constrained and found.status not in ("optimal", "infeasible"):
             found = _diagnosed(task, found)
     if found.status == "optimal" and strategy.held.any():
-        freed = {name: replace(each, step=None) for name, each in model.controls.items()}
-        other = attempt(replace(model, controls=freed), chosen, tol=tol, start=found)
-        if other.status == "optimal":
-            found = replace(found, continuous_objective=other.objective)
+        found = replace(found, continuous_objective=_continuous(found, tol))
     return replace(found, seconds=time.time() - began)
+
+
+def _continuous(held: Solution, tol: float) -> float:
+    """The optimum if no control were held, accurate enough to show what holding them costs."""
+    model, found = held.model, math.nan
+    freed = replace(model, controls={k: replace(u, step=None) for k, u in model.controls.items()})
+    for accuracy in sorted({max(tol, 1e-6), tol}, reverse=True):
+        other = attempt(freed, held.controls, tol=accuracy, start=held)
+        found = other.objective if other.status == "optimal" else found
+        if not abs(found - held.objective) < 1e3 * accuracy * abs(found):
+            break
+    return found
 
 
 def _diagnosed(task: Task, found: Solution) -> Solution:
@@ -104,26 +114,34 @@ def _diagnosed(task: Task, found: Solution) -> Solution:
         return replace(found, status="infeasible", message=infeasible.unavoidable(found))
     if task.overdue:
         return found
-    task = replace(task, feasible=True)
-    loose = compiled(infeasible.loosened(model, starts(strategy)[0].course))
-    slacks = tuple(loose.model.controls)[len(model.controls) :]
-    chosen = (*found.controls, *slacks)
-    for tol in infeasible.TOLERANCES:
-        asked = Task(Strategy.of(loose, chosen), Tolerances(tol), task.ipopt, np.zeros(0))
-        closest = _attempt(asked, chosen, "collocation", None)
-        if message := infeasible.conflict(model, closest, tol):
-            return Solution(
-                model=model,
-                controls=found.controls,
-                method=found.method,
-                status="infeasible",
-                message=message,
+    task, given = replace(task, feasible=True), None
+    if not feasible_shape(strategy):
+        closest, message = _closest(task, found.controls)
+        if message:
+            blank = Solution(
+                model=model, controls=found.controls, method=found.method, status="infeasible"
             )
-    if closest.trajectory is None:
-        return found
-    given = closest.trajectory.controls.components(slice(len(model.controls)))
+            return replace(blank, message=message)
+        if closest.trajectory is None:
+            return found
+        given = closest.trajectory.controls.components(slice(len(model.controls)))
     again = _attempt(task, found.controls, found.method, given)
     return again if again.status == "optimal" or not evidence else found
+
+
+def _closest(task: Task, controls: tuple[str, ...]) -> tuple[Solution, str]:
+    """The schedule that breaks the constraints least, and what it shows cannot be met."""
+    model = task.strategy.problem.model
+    loose = compiled(infeasible.loosened(model, starts(task.strategy)[0].course))
+    chosen = (*controls, *tuple(loose.model.controls)[len(model.controls) :])
+    for tol in infeasible.TOLERANCES:
+        asked = Task(
+            Strategy.of(loose, chosen), Tolerances(tol), task.ipopt, np.zeros(0), feasible=True
+        )
+        closest = _attempt(asked, chosen, "collocation", None)
+        if message := infeasible.conflict(model, closest, tol):
+            break
+    return closest, message
 
 
 def _outcome_floors(problem: Problem) -> Array:

@@ -1,6 +1,7 @@
 """What must hold whatever the model: units, seeded random problems, and several valleys."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
 import ocp
+from ocp.solvers.collocation import adapt
 from ocp.solvers.solve import attempt
 
 MODELS = ["seir-sei", "infective-immigrants", "knowlesi-travellers", "drug-resistance"]
@@ -96,6 +98,25 @@ def test_the_deeper_of_two_wells_is_found(start):
         lambda x: (x**2 - 1) ** 2 + 0.3 * x + 0.05 * (x - start) ** 2, (-1.5, -1, -0.5), tol=1e-12
     )
     assert ocp.solve(model).objective == pytest.approx(best.fun, rel=1e-8)
+
+
+def test_a_poorer_valley_is_not_called_optimal_when_the_best_one_fails(monkeypatch):
+    model = ocp.loads("""
+        horizon = 1
+        minimize = "final((x^2 - 1)^2 + 0.01*x) + integral(0.05*u^2) + 1"
+        initial.x = 0
+        controls.u = { min = -3, max = 3 }
+        equations.x = "u"
+    """)
+    best, settle = ocp.solve(model), adapt.settle
+
+    def failing_on_the_left(*arguments):
+        found = settle(*arguments)
+        return replace(found, trouble="a fault") if found.course.end[0] < 0 else found
+
+    monkeypatch.setattr(adapt, "settle", failing_on_the_left)
+    found = attempt(model)
+    assert found.objective == pytest.approx(best.objective, rel=1e-4)
 
 
 def test_suppression_is_preferred_to_burning_out_when_it_is_faster():

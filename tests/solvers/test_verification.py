@@ -128,7 +128,7 @@ def test_the_programs_derivatives_match_differences(pinned):
         constraints = { path = "x*v + u*t <= 2", end = "integral(v*y) + final(x^2) <= 4" }
     """)
     strategy, random = whole(model), np.random.default_rng(0)
-    pins = np.array([[0, -1, 0], [0, 0, 0], [0, 0, 0], [0, 1, 0]]) if pinned else None
+    pins = np.array([[0, -1, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0], [0, 1, 0, 0]]) if pinned else None
     mesh = Mesh(np.array([0, 0.4, 1, 1.5, 1.9]), np.array([3, 5, 4, 3]), pins)
     course = replay(strategy.problem, Piecewise.constant(1.9, [0.3, 0.4, 0.5]), 1e-6)
     guess = Candidate(course, None, Multipliers.zero(strategy.problem, 1.9))

@@ -13,7 +13,7 @@ from ocp.solvers.collocation.transcription import Approach
 from ocp.solvers.core.candidate import Candidate
 from ocp.solvers.core.integrate import DivergedError
 from ocp.solvers.starts.descent import Pass
-from ocp.solvers.starts.valleys import GAIN, closer
+from ocp.solvers.starts.valleys import GAIN, closer, salvaged
 from ocp.solvers.task import Outcome, Task
 from ocp.solvers.verification.assessment import GAP_SAFETY, Assessment
 
@@ -89,7 +89,7 @@ class Refinement:
                     return Outcome(self.best or latest, fault)
                 if assessment and np.isfinite(assessment.measured_error):
                     self._warnings = [assessment.restart()]
-                self._recover()
+                self._recover(candidate)
             elif self._accept(assessment) or futile(assessment):
                 return Outcome(self.best)
             elif self._idle > PATIENCE:
@@ -125,7 +125,7 @@ class Refinement:
                 return None, "IPOPT left a better start for a poorer local minimum"
         return assessment, ""
 
-    def _recover(self) -> None:
+    def _recover(self, failed: Candidate) -> None:
         """After a setback: a closer start, a finer mesh, and shorter steps."""
         if self.best and self.best.rank < NEARLY:
             if self._setbacks % 2 == 0:
@@ -135,8 +135,9 @@ class Refinement:
                 WIDE_BARRIER**2, REACH / self._setbacks, guarded=self._approach.guarded
             )
             return
-        if isinstance(self.start, Pass) and not self._cold:
-            self.start = closer(self.start, self._setbacks)
+        if isinstance(self.start, Pass):
+            self.start = salvaged(self.start, failed.course.controls)
+            self.start = self.start if self._cold else closer(self.start, self._setbacks)
         self._begin()
 
     def _accept(self, assessment: Assessment) -> bool:
@@ -147,7 +148,7 @@ class Refinement:
             assessment = self._previous if self._previous.verified else assessment
         best = self.best
         improved = best is None or assessment.rank < best.rank / 2 or self._approach.frozen
-        if best and not self.task.strategy.problem.constrained:
+        if best and assessment.feasibility.violation <= self.task.tolerances.constraints:
             gain = (best.lagrangian - assessment.lagrangian) / best.course.objective_size
             improved |= gain > self.task.tolerances.objective
         self._idle = 0 if improved else self._idle + 1
@@ -165,33 +166,44 @@ class Refinement:
 
     def _advance(self, assessment: Assessment) -> None:
         """Choose the next mesh and guess."""
-        task, error, limit = self.task, assessment.measured_error, self.task.tolerances.objective
-        failed, pins = (
-            set(assessment.evidence.failed_checks) - {"error_estimate"},
-            assessment.mesh.pins,
-        )
-        if pins is not None and pins[assessment.bound].any():
-            # Until a probe frees it, a pinned control leaves a constraint's multiplier open.
-            failed -= {"pontryagin"}
-        accurate = not failed and error < 0.6 * limit
+        task, limit = self.task, self.task.tolerances.objective
+        error, previous = assessment.measured_error, self._previous
+        accurate = error < 0.6 * limit and _only_unconfirmed(assessment)
         probe = accurate and bool(assessment.weak.any()) and self._outcomes_done(assessment)
         self._outcome_rounds += accurate or assessment.verified
-        stalled = bool(self._previous and error > max(self._previous.measured_error / 3, limit / 2))
+        stalled = previous is not None and error > max(previous.measured_error / 3, limit / 2)
         self._stalls += stalled
-        guarded = self._approach.guarded
+        guarded, misplaced = self._approach.guarded, _misplaced(assessment)
         if probe:
             self._mesh = probing(assessment)
-        elif pins is not None and GAP_SAFETY * assessment.misplaced_gap > max(
-            limit / 4, 10 * assessment.replay_gap, assessment.path_gain
-        ):
+        elif misplaced and self._mesh.pins is not None:
             self._mesh = unpinned(assessment)
         else:
+            # If arcs that were just found are misplaced, the states' errors are to blame.
             limits = task.outcome_limits(assessment)
-            self._mesh = refined(assessment, limits, stalled=stalled, guarded=guarded)
-        if self._stalls >= MAX_STALLS and not task.strategy.problem.constrained:
+            self._mesh = refined(assessment, limits, stalled=stalled or misplaced, guarded=guarded)
+        constrained = task.strategy.problem.constrained
+        if self._stalls >= MAX_STALLS and not constrained and task.strategy.regular.any():
             self._mesh, guarded = guarding(self._mesh), True
         self._previous = assessment
         # A replay is feasible on any mesh, unless it misses a constraint.
-        constrained = task.strategy.problem.constrained
         self._guess = assessment.candidate if constrained else assessment.restart()
         self._approach = replace(self._approach.again(), close=True, frozen=probe, guarded=guarded)
+
+
+def _only_unconfirmed(assessment: Assessment) -> bool:
+    """Whether every failed check is one that a probe may settle."""
+    open_checks, pins = {"error_estimate"}, assessment.mesh.pins
+    if pins is not None and pins[assessment.bound].any():
+        open_checks.add("pontryagin")  # a pinned control leaves a constraint's multiplier open
+    return set(assessment.evidence.failed_checks) <= open_checks
+
+
+def _misplaced(assessment: Assessment) -> bool:
+    """Whether the largest error is that a linear control is pinned to the wrong bound."""
+    if assessment.mesh.pins is None:
+        return False
+    others = max(
+        assessment.tolerances.objective / 4, 10 * assessment.replay_gap, assessment.path_gain
+    )
+    return GAP_SAFETY * assessment.misplaced_gap > others

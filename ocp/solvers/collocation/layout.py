@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from math import comb
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.solvers.core.mesh import Mesh
 from ocp.solvers.core.piecewise import Array, Indices
-from ocp.solvers.core.problem import Limits, Mask, Strategy
+from ocp.solvers.core.problem import Mask, Problem, Strategy
 from ocp.solvers.nlp.program import Affine
 
 # A singular control is a polynomial this far below its interval's degree. The quadrature is then
@@ -45,16 +46,30 @@ class Variables:
 
 
 def controls_at_nodes(
-    variables: Variables, strategy: Strategy, mesh: Mesh, guess: Array, sizes: Array, guarded: bool
+    variables: Variables,
+    strategy: Strategy,
+    mesh: Mesh,
+    guess: Array,
+    sizes: Array,
+    guarded: bool,
 ) -> Affine:
-    """Each control at each node: fixed, held for a period, on an arc, or free node by node."""
+    """Each control at each node: fixed, held for a period, on an arc, or free node by node.
+
+    On a boundary arc, the path constraint sets a linear control at each node, so it cannot
+    chatter there.
+    """
     parts = [Affine.constant(guess[:, :0])]
     for i, size in enumerate(sizes):
         u, bounds = guess[:, i], (strategy.lower[i], strategy.upper[i])
         if not strategy.free[i]:
             parts.append(Affine.constant(np.full((len(u), 1), bounds[0])))
         elif strategy.linear[i] and mesh.pins is not None:
-            parts.append(_arcs(variables, mesh, mesh.pins[:, i], u, size, bounds))
+            nodal = mesh.boundary(len(sizes)).any(axis=1) & (mesh.pins[:, i] == 0)
+            control = _arcs(variables, mesh, np.where(nodal, 1, mesh.pins[:, i]), u, size, bounds)
+            nodes = nodal[mesh.interval]
+            control.offset[nodes], control.weight[nodes, 0, 0] = 0.0, size
+            control.index[nodes, 0, 0] = variables.add(u[nodes], size, *bounds)
+            parts.append(control)
         elif strategy.regular[i] and guarded:
             parts.append(_arcs(variables, mesh, np.zeros(len(mesh), np.intp), u, size, bounds))
         else:
@@ -112,22 +127,29 @@ def _bernstein(
             yield nodes, variables.add(guess[nodes] @ np.linalg.pinv(matrix), size, *bounds), matrix
 
 
-def path_hulls(
-    variables: Variables, mesh: Mesh, limits: Limits, rows: Indices, guess: Array
-) -> list[tuple[Indices, Indices, Array]]:
-    """Linear terms that equate the path constraints' `rows` with polynomials within the limits.
+def path_rows(
+    variables: Variables, mesh: Mesh, problem: Problem, rows: Indices, guess: Array
+) -> tuple[Array, list[tuple[Indices, Indices, Array]]]:
+    """The limits (2, nodes, constraints) of the path constraints' `rows`, and linear terms to add.
 
-    Free switch times would otherwise slip a violation between two nodes, and profit by it.
+    Free switch times would slip a violation between two nodes, and profit by it. So a constraint
+    is an equation on its boundary arcs, and a state must have reached it by their start. One that
+    has no such arcs is equated with polynomials that stay within its limits.
     """
-    terms, everywhere = [], np.ones(len(mesh), bool)
-    for i in np.flatnonzero(limits.lower < limits.upper):
-        bounds = limits.lower[i], limits.upper[i]
-        for nodes, index, matrix in _bernstein(
-            variables, mesh, everywhere, 1, guess[:, i], 1, bounds
-        ):
+    paths, s, terms = problem.paths, problem.symbols, []
+    limits = np.array([paths.lower, paths.upper])[:, None, :].repeat(len(mesh.times), axis=1)
+    for i in np.flatnonzero(paths.lower < paths.upper) if mesh.pins is not None else []:
+        along = mesh.boundary(len(problem.off))[:, i]
+        if along.any():
+            limits[:, along[mesh.interval], i] = 0
+            if not ca.depends_on(s.paths[int(i)], s.u):
+                limits[:, mesh.first[1:][along[1:]] - 1, i] = 0
+            continue
+        limits[:, :, i], bounds = 0, (paths.lower[i], paths.upper[i])
+        for nodes, index, matrix in _bernstein(variables, mesh, ~along, 1, guess[:, i], 1, bounds):
             parts = np.broadcast_arrays(rows[nodes, i, None], index[:, None, :], -matrix.T)
             terms.append((parts[0].ravel(), parts[1].ravel(), parts[2].ravel()))
-    return terms
+    return limits, terms
 
 
 class Clock:
@@ -145,7 +167,7 @@ class Clock:
         if not stretch:
             anchored[mesh.nearest(strategy.anchors(end))] = True
         moving = np.zeros(len(mesh) + 1, bool)
-        if not frozen:
+        if not frozen or mesh.boundary(len(strategy.free)).any():  # only switches can meet those
             moving[mesh.switches] = ~anchored[mesh.switches]
         anchored[[0, -1]], moving[-1] = True, horizon.free
         knots = np.flatnonzero(anchored | moving)

@@ -31,6 +31,8 @@ LINEAR_INTERVALS = 48
 # aim at.
 LEFT_ALONE = 0.25
 AIM = 0.1
+# After a round of little progress, the errors are taken to be at least this many tolerances.
+CAUTION = 30.0
 # What one more degree typically takes off the error of an interval where all is smooth.
 GAIN_PER_DEGREE = 20.0
 
@@ -145,6 +147,8 @@ def refined(assessment: Assessment, outcome_limits: Array, *, stalled: bool, gua
     """The next mesh: cut at the controls' `switches`, a higher degree where smooth, else split."""
     strategy, mesh = assessment.strategy, assessment.mesh
     indicators = _indicators(assessment, outcome_limits, stalled)
+    if stalled:  # the indicators see only part of what is wrong
+        indicators *= max(1.0, CAUTION / indicators.sum())
     order = np.argsort(indicators)
     marked = order[np.cumsum(indicators[order]) > LEFT_ALONE]
     density = Density([assessment.restart()], 1)
@@ -170,7 +174,7 @@ def refined(assessment: Assessment, outcome_limits: Array, *, stalled: bool, gua
             degrees[k] = min(degrees[k], FIRST_DEGREE)
         elif guarded and excess > GAIN_PER_DEGREE:
             cuts.append(density.cuts(start, end, min(math.ceil(excess**0.15), 4)))
-        elif k in kinked and not guarded and demands[k] < 3:
+        elif k in kinked and not (guarded or stalled) and demands[k] < 3:
             degrees[k] = max(degrees[k], FIRST_DEGREE)
         elif raised <= MAX_DEGREE and not (strategy.linear.any() and mesh.pins is None):
             degrees[k] = raised
@@ -211,7 +215,12 @@ def guarding(mesh: Mesh) -> Mesh:
 def probing(assessment: Assessment) -> Mesh:
     """A mesh that is much freer wherever the Hamiltonian gap cannot vouch for the answer."""
     mesh, weak = assessment.mesh, assessment.weak
-    pins = None if mesh.pins is None else mesh.pins * ~assessment.bound[:, None]
+    pins, controls = mesh.pins, len(assessment.strategy.free)
+    if pins is not None:
+        # A boundary arc's own junctions are exact. Other pins may be what keeps a constraint.
+        others = ~mesh.boundary(controls).any(axis=0)
+        pins = pins.copy()
+        pins[assessment.pressed[:, others].any(axis=1), :controls] = 0
     return halved(Mesh(mesh.breaks, np.minimum(mesh.degrees + weak, MAX_DEGREE), pins), weak)
 
 

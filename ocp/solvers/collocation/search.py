@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+
 from ocp.solvers.collocation.adapt import MAX_SETBACKS, Refinement
+from ocp.solvers.core.candidate import Candidate
+from ocp.solvers.core.course import Multipliers
 from ocp.solvers.core.integrate import DivergedError
+from ocp.solvers.core.mesh import Mesh
 from ocp.solvers.core.piecewise import Piecewise
 from ocp.solvers.core.replay import ROUGH, replay
 from ocp.solvers.core.saturation import clipped
+from ocp.solvers.starts.descent import Pass
 from ocp.solvers.starts.mild import mild_start
 from ocp.solvers.starts.valleys import SAME, closer, distance, standstill, starts
 from ocp.solvers.task import Outcome, Task
@@ -60,13 +67,32 @@ def search(task: Task, given: Piecewise | None = None) -> Outcome:
             near = distance(strategy, start.course.controls, leader.course.controls) < SAME / 2
             if near and (strategy.problem.constrained or start.objective > leader.course.objective):
                 continue
-        outcome = Refinement(task, start, setbacks).run(futile)
+        refinement = Refinement(task, start, setbacks)
+        outcome = refinement.run(futile)
+        if outcome.assessment is None or not outcome.assessment.verified:
+            outcome = _at_least(task, refinement.start, outcome)
         this = outcome.assessment
         if leader is None or (this and _preferred(this, leader)):
             best = outcome if this or not best.reason else best
         if not best.assessment and (best.unbounded or (best.infeasible and not task.feasible)):
             break
     return best
+
+
+def _at_least(task: Task, start: Pass | Candidate, outcome: Outcome) -> Outcome:
+    """The start itself, if collocation left nothing as good. A poorer valley must not then win."""
+    if not isinstance(start, Pass) or outcome.unbounded or outcome.infeasible:
+        return outcome
+    strategy, reached = task.strategy, outcome.assessment
+    free = replace(
+        start.candidate, multipliers=Multipliers.zero(strategy.problem, start.course.horizon)
+    )
+    with suppress(DivergedError):
+        own = Assessment(strategy, free, Mesh.of(start.grid.times, 1), task.tolerances)
+        feasible = own.feasibility.violation <= task.tolerances.constraints
+        if feasible and (reached is None or _beats(own, reached)) and own.evidence:
+            return replace(outcome, assessment=own)
+    return outcome
 
 
 def _outdone(found: Assessment, given: Piecewise | None) -> bool:

@@ -10,11 +10,14 @@ from ocp.solvers.collocation.switching import sharpened
 from ocp.solvers.collocation.transcription import Approach, collocate
 from ocp.solvers.core.candidate import Candidate
 from ocp.solvers.core.mesh import Mesh
-from ocp.solvers.core.problem import Strategy
+from ocp.solvers.core.piecewise import spread
+from ocp.solvers.core.problem import Mask, Strategy
 from ocp.solvers.task import Task
 
 # Solves in which switches and the horizon may keep moving.
 MAX_MOVES = 8
+# A path constraint that binds on fewer intervals than this gets a closer look.
+ARC_INTERVALS = 20
 # An arc that is still shrinking at this share of the horizon is not there.
 COLLAPSED = 1e-5
 # Blurred controls gain a little from the mesh's errors. Sharp ones that lose more than this,
@@ -29,13 +32,30 @@ def settle(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Cand
     assert blurred.mesh is not None
     if blurred.trouble or mesh.pins is not None or not strategy.linear.any():
         return blurred
-    pinned = sharpened(strategy, blurred.mesh, blurred.course.controls)
+    # The arcs along a path constraint only show on many intervals.
+    near = np.convolve(_pressed(blurred).any(axis=1), np.ones(5), "full")[2:-2] > 0
+    if 0 < near.sum() < ARC_INTERVALS:
+        cuts = spread(blurred.mesh.breaks, np.linspace(-1, 1, 5))[near, 1:-1]
+        finer = blurred.mesh.with_breaks(np.union1d(blurred.mesh.breaks, cuts))
+        again = _moved(task, finer, blurred, approach.again())
+        blurred = blurred if again.trouble else again
+    assert blurred.mesh is not None
+    pinned = sharpened(strategy, blurred.mesh, blurred.course.controls, _pressed(blurred))
     sharp = _moved(task, pinned, blurred, approach.again())
 
     loss = (sharp.course.objective - blurred.course.objective) / blurred.course.objective_size
     # Path constraints are looser on a blurred mesh, which holds them at its nodes only.
     worse = loss > SHARPENING_LOSS and not len(strategy.problem.paths)
     return blurred if sharp.trouble or worse else sharp
+
+
+def _pressed(candidate: Candidate) -> Mask:
+    """Where each path constraint's multiplier is more than the barrier's trace."""
+    mesh, course = candidate.mesh, candidate.course
+    assert mesh is not None
+    masses = np.abs(mesh.sample(candidate.multipliers.paths)) * mesh.durations[:, None]
+    forces = np.add.reduceat(masses * course.path_sizes, mesh.first)
+    return np.asarray(forces > 1e-6 * np.maximum(forces.max(axis=0), 1e-2 * course.objective_size))
 
 
 def _moved(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Candidate:

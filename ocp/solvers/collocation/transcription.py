@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp.solvers.collocation.functions import Functions
-from ocp.solvers.collocation.layout import Clock, Variables, controls_at_nodes, path_hulls
+from ocp.solvers.collocation.layout import Clock, Variables, controls_at_nodes, path_rows
 from ocp.solvers.core.candidate import Candidate
 from ocp.solvers.core.course import Course, Multipliers, positive
 from ocp.solvers.core.hamiltonian import Hamiltonian
@@ -24,7 +24,7 @@ from ocp.solvers.core.mesh import MAX_DEGREE, Mesh
 from ocp.solvers.core.piecewise import Array, Indices
 from ocp.solvers.core.problem import Strategy
 from ocp.solvers.core.saturation import from_nodes
-from ocp.solvers.nlp.ipopt import Ipopt, Point
+from ocp.solvers.nlp.ipopt import CONVERGED, STUCK, Ipopt, Point
 from ocp.solvers.nlp.newton import newton, reduced
 from ocp.solvers.nlp.program import Affine, Block, BlockProgram
 
@@ -100,16 +100,14 @@ class Transcription:
         offset = np.zeros(sum(counts))
         terms = [(integrals, q.index.ravel(), np.ones(len(integrals)))]
         terms += self._slopes(defects, offset)
-        path_limits = np.array([problem.paths.lower, problem.paths.upper])
-        if mesh.pins is not None:
-            values = problem.rates(x, u, mesh.times[:, None])[2] / course.path_sizes
-            terms += path_hulls(variables, mesh, problem.paths, paths, values)
-            path_limits[:] = 0
+        values = problem.rates(x, u, mesh.times[:, None])[2] / course.path_sizes
+        path_limits, hulls = path_rows(variables, mesh, problem, paths, values)
+        terms += hulls
         rows, columns, weights = (np.concatenate(part) for part in zip(*terms, strict=True))
         zeros = np.zeros(sum(counts[1:3]))
         limits = (
-            np.concatenate([zeros, np.tile(path_limits[0], count), problem.targets.lower]),
-            np.concatenate([zeros, np.tile(path_limits[1], count), problem.targets.upper]),
+            np.concatenate([zeros, path_limits[0].ravel(), problem.targets.lower]),
+            np.concatenate([zeros, path_limits[1].ravel(), problem.targets.upper]),
         )
         self.start, lower, upper = variables.arrays()
         self._reach = np.full(len(lower), np.inf)
@@ -249,6 +247,11 @@ def collocate(
         point = ipopt(program, start, first | {"tol": tolerance})
         if point.converged and small and (strategy.regular | strategy.held).any():
             point = newton(program, point, tolerance) or point
+    if point.status in STUCK and not (strategy.linear.any() or len(problem.paths)):
+        # Rounding can stop IPOPT at the optimum. Here the Hamiltonian gap will tell if it did.
+        values, (lower, upper) = program.values(point.variables)[1:], program.limits
+        if np.abs(values - np.clip(values, lower, upper)).max() < tol:
+            point = replace(point, status=CONVERGED[0])
     return transcription.read(point)
 
 

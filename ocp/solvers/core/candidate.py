@@ -38,7 +38,7 @@ class Candidate:
         if self.costates is None:
             return STATE_FLOOR * peaks
         leverage = self.costates.peaks() * peaks / self.course.objective_size
-        return np.asarray(peaks * np.clip(LEVERAGE / np.fmax(leverage, 1e-9), 1e-9, STATE_FLOOR))
+        return np.asarray(peaks * np.clip(LEVERAGE / np.fmax(leverage, 1e-9), 1e-30, STATE_FLOOR))
 
     def stretched(self, end: float) -> Candidate:
         """The same shapes over another horizon."""

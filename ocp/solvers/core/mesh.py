@@ -8,6 +8,7 @@ from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import NDArray
 
 from ocp.solvers.core.piecewise import Array, Indices, Piecewise, basis
 
@@ -46,8 +47,9 @@ def radau(degree: int) -> Radau:
 class Mesh:
     """Intervals between `breaks`, each with as many collocation nodes as its degree.
 
-    `pins` (intervals, controls) holds a linear control at its lower (-1) or upper (1) bound, or
-    leaves it singular (0). It is None until the order of those arcs is known.
+    `pins` has a column for each control, then for each path constraint. It holds a linear control
+    at its lower (-1) or upper (1) bound, or leaves it between them (0), and holds a constraint at
+    its limit (1) on a boundary arc. It is None until the order of those arcs is known.
     """
 
     breaks: Array
@@ -114,6 +116,10 @@ class Mesh:
         """The breaks at which a linear control changes from one arc to another."""
         pins = np.zeros((len(self), 0)) if self.pins is None else self.pins
         return np.flatnonzero((pins[1:] != pins[:-1]).any(axis=1)) + 1
+
+    def boundary(self, controls: int) -> NDArray[np.bool_]:
+        """Where each path constraint is held at its limit; no columns before the arcs are known."""
+        return np.zeros((len(self), 0), bool) if self.pins is None else self.pins[:, controls:] > 0
 
     def groups(self) -> Iterator[tuple[Radau, Indices, Indices]]:
         """For each degree: its rule, its intervals, and their nodes (intervals, degree)."""

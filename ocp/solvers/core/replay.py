@@ -97,7 +97,7 @@ def sizes_that_matter(course: Course, costates: Piecewise | None) -> Array | Non
         return None
     n, peaks = course.problem.states, positive(course.peaks)
     leverage = costates.peaks() * peaks[:n] / course.objective_size
-    shares = np.clip(0.1 / np.maximum(leverage, 1e-9), 1e-14, 1e-3)
+    shares = np.clip(0.1 / np.maximum(leverage, 1e-9), 1e-30, 1e-3)
     return np.append(shares * peaks[:n], course.integral_floors)
 
 

@@ -49,6 +49,7 @@ WARM: Options = {
     "warm_start_mult_bound_push": 1e-8,
 }
 CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
+STUCK = ("Error_In_Step_Computation", "Restoration_Failed")
 # cyipopt reports IPOPT's status by number.
 STATUSES = {
     **dict(zip((0, 1, 3), CONVERGED, strict=True)),
@@ -56,6 +57,7 @@ STATUSES = {
     4: "Diverging_Iterates",
     -1: "Maximum_Iterations_Exceeded",
     -2: "Restoration_Failed",
+    -3: "Error_In_Step_Computation",
     -4: "Maximum_CpuTime_Exceeded",
     -10: "Not_Enough_Degrees_Of_Freedom",
     -13: "Invalid_Number_Detected",

@@ -17,7 +17,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
-from ocp.solvers.collocation.layout import Clock, Variables, controls_at_nodes, path_hulls
+from ocp.solvers.collocation.layout import Clock, Variables, controls_at_nodes, path_rows
 from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE
 from ocp.solvers.core.candidate import Candidate
 from ocp.solvers.core.course import Course, Multipliers, positive
@@ -105,7 +105,7 @@ class Transcription:
         self.program = NlProgram(m, self._started(np.array(start)))
 
     def _hulls(self, variables: Variables, u: Array) -> dict[int, list[tuple[int, float]]]:
-        """Where switches move, the terms that hold each path constraint between the nodes too."""
+        """The path constraints that become equations where switches move, with their new terms."""
         mesh, course, problem = self.mesh, self.guess.course, self.strategy.problem
         found: dict[int, list[tuple[int, float]]] = {}
         if mesh.pins is None or not len(problem.paths):
@@ -113,9 +113,11 @@ class Transcription:
         sizes = course.path_sizes
         values = problem.rates(mesh.sample(course.states), u, mesh.times[:, None])[2] / sizes
         rows = np.arange(values.size).reshape(values.shape)
-        for part in path_hulls(variables, mesh, problem.paths, rows, values):
+        limits, terms = path_rows(variables, mesh, problem, rows, values)
+        found = {row: [] for row in rows[limits[0] == limits[1]].tolist()}
+        for part in terms:
             for row, index, weight in zip(*(each.tolist() for each in part), strict=True):
-                found.setdefault(row, []).append((index, weight * float(sizes[row % len(sizes)])))
+                found[row].append((index, weight * float(sizes[row % len(sizes)])))
         return found
 
     def _table(self, component: Any, keys: Iterable[object]) -> list[Any]:

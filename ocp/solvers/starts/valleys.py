@@ -18,6 +18,7 @@ from ocp.solvers.core.replay import ROUGH
 from ocp.solvers.starts.descent import Grid, Pass, deepen, descend
 from ocp.solvers.starts.penalty import Penalty
 from ocp.solvers.starts.shapes import families, horizons
+from ocp.solvers.verification.feasibility import Feasibility
 
 # Straight pieces of the first controls: enough to tell one kind of policy from another.
 PIECES = 4
@@ -152,6 +153,23 @@ def closer(start: Pass, depth: int) -> Pass:
             pieces=150,
         )
     return start
+
+
+def salvaged(start: Pass, controls: Piecewise) -> Pass:
+    """The start, or what an optimiser that stopped short had made of it, if that is better."""
+    with suppress(DivergedError):
+        if np.isfinite(controls.coefficients).all():
+            grid = Grid.under(start.grid.strategy, controls, PIECES)
+            other = Pass.of(grid, grid.fit(controls), start.rtol, start.penalty)
+            if other.objective < start.objective and other.candidate:
+                return other
+    return start
+
+
+def feasible_shape(strategy: Strategy) -> bool:
+    """Whether one of the simple schedules meets every constraint."""
+    tried = chain(*_passes(strategy, families(strategy, _reach(strategy))))
+    return any(Feasibility(each.course).violation <= 0 for each in tried)
 
 
 def standstill(strategy: Strategy) -> Candidate:

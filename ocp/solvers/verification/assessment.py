@@ -126,9 +126,22 @@ class Assessment:
         return np.add.reduceat(masses, mesh.first) * course.path_sizes / course.objective_size
 
     @cached_property
+    def pressed(self) -> Mask:
+        """Where each path constraint presses on the solution: (intervals, constraints)."""
+        return self._path_force > 0.1 * self.tolerances.objective
+
+    @cached_property
     def bound(self) -> Mask:
-        """The intervals in which a path constraint presses on the solution."""
-        return np.asarray((self._path_force > 0.1 * self.tolerances.objective).any(axis=1))
+        return np.asarray(self.pressed.any(axis=1))
+
+    @cached_property
+    def _pulling(self) -> Array:
+        """Each interval's relative multipliers of the wrong sign, where a limit is no obstacle."""
+        mesh, course = self.mesh, self.course
+        masses = mesh.sample(self.multipliers.paths) * mesh.durations[:, None]
+        net, paths = np.add.reduceat(masses, mesh.first), course.problem.paths
+        wrong = np.where(net > 0, np.isinf(paths.upper), np.isinf(paths.lower)) * np.abs(net)
+        return np.asarray(wrong @ course.path_sizes / course.objective_size)
 
     @cached_property
     def weak(self) -> Mask:
@@ -150,7 +163,7 @@ class Assessment:
             return np.zeros(len(self.mesh))
         mean = self.conditions.mean_gap(self._intervals, len(self.mesh))
         singular = self._share(self.conditions.singular_gap)
-        return np.where(self.bound, mean / self.course.objective_size, singular)
+        return np.where(self.bound, mean / self.course.objective_size + self._pulling, singular)
 
     @cached_property
     def path_error(self) -> Array:
@@ -174,8 +187,13 @@ class Assessment:
 
     @cached_property
     def lagrangian(self) -> float:
-        """The objective, corrected to first order for the targets' residuals."""
-        return self.course.objective + float(self.multipliers.targets @ self.course.targets)
+        """The objective, corrected to first order for what the constraints miss."""
+        course = self.course
+        broken = (
+            self._priced(np.maximum(self._worst(self.feasibility), 0.0)).sum()
+            * course.objective_size
+        )
+        return float(course.objective + self.multipliers.targets @ course.targets + broken)
 
     @cached_property
     def measured_error(self) -> float:

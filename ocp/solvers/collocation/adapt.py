@@ -194,7 +194,7 @@ class Refinement:
 def _only_unconfirmed(assessment: Assessment) -> bool:
     """Whether every failed check is one that a probe may settle."""
     open_checks, pins = {"error_estimate"}, assessment.mesh.pins
-    if pins is not None and pins[assessment.bound].any():
+    if pins is not None and pins[assessment.bound, : len(assessment.strategy.free)].any():
         open_checks.add("pontryagin")  # a pinned control leaves a constraint's multiplier open
     return set(assessment.evidence.failed_checks) <= open_checks
 

@@ -30,6 +30,8 @@ GAP_SAFETY = 2.0
 CHANGE_SAFETY = 2.0
 # LSODA's error over a whole run, as a multiple of its tolerance for one step.
 INTEGRATION_GROWTH = 30.0
+# Parts of the horizon in each of which a path constraint's multiplier must have the right sign.
+WINDOWS = 256
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,9 @@ class Assessment:
 
     @cached_property
     def conditions(self) -> Conditions:
-        rtol = self.tolerances.integration * (10 if self.strategy.linear.any() else 100)
+        # A linear control's gap is of first order in the costates' error.
+        linear = self.strategy.free & self.strategy.problem.linear
+        rtol = self.tolerances.integration * (3 if linear.any() else 100)
         found = costates(self.course, self.multipliers, rtol, outcomes=True)
         return Conditions(self.strategy, self.course, found, self.multipliers)
 
@@ -137,11 +141,15 @@ class Assessment:
     @cached_property
     def _pulling(self) -> Array:
         """Each interval's relative multipliers of the wrong sign, where a limit is no obstacle."""
-        mesh, course = self.mesh, self.course
+        mesh, course, paths = self.mesh, self.course, self.course.problem.paths
         masses = mesh.sample(self.multipliers.paths) * mesh.durations[:, None]
-        net, paths = np.add.reduceat(masses, mesh.first), course.problem.paths
+        # Multipliers ring on very short intervals, so they are summed over windows first.
+        windows = (mesh.middles / mesh.horizon * WINDOWS).astype(int)
+        net = np.zeros((WINDOWS, len(paths)))
+        np.add.at(net, windows[mesh.interval], masses)
         wrong = np.where(net > 0, np.isinf(paths.upper), np.isinf(paths.lower)) * np.abs(net)
-        return np.asarray(wrong @ course.path_sizes / course.objective_size)
+        shares = (wrong @ course.path_sizes)[windows] / np.bincount(windows)[windows]
+        return np.asarray(shares / course.objective_size)
 
     @cached_property
     def weak(self) -> Mask:

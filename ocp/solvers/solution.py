@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import InputError, OcpError
+from ocp.model.frozen import FrozenMap
 from ocp.model.model import Model
 from ocp.solvers.core.piecewise import Array, Piecewise
 
@@ -84,6 +85,11 @@ class Simulation:
     outcomes: Mapping[str, float] = field(default_factory=dict)
     constraints: Mapping[str, ConstraintReport] = field(default_factory=dict, repr=False)
     trajectory: Trajectory | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            if isinstance(value, dict):
+                object.__setattr__(self, name, FrozenMap(value))
 
     def control(self, name: str) -> Curve:
         """The control as a function of a time, or of an array of times."""

@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 
 import ocp
 from ocp.solvers.collocation import adapt
+from ocp.solvers.core.piecewise import Piecewise
 from ocp.solvers.solve import attempt
 
 MODELS = ["seir-sei", "infective-immigrants", "knowlesi-travellers", "drug-resistance"]
@@ -122,6 +123,16 @@ def test_a_poorer_valley_is_not_called_optimal_when_the_best_one_fails(monkeypat
 def test_suppression_is_preferred_to_burning_out_when_it_is_faster():
     found = ocp.solve(ocp.load("prevalence-target"), ["u1", "u2", "u4"])
     assert found.horizon == pytest.approx(70.726, abs=0.01)  # as under constant full effort
+
+
+def test_suppression_is_found_where_long_steps_overshoot_it():
+    """With these rates, letting the outbreak burn is a second valley, at 57.8."""
+    model, random = ocp.load("knowlesi-resistance"), np.random.default_rng([1, 4, 5])
+    values = {**model.parameters, "horizon": 100}
+    model = model.with_values(**{k: v * 3 ** random.uniform(-1, 1) for k, v in values.items()})
+    times = np.array([0, 3, 10, model.horizon.max])
+    by_hand = Piecewise.lines(times, np.array([[0, 1, 0], [0, 1, 0], [0, 0.6, 0], [0, 0.4, 0]]))
+    assert ocp.solve(model, ["u1", "u2"]).objective < ocp.simulate(model, by_hand).objective < 50
 
 
 def test_a_budget_is_spent_on_suppression_when_it_affords_that():

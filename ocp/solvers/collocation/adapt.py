@@ -13,7 +13,7 @@ from ocp.solvers.collocation.transcription import Approach
 from ocp.solvers.core.candidate import Candidate
 from ocp.solvers.core.integrate import DivergedError
 from ocp.solvers.starts.descent import Pass
-from ocp.solvers.starts.valleys import GAIN, closer, salvaged
+from ocp.solvers.starts.valleys import DEPTHS, GAIN, closer, salvaged
 from ocp.solvers.task import Outcome, Task
 from ocp.solvers.verification.assessment import GAP_SAFETY, Assessment
 
@@ -23,7 +23,7 @@ PATIENCE = 8
 # Rounds of little progress after which the optimiser is taken to profit from the mesh's errors.
 MAX_STALLS = 3
 # Times that IPOPT may fail, or be misled by the mesh, before a start is given up.
-MAX_SETBACKS = 4
+MAX_SETBACKS = len(DEPTHS) - 1
 # Rounds spent on the outcomes alone, once the objective is accurate.
 OUTCOME_ROUNDS = 3
 # A transcription whose objective is this far from its replay's describes some other problem.

@@ -24,6 +24,10 @@ from ocp.solvers.core.replay import costates, replay, sizes_that_matter
 from ocp.solvers.starts.penalty import Penalty
 from ocp.solvers.verification.pontryagin import Conditions
 
+# A creeping descent moves controls by this share of their range at a time, in so many passes.
+CREEP = 0.1
+CREEP_PASSES = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -203,9 +207,17 @@ class _Done(Exception):
 
 
 def descend(
-    first: Pass, *, gain: float, passes: int, arrived: Callable[[Pass], bool] = lambda _: False
+    first: Pass,
+    *,
+    gain: float,
+    passes: int,
+    arrived: Callable[[Pass], bool] = lambda _: False,
+    box: Array | None = None,
 ) -> Pass:
-    """The best pass on the same grid, once it promises less than `gain` or has `arrived`."""
+    """The best pass on the same grid, once it promises less than `gain` or has `arrived`.
+
+    A `box` narrows the bounds.
+    """
     from scipy.optimize import minimize
 
     if arrived(first) or first.promise < gain:
@@ -238,11 +250,24 @@ def descend(
         return this.objective / size, gradient * units / size
 
     options = {"maxcor": 30, "ftol": gain * 1e-3, "gtol": 0.0, "maxls": 12}
-    bounds = (grid.bounds / units).T
+    bounds = ((grid.bounds if box is None else box) / units).T
     with suppress(_Done):
         minimize(evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
 
     return best
+
+
+def creep(current: Pass, *, gain: float) -> Pass:
+    """Descend in short steps, which cannot leap a ridge into another valley."""
+    grid = current.grid
+    reach = CREEP * current.conditions.sizes[grid.control]
+    for _ in range(round(1.5 / CREEP)):
+        before = current
+        box = np.clip([current.values - reach, current.values + reach], *grid.bounds)
+        current = descend(current, gain=gain, passes=CREEP_PASSES, box=box)
+        if before.objective - current.objective < gain * current.size:
+            break
+    return current
 
 
 def deepen(current: Pass, *, gain: float, levels: int, passes: int, pieces: int) -> Pass:

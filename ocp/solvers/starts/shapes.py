@@ -27,7 +27,7 @@ def horizons(strategy: Strategy) -> list[float]:
 
 
 def families(strategy: Strategy, reach: Array) -> list[list[Piecewise]]:
-    """Constant controls: off, at each end of the range, and in its middle.
+    """Constant controls: at the top of the range first, then off, at its bottom, and halfway.
 
     Unless the problem is of the plain kind, acting early and acting late are tried too. `reach`
     stands in for a missing bound, as a distance from the off value.

@@ -15,7 +15,7 @@ from ocp.solvers.core.integrate import DivergedError
 from ocp.solvers.core.piecewise import Array, Piecewise
 from ocp.solvers.core.problem import Strategy
 from ocp.solvers.core.replay import ROUGH
-from ocp.solvers.starts.descent import Grid, Pass, deepen, descend
+from ocp.solvers.starts.descent import Grid, Pass, creep, deepen, descend
 from ocp.solvers.starts.penalty import Penalty
 from ocp.solvers.starts.shapes import families, horizons
 from ocp.solvers.verification.feasibility import Feasibility
@@ -25,13 +25,21 @@ PIECES = 4
 # The relative gain at which a start is close enough for Newton's method on most problems.
 GAIN = 1e-3
 PASSES = 25
+# The Hamiltonian gap to which a start is brought before IPOPT's first try, and after each setback.
+DEPTHS = (1e-2, 1e-4, 1e-6, 4e-8, 1e-9)
+MAX_PIECES = 150
 # Controls this close, as a root mean square share of their range, are in the same valley.
 SAME = 0.15
+SAMPLES = 48
 # A start that is this much worse than the best, relatively, after descending is a poorer valley.
 HOPELESS = 0.05
 # The first penalty is mild: a stiff one makes descent slow, and IPOPT meets the constraints anyway.
 WEIGHT = 10.0
 STIFFER = 100.0
+# A relative Hamiltonian gap above this, after descending, shows cliffs in the objective. So does
+# a simple schedule that is this many times worse than the best.
+RUGGED = 0.05
+STEEP = 3.0
 # Valleys that are followed further.
 MAX_STARTS = 4
 
@@ -50,7 +58,7 @@ def _reach(strategy: Strategy) -> Array:
 
 def distance(strategy: Strategy, one: Piecewise, other: Piecewise) -> float:
     """How far apart two schedules are: in the control, or the horizon, that differs most."""
-    shares = (np.arange(48) + 0.5) / 48
+    shares = (np.arange(SAMPLES) + 0.5) / SAMPLES
     a, b = one(shares * one.breaks[-1]), other(shares * other.breaks[-1])
     sizes = strategy.sizes(np.maximum(np.abs(a), np.abs(b)).max(axis=0))
     apart = np.sqrt((((a - b) / sizes) ** 2).mean(axis=0)).max(initial=0.0)
@@ -87,13 +95,26 @@ def starts(strategy: Strategy, given: Piecewise | None = None) -> list[Pass]:
         stiff = mild.stiffer(STIFFER)
         tried = [[each.under(stiff) for each in family] for family in tried]
     firsts = sorted((min(family, key=_objective) for family in tried), key=_objective)
-    found = _valleys([each.under(mild) for each in firsts])[:MAX_STARTS]
+    found = _valleys([each.under(mild) for each in firsts])
+    steep = max(abs(each.course.objective) for each in firsts) > STEEP * found[0].size
+    if steep or max(each.gap.sum() for each in found) > RUGGED:
+        found += _from_full_effort(min(tried[0], key=_objective).under(mild))
+        found.sort(key=_objective)
     found = [one for k, one in enumerate(found) if not any(_same_valley(o, one) for o in found[:k])]
+    found = found[:MAX_STARTS]
     if problem.constrained:
         # A mild penalty may lure every start away from where the constraints can be met cheaply.
         return found + _valleys(firsts[:1])
     hopeless = math.inf if problem.horizon.free else found[0].objective + HOPELESS * found[0].size
     return [each for each in found if each.objective - each.gap.sum() * each.size <= hopeless]
+
+
+def _from_full_effort(first: Pass) -> list[Pass]:
+    """The valley next to full effort. Where it suppresses an outbreak, a long step overshoots."""
+    with suppress(DivergedError):
+        grid = Grid.under(first.grid.strategy, first.course.controls, 2 * PIECES)
+        return [creep(first.on(grid, first.rtol), gain=GAIN)]
+    return []
 
 
 def _objective(start: Pass) -> float:
@@ -141,17 +162,11 @@ def _valleys(firsts: list[Pass]) -> list[Pass]:
 
 
 def closer(start: Pass, depth: int) -> Pass:
-    """The start brought nearer to its optimum: thirty times nearer for each step of `depth`."""
+    """The start brought nearer to its optimum, on finer grids and under a stiffer penalty."""
     with suppress(DivergedError):
         if start.grid.strategy.problem.constrained:
             start = start.under(start.penalty.stiffer(math.sqrt(STIFFER)))
-        return deepen(
-            start,
-            gain=10 * GAIN / 100**depth if depth < 2 else GAIN / 30**depth,
-            levels=3 + depth,
-            passes=PASSES,
-            pieces=150,
-        )
+        return deepen(start, gain=DEPTHS[depth], levels=3 + depth, passes=PASSES, pieces=MAX_PIECES)
     return start
 
 
@@ -177,7 +192,7 @@ def standstill(strategy: Strategy) -> Candidate:
     problem, end = strategy.problem, statistics.median(horizons(strategy))
     u = np.clip(problem.off, strategy.lower, strategy.upper)
     q = end * np.nan_to_num(problem.rates(problem.initial, u, np.zeros(1))[1])
-    controls = Piecewise.constant(end, u).split(np.linspace(0, end, 48 + 1))
+    controls = Piecewise.constant(end, u).split(np.linspace(0, end, SAMPLES + 1))
     states = Piecewise.constant(end, problem.initial)
     course = Course(problem, controls, states, np.concatenate([problem.initial, q, [end]]), abs(q))
     return Candidate(course, None, Multipliers.zero(problem, end))

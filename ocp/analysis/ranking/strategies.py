@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from importlib import metadata
 from itertools import combinations
 from platform import python_version
@@ -223,6 +223,7 @@ def _uncontrolled(idle: Solution) -> Simulation | None:
     return course if math.isfinite(course.horizon) and course.trajectory else None
 
 
+@cache
 def _versions() -> dict[str, str]:
     libraries = {name: metadata.version(name) for name in ("casadi", "numpy", "scipy")}
     return {"ocp": ocp.__version__, "python": python_version(), **libraries}

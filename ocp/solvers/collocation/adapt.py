@@ -7,7 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.solvers.collocation.refine import first_mesh, guarding, halved, probing, refined, unpinned
+from ocp.solvers.collocation.refine import (
+    first_mesh,
+    guarding,
+    halved,
+    probing,
+    refined,
+    unpinned,
+)
 from ocp.solvers.collocation.settle import settle
 from ocp.solvers.collocation.transcription import Approach
 from ocp.solvers.core.candidate import Candidate
@@ -55,10 +62,12 @@ class Refinement:
     def _begin(self) -> None:
         problem, setbacks, start = self.task.strategy.problem, self._setbacks, self.start
         self._guess = start.candidate if isinstance(start, Pass) else start
-        self._mesh = first_mesh(self.task.strategy, [self._guess, *self._warnings], 1.5**setbacks)
         self._approach = Approach(stretch=problem.horizon.free, guarded=setbacks > 0)
-        if isinstance(start, Candidate) and start.costates is not None and not setbacks:
-            self._approach = Approach(close=True)
+        if self._guess.mesh is not None and not setbacks:
+            self._mesh, self._approach = self._guess.mesh, Approach(close=True)
+        else:
+            guesses = [self._guess, *self._warnings]
+            self._mesh = first_mesh(self.task.strategy, guesses, 1.5**setbacks)
         if setbacks:
             self._mesh = guarding(self._mesh)
         if self._cold:

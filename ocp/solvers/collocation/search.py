@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ocp.solvers.collocation.adapt import MAX_SETBACKS, Refinement
+from ocp.solvers.collocation.mild import mild_start
 from ocp.solvers.core.candidate import Candidate
 from ocp.solvers.core.course import Multipliers
 from ocp.solvers.core.integrate import DivergedError
@@ -14,7 +15,6 @@ from ocp.solvers.core.piecewise import Piecewise
 from ocp.solvers.core.replay import ROUGH, replay
 from ocp.solvers.core.saturation import clipped
 from ocp.solvers.starts.descent import Pass
-from ocp.solvers.starts.mild import mild_start
 from ocp.solvers.starts.valleys import SAME, closer, distance, standstill, starts
 from ocp.solvers.task import Outcome, Task
 from ocp.solvers.verification.assessment import Assessment

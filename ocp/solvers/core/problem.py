@@ -71,7 +71,7 @@ class Problem:
     def states(self) -> int:
         return len(self.initial)
 
-    @property
+    @cached_property
     def integrals(self) -> int:
         return int(self.symbols.q.numel())
 
@@ -102,20 +102,23 @@ class Problem:
     @cached_property
     def linear(self) -> Mask:
         """The controls that enter the Hamiltonian linearly, or with a concave cost alone."""
-        flat = [self._curvature[i, i].is_zero() or self._concave(i) for i in range(len(self.off))]
-        return np.array(flat, bool)
+        flat = [self._curvature[i, i].is_zero() for i in range(len(self.off))]
+        return np.array(flat, bool) | self._concave()
 
-    def _concave(self, control: int) -> bool:
-        s, u = self.symbols, self.symbols.u[control]
+    def _concave(self) -> Mask:
+        s = self.symbols
         slopes = ca.jacobian(self.totals[: 1 + len(self.targets)], s.q)
-        others = column([s.dynamics, s.paths, slopes[1:, :] @ s.integrands])
-        if not slopes.is_constant() or ca.depends_on(ca.jacobian(others, u), u):
-            return False
-        bend = ca.hessian(slopes[0, :] @ s.integrands, u)[0]
+        if not (len(self.off) and slopes.is_constant()):
+            return np.zeros(len(self.off), bool)
+        bends = ca.diag(ca.hessian(slopes[0, :] @ s.integrands, s.u)[0])
         low, high = np.clip([self.lower, self.upper], -1e3, 1e3)
         trials = low + (high - low) * np.linspace(0.01, 0.99, 15)[:, None]
-        found = Kernel([s.u, s.x, s.t], [bend])(trials, self.initial, np.zeros(1))[0]
-        return bool((found < 0).all())
+        found = Kernel([s.u, s.x, s.t], [bends])(trials, self.initial, np.zeros(1))[0]
+        concave = np.asarray((found < 0).all(axis=0))
+        for i in np.flatnonzero(concave).tolist():
+            others = column([s.dynamics, s.paths, slopes[1:, :] @ s.integrands])
+            concave[i] = not ca.depends_on(ca.jacobian(others, s.u[i]), s.u[i])
+        return concave
 
     @cached_property
     def quadratic(self) -> Mask:

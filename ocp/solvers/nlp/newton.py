@@ -21,6 +21,8 @@ from ocp.solvers.nlp.program import Program
 MAX_ITERATIONS = 8
 # The residual may grow this much while the active set settles.
 GROWTH = 30.0
+# A factorisation is kept while each step cuts the residual to this share.
+REUSE = 3e-3
 # Added to the diagonal, since SuperLU is not safe on a singular matrix. Only the step feels it.
 SHIFT = 1e-13
 # Conjugate gradients: a relative accuracy that keeps Newton's convergence fast, and a cap.
@@ -36,11 +38,13 @@ class System:
     hessian: Array
     jacobian: Array
     settled: Mask
-    residual: Array
 
 
-def whole(system: System) -> Array:
-    """The step, from a sparse factorisation of the whole matrix."""
+Solver = Callable[[Array], Array]  # from a residual to a step
+
+
+def whole(system: System) -> Solver:
+    """Steps from a sparse factorisation of the whole matrix."""
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
@@ -58,11 +62,12 @@ def whole(system: System) -> Array:
     kept = ~settled[rows]
     kept[diagonal] = True
     matrix = csc_array((entries[kept], (rows[kept], columns[kept])), shape=(len(settled),) * 2)
-    return np.asarray(splu(matrix).solve(-system.residual))
+    factors = splu(matrix)
+    return lambda residual: np.asarray(factors.solve(-residual))
 
 
-def reduced(system: System) -> Array:
-    """The step, where the constraints are equations that fix as many leading variables.
+def reduced(system: System) -> Solver:
+    """Steps where the constraints are equations that fix as many leading variables.
 
     Only their square Jacobian is factorised, which for many states is ten times cheaper. The
     other variables follow by conjugate gradients.
@@ -70,36 +75,41 @@ def reduced(system: System) -> Array:
     from scipy.sparse import csc_array, diags_array
     from scipy.sparse.linalg import LinearOperator, cg, splu
 
-    program, residual = system.program, system.residual
+    program = system.program
     n, m = len(program.lower), len(program.limits[0])
     jacobian = csc_array((system.jacobian, program.jacobian_pattern), shape=(m, n))
     upper = csc_array((system.hessian, program.hessian_pattern), shape=(n, n))
     hessian = upper + upper.T - diags_array(upper.diagonal())
     states, controls, free = splu(jacobian[:, :m]), jacobian[:, m:], ~system.settled[m:n]
 
-    def complete(moves: Array, share: float) -> tuple[Array, Array]:
+    def complete(moves: Array, residual: Array) -> tuple[Array, Array]:
         """The step that goes with these moves of the controls, and the slope that it leaves."""
-        step = np.append(-states.solve(share * residual[n:] + controls @ moves), moves)
-        slope = share * residual[:n] + hessian @ step
+        step = np.append(-states.solve(residual[n:] + controls @ moves), moves)
+        slope = residual[:n] + hessian @ step
         multipliers = -states.solve(slope[:m], "T")
         return np.append(step, multipliers), (slope[m:] + controls.T @ multipliers) * free
 
-    moves = -residual[m:n] * ~free
-    curvature = LinearOperator((n - m,) * 2, lambda d: complete(d * free, 0.0)[1], dtype=float)
-    scaling = diags_array(1 / np.maximum(upper.diagonal()[m:], 1e-300))
-    slope = complete(moves, 1.0)[1]
-    moves += free * cg(curvature, -slope, rtol=CG_RTOL, maxiter=CG_ITERATIONS, M=scaling)[0]
-    return complete(moves, 1.0)[0]
+    scaling, zero = diags_array(1 / np.maximum(upper.diagonal()[m:], 1e-300)), np.zeros(n + m)
+    curvature = LinearOperator((n - m,) * 2, lambda d: complete(d * free, zero)[1], dtype=float)
+
+    def step(residual: Array) -> Array:
+        moves = -residual[m:n] * ~free
+        slope = complete(moves, residual)[1]
+        moves += free * cg(curvature, -slope, rtol=CG_RTOL, maxiter=CG_ITERATIONS, M=scaling)[0]
+        return complete(moves, residual)[0]
+
+    return step
 
 
 def newton(
-    program: Program, start: Point, tolerance: float, solve: Callable[[System], Array] = whole
+    program: Program, start: Point, tolerance: float, factorise: Callable[[System], Solver] = whole
 ) -> Point | None:
     """The stationary point near `start`, if one is found."""
     v, y, n = start.variables, start.multipliers, len(start.variables)
     (j_rows, j_columns), (h_rows, h_columns) = program.jacobian_pattern, program.hessian_pattern
     diagonal, equations = h_rows == h_columns, program.limits[0] == program.limits[1]
     least, aim = np.inf, v
+    system: System | None = None
     for iteration in range(MAX_ITERATIONS + 1):
         values = program.values(v)[1:]
         gradient, jacobian = program.derivatives(v)
@@ -120,11 +130,14 @@ def newton(
             return None
         if not np.isfinite(hessian.sum() + jacobian.sum()):
             return None
-        least = min(least, error)
-        try:
-            step = solve(System(program, hessian, jacobian, np.append(resting, idle), residual))
-        except RuntimeError:  # singular
-            return None
+        settled = np.append(resting, idle)
+        if system is None or error > REUSE * least or (settled != system.settled).any():
+            system = System(program, hessian, jacobian, settled)
+            try:
+                solve = factorise(system)
+            except RuntimeError:  # singular
+                return None
+        least, step = min(least, error), solve(residual)
         aim = np.where(resting, bound, v + step[:n])
         v, y = np.clip(aim, program.lower, program.upper), y + step[n:]
         aim = np.where(np.abs(aim - v) < tolerance, v, aim)

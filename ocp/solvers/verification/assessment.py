@@ -77,6 +77,7 @@ class Assessment:
         """Note what changes between two answers, one of them with every weak interval halved."""
         self._change = abs(self.lagrangian - other.lagrangian) / self.course.objective_size
         self._outcome_changes = np.abs(self.course.outcomes - other.course.outcomes)
+        vars(self).pop("evidence", None)
 
     @property
     def multipliers(self) -> Multipliers:
@@ -259,10 +260,6 @@ class Assessment:
         conditions = self.conditions
         return float(self._share(conditions.gap - conditions.regular_gap)[~self.bound].sum())
 
-    @cached_property
-    def _most_negative(self) -> tuple[float, str | None]:
-        return most_negative(self.course)
-
     @property
     def verified(self) -> bool:
         return not self.evidence.failed_checks
@@ -272,11 +269,11 @@ class Assessment:
         """Orders unverified answers: the lower, the nearer to passing."""
         return self.measured_error + self.feasibility.violation + min(self.weak_error, 1e-7)
 
-    @property
+    @cached_property
     def evidence(self) -> Evidence:
         limit, gap = self.tolerances, float(self.gap.sum())
         weak_gap, transversality = float(self.weak_gap.sum()), self.conditions.transversality_gap
-        lowest, state = self._most_negative
+        lowest, state = most_negative(self.course)
         passed = {
             "replay": self.replay_gap <= limit.objective,
             "constraints": self.feasibility.violation <= limit.constraints,

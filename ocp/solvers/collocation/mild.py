@@ -10,8 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.solvers.collocation.refine import FIRST_DEGREE, FIRST_INTERVALS, first_mesh
 from ocp.solvers.core.candidate import Candidate
 from ocp.solvers.core.integrate import DivergedError
+from ocp.solvers.core.mesh import Mesh
 from ocp.solvers.core.piecewise import Array, Piecewise
 from ocp.solvers.core.problem import Problem, Strategy
 from ocp.solvers.core.replay import ROUGH
@@ -26,7 +28,7 @@ SAMPLES = 17
 
 
 def _survey(problem: Problem) -> tuple[Candidate, Piecewise] | None:
-    """The course without control and the update that it asks for, if the problem is mild."""
+    """If the model is mild: its course without control, with a mesh, and the sweep's update."""
     strategy, end = Strategy.of(problem, list(problem.model.controls)), problem.horizon.max
     width = problem.upper - problem.lower
     simple = strategy.regular & problem.quadratic & np.isfinite(width)
@@ -54,7 +56,11 @@ def _survey(problem: Problem) -> tuple[Candidate, Piecewise] | None:
                     return None
     except DivergedError:
         return None
-    return off.candidate, update
+    mesh = first_mesh(strategy, [off.candidate])
+    if len(mesh) == FIRST_INTERVALS and not len(problem.corners):
+        # All is smooth, so half the intervals at a higher degree do, and cost less.
+        mesh = Mesh.of(mesh.breaks[::2], FIRST_DEGREE + 2)
+    return replace(off.candidate, mesh=mesh), update
 
 
 def mild_start(strategy: Strategy) -> Candidate | None:

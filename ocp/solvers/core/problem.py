@@ -103,7 +103,7 @@ class Problem:
     def linear(self) -> Mask:
         """The controls that enter the Hamiltonian linearly, or with a concave cost alone."""
         flat = [self._curvature[i, i].is_zero() for i in range(len(self.off))]
-        return np.array(flat, bool) | self._concave()
+        return np.asarray(np.array(flat, bool) | self._concave())
 
     def _concave(self) -> Mask:
         s = self.symbols

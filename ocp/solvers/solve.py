@@ -16,7 +16,7 @@ from ocp.solvers.collocation.search import search
 from ocp.solvers.core.integrate import DIVERGENCE_ADVICE, DivergedError
 from ocp.solvers.core.piecewise import Array, Piecewise
 from ocp.solvers.core.problem import Problem, Strategy, compiled
-from ocp.solvers.core.replay import ROUGH, replay
+from ocp.solvers.core.replay import without_control
 from ocp.solvers.nlp.ipopt import Ipopt, Options
 from ocp.solvers.solution import Solution, SolveError
 from ocp.solvers.starts.shapes import horizons
@@ -147,7 +147,7 @@ def _closest(task: Task, controls: tuple[str, ...]) -> tuple[Solution, str]:
 def _outcome_floors(problem: Problem) -> Array:
     end = horizons(Strategy.of(problem, ()))[-1]
     try:
-        course = replay(problem, Piecewise.constant(end, problem.off), ROUGH)
+        course = problem.kept(without_control, end)
     except DivergedError:
         return np.zeros(len(problem.model.outcomes))
     return np.asarray(OUTCOME_FLOOR * np.nan_to_num(np.abs(course.outcomes)))

@@ -36,8 +36,8 @@ def _survey(problem: Problem) -> tuple[Candidate, Piecewise] | None:
         return None
     grid, times = Grid(strategy, np.array([0.0, end])), np.linspace(0, end, SAMPLES)
 
-    def held_at(level: Array) -> tuple[Pass, Piecewise]:
-        found = Pass.of(grid, level[grid.control], ROUGH, Penalty.none(problem))
+    def held_at(level: Array, near: Candidate | None = None) -> tuple[Pass, Piecewise]:
+        found = Pass.of(grid, level[grid.control], ROUGH, Penalty.none(problem), near)
         return found, found.conditions.points.through(found.conditions.wanted)
 
     try:
@@ -49,7 +49,7 @@ def _survey(problem: Problem) -> tuple[Candidate, Piecewise] | None:
         )
         for level in (problem.upper, problem.lower, problem.lower + width / 2):
             if (step := level - problem.off).any():
-                other, its_update = held_at(level)
+                other, its_update = held_at(level, off.candidate)
                 surprise = other.objective - off.objective - step @ (slope + curvature * step / 2)
                 calm = abs(surprise) < FEEDBACK * (curvature * (width / 2) ** 2 / 2).min()
                 if not calm or (abs(its_update(times) - update(times)) > FEEDBACK * width).any():

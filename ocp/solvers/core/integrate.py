@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import cache
 
 import casadi as ca
 import numpy as np
@@ -37,6 +38,15 @@ class DivergedError(OcpError):
         return cls(f"the equations overflow or become undefined near t = {time:.6g}")
 
 
+@cache
+def _chebyshev() -> Symbolic:
+    """The Chebyshev polynomials of one point, as a CasADi function."""
+    terms = [ca.SX(1), local := symbols("local")]
+    while len(terms) < TERMS:
+        terms.append(2 * local * terms[-1] - terms[-2])
+    return ca.Function("chebyshev", [local], [column(terms)])
+
+
 class Integrator:
     """Solves y' = rate(y, d(t), t) for a piecewise polynomial driver d."""
 
@@ -54,12 +64,9 @@ class Integrator:
         # Each piece is integrated over s in [0, 1], so units and direction of time do not matter.
         s, frame = symbols("s"), symbols("frame", 4)
         series = ca.SX.sym("series", driver.numel(), TERMS)
-        local = frame[2] + frame[3] * s
-        terms = [ca.SX(1), local]
-        while len(terms) < TERMS:
-            terms.append(2 * local * terms[-1] - terms[-2])
+        terms = _chebyshev()(frame[2] + frame[3] * s)
         along = ca.Function("rate", [y, driver, t, constants], [rate])
-        slope = frame[1] * along(y, series @ column(terms), frame[0] + frame[1] * s, constants)
+        slope = frame[1] * along(y, series @ terms, frame[0] + frame[1] * s, constants)
         inputs = [y, s, frame, ca.vec(series), constants]
         function = ca.Function("slope", inputs, [ca.densify(slope)])
 

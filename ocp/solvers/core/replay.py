@@ -69,7 +69,8 @@ def replay(
     end = controls.breaks[-1]
     if sizes is None and rtol < ROUGH:
         # An infection may fall far below its peak and still come back.
-        rough = replay(problem, controls, ROUGH)
+        idle = np.array_equal(controls.coefficients, problem.off[None, None])
+        rough = problem.kept(without_control, end) if idle else replay(problem, controls, ROUGH)
         sizes = np.append(1e-9 * positive(rough.peaks[: problem.states]), rough.integral_floors)
     elif sizes is None:
         sizes = 1e-12 * positive(np.abs(start))
@@ -89,6 +90,11 @@ def replay(
     states = path.components(slice(problem.states))
     integrals = path.components(slice(problem.states, None))
     return Course(problem, controls, states, np.append(last, end), integrals.peaks())
+
+
+def without_control(problem: Problem, end: float) -> Course:
+    """A rough course with every control off."""
+    return replay(problem, Piecewise.constant(end, problem.off), ROUGH)
 
 
 def sizes_that_matter(course: Course, costates: Piecewise | None) -> Array | None:

@@ -1,6 +1,6 @@
 """Time and memory of `ocp uncertainty` on the 15 seir-sei strategies, on 2 cores and on 1.
 
-    python benchmarks/uncertainty.py [--samples 200]
+    python -m benchmarks.uncertainty [--samples 200]
 
 Each run is the whole command, report included, in a fresh directory. A short run comes first, so
 that the growth of memory with the samples shows. Needs Linux, for pinning to cores and for /proc.

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pytest
 
 import ocp
-from ocp.solvers.collocation import adapt, transcription
+from ocp.solvers.collocation import adapt, search, transcription
 from ocp.solvers.core.piecewise import Piecewise
 from ocp.solvers.core.replay import replay
 from ocp.solvers.nlp.ipopt import Ipopt
@@ -133,6 +133,8 @@ def test_it_mends_a_fault_in_casadis_transcription(monkeypatch):
         return block(function, inputs, rows, np.where(running, 1.05, 1) * weights)
 
     monkeypatch.setattr(transcription, "Block", faulty)
+    # Otherwise the start, which no transcription has touched, would stand in for its answer.
+    monkeypatch.setattr(search, "_at_least", lambda task, start, outcome: outcome)
     monkeypatch.setattr(adapt, "MAX_ROUNDS", 2)  # no mesh would help
     model = BASE.with_entries({"minimize": "integral(u^4) - 4*final(x)"})
     assert attempt(model, tol=1e-6).status != "optimal"

@@ -223,7 +223,9 @@ def _uncontrolled(idle: Solution) -> Simulation | None:
     return course if math.isfinite(course.horizon) and course.trajectory else None
 
 
-@cache
+_library_version = cache(metadata.version)  # each look-up parses a file
+
+
 def _versions() -> dict[str, str]:
-    libraries = {name: metadata.version(name) for name in ("casadi", "numpy", "scipy")}
+    libraries = {name: _library_version(name) for name in ("casadi", "numpy", "scipy")}
     return {"ocp": ocp.__version__, "python": python_version(), **libraries}

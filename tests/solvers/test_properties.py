@@ -101,6 +101,20 @@ def test_the_deeper_of_two_wells_is_found(start):
     assert ocp.solve(model).objective == pytest.approx(best.fun, rel=1e-8)
 
 
+@pytest.mark.parametrize("limit", ["inf", "10"])
+def test_the_stirred_tank_reaches_luus_global_optimum(limit):
+    """Its other valley, at 0.2444, is where most starts end."""
+    model = ocp.loads(f"""
+        horizon = 0.78
+        minimize = "integral(x^2 + y^2 + 0.1*u^2)"
+        initial = {{ x = 0.09, y = 0.09 }}
+        controls.u = {{ min = -{limit}, max = {limit} }}
+        definitions.reaction = "(y + 0.5)*exp(25*x/(x + 2))"
+        equations = {{ x = "reaction - (2 + u)*(x + 0.25)", y = "0.5 - y - reaction" }}
+    """)
+    assert ocp.solve(model).objective == pytest.approx(0.1331, abs=5e-5)
+
+
 def test_a_poorer_valley_is_not_called_optimal_when_the_best_one_fails(monkeypatch):
     model = ocp.loads("""
         horizon = 1

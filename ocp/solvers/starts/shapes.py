@@ -42,6 +42,11 @@ def families(strategy: Strategy, reach: Array) -> list[list[Piecewise]]:
     shapes = [_through([0, 1], [np.array(u)] * 2) for u in distinct]
     if problem.constrained or strategy.linear.any() or unbounded.any():
         shapes += [_through([0, 1], [high, low]), _through([0, 1], [low, high])]
+    if (unbounded | (low < off)).any():
+        # Such ranges say little about the effort that is needed, so try several that fade out.
+        efforts = [u for u in distinct if u != tuple(off.tolist())]
+        fading = [off + share * (np.array(u) - off) for u in efforts for share in (1.0, 0.4)]
+        shapes += [_through([0, 0.5, 1], [u, off, off]) for u in fading]
     found = [[shape] for shape in shapes]
     if len(problem.targets) and not problem.horizon.free:
         # A budget may rule out all of those, and yet afford less effort or a shorter campaign.

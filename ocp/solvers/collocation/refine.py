@@ -14,7 +14,7 @@ from ocp.solvers.core.candidate import Candidate
 from ocp.solvers.core.course import positive
 from ocp.solvers.core.features import time_features
 from ocp.solvers.core.mesh import MAX_DEGREE, MIN_DEGREE, Mesh
-from ocp.solvers.core.piecewise import Array, Piecewise, spread
+from ocp.solvers.core.piecewise import Array, Piecewise
 from ocp.solvers.core.problem import Mask, Strategy
 from ocp.solvers.verification.arcs import regular_switches
 from ocp.solvers.verification.assessment import GAP_SAFETY, Assessment
@@ -232,8 +232,7 @@ def unpinned(assessment: Assessment) -> Mesh:
         weak > max(0.3 * weak.max(), assessment.tolerances.first_order / len(mesh))
     )
     suspects |= mesh.widths > 1.5 * mesh.horizon / LINEAR_INTERVALS
-    cuts = spread(mesh.breaks, np.linspace(-1, 1, 5))[suspects, 1:-1]
-    return replace(mesh.with_breaks(np.union1d(mesh.breaks, cuts)), pins=None)
+    return replace(mesh.quartered(suspects), pins=None)
 
 
 def halved(mesh: Mesh, chosen: Mask | slice) -> Mesh:

@@ -10,7 +10,6 @@ from ocp.solvers.collocation.switching import sharpened
 from ocp.solvers.collocation.transcription import Approach, collocate
 from ocp.solvers.core.candidate import Candidate
 from ocp.solvers.core.mesh import Mesh
-from ocp.solvers.core.piecewise import spread
 from ocp.solvers.core.problem import Mask, Strategy
 from ocp.solvers.task import Task
 
@@ -35,9 +34,7 @@ def settle(task: Task, mesh: Mesh, guess: Candidate, approach: Approach) -> Cand
     # The arcs along a path constraint only show on many intervals.
     near = np.convolve(_pressed(blurred).any(axis=1), np.ones(5), "full")[2:-2] > 0
     if 0 < near.sum() < ARC_INTERVALS:
-        cuts = spread(blurred.mesh.breaks, np.linspace(-1, 1, 5))[near, 1:-1]
-        finer = blurred.mesh.with_breaks(np.union1d(blurred.mesh.breaks, cuts))
-        again = _moved(task, finer, blurred, approach.again())
+        again = _moved(task, blurred.mesh.quartered(near), blurred, approach.again())
         blurred = blurred if again.trouble else again
     assert blurred.mesh is not None
     pinned = sharpened(strategy, blurred.mesh, blurred.course.controls, _pressed(blurred))
@@ -53,7 +50,7 @@ def _pressed(candidate: Candidate) -> Mask:
     """Where each path constraint's multiplier is more than the barrier's trace."""
     mesh, course = candidate.mesh, candidate.course
     assert mesh is not None
-    masses = np.abs(mesh.sample(candidate.multipliers.paths)) * mesh.durations[:, None]
+    masses = np.abs(mesh.masses(candidate.multipliers.paths))
     forces = np.add.reduceat(masses * course.path_sizes, mesh.first)
     return np.asarray(forces > 1e-6 * np.maximum(forces.max(axis=0), 1e-2 * course.objective_size))
 

@@ -143,7 +143,7 @@ class Transcription:
         parts = (
             -mesh.sample(guess.costates) * self.sizes,
             -course.weights(given)[0, self.integrals] * self.q_sizes,
-            mesh.sample(given.paths) * mesh.durations[:, None] * course.path_sizes,
+            mesh.masses(given.paths) * course.path_sizes,
             given.targets * course.target_sizes,
         )
         multipliers = np.concatenate([part.ravel() for part in parts]) / self.unit

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from ocp.solvers.core.piecewise import Array, Indices, Piecewise, basis
+from ocp.solvers.core.piecewise import Array, Indices, Piecewise, basis, spread
 
 MIN_DEGREE = 3
 MAX_DEGREE = 9
@@ -132,6 +132,10 @@ class Mesh:
         just_before = self.times - 1e-6 * self.widths[self.interval]
         return function(self.times, function.piece(just_before))
 
+    def masses(self, density: Piecewise) -> Array:
+        """Each node's part in the integral of `density`."""
+        return self.sample(density) * self.durations[:, None]
+
     def interpolate(self, values: Array, start: Array | None = None) -> Piecewise:
         """Polynomials through nodal `values`; continuous, given the value at the `start`."""
         terms = self.degrees.max() + (start is not None)
@@ -151,6 +155,10 @@ class Mesh:
         return Mesh(
             breaks, self.degrees[parents], None if self.pins is None else self.pins[parents]
         )
+
+    def quartered(self, chosen: NDArray[np.bool_]) -> Mesh:
+        cuts = spread(self.breaks, np.linspace(-1, 1, 5))[chosen, 1:-1]
+        return self.with_breaks(np.union1d(self.breaks, cuts))
 
     def through(self, times: Array, keep: Array) -> Mesh:
         """A mesh with breaks at `times`. A nearby break moves there, unless it is in `keep`."""

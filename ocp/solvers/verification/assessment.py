@@ -127,7 +127,7 @@ class Assessment:
     def _path_force(self) -> Array:
         """The objective's relative gain for a relative excess of each path in each interval."""
         mesh, course = self.mesh, self.course
-        masses = np.abs(mesh.sample(self.multipliers.paths)) * mesh.durations[:, None]
+        masses = np.abs(mesh.masses(self.multipliers.paths))
         return np.add.reduceat(masses, mesh.first) * course.path_sizes / course.objective_size
 
     @cached_property
@@ -143,7 +143,7 @@ class Assessment:
     def _pulling(self) -> Array:
         """Each interval's relative multipliers of the wrong sign, where a limit is no obstacle."""
         mesh, course, paths = self.mesh, self.course, self.course.problem.paths
-        masses = mesh.sample(self.multipliers.paths) * mesh.durations[:, None]
+        masses = mesh.masses(self.multipliers.paths)
         # Multipliers ring on very short intervals, so they are summed over windows first.
         windows = (mesh.middles / mesh.horizon * WINDOWS).astype(int)
         net = np.zeros((WINDOWS, len(paths)))

@@ -47,7 +47,7 @@ def values(model):
             yield [*cells, "assumed" * about.assumed]
 
     entries = [*rows(model.parameter_formulas), *rows(model.initial_formulas, "(0)")]
-    return table(["Name", "Value", "Unit", "Meaning", "Ours"], entries)
+    return table(["Name", "Value", "Unit", "Meaning", "Note"], entries)
 
 
 def results(solutions, form=".4g"):
@@ -72,8 +72,8 @@ def save(figure, path):
     image.quantize(64, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
-def draw(stem, courses, names, title):
-    save(plot_trajectories(courses, names, title), HERE / "figures" / f"{stem}.png")
+def draw(stem, trajectories, names, title):
+    save(plot_trajectories(trajectories, names, title), HERE / "figures" / f"{stem}.png")
     return f"![{title}](figures/{stem}.png)"
 
 
@@ -94,12 +94,12 @@ def by_value(name):
     solutions, figures = {}, {}
     for stem in stems:
         runs = [list(solved(f"{stem}-{level}").values())[-1] for level in ("high", "low")]
-        courses = {run.model.title: run for run in runs}
-        solutions |= courses
+        trajectories = {run.model.title: run for run in runs}
+        solutions |= trajectories
         for each in runs[0].model.comparisons:
             title = each.title.partition(",")[0]
             number = int(re.search(r"\d+", title)[0])
-            figures[number] = draw(f"{name}-{number}", courses, each.show, title)
+            figures[number] = draw(f"{name}-{number}", trajectories, each.show, title)
     return solutions, [figures[number] for number in sorted(figures)]
 
 
@@ -131,7 +131,7 @@ def programme(model):
     stem = f"{model.name}-controls"
     shown = {name: each for name, each in solutions.items() if each is best or each.efforts}
     save(plot_programmes(shown), HERE / "figures" / f"{stem}.png")
-    courses = {name: solutions[name] for name in ("none", study.best)}
+    trajectories = {name: solutions[name] for name in ("none", study.best)}
     infected = model.grouping.members("I", model.equations)
     return {
         "equations": written_equations(model),
@@ -140,7 +140,7 @@ def programme(model):
             [
                 *(table(each.header, each.rows) for each in decision_tables(best)),
                 f"![The coverage of each round](figures/{stem}.png)",
-                draw(f"{model.name}-infected", courses, infected, "The share infected"),
+                draw(f"{model.name}-infected", trajectories, infected, "The share infected"),
             ]
         ),
     }

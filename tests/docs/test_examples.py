@@ -1,18 +1,22 @@
-"""The manual's examples run, and print what the manual says."""
+"""The manual's examples run, and print what the manual says.
+
+Commands that take long are indented there, not fenced, and run only with the slow tests.
+"""
 
 import re
 import shlex
+import textwrap
 from pathlib import Path
 
 import pytest
 import typer
 
 import ocp
-from ocp.cli import execute
 from ocp.cli.app import app
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIAL_FILES = "cholera.toml", "stockpile.toml", "cases.csv", "outbreak.toml"
 
 
 def blocks(page, *languages):
@@ -21,10 +25,15 @@ def blocks(page, *languages):
     return [body for language, body in found if language in languages]
 
 
-def commands(page):
+def indented(page):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return list(map(textwrap.dedent, re.findall(r"\n\n((?:    .*\n)+)", text)))
+
+
+def commands(listings):
     """Each `ocp` command's arguments, and the lines of output that are shown under it."""
     found = []
-    for block in blocks(page, "sh", "console"):
+    for block in listings:
         for line in block.splitlines():
             if match := re.search(r"(?:^|^\$ |&& )ocp ([^>|&]*)", line):
                 found.append((shlex.split(match[1], comments=True), []))
@@ -34,23 +43,35 @@ def commands(page):
 
 
 @pytest.fixture
-def follow(tmp_path, monkeypatch, capfd):
-    """Saves a page's files under the given names, then runs its commands and its Python."""
-    monkeypatch.chdir(tmp_path)
+def reproduce(cli, monkeypatch):
+    """Runs the commands of some listings, checks the lines shown, and returns what each printed."""
     monkeypatch.setenv("COLUMNS", "200")
+    # Starting workers costs more than these examples gain from them.
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
 
-    def run(page, *names):
-        for name, text in zip(names, blocks(page, "toml", "csv"), strict=True):
-            Path(name).write_text(text, encoding="utf-8")
+    def run(listings):
         printed = []
-        for arguments, shown in commands(page):
-            status = execute(arguments)
-            out, err = capfd.readouterr()
-            assert status == 0, (arguments, out, err)
-            printed.append(" ".join(out.split()))
+        for arguments, shown in commands(listings):
+            printed.append(" ".join(cli(arguments)[0].split()))
             for line in shown:
                 assert " ".join(line.split()) in printed[-1]
-        variables = {}
+        return printed
+
+    return run
+
+
+def save(page, *names):
+    for name, text in zip(names, blocks(page, "toml", "csv"), strict=True):
+        Path(name).write_text(text, encoding="utf-8")
+
+
+@pytest.fixture
+def follow(reproduce):
+    """Saves a page's files under the given names, then runs its commands and its Python."""
+
+    def run(page, *names):
+        save(page, *names)
+        printed, variables = reproduce(blocks(page, "sh", "console")), {}
         for code in blocks(page, "python"):
             exec(code, variables)
         return printed, variables
@@ -58,15 +79,15 @@ def follow(tmp_path, monkeypatch, capfd):
     return run
 
 
-def test_readme(follow):
+def test_readme(follow, monkeypatch):
+    monkeypatch.delenv("LOKY_MAX_CPU_COUNT")  # a new user's first command runs just as it would
     (printed,), _ = follow("README.md", "sir.toml")
     assert "4 of 4 strategies are verified optimal" in printed
     assert Path("sir-results/report.html").is_file()
 
 
 def test_tutorial(follow):
-    files = "cholera.toml", "stockpile.toml", "cases.csv", "outbreak.toml"
-    (*_, ranked, limited, fitted), _ = follow("docs/tutorial.md", *files)
+    (*_, ranked, limited, fitted), _ = follow("docs/tutorial.md", *TUTORIAL_FILES)
     assert "Strongly correlated: beta_e with beta_h" in fitted
     assert Path("fit/fit.html").read_text(encoding="utf-8").count("<img") == 3
     assert list(ocp.load("fit/fitted.toml").uncertainty) == ["beta_e", "beta_h"]
@@ -74,6 +95,16 @@ def test_tutorial(follow):
     assert "<= 4000 binding" in limited
     assert "Holding the controls" in limited
     assert Path("baseline/simulation.png").is_file()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["tutorial", "scan", "robust"])
+def test_the_long_examples_on_the_tutorials_model(cli, reproduce, page):
+    save("docs/tutorial.md", *TUTORIAL_FILES)
+    save("docs/robust.md", "doubt.toml")
+    if page == "tutorial":
+        cli("fit outbreak.toml --out fit")
+    assert reproduce(indented(f"docs/{page}.md"))
 
 
 def test_api(follow):
@@ -123,7 +154,7 @@ def test_ranking(follow):
 def test_every_example_parses(page):
     """Also those that are too slow to run here."""
     known = typer.main.get_command(app).commands
-    for (name, *arguments), _ in commands(page):
+    for (name, *arguments), _ in commands([*blocks(page, "sh", "console"), *indented(page)]):
         flags = {flag for p in known[name].params for flag in (*p.opts, *p.secondary_opts)}
         assert {each for each in arguments if each.startswith("--")} <= flags | {"--help"}
     for code in blocks(page, "python"):

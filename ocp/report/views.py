@@ -61,6 +61,9 @@ if TYPE_CHECKING:
 Saved: TypeAlias = Study | BudgetCurve | Uncertainty | Fit | Scan | Robust | Reproduction
 Plotted: TypeAlias = Saved | Simulation | Check | Ranking
 
+# So many are drawn in this process sooner than new workers can load the libraries and share them.
+FEW_CHARTS = 5
+
 
 def plot(result: Plotted, ax: Axes | None, names: str | Sequence[str] | None) -> Figure:
     """A figure of its own, or the figure of `ax` with the main panel drawn there."""
@@ -168,8 +171,9 @@ def save(result: Saved, directory: Directory, jobs: int | None) -> Path:
         case Reproduction():
             r0.check_directory(directory)
             document = r0.document(result, None, result.to_dict())
-    with Workers(jobs) as workers:
-        return write_page(document, directory, workers)
+    with Workers(jobs) as workers:  # which checks `jobs`, and starts no process until it is used
+        few = len(document.charts()) <= FEW_CHARTS
+        return write_page(document, directory, Workers(1) if few else workers)
 
 
 def notebook_html(result: Plotted | StrategyResult | Model | Derivation) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -34,6 +33,8 @@ COINCIDENT = 0.008  # and nearer than this, their marks overlap and share one la
 ZOOM = 3  # the least magnification that is worth a close-up
 MOST_LABELS = 32  # in a fuller panel only the frontier is named
 FONT, LEADING = 7.0, 8.6  # points
+GAPS = (5, 9, 16, 26, 40)  # points, from a mark to its label
+DIRECTIONS = (0, 180, 90, 270, 45, 135, 315, 225)  # degrees, the most readable first
 
 
 @styled()
@@ -215,26 +216,25 @@ def _label(
     A label comes with the centre and the half-size of what it names.
     """
     taken = np.hstack([marks - 4, marks + 4])  # boxes, as (left, bottom, right, top) in points
-    angles = np.radians([0, 180, 90, 270, 45, 135, 315, 225])
+    # A row for each place that a label may take: its gap in points, and its direction.
+    gaps, degrees = np.array(list(product(GAPS, DIRECTIONS))).T
+    ways = np.column_stack([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
     for rows, middle, reach in sorted(labels, key=lambda label: not label[0][0][1]):
         letters = max(len(text) * (0.76 if stressed else 0.68) for text, stressed in rows)
         half = np.array([FONT * letters, LEADING * len(rows)]) / 2
-        options = []
-        for gap, angle in product((5, 9, 16, 26, 40), angles):
-            towards = np.array([math.cos(angle), math.sin(angle)])
-            spot = middle + np.round(towards) * reach
-            centre = spot + gap * towards + np.round(towards) * half
-            near, far = centre - half, centre + half
-            overlap = np.minimum(far, taken[:, 2:]) - np.maximum(near, taken[:, :2])
-            covered = np.prod(np.maximum(overlap, 0), axis=1).sum()
-            outside = np.maximum(-near, 0).sum() + np.maximum(far - size, 0).sum()
-            crossed = np.all((near < line) & (line < far), axis=1).any()
-            # A label as near to another mark as to its own would be misread without a line to it.
-            rivals = marks[np.any(np.abs(marks - middle) > reach + 7, axis=1)]
-            misread = np.any(np.hypot(*(np.clip(rivals, near, far) - rivals).T) < gap + 2)
-            fault = 3 * covered + 40 * outside + 25 * crossed + 12 * misread + gap
-            options.append((fault, gap, towards, spot, centre, misread))
-        _, gap, towards, spot, centre, misread = min(options, key=lambda option: option[0])
+        spots = middle + np.round(ways) * reach
+        centres = spots + gaps[:, None] * ways + np.round(ways) * half
+        near, far = centres[:, None] - half, centres[:, None] + half
+        overlap = np.minimum(far, taken[:, 2:]) - np.maximum(near, taken[:, :2])
+        covered = np.maximum(overlap, 0).prod(axis=2).sum(axis=1)
+        outside = (np.maximum(-near, 0) + np.maximum(far - size, 0)).sum(axis=(1, 2))
+        crossed = ((near < line) & (line < far)).all(axis=2).any(axis=1)
+        # A label as near to another mark as to its own would be misread without a line to it.
+        rivals = marks[np.any(np.abs(marks - middle) > reach + 7, axis=1)]
+        distances = np.linalg.norm(np.clip(rivals, near, far) - rivals, axis=2)
+        misread = (distances < gaps[:, None] + 2).any(axis=1)
+        best = np.argmin(3 * covered + 40 * outside + 25 * crossed + 12 * misread + gaps)
+        gap, towards, spot, centre = gaps[best], ways[best], spots[best], centres[best]
         taken = np.vstack([taken, [*(centre - half), *(centre + half)]])
         side = round(towards[0])
         for index, (text, stressed) in enumerate(rows):
@@ -249,7 +249,7 @@ def _label(
                 va="center",
                 transform=axes.transAxes,
             )
-        if gap > 9 or misread:
+        if gap > 9 or misread[best]:
             ends = np.array([spot + 3 * towards, spot + gap * towards]) / size
             axes.add_artist(
                 style.line(*ends.T, color=GREY, linewidth=0.5, transform=axes.transAxes)

@@ -128,7 +128,7 @@ def log_axis(axes: Axes, which: str) -> None:
     """Make the "x" or "y" axis logarithmic. Matplotlib's own tick labels would need $...$."""
     from matplotlib.ticker import FuncFormatter, NullLocator
 
-    from ocp.report.figures.log_ticks import RoundLogLocator
+    from ocp.report.figures.ticks import RoundLogLocator
 
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.report.document import Chart, Deferred, Document, TextTable
 from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.letters import letter_cautions, undrawn_letters
+from ocp.report.render.letters import letter_cautions
 from ocp.report.render.tex import latex_table
 from ocp.report.text import csv_text
 
@@ -53,7 +53,8 @@ def write(
     not cost hours of solving. Without, its error is raised and nothing is written.
     """
     drawings = {chart.stem: _drawing(chart) for chart in document.charts()}
-    parts = [*drawings.values(), *document.sections, *document.files.values()]
+    # The slowest parts go first, so that the workers finish together.
+    parts = [*document.sections, *drawings.values(), *document.files.values()]
     made, faults = _make([part for part in parts if isinstance(part, Deferred)], workers, progress)
 
     def ready(part: object) -> Any:
@@ -96,6 +97,7 @@ def _drawing(chart: Chart) -> Deferred[tuple[dict[str, bytes], set[str]]]:
 def chart_files(chart: Chart) -> tuple[dict[str, bytes], set[str]]:
     """The chart's files, and the letters that it could not show."""
     from ocp.report.figures.canvas import figure_files
+    from ocp.report.figures.fonts import undrawn_letters
 
     figure = chart.draw()
     return figure_files(figure, chart.stem), undrawn_letters(figure)

@@ -3,25 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING
 
-from ocp.report.figures.style import FONT
 from ocp.report.typeset.latex_text import unset_letters
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 MOST_LISTED = 12
-
-
-def undrawn_letters(figure: Figure) -> set[str]:
-    """The letters in the figure that its font lacks."""
-    from matplotlib.font_manager import findfont, get_font
-    from matplotlib.text import Text
-
-    known = get_font(findfont(FONT)).get_charmap()
-    used = set().union(*(text.get_text() for text in figure.findobj(Text)))
-    return {letter for letter in used if letter.isprintable() and ord(letter) not in known}
 
 
 def letter_cautions(undrawn: Collection[str], files: Mapping[str, str | bytes]) -> list[str]:

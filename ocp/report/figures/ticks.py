@@ -1,10 +1,10 @@
-"""Ticks for a logarithmic axis of any width."""
+"""Where ticks go. Importing this module loads Matplotlib."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 
 LEAST_TICKS = 3  # two give the range, and the third shows that the scale is logarithmic
 
@@ -20,3 +20,16 @@ class RoundLogLocator(LogLocator):
                 return ticks
         even = MaxNLocator(LEAST_TICKS + 2, min_n_ticks=LEAST_TICKS).tick_values(low, high)
         return [each for each in even if each > 0]
+
+
+class InView(Locator):
+    """Another locator's ticks, less those beyond the axis, which are slow to make and not drawn."""
+
+    def __init__(self, locator: Locator) -> None:
+        self.locator = locator
+
+    def __call__(self) -> Sequence[float]:
+        assert self.axis is not None
+        low, high = sorted(self.axis.get_view_interval())
+        slack = 1e-9 * (high - low)  # keeps a tick that rounding puts just past an end
+        return [tick for tick in self.locator() if low - slack <= tick <= high + slack]

@@ -71,7 +71,7 @@ class UnknownCallError(InputError):
 
 @contextmanager
 def knowing(declared: Container[str]) -> Iterator[None]:
-    """Settle what an unknown call inside was meant to be, by the names that a model declares."""
+    """Report an unknown call as a missing * if its name is `declared`, and else as a function."""
     try:
         yield
     except UnknownCallError as error:

@@ -26,7 +26,18 @@ from ocp.errors import InputError
 from ocp.expr import advice
 from ocp.expr.functions import FUNCTIONS, PUBLIC
 from ocp.expr.tokens import Token, near, plain, tokenize
-from ocp.expr.tree import COMPARISONS, INDEX, SUM, TIME, TOTALS, Call, Expression, Name, Number
+from ocp.expr.tree import (
+    COMPARISONS,
+    INDEX,
+    SUM,
+    TIME,
+    TOTALS,
+    Call,
+    Expression,
+    Name,
+    Number,
+    joined,
+)
 
 CALLABLE = (*PUBLIC, "mod", *TOTALS)
 # No model can use these as names. Never add to them: a stored file may have a parameter that is
@@ -105,7 +116,7 @@ class _Parser:
             subtract = self.take().text == "-"
             term = self.product()
             terms.append(Call("neg", (term,)) if subtract else term)
-        return _joined("+", terms)
+        return joined("+", terms)
 
     def product(self) -> Expression:
         factors = [self.signed()]
@@ -113,8 +124,8 @@ class _Parser:
             if self.take().text == "*":
                 factors.append(self.signed())
             else:
-                factors = [Call("/", (_joined("*", factors), self.signed()))]
-        return _joined("*", factors)
+                factors = [Call("/", (joined("*", factors), self.signed()))]
+        return joined("*", factors)
 
     def signed(self) -> Expression:
         self.nesting += 1
@@ -200,7 +211,7 @@ class _Parser:
             if self.take().text == "or":
                 options.append([])
             options[-1].append(self.test())
-        return _joined("or", [_joined("and", each) for each in options])
+        return joined("or", [joined("and", each) for each in options])
 
     def test(self) -> Expression:
         if self.encloses_condition():
@@ -219,7 +230,7 @@ class _Parser:
             left = right
         if not tests:
             raise self.error("the condition compares nothing", advice.IF)
-        return _joined("and", tests)
+        return joined("and", tests)
 
     def encloses_condition(self) -> bool:
         """Whether a bracket opens here that holds a condition, and not the start of a sum."""
@@ -314,10 +325,6 @@ class _Parser:
             f'a "*" is missing between {quoted(previous.text)} and {quoted(token.text)}',
             f"Write {printable(previous.text)}*{printable(token.text)}.",
         )
-
-
-def _joined(operator: str, operands: list[Expression]) -> Expression:
-    return operands[0] if len(operands) == 1 else Call(operator, tuple(operands))
 
 
 _EITHER, _BOTH, _TEST, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(8)

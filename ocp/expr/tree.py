@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeAlias
 
-from ocp.expr.functions import FLOATS
-from ocp.expr.functions import Arithmetic as Arithmetic
+from ocp.expr.functions import FLOATS, Arithmetic
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +44,18 @@ JUMPS = (*COMPARISONS, "mod")
 # These two occur only in formulas as written with groups, and are never evaluated.
 INDEX = "[]"  # of a family's name and its subscripts, each a name or a name plus a number
 SUM = "sum"  # of an index, a group and a term
+
+
+def joined(operator: str, parts: Sequence[Expression]) -> Expression:
+    """`operator` applied to `parts`, or the part itself if there is only one."""
+    return parts[0] if len(parts) == 1 else Call(operator, tuple(parts))
+
+
+def operands(expression: Expression, operator: str) -> tuple[Expression, ...]:
+    """The inverse of `joined`: the terms of a sum, or the factors of a product."""
+    if isinstance(expression, Call) and expression.function == operator:
+        return expression.arguments
+    return (expression,)
 
 
 def subscript_parts(subscript: Expression) -> tuple[str, int]:

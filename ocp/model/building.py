@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -15,6 +14,7 @@ from ocp.expr.parser import parse, to_text
 from ocp.expr.tree import TIME, Expression, Name, Number, names, substitute, walk
 from ocp.model import draws, entries, observations, sections, times
 from ocp.model.controls import Timeline, control, strategy
+from ocp.model.data_files import FILE_KEYS
 from ocp.model.documents import Document
 from ocp.model.entries import described, located
 from ocp.model.families import expand
@@ -23,7 +23,6 @@ from ocp.model.parts import Constraint, Control, Description, Distribution, Hori
 from ocp.model.pulses import PulseReader
 from ocp.model.schema import SENSES, TEXTS, Origins, entry_name
 from ocp.model.scope import Scope, dependencies_first
-from ocp.model.series import FILE_KEYS
 from ocp.model.specification import Specification
 from ocp.model.start import check_start
 from ocp.model.usage import check_usage
@@ -32,7 +31,7 @@ T = TypeVar("T")
 
 
 def build(document: Document, name: str, origins: Origins) -> Specification:
-    """Check a normalised document whose time series are inline."""
+    """Check a normalised document whose data files have been read in."""
     document, origins, grouping = expand(document, origins)
     reader = _Reader(document, origins, grouping)
     scope = reader.scope
@@ -111,7 +110,8 @@ class _Reader:
         self.origins = origins
         self.scope = Scope(grouping)
         self.descriptions: dict[str, Description] = {}
-        self.followers: dict[str, str] = {}  # for a state, another whose initial value uses its own
+        # For each state, another whose initial value is written in terms of it.
+        self.dependents: dict[str, str] = {}
         with located(origins, "start_date"):
             self.calendar = times.calendar(document.get("start_date"), document.get("time_unit"))
 
@@ -213,8 +213,10 @@ class _Reader:
     def initial(
         self, controls: Mapping[str, Control]
     ) -> tuple[dict[str, tuple[Expression, float]], dict[str, Expression]]:
-        """Each initial value, and its formula with any other initial values written out and the
-        decisions off. Second come the formulas that use a decision."""
+        """Each state's formula and value with the decisions off; and the formulas that use one.
+
+        Where a formula uses other initial values, their formulas are written out in it.
+        """
         read = self.each("initial", lambda name, value: self.scope.instant(self.value(name, value)))
         result, decided = {}, {}
         off = {name: Number(controls[name].off) for name in self.scope.decisions}
@@ -223,7 +225,7 @@ class _Reader:
         for name, written in dependencies_first(read, "initial", self.origins).items():
             with located(self.origins, entry_name("initial", name)):
                 if used := [each for each in names(written) if each in read]:
-                    self.followers.update(dict.fromkeys(used, name))
+                    self.dependents.update(dict.fromkeys(used, name))
                     size = sum(sizes.get(n.name, 1) for n in walk(written) if isinstance(n, Name))
                     if size > MAX_EXPRESSION_CHARACTERS:
                         raise InputError("it builds on too many initial values. Use parameters.")
@@ -248,8 +250,8 @@ class _Reader:
     def covering(
         self, series: Mapping[str, Series], run_in: float, horizon: Horizon | None
     ) -> dict[str, Series]:
-        """The time series, which now reach from the start of the run-in to the horizon."""
-        result, start = dict(series), -run_in if 0 < run_in < math.inf else 0.0
+        """The time series, repeated if periodic, and checked to cover the run-in and horizon."""
+        result, start = dict(series), times.earliest_time(run_in)
         for name, data in series.items():
             with located(self.origins, entry_name("parameters", name)):
                 if "period" in (entry := self.document["parameters"][name]):
@@ -300,9 +302,9 @@ class _Reader:
 
     def fitted(self, name: str, value: Any) -> observations.Bounds:
         self._check_settable(name)
-        if name in self.followers:
+        if name in self.dependents:
             raise InputError(
-                f"the initial value of {self.followers[name]} is written in terms of this one. "
+                f"the initial value of {self.dependents[name]} is written in terms of this one. "
                 f'Add a parameter such as {name}0, write {name} = "{name}0", and fit that.'
             )
         return observations.bounds(value, self.scope)

@@ -55,6 +55,7 @@ class Timeline:
         return expression
 
     def times(self) -> list[float]:
+        """The times at which bounds and given efforts are checked."""
         end = self.horizon.max if self.horizon else 0.0
         rows = {t for each in self.series.values() for t in each.times[:SAMPLES] if 0 <= t < end}
         return sorted(rows | {end * k / SAMPLES for k in range(SAMPLES)} | {end * (1 - 1e-12)})
@@ -158,7 +159,7 @@ def strategy(
 
 def _effort(name: str, control: Control, level: Any, timeline: Timeline) -> Expression | str:
     word = normal_name(level).strip().lower() if isinstance(level, str) else ""
-    pulsed = any(name in each for each in timeline.scope.grouping.pulsed.values())
+    pulsed = timeline.scope.grouping.owner(name) != name
     if word == OPTIMAL or (word == CONSTANT and control.constant and not pulsed):
         return OPTIMAL
     if word == CONSTANT:

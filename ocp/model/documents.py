@@ -98,12 +98,12 @@ def _explained(message: str, text: str, origin: str) -> InputError:
     elif cause.startswith(("Cannot overwrite", "Duplicate")):
         problem = "duplicate name: it is defined twice. Remove or rename one of them."
     else:
-        advice = _advice(cause, key, equals, value)
+        advice = _advice(key, equals, value)
         problem = f"cannot read {quoted(line)} ({printable(cause)}). {advice}"
     return InputError(f"{origin}, line {number}{', ' if entry else ''}{entry}: {problem}")
 
 
-def _advice(cause: str, key: str, equals: str, value: str) -> str:
+def _advice(key: str, equals: str, value: str) -> str:
     if not equals:
         return "Each line is name = value, a [table] heading, or a comment after #."
     if is_fractional(key):

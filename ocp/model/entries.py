@@ -1,9 +1,9 @@
-"""Read single entries of a document: formulas, constants, controls, distributions."""
+"""Read single entries of a document: formulas, texts, flags, lists and time series."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
@@ -120,13 +120,17 @@ def series(table: Mapping[str, Any]) -> Series:
         raise InputError("a time series holds finite numbers only. Remove the other entries.")
     if len(times) < 2:
         raise InputError("a time series needs at least two rows. Give a constant as a number.")
+    check_increasing(times)
+    return Series(tuple(times), tuple(values), steps=flag(table, "steps"))
+
+
+def check_increasing(times: Iterable[float]) -> None:
     for earlier, later in pairwise(times):
         if later <= earlier:
             raise InputError(
                 f"times must increase, but {later:g} follows {earlier:g}. "
                 "Sort the rows and give each time once."
             )
-    return Series(tuple(times), tuple(values), steps=flag(table, "steps"))
 
 
 def flag(table: Mapping[str, Any], key: str) -> bool:

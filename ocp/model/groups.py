@@ -237,6 +237,11 @@ class Grouping:
     pulsed: Mapping[str, tuple[str, ...]] = field(default_factory=FrozenMap)
     pulses: Mapping[str, Family] = field(default_factory=FrozenMap)
 
+    @property
+    def pulsed_values(self) -> set[str]:
+        """The names of all the values that controls take at pulses."""
+        return {name for values in self.pulsed.values() for name in values}
+
     def owner(self, name: str) -> str:
         """The control as the file has it: `cover` for its value `cover_2`. Else `name` itself."""
         stem = name.rpartition("_")[0]

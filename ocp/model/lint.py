@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ocp.common.suggest import did_you_mean
-from ocp.expr.tree import Expression
 from ocp.model.draws import unused_columns
 from ocp.model.model import Model
 from ocp.model.positivity import negative_populations
@@ -21,10 +20,7 @@ def warnings(model: Model) -> list[str]:
     """Each warning as one line, with the file, the entry and what to do."""
     found = [*_idle_controls(model), *negative_populations(model), *_unused_parameters(model)]
     found += [
-        (
-            entry_name("pulses", name),
-            "it comes after the horizon, so it has no effect.",
-        )
+        (entry_name("pulses", name), "it comes after the horizon, so it has no effect.")
         for name, pulse in model.pulses.items()
         if not pulse.times
     ]
@@ -36,8 +32,7 @@ def _idle_controls(model: Model) -> Iterator[tuple[str, str]]:
     changes = [*model.equations.values(), *model.initial_decisions.values()]
     for pulse in model.pulses.values():
         changes += [*pulse.times, *pulse.changes.values()]
-    acting = names_used(changes, model.definitions)
-    acting.update(*model.grouping.pulsed.values())
+    acting = names_used(changes, model.definitions) | model.grouping.pulsed_values
     for name in model.controls:
         if name not in acting:
             yield (
@@ -49,7 +44,8 @@ def _idle_controls(model: Model) -> Iterator[tuple[str, str]]:
 
 def _unused_parameters(model: Model) -> Iterator[tuple[str, str]]:
     """Parameters that no formula uses. In a scenario, one is usually a misspelt override."""
-    used = names_used(_formulas(model), {}) | model.used_in_settings
+    written = [*(each for _, each in formulas(model)), *model.parameter_formulas.values()]
+    used = names_used(written, {}) | model.used_in_settings
     declared = [*model.parameters, *model.series]
     # A family may rightly have spare members, such as the rate of ageing out of the last group.
     families = model.grouping.together(declared).values()
@@ -64,8 +60,3 @@ def _unused_parameters(model: Model) -> Iterator[tuple[str, str]]:
             entry_name("parameters", name),
             f"no formula uses this parameter, so it has no effect.{advice or ' Use or remove it.'}",
         )
-
-
-def _formulas(model: Model) -> Iterator[Expression]:
-    yield from (each for _, each in formulas(model))
-    yield from model.parameter_formulas.values()

@@ -13,11 +13,11 @@ from ocp.common.limits import MAX_MODEL_BYTES, MAX_SCENARIO_CHAIN
 from ocp.common.suggest import did_you_mean, quoted
 from ocp.errors import InputError
 from ocp.model.bundled import bundled_paths
+from ocp.model.data_files import inline_files
 from ocp.model.documents import Document, parse_toml
 from ocp.model.entries import located, text
 from ocp.model.model import Model, make_model
 from ocp.model.schema import Origins, merge, normalise
-from ocp.model.series import inline_series
 from ocp.tables.decoding import code_page_note, decode, read_bytes
 
 ModelLike: TypeAlias = Model | str | os.PathLike[str] | Mapping[str, Any]
@@ -110,12 +110,12 @@ def _resolve(
     here = Origins(origin)
     document = normalise(written, here)
     if "model" not in document:
-        notes = inline_series(document, folder, here, {})
+        notes = inline_files(document, folder, here, {})
         return _Resolved(document, here, notes)
     with located(here, "model"):
         path = _base_path(text(document.pop("model"), "model"), folder, chain)
     base = _read(path, chain)
-    notes = inline_series(document, folder, here, base.document)
+    notes = inline_files(document, folder, here, base.document)
     origins = base.origins.after_merge(origin, base.document, document)
     return _Resolved(merge(base.document, document, here), origins, base.notes + notes)
 

@@ -17,11 +17,11 @@ from ocp.common.suggest import printable, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
 from ocp.model.building import build
+from ocp.model.data_files import inline_files
 from ocp.model.documents import Document, parse_toml
 from ocp.model.entries import located
 from ocp.model.groups import read_key, spread
 from ocp.model.schema import TABLES, Origins, merge, normalise, plain_value
-from ocp.model.series import inline_series
 from ocp.model.specification import Specification
 
 
@@ -95,7 +95,7 @@ class Model(Specification, display.Displayed):
         if "model" in changes:
             raise here.error("model", "the base of a loaded model is fixed. Load the other one.")
         base = json.loads(self._document)
-        notes = self.notes + inline_series(changes, Path(), here, base)
+        notes = self.notes + inline_files(changes, Path(), here, base)
         origins = self._origins.after_merge(self.origin, base, changes)
         return make_model(merge(base, changes, here), self.name, origins, notes)
 
@@ -116,6 +116,6 @@ class Model(Specification, display.Displayed):
 
 
 def make_model(document: Document, name: str, origins: Origins, notes: tuple[str, ...]) -> Model:
-    """Check a normalised document whose time series are inline."""
+    """Check a normalised document whose data files have been read in."""
     checked = vars(build(document, name, origins))
     return Model(**checked, notes=notes, _document=json.dumps(document, allow_nan=False))

@@ -6,13 +6,12 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 from ocp.common.suggest import listed, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tree import Expression, names
-from ocp.model.entries import check_keys, infinity, text
+from ocp.model.entries import check_increasing, check_keys, infinity, text
 from ocp.model.scope import Scope
 from ocp.tables.table import Table
 
@@ -48,6 +47,11 @@ class Bounds:
     max: float | None
 
 
+def count_observations(data: Mapping[str, Observations]) -> int:
+    """The number of values in all the series, less those that are missing."""
+    return sum(value is not None for series in data.values() for value in series.values)
+
+
 def observed_values(table: Table, column: int) -> list[float | str]:
     """A column's numbers, with MISSING for its blank and NA cells."""
     known = tuple(row for row in table.rows if not _MISSING.fullmatch(str(row.cell(column))))
@@ -72,7 +76,8 @@ def observations(name: str, entry: Any, scope: Scope) -> Observations:
     _check_times(times, first_counted=incidence and values[0] is not None)
     _check_values(times, values, noise)
     label = text(entry.get("label", ""), "label") or name
-    return Observations(label, times, values, formula, incidence, noise, _spread(entry, scope))
+    spread = _spread(entry, noise, scope)
+    return Observations(label, times, values, formula, incidence, noise, spread)
 
 
 def _noise(entry: Mapping[str, Any]) -> str:
@@ -84,8 +89,7 @@ def _noise(entry: Mapping[str, Any]) -> str:
     return noise
 
 
-def _spread(entry: Mapping[str, Any], scope: Scope) -> Expression | None:
-    noise = _noise(entry)
+def _spread(entry: Mapping[str, Any], noise: str, scope: Scope) -> Expression | None:
     key = SPREADS[noise]
     for other in {"sd", "k"} & set(entry) - {key}:
         advice = f"Its spread is {key}." if key else "Remove it, or use negative_binomial."
@@ -112,12 +116,7 @@ def _rows(entry: Mapping[str, Any]) -> tuple[tuple[float, ...], tuple[float | No
 
 
 def _check_times(times: tuple[float, ...], *, first_counted: bool) -> None:
-    for earlier, later in pairwise(times):
-        if later <= earlier:
-            raise InputError(
-                f"times must increase, but {later:g} follows {earlier:g}. "
-                "Sort the rows and give each time once."
-            )
+    check_increasing(times)
     if times[0] < 0:
         raise InputError(
             f"the first row is at t = {times[0]:g}, before the model starts. "

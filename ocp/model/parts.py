@@ -44,7 +44,7 @@ class Control:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """What its values never pass, in use or off."""
+        """The least and the greatest value that it can take, whether in use or off."""
         return (
             -math.inf if "min" in self.varying else min(self.min, self.off),
             math.inf if "max" in self.varying else max(self.max, self.off),

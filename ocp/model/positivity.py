@@ -58,7 +58,7 @@ def negative_populations(model: Model) -> Iterator[tuple[str, str]]:
         needed = {name: each for name, each in model.definitions.items() if name in used}
         size = sum(1 for each in (equation, *limits, *needed.values()) for _ in walk(each))
         for values in _probes(model, state, list(transfers[state].values()), used):
-            work += size + len(values) // 20
+            work += size + len(values) // 20  # copying 20 values costs about as much as a node
             if work > MAX_EVALUATIONS:
                 return
             if _decreases_at_zero(model, state, flows[state], needed, values):

@@ -22,6 +22,10 @@ from ocp.model.scope import written_out
 from ocp.model.sections import check_order
 
 EXAMPLE = "Give its times, like at = [30, 60], or every = 365 with first = 120."
+TOO_MANY = (
+    "the pulses, or the values that their controls take, are over the limit of "
+    f"{MAX_PULSES:,}. Use fewer, or write frequent ones as a rate in [equations]."
+)
 # Times that differ by this share of the horizon differ by rounding alone.
 ROUNDING = 1e-12
 
@@ -71,19 +75,12 @@ class PulseReader:
         members = {u: self._members(u, times) for u in self._controls if u in used}
         self._count += len(times)
         if max(self._count, len(self._decisions)) > MAX_PULSES:
-            raise InputError(self._too_many)
+            raise InputError(TOO_MANY)
         label = text(entry.get("label", ""), "label") or name
         return Pulse(label, times, FrozenMap(changes), FrozenMap(members))
 
-    @property
-    def _too_many(self) -> str:
-        return (
-            f"the pulses, or the values that their controls take, are over the limit of "
-            f"{MAX_PULSES:,}. Use fewer, or write frequent ones as a rate in [equations]."
-        )
-
     def _times(self, entry: dict[str, Any]) -> tuple[Expression, ...]:
-        """Those that can lie within the horizon."""
+        """The pulse's times, less those that must fall after the horizon."""
         if ("at" in entry) == ("every" in entry):
             problem = "both at and every" if "at" in entry else "no times"
             raise InputError(f"it has {problem}. {EXAMPLE}")
@@ -94,7 +91,7 @@ class PulseReader:
         given = entry["at"] if isinstance(entry["at"], list) else [entry["at"]]
         times = [self._time(each) for each in given]
         if not times or len(times) > MAX_PULSES:
-            raise InputError(self._too_many if times else f"at is empty. {EXAMPLE}")
+            raise InputError(TOO_MANY if times else f"at is empty. {EXAMPLE}")
         for place, time in enumerate(times):
             if time in times[:place]:
                 raise InputError(f"the time {to_text(time)} is listed twice. Remove one.")
@@ -104,10 +101,8 @@ class PulseReader:
 
     def _repeated(self, entry: dict[str, Any]) -> tuple[Expression, ...]:
         """A repeat that would fall on the horizon itself belongs to the next period."""
-        (every, period), first = (
-            self._scope.constant(entry["every"]),
-            self._time(entry.get("first", 0.0)),
-        )
+        every, period = self._scope.constant(entry["every"])
+        first = self._time(entry.get("first", 0.0))
         if period <= 0:
             raise InputError(f"every is {period:g}. Give a period above 0.")
         earliest, latest = self._range(first)
@@ -120,12 +115,12 @@ class PulseReader:
         elif end == math.inf:
             raise InputError("it would repeat for ever. Give last, or a horizon with a finite end.")
         if not count < MAX_PULSES:
-            raise InputError(self._too_many)
+            raise InputError(TOO_MANY)
         later = (Call("*", (Number(float(k)), every)) for k in range(1, math.floor(count) + 1))
         return (first, *(Call("+", (first, each)) for each in later)) if count >= 0 else ()
 
     def _repeats(self, first: Expression, last: Expression, period: float) -> float:
-        """How many follow the first. That must not depend on a decision."""
+        """The number of repeats after the first, which must not depend on a decision."""
         spans = self._range(Call("+", (last, Call("neg", (first,)))))
         fewest, most = (min(span / period + 1e3 * ROUNDING, MAX_PULSES) // 1 for span in spans)
         if most < 0:

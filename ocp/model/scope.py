@@ -50,11 +50,10 @@ class Scope:
             raise InputError(f"{quoted(name)} is reserved for {meaning}. Rename it, say {name}_1.")
         if name in self.tables:
             misplaced = (table, self.tables[name]) == ("parameters", "equations")
+            hint = " A state's starting value goes in [initial]." if misplaced else ""
             raise InputError(
                 f"duplicate name: {quoted(name)} is also {_NOUNS[self.tables[name]]}, "
-                f"in [{self.tables[name]}]. Rename or remove one of them."
-                + " A state's starting value goes in [initial]."
-                * misplaced
+                f"in [{self.tables[name]}]. Rename or remove one of them.{hint}"
             )
         self.tables[name] = table
 
@@ -63,6 +62,7 @@ class Scope:
             return formula(value)
 
     def known(self, expression: Expression) -> Expression:
+        """`expression`, once each of its names is found to be declared."""
         for name in names(expression):
             if name not in self.tables and name not in (TIME, "pi"):
                 raise InputError(f"unknown name {quoted(name)}.{self._advice(name)}")
@@ -145,6 +145,7 @@ class Scope:
         return None
 
     def varying(self, used: list[str]) -> list[str]:
+        """Those of `used` that are not constant parameters."""
         return [n for n in used if n not in self.constants and (n in self.tables or n == TIME)]
 
     def roots(self, expression: Expression) -> list[str]:
@@ -215,9 +216,8 @@ def written_out(expression: Expression, definitions: Mapping[str, Expression]) -
     used = names_used([expression], definitions)
     for name in reversed([each for each in definitions if each in used]):
         expression = substitute(expression, {name: definitions[name]})
-        if sum(1 for _ in islice(walk(expression), MAX_EXPRESSION_CHARACTERS + 1)) > (
-            MAX_EXPRESSION_CHARACTERS
-        ):
+        nodes = islice(walk(expression), MAX_EXPRESSION_CHARACTERS + 1)
+        if sum(1 for _ in nodes) > MAX_EXPRESSION_CHARACTERS:
             raise InputError("with its definitions written out, it is too long. Simplify it.")
     return expression
 

@@ -78,6 +78,11 @@ class Specification:
     used_in_settings: frozenset[str]
     _origins: Origins = field(compare=False)
 
+    @property
+    def sense(self) -> str:
+        """The key that holds the objective: "minimize" or "maximize"."""
+        return "maximize" if self.maximize else "minimize"
+
     def error(self, entry: str, problem: str) -> InputError:
         """An error that names `entry`, such as "[equations] S", and the file it came from."""
         return self._origins.error(entry, problem)

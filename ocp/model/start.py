@@ -72,7 +72,7 @@ def _pointwise_formulas(model: Specification) -> Iterator[tuple[str, Expression]
         yield entry_name("equations", state), equation
     totals = [(entry_name("outcomes", name), each) for name, each in model.outcomes.items()]
     if model.objective is not None:
-        totals.append(("maximize" if model.maximize else "minimize", model.objective))
+        totals.append((model.sense, model.objective))
     for name, constraint in model.constraints.items():
         sides = [(entry_name("constraints", name), s) for s in (constraint.left, constraint.right)]
         if constraint.path:

@@ -8,7 +8,17 @@ from typing import NamedTuple, TypeAlias
 from ocp.common.limits import MAX_EXPANDED_TERMS
 from ocp.common.suggest import did_you_mean, listed, quoted, suggestion
 from ocp.errors import InputError
-from ocp.expr.tree import INDEX, SUM, Call, Expression, Name, Number, subscript_parts
+from ocp.expr.tree import (
+    INDEX,
+    SUM,
+    Call,
+    Expression,
+    Name,
+    Number,
+    joined,
+    operands,
+    subscript_parts,
+)
 from ocp.model.groups import Groups, Key, check_index, is_numbered, member_name, unknown_subscript
 
 
@@ -161,7 +171,5 @@ class Expander:
 
 
 def _added(terms: list[Expression | None]) -> Expression | None:
-    present: list[Expression] = []
-    for term in filter(None, terms):
-        present += term.arguments if isinstance(term, Call) and term.function == "+" else (term,)
-    return Call("+", tuple(present)) if len(present) > 1 else next(iter(present), None)
+    present = [each for term in filter(None, terms) for each in operands(term, "+")]
+    return joined("+", present) if present else None

@@ -72,6 +72,11 @@ def _months_from(year: int, months: list[int]) -> list[datetime]:
     return dates
 
 
+def earliest_time(run_in: float) -> float:
+    """The time at which the run-in starts. One to equilibrium has no length, and counts as 0."""
+    return -run_in if 0 < run_in < math.inf else 0.0
+
+
 def repeated(series: Series, period: Any, start: float, end: float) -> Series:
     """`series` over and over, from `start` until `end` and for at least one period."""
     if not isinstance(period, float) or period <= 0:

@@ -1,4 +1,4 @@
-"""Checks on where names are used, which need the whole model."""
+"""A model's formulas, and the checks on them that need the whole model."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from ocp.model.controls import Timeline
 from ocp.model.schema import entry_name
 from ocp.model.scope import Scope
 from ocp.model.specification import Specification
+from ocp.model.times import earliest_time
 
 
 def formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
@@ -29,7 +30,7 @@ def formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
 
 
 def dynamic_formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
-    """Those that a simulation evaluates."""
+    """Each formula that a simulation evaluates, with its entry."""
     for table in ("equations", "definitions", "outcomes"):
         yield from ((entry_name(table, k), each) for k, each in getattr(model, table).items())
     for name, constraint in model.constraints.items():
@@ -41,16 +42,14 @@ def dynamic_formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
         )
     yield from ((entry_name("initial", k), each) for k, each in model.initial_decisions.items())
     if model.objective is not None:
-        yield "maximize" if model.maximize else "minimize", model.objective
+        yield model.sense, model.objective
 
 
 def check_usage(model: Specification, scope: Scope) -> None:
     pulses = {entry_name("pulses", name) for name in model.pulses}
     for entry, expression in formulas(model):
         for jump in calls(expression, *JUMPS):
-            if problem := _misuse(model, scope, jump.function, jump) or _too_fast(
-                model, scope, jump
-            ):
+            if problem := _misuse(model, scope, jump) or _too_fast(model, scope, jump):
                 raise model.error(entry, problem)
         if model.grouping.pulsed and entry not in pulses:
             for name in set(scope.roots(expression)) & set(model.grouping.pulsed):
@@ -68,9 +67,9 @@ def check_usage(model: Specification, scope: Scope) -> None:
         )
 
 
-def _misuse(model: Specification, scope: Scope, function: str, jump: Expression) -> str:
+def _misuse(model: Specification, scope: Scope, jump: Call) -> str:
     """What is wrong with a condition or a remainder, if anything."""
-    what = "mod(...) of" if function == "mod" else "a condition on"
+    what = "mod(...) of" if jump.function == "mod" else "a condition on"
     for total in calls(jump, *TOTALS):
         return f"{what} {total.function}(...) is not supported. Use min and max."
     roots = scope.roots(jump)
@@ -82,7 +81,8 @@ def _misuse(model: Specification, scope: Scope, function: str, jump: Expression)
             )
         if name != TIME and name not in model.series:
             return f"{what} {scope.noun(name)}, {quoted(name)}, is not supported. {ON_STATES}"
-    if roots and function == "==" and not all(k != TIME and model.series[k].steps for k in roots):
+    in_steps = all(name != TIME and model.series[name].steps for name in roots)
+    if jump.function == "==" and not in_steps:
         return "== holds only for an instant here. Use < or >, or a pulse for a sudden change."
     if roots and model.horizon and model.horizon.max == math.inf:
         return f"{what} time needs a horizon with a finite end. Give it a max."
@@ -93,7 +93,7 @@ def _too_fast(model: Specification, scope: Scope, jump: Call) -> str:
     """What is wrong with a remainder that wraps round more often than its jumps can be found."""
     if jump.function != "mod" or model.horizon is None or not scope.roots(jump):
         return ""
-    times = [-model.run_in if model.run_in < math.inf else 0.0, 0.0, model.horizon.max]
+    times = [earliest_time(model.run_in), 0.0, model.horizon.max]
     timeline = Timeline(scope, model.series, model.horizon, model.calendar)
     try:
         first, zero, last = timeline.values(Call("/", jump.arguments), times)

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 TableSource: TypeAlias = "str | os.PathLike[str] | DataFrame"
 
 NO_DELIMITER = ""  # in a workbook, a .mat file or a DataFrame
+EMPTY_CELL = "the cell is empty. Fill it in, or remove the row."
 _FULL_WIDTH = str.maketrans("（）［］％", "()[]%")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _ZIP = b"PK\x03\x04"
@@ -252,7 +253,7 @@ def _checked(table: Table) -> Table:
 
 def _not_a_number(cell: Cell) -> str:
     if cell == "":
-        return "the cell is empty. Fill it in, or remove the row."
+        return EMPTY_CELL
     if str(cell).startswith("="):
         return f"{quoted(cell)} is {UNSAVED_FORMULA}"
     if read_date(cell):

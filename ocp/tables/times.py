@@ -17,7 +17,7 @@ from ocp.tables.dates import (
 )
 from ocp.tables.headings import words
 from ocp.tables.numerals import read_numeral
-from ocp.tables.table import Table
+from ocp.tables.table import EMPTY_CELL, Table
 
 NEEDS_START = "Add the date of t = 0 at the top of the model, like start_date = 2024-01-01."
 _OTHER_SPELLINGS = {
@@ -126,7 +126,7 @@ def read_dates(table: Table, column: int) -> list[datetime]:
         row = table.rows[max(order.index(None) for order in orders)]
         cell = row.cell(column)
         if cell == "":
-            raise table.error(row, column, "the cell is empty. Fill it in, or remove the row.")
+            raise table.error(row, column, EMPTY_CELL)
         problem = "swaps the day and month of the rows above"
         if not any((read_date(cell) or ())[:2]):
             problem = "is not a date like the others"

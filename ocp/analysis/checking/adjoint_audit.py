@@ -83,7 +83,7 @@ def audit_adjoints(model: Model, path: str | os.PathLike[str]) -> AdjointAudit:
         if control not in claims.pulses.get(name, ())
         for value in values
     }
-    rounds = {value for values in model.grouping.pulsed.values() for value in values}
+    rounds = model.grouping.pulsed_values
     decisions = [u for u, each in model.controls.items() if each.constant and u not in rounds]
     notes = []
     if omitted := [name for name in model.pulses if name not in claims.pulses]:

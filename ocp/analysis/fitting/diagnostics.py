@@ -10,7 +10,7 @@ from scipy.special import chdtrc, ndtr
 
 from ocp.analysis.fitting.result import FittedSeries
 from ocp.model.model import Model
-from ocp.model.observations import COUNTS, Observations
+from ocp.model.observations import COUNTS, Observations, count_observations
 from ocp.numerics.arrays import Array
 
 # A test speaks at this p-value, so that it seldom troubles a model that is right.
@@ -23,7 +23,7 @@ REVISIONS = 0.2
 
 
 def notes(model: Model, fitted: Mapping[str, FittedSeries], unknowns: int) -> Iterator[str]:
-    total = sum(y is not None for series in model.data.values() for y in series.values)
+    total = count_observations(model.data)
     for name, series in model.data.items():
         each, known = fitted[name], np.isfinite(fitted[name].observed)
         t, y, m, r = np.array([each.times, each.observed, each.predicted, each.residuals])[:, known]

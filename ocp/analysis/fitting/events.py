@@ -6,7 +6,6 @@ the states are continuous, and ∂x⁺ = ∂x⁻ + (f⁻ − f⁺) ∂τ.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial, reduce
 
@@ -16,6 +15,7 @@ import numpy as np
 from ocp.expr.tree import JUMPS, TIME, Call, Expression, calls, evaluate
 from ocp.model.model import Model
 from ocp.model.scope import names_used
+from ocp.model.times import earliest_time
 from ocp.model.usage import dynamic_formulas
 from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.kernel import Kernel, Symbolic, column
@@ -57,7 +57,7 @@ class Events:
         self, model: Model, s: Symbols, own: Symbolic, off: Symbolic, rates: Symbolic, times: Array
     ) -> None:
         problem, self._states = problem_of(model), s.x.numel()
-        self._start, self._end = -model.run_in if model.run_in < math.inf else 0.0, times[-1]
+        self._start, self._end = earliest_time(model.run_in), times[-1]
         stops = [problem.kept(time_features), problem.pulses.times(problem.off).clip(0, self._end)]
         if self._start:
             times = np.append(self._start, times)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 
 from ocp.analysis.fitting.events import all_names, moving_jumps
@@ -11,9 +10,10 @@ from ocp.common.suggest import listed
 from ocp.expr.tree import Expression
 from ocp.model.entries import located
 from ocp.model.model import Model
+from ocp.model.observations import count_observations
 from ocp.model.parts import Horizon
 from ocp.model.schema import entry_name
-from ocp.model.times import COVERAGE_SLACK, check_coverage
+from ocp.model.times import COVERAGE_SLACK, check_coverage, earliest_time
 
 
 def check_fittable(model: Model) -> None:
@@ -32,7 +32,7 @@ def check_fittable(model: Model) -> None:
     _check_times(model)
     _check_continuous(model)
     unknowns = [each.name for each in unknowns_of(model)]
-    count = sum(y is not None for series in model.data.values() for y in series.values)
+    count = count_observations(model.data)
     if len(unknowns) > count:
         raise model.error(
             "[fit]",
@@ -56,7 +56,7 @@ def _check_times(model: Model) -> None:
                 )
     if not any(series.times[-1] for series in model.data.values()):
         raise model.error("[data]", "every row is at t = 0. Add later observations.")
-    start = -model.run_in if 0 < model.run_in < math.inf else 0.0
+    start = earliest_time(model.run_in)
     for name, each in model.series.items():  # without a horizon, loading has not checked them
         with located(model._origins, entry_name("parameters", name)):
             check_coverage(each, start, model.horizon or Horizon(0.0, 0.0))

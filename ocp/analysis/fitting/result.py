@@ -17,6 +17,7 @@ from ocp.analysis.fitting.draws import Draws, draw
 from ocp.analysis.fitting.likelihood import Likelihood
 from ocp.analysis.fitting.unknowns import Unknown
 from ocp.model.model import Model
+from ocp.model.observations import count_observations
 from ocp.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -109,7 +110,7 @@ class Fit(display.Tabulated):
 
     @property
     def observations(self) -> int:
-        return sum(y is not None for series in self.model.data.values() for y in series.values)
+        return count_observations(self.model.data)
 
     @property
     def aic(self) -> float:

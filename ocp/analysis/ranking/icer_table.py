@@ -12,13 +12,14 @@ from ocp.common.arguments import check_texts
 from ocp.common.frozen import FrozenMap
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
+from ocp.expr.tokens import DASHES
 from ocp.tables.headings import scale
 from ocp.tables.rows import Row
 from ocp.tables.structure import REFERENCE
 from ocp.tables.table import Table, TableSource, read_table
 
 DO_NOTHING = "Do nothing"
-_DASH = re.compile(r"[-‐‑‒–—−]+")
+_DASH = re.compile(f"[-{DASHES}]+")
 _BASELINE = re.compile(r"(no|none|do nothing|base ?line|status quo|usual care)\b", re.IGNORECASE)
 
 
@@ -87,10 +88,8 @@ def rank_table(
     cost_scale, effect_scale = (
         max(scale(table.heading(c)), 1) for c in (cost_column, effect_column)
     )
-    costs, effects = (
-        table.numbers(cost_column, cost_scale),
-        table.numbers(effect_column, effect_scale),
-    )
+    costs = table.numbers(cost_column, cost_scale)
+    effects = table.numbers(effect_column, effect_scale)
     # The strategies.csv of `ocp run` has these columns, and so ranks here as it did there.
     cost_errors = _errors(table, cost_scale, "cost_error")
     effect_errors = _errors(table, effect_scale, "effect_error", "burden_error")

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ocp.analysis.ranking.nesting import cannot_rest
+from ocp.analysis.ranking.nesting import never_off
 from ocp.analysis.transfer import best_rival, given_efforts, is_beaten
 from ocp.errors import InputError
 from ocp.expr.parser import to_text
@@ -68,7 +68,9 @@ def solve_for_net_benefit(
 
 def _widened(model: Model, used: Selection) -> Selection:
     """Every control, and each left free, as far as the schedules of `used` remain possible."""
-    busy = cannot_rest(model)
+    always_on = never_off(model)
     given = given_efforts(used)
-    kept = {k: each for k, each in given.items() if k in busy or model.controls[k].step}
-    return Selection((name for name in model.controls if name in used or name not in busy), kept)
+    kept = {k: each for k, each in given.items() if k in always_on or model.controls[k].step}
+    return Selection(
+        (name for name in model.controls if name in used or name not in always_on), kept
+    )

@@ -66,7 +66,7 @@ class Ensemble:
             "title": nominal.title,
             "time_unit": nominal.time_unit,
             "horizon": {"min": horizon.min, "max": horizon.max} if horizon.free else horizon.max,
-            "maximize" if nominal.maximize else "minimize": to_text(self._mean(nominal.objective)),
+            nominal.sense: to_text(self._mean(nominal.objective)),
             "parameters": parameters,
             "initial": self._each(nominal.initial, self._initial),
             "controls": {name: self._control(name) for name in nominal.controls},

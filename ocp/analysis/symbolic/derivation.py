@@ -224,8 +224,7 @@ def _decisions(problem: ByMember, pulses: Mapping[str, PulseConditions]) -> dict
 def _check_peak(problem: ByMember, name: str, call: Call) -> None:
     """Refuse a peak that is wanted high: a level above it would then do better than the peak."""
     model = problem.model
-    sense = "maximize" if model.maximize else "minimize"
-    uses = {sense: (problem.totals[0], ">=" if model.maximize else "<=")}
+    uses = {model.sense: (problem.totals[0], ">=" if model.maximize else "<=")}
     for constraint, each in model.constraints.items():
         if not each.path:
             uses[entry_name("constraints", constraint)] = problem.gaps[constraint], each.relation

@@ -24,8 +24,8 @@ import sympy
 
 from ocp.analysis.symbolic.algebra import Formula, Terms, added, scaled, summed, terms
 from ocp.analysis.symbolic.marks import HAMILTONIAN, costate_of, marked, of_states, with_families
-from ocp.analysis.symbolic.tidy import Tidy, factored, operands, signed_sum, unsigned
-from ocp.expr.tree import SUM, TIME, Call, Expression, Name, Number
+from ocp.analysis.symbolic.tidy import Tidy, factored, signed_sum, unsigned
+from ocp.expr.tree import SUM, TIME, Call, Expression, Name, Number, operands
 from ocp.model.groups import Axis, Key
 from ocp.model.model import Model
 

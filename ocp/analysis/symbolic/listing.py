@@ -57,11 +57,8 @@ class Listing:
         def propose(key: Key) -> Sides | None:
             try:
                 sides = derive(key)
-            except (
-                InputError,
-                ArithmeticError,
-            ):  # too long, or without a value beyond the ends of a group
-                return None
+            except (InputError, ArithmeticError):
+                return None  # it is too long, or has no value beyond the ends of a group
             return sides if key.free or outer or any(calls(each, SUM) for each in sides) else None
 
         keys = keys if self.model.grouping.groups else ()
@@ -103,7 +100,7 @@ class Listing:
     @cached_property
     def decisions(self) -> list[Entry]:
         """All but the values of the pulses' controls, whose conditions go with the pulses."""
-        rounds = {name for each in self.model.grouping.pulsed.values() for name in each}
+        rounds = self.model.grouping.pulsed_values
         own = {name: each for name, each in self.derivation.decisions.items() if name not in rounds}
         keys = [*self.written.keys("controls"), *(key for key in self.totals.peaks if key.free)]
         return self._formulas(own, keys, lambda key: self._families.decision(key))

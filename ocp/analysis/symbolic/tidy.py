@@ -8,7 +8,7 @@ from typing import Any
 import sympy
 
 from ocp.analysis.symbolic.algebra import Formula, Terms, added, summed, symbol
-from ocp.expr.tree import TIME, Call, Expression, Name, Number
+from ocp.expr.tree import TIME, Call, Expression, Name, Number, joined, operands
 from ocp.model.model import Model
 
 ONE = sympy.S.One
@@ -145,10 +145,10 @@ class Tidy:
                 bottom.append(self._power(base, -exponent))
             elif base != 1:
                 top.append(self._power(base, exponent))
-        result = _joined("*", top) if top else Number(1.0)
-        return bool(coefficient < 0), Call(
-            "/", (result, _joined("*", bottom))
-        ) if bottom else result
+        result = joined("*", top) if top else Number(1.0)
+        if bottom:
+            result = Call("/", (result, joined("*", bottom)))
+        return bool(coefficient < 0), result
 
     def _is_difference(self, total: Formula) -> bool:
         """Whether the sum is made of differences of costates, and so can take in a minus sign."""
@@ -215,7 +215,7 @@ def signed_sum(signed: list[tuple[bool, Expression]]) -> Expression:
         for part in operands(term, "+"):
             minus, part = unsigned(part)
             parts.append(_negated(part, leading=not parts) if minus != negative else part)
-    return _joined("+", parts) if parts else Number(0.0)
+    return joined("+", parts) if parts else Number(0.0)
 
 
 def unsigned(term: Expression) -> tuple[bool, Expression]:
@@ -233,13 +233,3 @@ def _negated(term: Expression, *, leading: bool) -> Expression:
     if leading and isinstance(term, Call) and term.function in ("*", "/"):
         return Call(term.function, (_negated(term.arguments[0], leading=True), *term.arguments[1:]))
     return Call("neg", (term,))
-
-
-def operands(expression: Expression, operator: str) -> tuple[Expression, ...]:
-    if isinstance(expression, Call) and expression.function == operator:
-        return expression.arguments
-    return (expression,)
-
-
-def _joined(operator: str, parts: list[Expression]) -> Expression:
-    return parts[0] if len(parts) == 1 else Call(operator, tuple(parts))

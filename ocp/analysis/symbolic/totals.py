@@ -38,8 +38,7 @@ class Totals:
         for written in self._model.grouping.written.values():
             for call in (call for side in written.sides for call in calls(side, "peak")):
                 self._name_peak(call)
-        sense = "maximize" if self._model.maximize else "minimize"
-        written_objective = self._model.grouping.written.get(sense)
+        written_objective = self._model.grouping.written.get(self._model.sense)
         assert self._model.objective is not None
         self.objective = self._model.objective
         if written_objective:

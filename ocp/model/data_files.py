@@ -34,7 +34,7 @@ class _Clock(NamedTuple):
     calendar: Calendar | None
 
 
-def inline_series(
+def inline_files(
     document: Document, folder: Path, origins: Origins, base: Document
 ) -> tuple[str, ...]:
     """Replace each `{ file = ... }` by the numbers that it names, so the document stands alone.

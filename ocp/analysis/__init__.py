@@ -1,1 +1,1 @@
-"""What solutions say: rankings, thresholds, audits and uncertainty."""
+"""Rankings, budgets, uncertainty, scans, robust schedules, fits, R0, derivations and checks."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.analysis.lagrangian import Lagrangian
+from ocp.analysis.envelope import OptimumLagrangian
 from ocp.common.frozen import FrozenMap
 from ocp.errors import OcpError
 from ocp.model.model import Model
@@ -23,8 +23,8 @@ STRAIGHT = 1e-3
 NOISE = 1e-9
 # A first difference below this share of the objective is the integrator's error.
 ROUNDING = 2e-13
-# With a tenth of the step, it falls to a hundredth where the Lagrangian is smooth, and only to a
-# tenth at a kink. That shows once it is below STRAIGHT of the objective.
+# With a tenth of the step, a second difference falls to a hundredth where the Lagrangian is smooth,
+# and only to a tenth at a kink. The test applies once it is below STRAIGHT of the objective.
 KINKED = 1 / 30
 
 
@@ -55,12 +55,12 @@ def objective_sensitivity(solution: Solution) -> dict[str, float]:
     """d(objective)/d(parameter). Parameters written in terms of another follow it."""
     model = solution.model
     with np.errstate(all="ignore"):
-        lagrangian = Lagrangian.of(solution)
+        lagrangian = OptimumLagrangian.of(solution)
         middle = lagrangian(model)
         return {name: _derivative(lagrangian, middle, model, name) for name in model.parameters}
 
 
-def _derivative(lagrangian: Lagrangian, middle: float, model: Model, name: str) -> float:
+def _derivative(lagrangian: OptimumLagrangian, middle: float, model: Model, name: str) -> float:
     value, size, previous = model.parameters[name], lagrangian.size, math.inf
 
     def at(changed: float) -> float:

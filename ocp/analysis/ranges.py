@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import TypeAlias
@@ -57,8 +58,10 @@ class Range:
 
 
 def read_ranges(model: Model, vary: Vary, *, controls: bool = False) -> tuple[Range, ...]:
-    """One or two checked ranges, of parameters, initial values, `horizon`, and `run_in` or
-    `controls`."""
+    """One or two checked ranges, of parameters, initial values, the horizon or the run-in.
+
+    With `controls`, a control may be varied, and the run-in may not.
+    """
     ranges = tuple(_range(model, name, ends, controls) for name, ends in _entries(vary))
     if not 1 <= len(ranges) <= MOST_RANGES:
         raise InputError(f"--vary: give one or two ranges, not {len(ranges)}. {FORM}")
@@ -101,10 +104,8 @@ def _range(model: Model, written: str, parts: Sequence[object], controls: bool) 
 def _number(part: object) -> float:
     value = math.nan
     if isinstance(part, str | Real) and not isinstance(part, bool):
-        try:
+        with suppress(ValueError, OverflowError):
             value = float(part.replace("−", "-") if isinstance(part, str) else part)
-        except (ValueError, OverflowError):
-            value = math.nan
     if not math.isfinite(value):
         raise InputError(f"{quoted(part)} is not a finite number. {FORM}")
     return value

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,9 +22,10 @@ from ocp.expr.parser import parse
 from ocp.expr.tokens import is_name, normal_name
 from ocp.expr.tree import TIME, TOTALS, Expression, calls, names
 from ocp.model.documents import parse_toml
-from ocp.model.entries import formula
+from ocp.model.entries import formula, located
 from ocp.model.groups import key_or_caption, read_key
 from ocp.model.parts import Pulse
+from ocp.model.schema import Origins, entry_name
 from ocp.tables.decoding import decode, read_bytes
 
 TABLES = ("adjoints", "controls", "definitions", "pulses")
@@ -80,12 +81,8 @@ def read_claims(path: str | os.PathLike[str], derivation: Derivation) -> Claims:
     return Claims(adjoints, controls, definitions, pulses)
 
 
-@contextmanager
-def _located(origin: str, table: str, key: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{origin}, [{printable(table)}] {printable(key)}: {error}") from None
+def _located(origin: str, table: str, key: str) -> AbstractContextManager[None]:
+    return located(Origins(origin), entry_name(printable(table), key))
 
 
 class _Reader:

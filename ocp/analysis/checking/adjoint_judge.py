@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from ocp.analysis.symbolic.derivation import ControlLaw, Derivation, derive, for
 from ocp.analysis.symbolic.marks import unmarked
 from ocp.analysis.symbolic.written import bounds
 from ocp.errors import InputError
-from ocp.expr.tree import TIME, Call, Expression, Name, names
+from ocp.expr.tree import TIME, Call, Expression, Name
 from ocp.model.scope import names_used
 from ocp.numerics.arrays import Array
 
@@ -54,12 +53,12 @@ class Judge:
         )
         multipliers = derivation.multipliers.values()
         self.left_out: list[str] = []
-        if not _used(written).intersection(multipliers):
-            self.left_out = [name for name in multipliers if name in _used(exact)]
+        if not names_used(written, {}).intersection(multipliers):
+            self.left_out = [name for name in multipliers if name in names_used(exact, {})]
         self.points = self._points(())
         self.namer = TermNamer(derivation, claims.definitions, self.points, self.left_out)
 
-    def _points(self, fixed: Any) -> TrialPoints:
+    def _points(self, fixed: Collection[str]) -> TrialPoints:
         return TrialPoints(
             self.derivation,
             self.claims.definitions,
@@ -114,9 +113,8 @@ class Judge:
             return control_faults(self.derivation, name, written, points)
 
         # A bound may be written as its number or as its parameter.
-        fixed = names_used(bounds(self.model.controls[name]), self.model.definitions)
-        for parameter, formula in reversed(list(self.model.parameter_formulas.items())):
-            fixed |= set(names(formula)) if parameter in fixed else set()
+        formulas = {**self.model.parameter_formulas, **self.model.definitions}
+        fixed = names_used(bounds(self.model.controls[name]), formulas)
         if nowhere(faults(self._points(fixed))):
             return None
         note = self._by_coincidence(faults)
@@ -184,7 +182,3 @@ class Judge:
             )
             for held in ([totals] if 1 < len(totals) <= MOST_TOTALS else []) + choices
         }
-
-
-def _used(expressions: tuple[Expression, ...]) -> set[str]:
-    return {name for each in expressions for name in names(each)}

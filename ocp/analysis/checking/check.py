@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 # Methods agree when their objectives are this many tolerances apart at most: 1e-6 by default.
 AGREEMENT = 100
-LOOSEST_AGREEMENT = 3e-2
+LOOSEST_AGREEMENT = 3e-2  # or at a loose tolerance any two answers would agree
 # Two methods put a jump at slightly different times. Pieces shorter than this share of the
 # horizon are left out of the largest difference, which would otherwise be the whole jump.
 SLIVER = 1e-5
@@ -238,9 +238,7 @@ def _judged(found: Check, agreement: float) -> Check:
             better = (each.objective > best.objective) == found.model.maximize
             fault = f"The objectives of {name} and collocation differ by {gap:.1e}"
             if each.status == best.status == "optimal":
-                fault += (
-                    f". There are several local optima, and {name if better else 'collocation'}"
-                )
-                fault += " found the better"
+                winner = name if better else "collocation"
+                fault += f". There are several local optima, and {winner} found the better"
             faults.append(f"{fault}.")
     return replace(found, agreement=agreement, faults=tuple(faults), notes=tuple(notes))

@@ -14,7 +14,7 @@ from ocp.expr.tree import Expression, Number
 from ocp.model.parts import Control
 from ocp.numerics.arrays import Array
 
-REACH = 3.0  # targets beyond a bound go this many widths of the range, to expose a wrong bound
+BEYOND = 3.0  # targets beyond a bound go this many widths of the range, to expose a wrong bound
 NEARBY = 1e-7  # of the range: dH/du must change sign this close to an implicit formula's value
 
 
@@ -30,16 +30,14 @@ def control_faults(
     if law.kind == "linear" and nowhere(faults := apart(points(written), points(law.gradient))):
         return faults
     if law.kind in ("linear", "extreme"):
-        # H is at most quadratic, so its slope at the midpoint tells which bound is better.
+        # H is at most quadratic, so its gradient at the midpoint tells which bound is better.
         middle = np.nan_to_num((low[0] + high[0]) / 2, posinf=0, neginf=0)
-        slope = sense * points.changed({name: middle})(law.gradient)
-        return apart(points(written), np.where(slope > 0, low, high))
+        gradient = sense * points.changed({name: middle})(law.gradient)
+        return apart(points(written), np.where(gradient > 0, low, high))
 
-    beyond = width * points.between(-REACH, REACH) * (np.arange(len(inside)) % 2)
-    unaimed, points = (
-        points,
-        _aimed(derivation, law.gradient, points.changed({name: inside + beyond})),
-    )
+    beyond = width * points.between(-BEYOND, BEYOND) * (np.arange(len(inside)) % 2)
+    original = points
+    points = _made_stationary(derivation, law.gradient, points.changed({name: inside + beyond}))
     value = points(written)
     if law.stationary is not None:
         stationary = points(law.stationary)
@@ -52,12 +50,12 @@ def control_faults(
         off = abs(value[0] - inside) - NEARBY * width - noise(value)
         return np.where((beyond == 0) & np.isfinite(off), off > 0, np.nan)
     return np.concatenate(
-        [_not_extreme(derivation, name, written, each, inside) for each in (points, unaimed)]
+        [_not_extreme(derivation, name, written, each, inside) for each in (points, original)]
     )
 
 
 def _bounds(control: Control, points: TrialPoints) -> tuple[Array, Array]:
-    """At each point. They are NaN where its random parameters make them cross."""
+    """The control's bounds at each point, or NaN where its random parameters make them cross."""
     low, high = (
         points(control.varying.get(key, Number(value)))
         for key, value in (("min", control.min), ("max", control.max))
@@ -77,22 +75,24 @@ def _not_extreme(
     control, value = derivation.model.controls[name], points(written)
     width = _width(inside)
 
-    def slope_at(u: Array) -> tuple[Array, Array]:
+    def gradient_at(u: Array) -> tuple[Array, Array]:
         gradient = points.changed({name: u})(derivation.controls[name].gradient)
         return -gradient[0] if derivation.model.maximize else gradient[0], noise(gradient)
 
     low, high = (each[0] for each in _bounds(control, points))
     u, step = np.clip(value[0], low, high), NEARBY * width + noise(value)
-    (below, below_noise), (above, above_noise) = slope_at(u - step), slope_at(u + step)
+    (below, below_noise), (above, above_noise) = gradient_at(u - step), gradient_at(u + step)
     better_below = (u > low + step) & (below > below_noise)
     better_above = (u < high - step) & (above < -above_noise)
     # Where H curves the wrong way the condition does not single out one value.
-    convex = slope_at(inside + step)[0] >= slope_at(inside - step)[0]
+    convex = gradient_at(inside + step)[0] >= gradient_at(inside - step)[0]
     usable = convex & np.isfinite(value[0] + step) & (np.isfinite(below) | np.isfinite(above))
     return np.where(usable, better_below | better_above, np.nan)
 
 
-def _aimed(derivation: Derivation, gradient: Expression, points: TrialPoints) -> TrialPoints:
+def _made_stationary(
+    derivation: Derivation, gradient: Expression, points: TrialPoints
+) -> TrialPoints:
     """Move the costates along a random line, on which `gradient` is linear, to its zero."""
     directions = {name: points.signed() for name in derivation.costates.values()}
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ocp.analysis.checking.schedule_conditions import judge
-from ocp.analysis.checking.violations import ControlAudit
+from ocp.analysis.checking.violations import ControlAudit, period_means
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
 from ocp.model.model import Model
@@ -37,7 +37,7 @@ LEEWAY = 1e-4
 UNHELD = 5e-3
 # A smaller lead over our optimum than this, with its error estimate, is the integrator's noise.
 LEAD = 1e-7
-RTOL = 1e-11
+RTOL = 1e-11  # of the replay, whose error must stay far below LEAD
 # A schedule with few rows is cut into this many pieces, so that violations are placed finely.
 PIECES = 200
 
@@ -86,11 +86,12 @@ def _cut(strategy: Strategy, schedule: Piecewise) -> Piecewise:
 
 
 def _within_varying_bounds(form: StandardForm, schedule: Piecewise) -> Piecewise:
-    """A break that all but meets a jump in a bound moves onto it, so that no piece spans one."""
-    breaks, jumps = (
-        schedule.breaks.copy(),
-        inside(problem_of(form.model).jumps, schedule.breaks[-1]),
-    )
+    """The schedule, cut back to the bounds that vary in time.
+
+    A break within rounding of a jump in a bound moves onto it, so that no piece spans one.
+    """
+    breaks = schedule.breaks.copy()
+    jumps = inside(problem_of(form.model).jumps, breaks[-1])
     nearest = np.searchsorted((breaks[1:] + breaks[:-1]) / 2, jumps)
     met = np.abs(breaks[nearest] - jumps) <= APART * breaks[-1]
     breaks[nearest[met]] = jumps[met]
@@ -102,10 +103,8 @@ def _unheld(strategy: Strategy, controls: Piecewise) -> dict[str, float]:
     end, points, found = controls.breaks[-1], Quadrature(controls.breaks, 5), {}
     values, sizes = points(controls), strategy.sizes(controls.peaks())
     for i in np.flatnonzero(strategy.held).tolist():
-        period, u = strategy.periods(i, points.middles), values[..., i]
-        totals = np.bincount(period, points.pieces(u))[period]
-        means = totals / np.bincount(period, np.diff(points.breaks))[period]
-        strayed = points.pieces(np.abs(u - means[:, None])).sum() / end / sizes[i]
+        deviations = values[..., i] - period_means(strategy, i, points, values)
+        strayed = points.pieces(np.abs(deviations)).sum() / end / sizes[i]
         found[list(strategy.problem.model.controls)[i]] = float(strayed)
     return found
 
@@ -146,10 +145,8 @@ def audit_schedule(
         trajectory = replay(problem, allowed, RTOL)
     except DivergedError as error:
         return replace(audit, faults=(*faults, f"Under this schedule, {error}."))
-    reports, unheld = (
-        Feasibility(trajectory).reports(LEEWAY),
-        _unheld(strategy, trajectory.controls),
-    )
+    reports = Feasibility(trajectory).reports(LEEWAY)
+    unheld = _unheld(strategy, trajectory.controls)
     faults += [_broken(model, name, each) for name, each in reports.items() if not each.satisfied]
     faults += [
         f"{name} should be held for {model.controls[name].step:g} at a time, but varies within "
@@ -201,8 +198,7 @@ def objective_size(optimum: Solution) -> float:
 
 
 def _broken(model: Model, name: str, report: ConstraintReport) -> str:
-    when = "".join(
-        f", between t = {a[0]:.6g} and {report.active[-1][1]:.6g}" for a in report.active[:1]
-    )
+    spans = report.active
+    when = f", between t = {spans[0][0]:.6g} and {spans[-1][1]:.6g}" if spans else ""
     text = model.constraints[name].text
     return f'The constraint "{name}" ({text}) is broken by {-report.slack:.4g}{when}.'

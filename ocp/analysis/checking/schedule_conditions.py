@@ -99,11 +99,8 @@ def _decisions(run: Trajectory, optimum: Solution) -> tuple[bool, list[str]]:
     strategy = Strategy.of(run.problem, optimum.controls)
     if not strategy.decisions.any():
         return False, []
-    names, ours, best = (
-        list(optimum.model.controls),
-        run.controls.first,
-        optimum.trajectory.controls.first,
-    )
+    names = list(optimum.model.controls)
+    ours, best = run.controls.first, optimum.trajectory.controls.first
     sizes = strategy.sizes(np.abs(best))
     distances = np.abs(ours - best) / sizes * strategy.decisions
     best = np.where(np.abs(best) < AT_BOUND * sizes, 0.0, best)  # or the barrier's gap would show

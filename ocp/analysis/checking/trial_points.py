@@ -30,7 +30,7 @@ COPIES = 4  # the plain evaluation, and three disturbed ones
 DISTURBANCE = 1e-14  # relative: about fifty roundings
 MARGIN = 1e3  # a real difference is this far above the disturbance
 SCAN = 400  # steps in which each point looks for a jump; the points' steps are staggered
-HALVINGS = 40
+HALVINGS = 40  # of one such step, which locates the jump to within rounding
 BESIDE = 1e-8  # of the range: how far from a jump a point is put, which is well clear of rounding
 _POOL = 4096  # disturbances to draw windows from, which is quicker than drawing afresh
 
@@ -192,11 +192,9 @@ class TrialPoints:
 
     def __call__(self, expression: Expression) -> Array:
         """The value at each point (row 0), and the disturbed values (the other rows)."""
-        needed = set(names(expression)) - self._values.keys()
-        for name in reversed(self._definitions) if needed else ():
-            if name in needed:
-                needed.update(set(names(self._definitions[name])) - self._values.keys())
-        for name, definition in self._definitions.items() if needed else ():
+        pending = {k: each for k, each in self._definitions.items() if k not in self._values}
+        needed = names_used([expression], pending)
+        for name, definition in pending.items():
             if name in needed:
                 self._values[name] = evaluate(definition, self._values, self._arithmetic)
         value = evaluate(expression, self._values, self._arithmetic)
@@ -204,7 +202,7 @@ class TrialPoints:
 
 
 def _undisturbed(test: Callable[..., Any]) -> Callable[..., Any]:
-    """All copies take the plain one's branch, or its whole jump would count as rounding error."""
+    """Compare undisturbed values only, or a change of branch would count as rounding error."""
     return lambda *sides: test(*(each[0] if np.ndim(each) == 2 else each for each in sides))
 
 

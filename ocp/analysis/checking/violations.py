@@ -8,6 +8,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.quadrature import Quadrature
 from ocp.problem.replay import costates
 from ocp.problem.solution import Solution
 from ocp.problem.strategy import Strategy
@@ -25,14 +26,19 @@ GAP, LINEAR_GAP = 1e-3, 1e-2
 NOTABLE = 0.25
 # Spans closer than this share of the horizon are one.
 JOINED = 0.01
+# A span that holds this share of the whole fault is always reported.
+REPORTED = 0.01
 # A path multiplier that is worth less than this share of the objective is the optimiser's noise.
-IDLE = 1e-6
-COSTATE_RTOL = 1e-8
+INACTIVE = 1e-6
+COSTATE_RTOL = 1e-8  # far below the limits above, so that integration error decides nothing
 
 
 @dataclass(frozen=True)
 class Span:
-    """From `start` to `end` a control errs one way. At `time` it is `value`, not `wanted`."""
+    """From `start` to `end` a control errs one way.
+
+    At `time` it is `value`, where the minimiser of H is `wanted`.
+    """
 
     start: float
     end: float
@@ -78,20 +84,24 @@ def constraint_active(conditions: Conditions) -> Mask:
     if not len(trajectory.problem.paths):
         return np.zeros(len(conditions.points.middles), bool)
     worth = paths.sizes() * np.diff(paths.breaks)[:, None] * trajectory.path_sizes
-    active = worth.max(axis=1) > IDLE * trajectory.objective_size
+    active = worth.max(axis=1) > INACTIVE * trajectory.objective_size
     return np.asarray(active[paths.piece(conditions.points.middles)])
 
 
+def period_means(strategy: Strategy, i: int, points: Quadrature, values: Array) -> Array:
+    """For each piece, the mean of `values[..., i]` over its period of the held control `i`."""
+    period = strategy.periods(i, points.middles)
+    sums = np.bincount(period, points.pieces(values[..., i]))[period]
+    return np.asarray(sums / np.bincount(period, np.diff(points.breaks))[period])[:, None]
+
+
 def _held(conditions: Conditions, i: int) -> tuple[Array, Array]:
-    """A held control's best value for each period, and the gain in time that it promises."""
+    """A held control's best value in each period, and the predicted reduction of H."""
     strategy, points = conditions.strategy, conditions.points
-    period, widths = strategy.periods(i, points.middles), np.diff(points.breaks)
-
-    def mean(values: Array) -> Array:
-        sums = np.bincount(period, points.pieces(values[..., i]))[period]
-        return np.asarray(sums / np.bincount(period, widths)[period])[:, None]
-
-    u, gradient, curvature = map(mean, (conditions.u, conditions.gradient, conditions.curvature))
+    u, gradient, curvature = (
+        period_means(strategy, i, points, each)
+        for each in (conditions.u, conditions.gradient, conditions.curvature)
+    )
     size, convex = conditions.sizes[i], curvature > 0
     step = np.where(convex, -gradient / np.where(convex, curvature, 1.0), -np.sign(gradient) * size)
     step = np.clip(u + step, strategy.lower[i], strategy.upper[i]) - u
@@ -109,10 +119,8 @@ def _miss(conditions: Conditions, i: int, other: Array) -> float:
 def matches(conditions: Conditions, i: int, optimum: Solution) -> bool:
     """Whether control `i` is the optimum's, to within the miss that is allowed."""
     assert optimum.trajectory is not None
-    return (
-        _miss(conditions, i, optimum.trajectory.controls(conditions.points.times[..., 0])[..., i])
-        <= MISS
-    )
+    optimal = optimum.trajectory.controls(conditions.points.times[..., 0])
+    return _miss(conditions, i, optimal[..., i]) <= MISS
 
 
 def control_audit(conditions: Conditions, i: int) -> ControlAudit:
@@ -147,7 +155,7 @@ def _spans(times: Array, weights: Array, fault: Array, u: Array, wanted: Array) 
     turns = np.diff((wanted > u)[notable])
     spans = []
     for run in np.split(notable, np.flatnonzero(apart | turns) + 1):
-        if (weights * fault)[run].sum() >= min(JOINED, 1 / len(notable)) * mass[-1]:
+        if (weights * fault)[run].sum() >= min(REPORTED, 1 / len(notable)) * mass[-1]:
             k = run[fault[run].argmax()]
             spans.append(
                 Span(*map(float, (times[run[0]], times[run[-1]], times[k], u[k], wanted[k])))

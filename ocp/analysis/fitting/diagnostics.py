@@ -13,7 +13,7 @@ from ocp.model.model import Model
 from ocp.model.observations import COUNTS, Observations, count_observations
 from ocp.numerics.arrays import Array
 
-# A test speaks at this p-value, so that it seldom troubles a model that is right.
+# The significance level of each test. It is strict, so that a correct model seldom gets a note.
 SIGNIFICANT = 1e-3
 # Fewer rows than this rise throughout too often by chance.
 FEWEST_ROWS = 6

@@ -15,6 +15,8 @@ import numpy as np
 from ocp.analysis.fitting.likelihood import FINE, ROUGH, Likelihood, covariance
 from ocp.numerics.arrays import Array
 
+# The draws returned, and the proposals in each pilot and in the final sample. At the EFFICIENT
+# share, the final sample has more effective points than there are draws.
 ROWS, PILOT, PROPOSALS = 500, 400, 1600
 # Tails this heavy cover those of a likelihood from a dozen observations.
 DEGREES_OF_FREEDOM = 6

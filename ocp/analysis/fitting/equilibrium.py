@@ -19,8 +19,8 @@ from ocp.problem.run_in import SETTLED, VANISHED, WINDOWS
 TROUGH = 1e-24
 
 
-class Equilibrium:
-    """Of x' = f(x, p, t) just before t = 0, by the rules of `ocp.problem.run_in`."""
+class RunInToEquilibrium:
+    """Integrates x' = f(x, p, t), with t just before 0, by the rules of `ocp.problem.run_in`."""
 
     def __init__(self, x: Symbolic, p: Symbolic, t: Symbolic, f: Symbolic, window: float) -> None:
         rate = ca.substitute(f, t, ca.SX(-1e-6 * window))

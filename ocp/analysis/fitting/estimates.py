@@ -73,7 +73,7 @@ def rival_of(profiles: Sequence[Sides], unknowns: Sequence[Unknown]) -> Rival | 
 def correlations(
     estimates: Mapping[str, Estimate], covariance: Array
 ) -> Mapping[str, Mapping[str, float]]:
-    """Those between the identifiable estimates."""
+    """The correlation of each pair of identifiable estimates."""
     kept = {name: i for i, (name, each) in enumerate(estimates.items()) if each.identifiable}
     errors = np.sqrt(np.diag(covariance))
     matrix = np.clip(np.nan_to_num(covariance / np.outer(errors, errors)), -1, 1)

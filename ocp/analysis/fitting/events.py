@@ -164,7 +164,7 @@ def nearest(breaks: Array, times: Array) -> Indices:
 
 
 def _with_stops(breaks: Array, stops: Array) -> Array:
-    """A stop that all but meets a break, or the stop before it, is taken to be at it."""
+    """As `piecewise.with_stops`, for breaks that start before 0 if there is a run-in."""
     apart, stops = APART * (breaks[-1] - breaks[0]), np.sort(stops)
     stops = stops[np.diff(stops, prepend=-np.inf) > apart]
     return np.union1d(breaks, stops[np.abs(stops - breaks[nearest(breaks, stops)]) > apart])

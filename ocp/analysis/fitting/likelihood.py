@@ -63,8 +63,8 @@ class Likelihood:
     def on_bound(self, z: Array) -> Mask:
         return np.asarray(np.minimum(z - self.lower, self.upper - z) < ON_BOUND)
 
-    def terms(self, predicted: Sequence[Array], spreads: Array) -> list[noise.Terms]:
-        """Those of each series, given a prediction for each row."""
+    def terms(self, predicted: Sequence[Array], spreads: Array) -> list[noise.SeriesCost]:
+        """The cost of each series, given a prediction for each row."""
         return [
             noise.terms(kind, y, m[known], float(spread))
             for (kind, known, y), m, spread in zip(self._series, predicted, spreads, strict=True)

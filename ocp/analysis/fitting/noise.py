@@ -25,7 +25,7 @@ CLOSE = 1e-4
 MOST_COUNT = 1e18
 
 
-class Terms(NamedTuple):
+class SeriesCost(NamedTuple):
     """A series' negative log-likelihood, and a quadratic model of it.
 
     The gradient in each m is `residuals` × `slopes`, and the curvature is about `slopes`².
@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     spread_curvature: float = 1.0
 
 
-def terms(noise: str, y: Array, m: Array, s: float) -> Terms:
+def terms(noise: str, y: Array, m: Array, s: float) -> SeriesCost:
     if noise == "normal":
         return _normal(m - y, np.ones_like(m), s, 0.0)
     m = np.maximum(m, 0) + FLOOR * y[y > 0].min(initial=1.0)
@@ -47,22 +47,22 @@ def terms(noise: str, y: Array, m: Array, s: float) -> Terms:
     return _poisson(y, m) if noise == "poisson" else _negative_binomial(y, m, s)
 
 
-def _normal(errors: Array, slopes: Array, sd: float, log_jacobian: float) -> Terms:
+def _normal(errors: Array, slopes: Array, sd: float, log_jacobian: float) -> SeriesCost:
     residuals, count = errors / sd, len(errors)
     squares = float(residuals @ residuals)
     cost = squares / 2 + count * math.log(sd * math.sqrt(2 * math.pi)) + log_jacobian
     # With this curvature one step reaches the best sd. There it is the exact one, 2 × count.
     curvature = 2 * count * special.exprel(math.log(squares / count + FLOOR))
-    return Terms(cost, residuals, slopes / sd, count - squares, curvature)
+    return SeriesCost(cost, residuals, slopes / sd, count - squares, curvature)
 
 
-def _poisson(y: Array, m: Array) -> Terms:
+def _poisson(y: Array, m: Array) -> SeriesCost:
     cost = m - y * np.log(m) + special.gammaln(y + 1)
     deviance = 2 * (m - y - special.xlogy(y, m / np.where(y > 0, y, 1)))
-    return Terms(float(cost.sum()), *_deviance_residuals(y, m, deviance, m))
+    return SeriesCost(float(cost.sum()), *_deviance_residuals(y, m, deviance, m))
 
 
-def _negative_binomial(y: Array, m: Array, k: float) -> Terms:
+def _negative_binomial(y: Array, m: Array, k: float) -> SeriesCost:
     log_odds, excess = np.log1p(m / k), (y - m) / (k + m)
     cost = np.log(y + k) + special.betaln(y + 1, k) + k * log_odds + y * np.log1p(k / m)
     deviance = 2 * (special.xlogy(y, y / m) - (y + k) * np.log1p(excess))
@@ -72,7 +72,7 @@ def _negative_binomial(y: Array, m: Array, k: float) -> Terms:
     # The cost is not convex in log k. This curvature is positive, and limits a step to 1.
     curvature = max(gradient + k * k * float(second.sum()), abs(gradient), FLOOR)
     residuals = _deviance_residuals(y, m, deviance, m + m * m / k)
-    return Terms(float(cost.sum()), *residuals, gradient, curvature)
+    return SeriesCost(float(cost.sum()), *residuals, gradient, curvature)
 
 
 def _deviance_residuals(

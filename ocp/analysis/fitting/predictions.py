@@ -9,7 +9,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.fitting.equilibrium import Equilibrium
+from ocp.analysis.fitting.equilibrium import RunInToEquilibrium
 from ocp.analysis.fitting.events import Events
 from ocp.analysis.fitting.unknowns import Unknown
 from ocp.common.frozen import FrozenMap
@@ -81,7 +81,7 @@ class Predictions:
         self.events = Events(observed, s, own, off, column([f, g]), times)
         self._solve = Sensitivities(s.x, own, s.t, f, g)
         self._settle = (
-            Equilibrium(s.x, own, s.t, f, times[-1]) if model.run_in == math.inf else None
+            RunInToEquilibrium(s.x, own, s.t, f, times[-1]) if model.run_in == math.inf else None
         )
         self._integral_of = {i: len(initial) + k for k, i in enumerate(counted)}
         self._states, self._own = len(initial), len(model.fit)

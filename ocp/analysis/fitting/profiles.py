@@ -30,7 +30,7 @@ PENALTY_WIDTH = 0.05
 # A descent ends at this gain in log-likelihood, which moves a limit by 1e-5 standard errors.
 GAIN = 1e-5
 # A limit is open if it is not within this factor of both the estimate and the first guess.
-REACH = 100.0
+FARTHEST = 100.0
 # Points tried on each side. A limit takes about five, and a flat profile about fifteen.
 MOST_POINTS = 60
 # A rise in log-likelihood that is no rounding error, and so restarts the fit.
@@ -41,7 +41,7 @@ RELAXED, BEYOND = 10.0, 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class ProfilePoint:
     """A point of a profile. `value` is the quantity's coordinate, which was drawn to `target`."""
 
     z: Array
@@ -58,7 +58,7 @@ class Side:
     separate fit beyond its end, which the data do not rule out.
     """
 
-    points: list[Point]
+    points: list[ProfilePoint]
     limit: float | None = None
     stopped_by: tuple[str, ...] = ()
     rival: Minimum | None = None
@@ -86,7 +86,7 @@ class Profiler:
         self.least, self.covariance = centre.cost, covariance(centre.information)
         self._plausible = [each for each in minima if each.cost < self.least + CRITICAL**2 / 2]
 
-    def root(self, point: Point) -> float:
+    def root(self, point: ProfilePoint) -> float:
         return math.sqrt(2 * max(point.cost - self.least, 0.0))
 
     def side(self, quantity: Quantity, sign: int) -> Side:
@@ -99,14 +99,14 @@ class Profiler:
 
     def _follow(self, quantity: Quantity, sign: int) -> Side:
         unknown, value, gradient = quantity.unknown, *_linearised(quantity, self.best)
-        points = [Point(self.best, value, value, self.least)]
+        points = [ProfilePoint(self.best, value, value, self.least)]
         variance = float(gradient @ self.covariance @ gradient)
         if not variance > 0:
             return Side(points)
         tangent = self.covariance @ gradient / variance
         step = min(RISE * math.sqrt(variance), LONGEST_STEP / 4)
         width = PENALTY_WIDTH * step
-        farthest = max(sign * value, sign * unknown.coordinate(unknown.guess)) + math.log(REACH)
+        farthest = max(sign * value, sign * unknown.coordinate(unknown.guess)) + math.log(FARTHEST)
         end = min(farthest, sign * unknown.search_range[sign > 0])
         for _ in range(MOST_POINTS):
             last = points[-1]
@@ -134,7 +134,7 @@ class Profiler:
 
     def _point(
         self, quantity: Quantity, target: float, width: float, start: Array, slack: float = 0.0
-    ) -> Point:
+    ) -> ProfilePoint:
         """The minimum of cost + ((quantity − target) / width)² / 2, within the bounds ± `slack`."""
         lower, upper = self.likelihood.lower - slack, self.likelihood.upper + slack
         start = np.clip(start, lower, upper)
@@ -154,9 +154,13 @@ class Profiler:
 
         found = minimise(penalised, start, lower, upper, gain)
         reached, cost = float(quantity.at(found.z)), found.cost - miss(found.z) ** 2 / 2
-        return Point(found.z, target, reached, cost if math.isfinite(cost + reached) else math.inf)
+        return ProfilePoint(
+            found.z, target, reached, cost if math.isfinite(cost + reached) else math.inf
+        )
 
-    def _bounds_that_close(self, quantity: Quantity, limit: Point, width: float) -> tuple[str, ...]:
+    def _bounds_that_close(
+        self, quantity: Quantity, limit: ProfilePoint, width: float
+    ) -> tuple[str, ...]:
         """The unknowns on a bound at `limit`, if with wider bounds the profile would stay low."""
         likelihood, slack = self.likelihood, math.log(RELAXED)
         pairs = zip(likelihood.unknowns, likelihood.on_bound(limit.z), strict=True)

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from numbers import Integral
 
 import numpy as np
 
@@ -28,8 +27,9 @@ from ocp.analysis.fitting.quantities import (
 from ocp.analysis.fitting.replay import replayed
 from ocp.analysis.fitting.requirements import check_fittable
 from ocp.analysis.fitting.result import Fit, FitEvidence, FittedSeries
+from ocp.common.arguments import as_count
 from ocp.common.frozen import FrozenMap
-from ocp.errors import InputError, OcpError
+from ocp.errors import OcpError
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
@@ -37,7 +37,7 @@ from ocp.numerics.integrate import DIVERGENCE_ADVICE, DivergedError
 
 # Along a ridge that rises for ever, every profile finds a slightly better fit.
 MOST_RESTARTS = 5
-MOST_STARTS = 10_000
+MOST_STARTS = 10_000  # that a user may ask for: far more than the default, to catch a slip
 # The replay must match the log-likelihood to the first of these. Almost exact data magnify any
 # error in it, so it may instead match each prediction to the second, relatively.
 REPLAY_LOG_LIKELIHOOD, REPLAY_PREDICTIONS = 1e-5, 1e-7
@@ -55,14 +55,11 @@ def fit(
     `starts` is the number of descents: 1 is from the model's own values alone. `seed` is that of
     the other starts, and of the draws. `progress(done, total)` is called as profiles finish.
     """
-    if starts is not None and not (isinstance(starts, Integral) and 1 <= starts <= MOST_STARTS):
-        raise InputError(f"starts must be a whole number from 1 to {MOST_STARTS:,}, not {starts}.")
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed must be a whole number, 0 or more, not {seed}.")
-    model = as_model(model)
+    starts = None if starts is None else as_count("starts", starts, 1, MOST_STARTS)
+    seed, model = as_count("seed", seed, 0), as_model(model)
     check_fittable(model)
-    with np.errstate(all="ignore"):  # searches stray; whatever they return is checked
-        return _fit(Likelihood(model), starts, int(seed), progress or (lambda *_: None))
+    with np.errstate(all="ignore"):  # a search may overflow, and whatever it returns is checked
+        return _fit(Likelihood(model), starts, seed, progress or (lambda *_: None))
 
 
 def _fit(

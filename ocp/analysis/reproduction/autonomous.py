@@ -15,10 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ocp.analysis.reproduction.equations import Equations, held_at
-from ocp.analysis.reproduction.equations import Mask as Mask
 from ocp.common.frozen import FrozenMap
 from ocp.model.model import Model
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column
 
 Stability: TypeAlias = Literal["stable", "unstable", "neutral"]
@@ -29,7 +28,7 @@ EMPTY = 1e-13  # a state this far below its usual size is zero
 TRACE = 1e-6  # of a state's usual size: a first few individuals
 NEWTON_STEPS = 40  # several times what it takes from any start that converges
 CONVERGED = 1e-9  # relative; one more Newton step from here reaches rounding error
-DEEPEST_FALL = 0.02  # what one step leaves of a population, at least, so that it stays positive
+DEEPEST_FALL = 0.02  # a Newton step leaves this share of a population, so that it stays positive
 
 # A failure of LSODA shows in its status. The filter is set once, since catching warnings around
 # each step is not safe in threads.
@@ -82,7 +81,7 @@ class Autonomous(Equations):
     def jacobian(self, x: Array) -> Array:
         return self._jacobian(x)[0].reshape(len(x), len(x))
 
-    def pace(self, x: Array) -> float:
+    def turnover(self, x: Array) -> float:
         """The fastest rate at which a state turns over at `x`. It does not depend on units."""
         diagonal = np.nan_to_num(np.diag(self.jacobian(x)), posinf=0, neginf=0)
         return max(float(abs(diagonal).max()), self.fastest)
@@ -182,7 +181,7 @@ class Autonomous(Equations):
         """Those of disturbances that keep the conserved totals, or of the `moving` states alone."""
         free = self.active if moving is None else moving
         scale = np.where(abs(x) > EMPTY * self.scale, abs(x), self.scale)[free]
-        jacobian, scale = balanced(self.jacobian(x)[np.ix_(free, free)], scale, self.pace(x))
+        jacobian, scale = balanced(self.jacobian(x)[np.ix_(free, free)], scale, self.turnover(x))
         if moving is None and len(self.conserved):
             basis = np.linalg.svd(self.conserved[:, free] * scale)[2][len(self.conserved) :]
             jacobian = basis @ jacobian @ basis.T
@@ -192,7 +191,7 @@ class Autonomous(Equations):
         """`x` with its stability; with `moving`, to disturbances of those states alone."""
         eigenvalues = self.eigenvalues(x, moving)
         growth = float(eigenvalues.real.max())
-        if abs(growth) <= NEGLIGIBLE_RATE * max(self.pace(x), abs(eigenvalues).max()):
+        if abs(growth) <= NEGLIGIBLE_RATE * max(self.turnover(x), abs(eigenvalues).max()):
             growth = 0.0
         x = np.where(abs(x) < EMPTY * self.scale, 0.0, x)
         states = {name: float(x[i]) for i, name in enumerate(self.names) if shown[i]}
@@ -200,13 +199,13 @@ class Autonomous(Equations):
         return Equilibrium(FrozenMap(states), stability, growth)
 
 
-def balanced(jacobian: Array, scale: Array, pace: float) -> tuple[Array, Array]:
+def balanced(jacobian: Array, scale: Array, rate: float) -> tuple[Array, Array]:
     """The Jacobian in units near `scale` in which no entry dwarfs its rates, and those units.
 
     For s above the spectral radius of |J|, the units d = (I - |J|/s)⁻¹ scale have |J| d < s d.
     """
     jacobian = np.nan_to_num(jacobian, posinf=0, neginf=0) * scale / scale[:, None]
-    bound = 2 * max(pace, abs(np.linalg.eigvals(abs(jacobian))).max(initial=0.0))
+    bound = 2 * max(rate, abs(np.linalg.eigvals(abs(jacobian))).max(initial=0.0))
     widening = np.linalg.solve(np.eye(len(scale)) - abs(jacobian) / bound, np.ones(len(scale)))
     widening = np.maximum(widening, 1.0)
     return jacobian * widening / widening[:, None], scale * widening

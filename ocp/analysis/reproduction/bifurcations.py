@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from ocp.analysis.reproduction.autonomous import Autonomous, Equilibrium
-from ocp.analysis.reproduction.continuation import LONGEST_STEP, Family, Node
+from ocp.analysis.reproduction.continuation import LONGEST_STEP, Node, OneParameterFamily
 from ocp.analysis.reproduction.curves import LEVEL, Curve
 from ocp.analysis.reproduction.endemic import drains, has_died_out, in_order, populations
 from ocp.analysis.reproduction.next_generation import just_infected
@@ -27,8 +27,8 @@ GENERIC = 0.6180339887  # a share of the range at which no two rates are likely 
 SAME = 1e-5  # relative distance within which two equilibria, or two shares, are one
 # Prevalences to try, in turn, for the first point of a branch. It must lie NEAR its origin.
 FIRST_PREVALENCES = tuple(10.0**-k for k in range(3, 14))
-NEAR = 1e-3
-SIDESTEP = LONGEST_STEP / 10  # off a curve, on to the one that crosses it
+NEAR = 1e-3  # relative to the usual size of each state, and to the range
+SWITCHING_STEP = LONGEST_STEP / 10  # from a branch point on to the curve that crosses there
 MOST_CURVES = 40  # patches that are each bistable have exponentially many
 
 
@@ -52,7 +52,7 @@ class Diagram:
         model, controls = setting.at([self.varied.at(GENERIC)])
         system = self.system = Autonomous(model, controls, setting.time, disease_free=False)
         self.names = system.chosen(system.active)
-        self.family = Family(system, controls, self.varied, self._totals())
+        self.family = OneParameterFamily(system, controls, self.varied, self._totals())
         self.population = populations(system, system.seeded)
         for value in thresholds:
             if (x := setting.disease_free([value])) is not None:
@@ -99,7 +99,7 @@ class Diagram:
         if self._invade(node.z):
             return
         heading = self.family.across(node)
-        z = self.family.corrected(node.z + SIDESTEP * heading, node.size, heading / node.size)
+        z = self.family.corrected(node.z + SWITCHING_STEP * heading, node.size, heading / node.size)
         if z is not None and 0 <= z[-1] <= 1 and (z[self.family.infected] >= 0).all():
             self._follow(self.family.node(z, self.family.sizes(z, abs(z)), heading))
 
@@ -111,7 +111,7 @@ class Diagram:
             return False
         jacobian = system.jacobian(np.where(absent, just_infected(system, x), x))
         rates, vectors = np.linalg.eig(np.nan_to_num(jacobian[np.ix_(absent, absent)]))
-        if abs(rates).min() > ON_THRESHOLD * system.pace(x):
+        if abs(rates).min() > ON_THRESHOLD * system.turnover(x):
             return False
         invader = np.zeros(len(x))
         invader[absent] = abs(vectors[:, abs(rates).argmin()])
@@ -151,7 +151,7 @@ class Diagram:
             )
             return
         curve = Curve(self.family, start)
-        nodes = [each.node for each in curve.spots]
+        nodes = [each.node for each in curve.points]
         for end, inward in zip(curve.ends, (nodes, nodes[::-1]), strict=True):
             if end == "vanished" and curve.isolated:
                 self._mark(self._kind_of_end(inward), inward[0].z)
@@ -164,14 +164,14 @@ class Diagram:
                 )
         if not curve.isolated:
             return
-        for spot in curve.spots:
-            if spot.kind:
-                self._mark(spot.kind, spot.node.z)
+        for point in curve.points:
+            if point.kind:
+                self._mark(point.kind, point.node.z)
         self._cross(nodes)
         self.branches += curve.branches()
-        for spot in curve.spots:
-            if spot.kind == "branch point" and not self._is_joined(spot.node.z):
-                self._branch_off(spot.node)
+        for point in curve.points:
+            if point.kind == "branch point" and not self._is_joined(point.node.z):
+                self._branch_off(point.node)
 
     def _kind_of_end(self, nodes: Sequence[Node]) -> Kind:
         """Some infection vanishes at the first of `nodes`."""

@@ -25,10 +25,10 @@ End: TypeAlias = Literal["range", "vanished", "loop", "lost"]
 
 LONGEST_STEP = 0.2  # a state changes by at most this share in a step
 SHARE_SIZE = 0.05  # and so the varied value by a hundredth of its range
-SHORTEST_STEP = 1e-7
+SHORTEST_STEP = 1e-7  # ten times CONVERGED: the corrector could not resolve a shorter one
 MOST_STEPS = 3000  # a branch takes a few hundred
 CORRECTION = 0.05  # of a step, at most: keeps a curve smooth, and off its neighbours
-CORRECTOR_STEPS = 8
+CORRECTOR_STEPS = 8  # Newton's method needs fewer from a good prediction; else the step is halved
 CONVERGED = 1e-8  # the next Newton step would be lost in rounding
 # The least size of a state, as a share of its peak. Infection is followed further down, so that
 # the point at which it vanishes can be extrapolated to 1e-12.
@@ -46,7 +46,7 @@ class Node:
     tangent: Array
 
 
-class Family:
+class OneParameterFamily:
     """`system` over the `varied` range. `totals` gives its conserved totals and their slopes."""
 
     def __init__(
@@ -143,7 +143,7 @@ class Family:
         return Node(z, size, size * tangent / abs(tangent).max())
 
 
-def followed(family: Family, start: Node, peak: Array) -> tuple[list[Node], End]:
+def followed(family: OneParameterFamily, start: Node, peak: Array) -> tuple[list[Node], End]:
     """The branch ahead of `start`, and why it ends. `peak` is raised to each state's greatest."""
     nodes, step = [start], LONGEST_STEP / 4
     while len(nodes) < MOST_STEPS and step > SHORTEST_STEP:
@@ -181,7 +181,7 @@ def _at_the_end(node: Node) -> bool:
     return bool(min(node.z[-1], 1 - node.z[-1]) < AT_THE_END)
 
 
-def _vanished(family: Family, last: Node, distance: float) -> Node | None:
+def _vanished(family: OneParameterFamily, last: Node, distance: float) -> Node | None:
     """The point `distance` ahead, where some infection reaches zero, unless more keeps arriving."""
     z = last.z + distance * last.tangent
     z[:-1][abs(z[:-1]) < VANISHED * abs(last.z[:-1])] = 0.0

@@ -9,7 +9,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, Stability
-from ocp.analysis.reproduction.continuation import End, Family, Node, followed
+from ocp.analysis.reproduction.continuation import End, Node, OneParameterFamily, followed
 from ocp.analysis.reproduction.result import Branch, Kind
 from ocp.common.frozen import FrozenMap
 from ocp.numerics.arrays import Array
@@ -19,7 +19,7 @@ LEAST_ISOLATED = 0.1  # of a curve's points. The rest may be its tail, where inf
 
 
 @dataclass(frozen=True, eq=False)
-class Spot:
+class CurvePoint:
     """A point with the number of its `growing` eigenvalues, which is None if one is zero."""
 
     node: Node
@@ -28,9 +28,9 @@ class Spot:
 
 
 class Curve:
-    """The curve through `start`. `ends` says why it stops, at its first spot and at its last."""
+    """The curve through `start`. `ends` says why it stops, at its first point and at its last."""
 
-    def __init__(self, family: Family, start: Node) -> None:
+    def __init__(self, family: OneParameterFamily, start: Node) -> None:
         self.family, peak = family, abs(start.z)
         nodes, end = followed(family, start, peak)
         self.ends: tuple[End, End] = (end, end)
@@ -39,24 +39,24 @@ class Curve:
             back, first = followed(family, turned, peak)
             nodes = [replace(each, tangent=-each.tangent) for each in back[:0:-1]] + nodes
             self.ends = (first, end)
-        spots = [Spot(node, self._growing(node.z)) for node in nodes]
+        points = [CurvePoint(node, self._growing(node.z)) for node in nodes]
         order = range(len(nodes))
         for end, inward in zip(self.ends, (order, order[::-1]), strict=True):
             # Where it meets another curve an eigenvalue is zero, and rounding hides its sign.
             for index in inward if end == "vanished" else ():
                 if abs(nodes[index].z[-1] - nodes[inward[0]].z[-1]) > LEVEL:
                     break
-                spots[index] = Spot(nodes[index], None)
-        known = [index for index, each in enumerate(spots) if each.growing is not None]
+                points[index] = CurvePoint(nodes[index], None)
+        known = [index for index, each in enumerate(points) if each.growing is not None]
         # Otherwise it lies in a continuum, as when strains tie, and is one curve of many.
-        self.isolated = len(known) >= LEAST_ISOLATED * len(spots)
+        self.isolated = len(known) >= LEAST_ISOLATED * len(points)
         self.isolated &= bool(np.ptp([node.z[-1] for node in nodes]) > LEVEL)
-        self.spots = spots
+        self.points = points
         if self.isolated:
-            inner = [spots[known[0]]]
-            for ahead in (spots[index] for index in known[1:]):
+            inner = [points[known[0]]]
+            for ahead in (points[index] for index in known[1:]):
                 inner += filter(None, [self._bifurcation(inner[-1], ahead), ahead])
-            self.spots = [*spots[: known[0]], *inner, *spots[known[-1] + 1 :]]
+            self.points = [*points[: known[0]], *inner, *points[known[-1] + 1 :]]
 
     def _eigenvalues(self, z: Array) -> list[complex]:
         system, x = self.family.at(z)
@@ -65,10 +65,10 @@ class Curve:
     def _growing(self, z: Array) -> int | None:
         system, x = self.family.at(z)
         rates = system.eigenvalues(x)
-        least = NEGLIGIBLE_RATE * max(system.pace(x), abs(rates).max())
+        least = NEGLIGIBLE_RATE * max(system.turnover(x), abs(rates).max())
         return int((rates.real > 0).sum()) if abs(rates.real).min() > least else None
 
-    def _bifurcation(self, behind: Spot, ahead: Spot) -> Spot | None:
+    def _bifurcation(self, behind: CurvePoint, ahead: CurvePoint) -> CurvePoint | None:
         """The fold, or the eigenvalue that crosses the imaginary axis, between two neighbours."""
         from scipy.optimize import brentq
 
@@ -84,7 +84,7 @@ class Curve:
         slopes = a.tangent[-1], b.tangent[-1]
         if slopes[0] * slopes[1] < 0:
             part = brentq(lambda p: between(p).tangent[-1], 0, 1, xtol=LEVEL)
-            return Spot(between(part), None, "fold")
+            return CurvePoint(between(part), None, "fold")
         if behind.growing == ahead.growing:
             return None
         rank = min(behind.growing or 0, ahead.growing or 0)
@@ -93,19 +93,20 @@ class Curve:
         rate = self._eigenvalues(node.z)[rank]
         turning = abs(rate.imag) > LEVEL * self.family.system.fastest
         # The tangent is not unique where two curves cross, so it is taken from the neighbours.
-        return Spot(Node(node.z, a.size, b.z - a.z), None, "hopf" if turning else "branch point")
+        node = Node(node.z, a.size, b.z - a.z)
+        return CurvePoint(node, None, "hopf" if turning else "branch point")
 
     def branches(self) -> Iterator[Branch]:
         """The curve in parts of one stability, which share their ends."""
-        steps = list(pairwise(self.spots))
+        steps = list(pairwise(self.points))
         counts = [b.growing if a.growing is None else a.growing for a, b in steps]
         known = [index for index, count in enumerate(counts) if count is not None]
         unstable = [bool(counts[min(max(i, known[0]), known[-1])]) for i in range(len(steps))]
         names = self.family.system.chosen(self.family.system.active)
         for growing, group in groupby(range(len(steps)), key=unstable.__getitem__):
             first, *rest = group
-            spots = self.spots[first : first + len(rest) + 2]
-            *states, shares = np.array([each.node.z for each in spots]).T.tolist()
+            points = self.points[first : first + len(rest) + 2]
+            *states, shares = np.array([each.node.z for each in points]).T.tolist()
             stability: Stability = "unstable" if growing else "stable"
             values = tuple(self.family.value(share)[0] for share in shares)
             yield Branch(stability, values, FrozenMap(zip(names, map(tuple, states), strict=True)))

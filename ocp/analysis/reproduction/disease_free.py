@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, TRACE, Autonomous, Mask, balanced
+from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, TRACE, Autonomous, balanced
 from ocp.errors import NotApplicableError
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Symbolic
 
 SETTLING_RTOL = 1e-10  # where the state is not unique, the path decides it
@@ -60,10 +60,7 @@ def _progression(system: Autonomous, transfers: Array) -> Array:
     rates = np.maximum(transfers, 0) * np.outer(system.infected, system.infected)
     jacobian = ca.jacobian(system.f, system.x)
     for i, j in np.argwhere(rates).tolist():
-        inflow, outflow = (
-            np.array(ca.which_depends(entry, system.change, 1, False), dtype=bool)
-            for entry in (jacobian[i, j], jacobian[j, j])
-        )
+        inflow, outflow = map(system.parameters_in, (jacobian[i, j], jacobian[j, j]))
         exceeds = rates[i, j] > -transfers[j, j] * (1 + SIGNIFICANT)
         if exceeds or (inflow.any() and not (inflow & outflow).any()):
             rates[i, j] = 0.0
@@ -113,7 +110,7 @@ def disease_free(system: Autonomous) -> DiseaseFree:
     return DiseaseFree(x, free, start, conserved, left_extinction)
 
 
-def _glimpses(system: Autonomous, start: Array, free: Mask) -> Iterator[Array]:
+def _snapshots(system: Autonomous, start: Array, free: Mask) -> Iterator[Array]:
     """States on the way from `start`, at ever longer intervals, and the last."""
     next_look, x = 0.0, start
     for time, x in system.follow(start, free, rtol=SETTLING_RTOL, steps=SETTLING_STEPS):
@@ -125,7 +122,7 @@ def _glimpses(system: Autonomous, start: Array, free: Mask) -> Iterator[Array]:
 
 def _settle(system: Autonomous, start: Array, free: Mask) -> Array:
     solved = free & system.active
-    for x in _glimpses(system, start, free):
+    for x in _snapshots(system, start, free):
         conserved = neutral(system, x, solved)[0]
         rest = system.newton(x, solved, conserved, conserved @ x)
         if rest is not None and (abs(rest - x) <= ARRIVED * (abs(x) + system.scale)).all():
@@ -148,13 +145,13 @@ def usual_size(system: Autonomous, x: Array) -> Array:
 
 def _scaled_jacobian(system: Autonomous, x: Array, free: Mask) -> tuple[Array, Array]:
     jacobian = system.jacobian(x)[np.ix_(free, free)]
-    return balanced(jacobian, usual_size(system, x)[free], system.pace(x))
+    return balanced(jacobian, usual_size(system, x)[free], system.turnover(x))
 
 
 def neutral(system: Autonomous, x: Array, free: Mask) -> tuple[Array, Array]:
     """The Jacobian's left and right null vectors: what is conserved, and where rest continues."""
     jacobian, scale = _scaled_jacobian(system, x, free)
-    left, right = null_vectors(jacobian, NEGLIGIBLE_RATE * system.pace(x))
+    left, right = null_vectors(jacobian, NEGLIGIBLE_RATE * system.turnover(x))
     rows = np.zeros((2, len(left), len(x)))
     rows[0][:, free], rows[1][:, free] = left / scale, right * scale
     return rows[0], rows[1]
@@ -177,7 +174,7 @@ def _growing_direction(system: Autonomous, x: Array, free: Mask) -> Array | None
     jacobian, scale = _scaled_jacobian(system, x, free)
     values, vectors = np.linalg.eig(jacobian)
     fastest = values.real.argmax()
-    if values[fastest].real <= SIGNIFICANT * system.pace(x):
+    if values[fastest].real <= SIGNIFICANT * system.turnover(x):
         return None
     return small_step(system, x, free, scale * vectors[:, fastest].real)
 
@@ -216,14 +213,14 @@ def shifted(system: Autonomous, state: DiseaseFree, gradients: Array) -> Array:
     jacobian, scale = _scaled_jacobian(system, x, solved)
     pushed = drive[solved] + np.nan_to_num(system.jacobian(x)[solved]) @ shift
     # The last columns take up a steady drift along the equilibria, if a parameter causes one.
-    along, pace = neutral(system, x, solved)[1], system.pace(x)
+    along, rate = neutral(system, x, solved)[1], system.turnover(x)
     matrix = np.block(
         [
-            [jacobian / pace, (along[:, solved] / scale).T],
+            [jacobian / rate, (along[:, solved] / scale).T],
             [conserved[:, solved] * scale, np.zeros((len(along), len(along)))],
         ]
     )
-    wanted = np.vstack([-pushed / scale[:, None] / pace, conserved @ moved])
+    wanted = np.vstack([-pushed / scale[:, None] / rate, conserved @ moved])
     try:  # elimination keeps small entries accurate beside large ones, and least squares does not
         solution = np.linalg.solve(matrix, wanted)
     except np.linalg.LinAlgError:
@@ -232,7 +229,7 @@ def shifted(system: Autonomous, state: DiseaseFree, gradients: Array) -> Array:
     if not len(conserved):
         return gradients @ shift
 
-    threshold = NEGLIGIBLE_RATE * pace
+    threshold = NEGLIGIBLE_RATE * rate
     unbalancing = (abs(conserved @ drive) > threshold).any(axis=0)
     start = start.ravel()
     early_drive, early_rates = (np.nan_to_num(a) for a in system.at(start, forcing, system.f))

@@ -13,10 +13,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ocp.analysis.reproduction.autonomous import TRACE, Autonomous, Equilibrium, Mask
+from ocp.analysis.reproduction.autonomous import TRACE, Autonomous, Equilibrium
 from ocp.analysis.reproduction.disease_free import neutral, sources
 from ocp.analysis.reproduction.next_generation import just_infected
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Mask
 
 # A starting point, the states to solve for, and those to keep above zero.
 Start: TypeAlias = tuple[Array, Mask, Mask | None]

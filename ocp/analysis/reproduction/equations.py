@@ -5,19 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 from ocp.expr.tree import TIME, Call, Expression, Name, Number, evaluate, names
 from ocp.model.model import Model
-from ocp.model.scope import written_out
+from ocp.model.scope import names_used, written_out
+from ocp.numerics.arrays import Mask
 from ocp.numerics.kernel import Symbolic, column, symbols
 from ocp.problem.arithmetic import CASADI
-
-Mask: TypeAlias = NDArray[np.bool_]
+from ocp.problem.compiled import dependence
 
 
 class Equations:
@@ -49,7 +48,7 @@ class Equations:
 
     def _feeding_back(self) -> Mask:
         """All states but the counters, such as cumulative cases, which act on nothing."""
-        depends = np.array(ca.DM(ca.jacobian_sparsity(self.f, self.x), 1)) != 0
+        depends = dependence(self.f, self.x)
         active = np.ones(len(self.names), dtype=bool)
         while True:
             kept: Mask = self.infected | depends[active].any(axis=0)
@@ -86,13 +85,18 @@ class Equations:
         return evaluate(expression, self._values, CASADI)
 
     def of_at(self, expression: Expression, time: float) -> Symbolic:
-        """`of`, at this time."""
+        """As `of`, but with `t` and each time series at `time`."""
         values = self._values | {TIME: ca.SX(time)}
         for name, series in self.model.series.items():
             values[name] = (1 + self.change[self.parameters.index(name)]) * series.at(time)
         return evaluate(written_out(expression, self.model.definitions), values, CASADI)
 
+    def parameters_in(self, expression: Symbolic) -> Mask:
+        """The parameters that occur in `expression`, even if only in a condition."""
+        return np.array(ca.which_depends(expression, self.change, 1, False), dtype=bool)
+
     def nominal(self, expression: Symbolic) -> Symbolic:
+        """`expression` with no parameter changed."""
         return ca.substitute(expression, self.change, ca.SX.zeros(self.change.shape))
 
     @cached_property
@@ -104,15 +108,14 @@ class Equations:
     def gross(self) -> tuple[Symbolic, Symbolic]:
         """The infected states' rates and their Jacobian, with every term counted as positive.
 
-        Beside these, what rounding leaves of terms that cancel can be told from a real flow.
+        They are the scale by which a real flow is told from the rounding error of a cancellation.
         """
         equations = [self.model.equations[name] for name in self.chosen(self.infected)]
         terms = [[self.of(term) for _, term in signed_terms(each)] for each in equations]
         flat = column([term for row in terms for term in row])
         adding = ca.diagcat(*(ca.DM.ones(1, len(row)) for row in terms))
-        return column(list(map(self.magnitude, equations))), adding @ ca.fabs(
-            ca.jacobian(flat, self.x)
-        )
+        jacobian = adding @ ca.fabs(ca.jacobian(flat, self.x))
+        return column(list(map(self.magnitude, equations))), jacobian
 
     def magnitude(self, expression: Expression) -> Symbolic:
         """The value if no term cancelled another. The rounding error is in proportion to it."""
@@ -154,16 +157,7 @@ def signed_terms(
             yield sign, expression
 
 
-def used_by(model: Model, formulas: list[Expression]) -> set[str]:
-    """The names in `formulas`, and in the definitions that they use."""
-    used = {name for formula in formulas for name in names(formula)}
-    for name, definition in reversed(list(model.definitions.items())):
-        if name in used:
-            used.update(names(definition))
-    return used
-
-
 def time_dependence(model: Model, states: Iterable[str]) -> list[str]:
     """Those of `t` and the time series that the equations of `states` use."""
-    used = used_by(model, [model.equations[name] for name in states])
+    used = names_used((model.equations[name] for name in states), model.definitions)
     return [name for name in (TIME, *model.series) if name in used]

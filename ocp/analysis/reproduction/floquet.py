@@ -21,7 +21,7 @@ Jumps: TypeAlias = list[tuple[float, Array]]
 
 STEP_ERROR = 1e-9  # relative, in one step; the halved steps that are used have 1/16 of it
 INSET = 1e-10  # of a step: a jump at its very end belongs to the next
-HALVINGS = 45  # enough to corner a jump in a rate to within rounding
+HALVINGS = 45  # enough to locate a jump in a rate to within rounding
 MOST_ENTRIES = 20_000_000  # in the matrices of a mesh: 160 MB
 
 

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.analysis.reproduction.autonomous import TRACE, Autonomous, Mask
+from ocp.analysis.reproduction.autonomous import TRACE, Autonomous
 from ocp.analysis.reproduction.disease_free import DiseaseFree, disease_free, imported
 from ocp.analysis.reproduction.next_generation import StrainBlock, next_generation
 from ocp.analysis.reproduction.remainders import made_explicit
 from ocp.errors import NotApplicableError
 from ocp.expr.tree import Name
 from ocp.model.model import Model
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import column
 
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, Autonomous, Mask
+from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, Autonomous
 from ocp.analysis.reproduction.equations import Equations
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Symbolic
 
 # Derivatives are taken just above zero infection, so that max(0, I) has slope 1.
@@ -107,7 +107,7 @@ def split(system: Equations, at: list[Array], near: list[Array]) -> tuple[Array,
 
 def strains_of(gains: Array, losses: Array) -> list[tuple[Mask, Mask]]:
     """Among the infected states, the members of each strain, and all that they reach."""
-    reach = _closure((gains != 0) | (losses != 0))
+    reach = reachability((gains != 0) | (losses != 0))
     cycles = np.unique(reach & reach.T, axis=0)[::-1]
     return [(each, reach @ each) for each in cycles if gains[np.ix_(each, each)].any()]
 
@@ -145,7 +145,7 @@ def check(system: Equations, gains: Array, losses: Array, others: Array) -> None
         )
 
 
-def _closure(edges: Mask) -> Mask:
+def reachability(edges: Mask) -> Mask:
     """Entry (i, j): whether a path leads from state j to state i."""
     reach = edges | np.eye(len(edges), dtype=bool)
     for _ in range(len(edges).bit_length()):

@@ -10,18 +10,18 @@ import casadi as ca
 import numpy as np
 
 from ocp.analysis.reproduction import floquet
-from ocp.analysis.reproduction.autonomous import DEEPEST_FALL, TRACE, Autonomous, Mask, balanced
+from ocp.analysis.reproduction.autonomous import DEEPEST_FALL, TRACE, Autonomous, balanced
 from ocp.analysis.reproduction.disease_free import null_vectors, small_step, unsettled, usual_size
 from ocp.analysis.reproduction.equations import Equations, time_dependence
 from ocp.analysis.reproduction.next_generation import linearisation
 from ocp.analysis.reproduction.pulses import in_period
 from ocp.expr.tree import TIME
 from ocp.model.model import Model
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, column, symbols
 
 STEPS = 256  # in a period, at least: a rate's brief change may be missed if it falls between two
-RTOL = 1e-11
+RTOL = 1e-11  # the sensitivity indices are differences between cycles, which magnify its error
 CLOSED = 1e-8  # relative gap between the ends of a cycle, a hundred times the integration's error
 NEUTRAL = 1e-7  # a Floquet multiplier this near 1 belongs to a conserved total
 LATER = 53  # periods: by then a period that is slightly wrong has moved every jump past a probe
@@ -71,7 +71,7 @@ class Periodic(Equations):
         self._linear = kernel(*linearisation(self), self.gross[0])
 
     def _edges(self) -> Array:
-        """Even steps, and the rows of each time series, at which it has a corner."""
+        """Even steps, and the rows of each time series, at which it has a kink or a jump."""
         edges = [np.linspace(0.0, self.period, STEPS + 1)]
         for name, series in self.model.series.items():
             if name not in self.varying:
@@ -117,7 +117,7 @@ class Periodic(Equations):
         return [each.reshape(*times.shape, self.infected.sum(), -1) for each in found]
 
     def probes(self, x: Array) -> tuple[Array, Array]:
-        """Times within the steps, away from round numbers, where rates jump; and `x` at each."""
+        """`x` repeated, and a time within each step. Rates jump at round times, so none is one."""
         times = self.edges[:-1] + np.diff(self.edges) / np.pi
         return np.tile(x, (len(times), 1)), times
 
@@ -129,18 +129,16 @@ class Periodic(Equations):
         return not (abs(later - now) > allowed).any()
 
     def acting_on(self, states: Mask, *, infection: bool) -> Mask:
-        """The parameters in the rates or pulses of `states`,
-        even those that only set the time of a jump."""
+        """The parameters in the rates or pulses of `states`, with or without `infection`."""
         x = self.x if infection else self.x * ca.DM(1.0 * ~self.infected)
         both = ca.horzcat(self.f, *(each.after for each in self.events))
         rates = ca.vec(ca.substitute(both, self.x, x)[np.flatnonzero(states).tolist(), :])
-        return np.array(ca.which_depends(rates, self.change, 1, False), dtype=bool)
+        return self.parameters_in(rates)
 
     @property
     def timing(self) -> Mask:
         """The parameters that set the time of a pulse."""
-        times = column([ca.SX(0), *(each.when for each in self.events)])
-        return np.array(ca.which_depends(times, self.change, 1, False), dtype=bool)
+        return self.parameters_in(column([ca.SX(0), *(each.when for each in self.events)]))
 
     def brought(self, x: Array) -> Mask:
         """The infected states to which a pulse adds, where `x` has no infection."""

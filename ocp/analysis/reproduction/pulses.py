@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.reproduction.equations import Equations, Mask, held_at
+from ocp.analysis.reproduction.equations import Equations, held_at
+from ocp.analysis.reproduction.next_generation import reachability
 from ocp.expr.tree import Name, substitute
 from ocp.model.model import Model
 from ocp.model.schema import entry_name
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column
 
 # Times this close, as a share of the period, are one. So are states this close, relatively.
@@ -24,7 +25,7 @@ SAME = 1e-9
 class Event:
     """One time of the pulse `name`. `when` and the states `after` it are symbolic.
 
-    `trial` has the states that act on infection, after it has met an arbitrary point.
+    `trial` is its result at one arbitrary point, less the counters, by which pulses are compared.
     """
 
     name: str
@@ -107,9 +108,7 @@ def refuse(model: Model, found: list[Event], cause: str) -> None:
 
 def check_routes(model: Model, found: list[Event], routes: Mask, jacobians: list[Array]) -> None:
     """Strains follow from the equations' `routes` among the infected, so a pulse must add none."""
-    reached = routes | np.eye(len(routes), dtype=bool)
-    for _ in range(len(routes).bit_length()):
-        reached = reached @ reached
+    reached = reachability(routes)
     for each in jacobians:
         if not (each >= 0).all():
             refuse(model, found, "one makes an infected state negative or undefined")

@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
-from numbers import Integral
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ocp.analysis.reproduction.pulses import acting_pulses, names_of
 from ocp.analysis.reproduction.result import Point
 from ocp.analysis.reproduction.result import Reproduction as Reproduction
 from ocp.analysis.reproduction.varying import Setting, grid
-from ocp.common.arguments import as_number, wrong_type
+from ocp.common.arguments import as_count, as_number, wrong_type
 from ocp.errors import InputError, NotApplicableError
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
@@ -32,7 +31,7 @@ from ocp.solvers.settings import Settings
 POINTS = (41, 21)  # along each of one range, or of two: round steps, and smooth to the eye
 SEASONAL_POINTS = (21, 11)  # as each costs several times more
 MOST_POINTS = 40_401  # 201 each way: about an hour
-FEW_POINTS = 50  # are done before another process could start
+FEW_POINTS = 50  # up to this many, one process is done before others would have started
 
 
 def r0(
@@ -80,14 +79,13 @@ def r0(
     if scheduler is not None and not ranges:
         raise InputError("--scheduler shares out the values of a range. Give it with --vary.")
     workers = Workers(1 if few else jobs) if scheduler is None else Cluster(scheduler)
-    # Searches stray; whatever they return is checked.
+    # Newton's method may overflow on the way, and whatever it returns is checked.
     with workers, np.errstate(all="ignore"):
         if period is None:
             result = with_rates_held(model, given, time)
+            result = replace(result, notes=(*result.notes, *_pulse_notes(setting)))
         else:
             result = with_seasons(model, given, time, period, None if ranges else progress)
-        if period is None:
-            result = replace(result, notes=(*result.notes, *_pulse_notes(setting)))
         if not ranges:
             return result
         work = Resumable(workers, checkpoint, model, Settings(), Point, Equilibrium)
@@ -95,7 +93,7 @@ def r0(
 
 
 def _pulse_notes(setting: Setting) -> list[str]:
-    """With the rates held. A pulse may act only at the far end of a range."""
+    """Say whether R0 leaves out pulses that act, as given or at either end of a range."""
     model, ends = setting.model, product(*((each.low, each.high) for each in setting.ranges))
     acting = acting_pulses(model, setting.controls)
     for values in ends if model.pulses and setting.ranges else ():
@@ -115,10 +113,7 @@ def _count(setting: Setting, points: int | None) -> int:
         return (SEASONAL_POINTS if setting.period else POINTS)[ranges - 1]
     if not ranges:
         raise InputError("--points counts the values of a range. Give the range with --vary.")
-    most = round(MOST_POINTS ** (1 / ranges))
-    if not isinstance(points, Integral) or not 2 <= points <= most:
-        raise InputError(f"points must be a whole number from 2 to {most:,}, not {points!r}.")
-    return int(points)
+    return as_count("points", points, 2, round(MOST_POINTS ** (1 / ranges)))
 
 
 def _over_ranges(

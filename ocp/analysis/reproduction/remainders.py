@@ -17,12 +17,13 @@ import numpy as np
 
 from ocp.analysis.reproduction.autonomous import Autonomous
 from ocp.analysis.reproduction.disease_free import depleted, imported
-from ocp.analysis.reproduction.equations import signed_terms, used_by
+from ocp.analysis.reproduction.equations import signed_terms
 from ocp.common.frozen import FrozenMap
 from ocp.expr.tree import Call, Expression, Name, Number, names, walk
 from ocp.model.model import Model
+from ocp.model.scope import names_used
 
-Terms: TypeAlias = tuple[tuple[int, Expression], ...]
+SignedTerms: TypeAlias = tuple[tuple[int, Expression], ...]
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Remainder:
     """The compartment `name`, which is the sum of `terms`, and takes the place of `susceptible`."""
 
     name: str
-    terms: Terms
+    terms: SignedTerms
     susceptible: str
 
 
@@ -65,7 +66,7 @@ def _stand_ins(system: Autonomous) -> tuple[str, ...]:
 def _remainders(model: Model, stand_ins: tuple[str, ...]) -> Iterator[Remainder]:
     """The sums of states and constants in the infected equations that subtract a stand-in."""
     equations = [model.equations[name] for name in model.new_infections]
-    used = used_by(model, equations)
+    used = names_used(equations, model.definitions)
     defined = {name: each for name, each in model.definitions.items() if name in used}
     taken = {*model.equations, *model.definitions, *model.parameters, *model.controls}
     spare = next(n for k in count(1) if (n := f"rest{k if k > 1 else ''}") not in taken | used)
@@ -120,5 +121,5 @@ def _exchanged(system: Autonomous, remainder: Remainder) -> Model:
     )
 
 
-def _sum(terms: Terms) -> Expression:
+def _sum(terms: SignedTerms) -> Expression:
     return Call("+", tuple(each if sign > 0 else Call("neg", (each,)) for sign, each in terms))

@@ -17,7 +17,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.analysis.reproduction import floquet
-from ocp.analysis.reproduction.autonomous import EMPTY, NEGLIGIBLE_RATE, Autonomous, Mask
+from ocp.analysis.reproduction.autonomous import EMPTY, NEGLIGIBLE_RATE, Autonomous
 from ocp.analysis.reproduction.disease_free import SIGNIFICANT, without_infection
 from ocp.analysis.reproduction.invasion import ImportedError, prepared
 from ocp.analysis.reproduction.next_generation import check, just_infected, split, strains_of
@@ -26,17 +26,17 @@ from ocp.analysis.reproduction.pulses import check_routes, refuse
 from ocp.errors import NotApplicableError
 from ocp.expr.tree import Name
 from ocp.model.model import Model
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, column
 
-# Of the fastest infected state, in a period. With fewer the populations hardly move, and would
-# seem to be at rest. More would take hours to follow.
+# The least and the most times that the fastest infected state may turn over in a period. With fewer
+# the populations would seem to be at rest, and more would take hours to integrate.
 TURNOVERS = (1e-3, 1e6)
 ROOT_ERROR = 1e-11  # in log R0
 MOST_DOUBLINGS = 60  # from the number for average rates, in search of a bracket
 DIFFERENCE_STEP = 1e-4  # balances a central difference's error against that of the growth
 ZERO_INDEX = 1e-5  # a smaller index is within that error
-SPARE_PERIODS = 3  # a changed parameter that needs more than this many more has no cycle
+SPARE_PERIODS = 3  # beyond the nominal count; a changed parameter that needs more has no cycle
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class Seasonal:
         return mean(0), mean(1)
 
     def averaged(self) -> float:
-        """R0 for the mean rates. The strains' meshes have cornered any jump in them."""
+        """R0 for the mean rates. The strains' meshes are fine around any jump in them."""
         meshes = [self.periodic.edges, *(each.edges for each in self.strains)]
         return frozen_number(*self._means(np.unique(np.concatenate(meshes))))
 

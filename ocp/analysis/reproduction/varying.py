@@ -15,7 +15,7 @@ import numpy as np
 from ocp.analysis.ranges import Range
 from ocp.analysis.reproduction.autonomous import Autonomous
 from ocp.analysis.reproduction.endemic import endemic
-from ocp.analysis.reproduction.invasion import ImportedError, Invasion, invasion
+from ocp.analysis.reproduction.invasion import ImportedError, invasion
 from ocp.analysis.reproduction.result import Point
 from ocp.analysis.reproduction.seasonal import Seasonal
 from ocp.common.frozen import FrozenMap
@@ -86,7 +86,7 @@ class Setting:
                     return Point(named, Seasonal(model, controls, self.time, self.period).number)
                 actual = Autonomous(model, controls, self.time, disease_free=False)
                 try:
-                    invaded: Invasion = invasion(model, controls, self.time)
+                    invaded = invasion(model, controls, self.time)
                 except ImportedError as error:
                     return Point(named, math.nan, endemic(actual, None, ()), note=str(error))
                 base = invaded.resting_in(actual)

@@ -37,7 +37,7 @@ from ocp.solvers.settings import Settings
 from ocp.solvers.solve import solve_with
 
 MOST_SAMPLES = 1000  # as many as a model may have states
-MOST_TEST_SAMPLES = 100_000
+MOST_TEST_SAMPLES = 100_000  # each takes a solve
 
 
 def robust(

@@ -23,6 +23,7 @@ from ocp.problem.solution import usable
 Choice: TypeAlias = str | tuple[str, ...] | None
 Rule: TypeAlias = Callable[[Study], Choice]
 
+# A change is located to this share of its value: the 0.1% that `scan` documents.
 PRECISION = 1e-3
 # In a narrow range, a change is also located to this share of the range.
 COARSEST = 1e-2

@@ -8,19 +8,13 @@ import random
 from decimal import Decimal
 from functools import lru_cache
 
-from ocp.expr.tree import (
-    Expression,
-    Name,
-    Number,
-    evaluate,
-    names,
-)
+from ocp.expr.tree import Expression, Name, Number, evaluate, names
 
 # With 60 digits, values that share 40 are equal but for rounding, however small a term is.
 DIGITS = 60
 SAME = Decimal("1e-40")
 NOTHING = Decimal("1e-55")
-# Of nothing, these are nothing. Their last argument is what they act on.
+# These give 0 when their last argument is 0, and so must the functions that stand for them.
 _LINEAR = ("integral", "final", "initial", "before", "after", "at")
 
 

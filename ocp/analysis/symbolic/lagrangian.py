@@ -52,7 +52,7 @@ class Impulse:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """Of H in one control: where its slope is zero, and its second derivative."""
+    """H as a quadratic in one control: its stationary point, and its second derivative."""
 
     stationary: Expression
     curvature: Formula

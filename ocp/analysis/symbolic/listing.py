@@ -107,7 +107,7 @@ class Listing:
 
     @cached_property
     def controls(self) -> list[tuple[Entry, ControlLaw]]:
-        """Those that vary in time."""
+        """The law of each control that varies in time."""
         laws = {u: law for u, law in self.derivation.controls.items() if law.kind != "constant"}
         own = {
             name: (
@@ -131,7 +131,7 @@ class Listing:
         return found
 
     def _law(self, key: Key, own: Mapping[str, Sides]) -> Sides:
-        """For the members of the commonest kind."""
+        """A family's control law, proposed for the members of the commonest kind."""
         families, u, members = self._families, key.expression(), members_of(key, {})
         ((kind, _),) = Counter(own[name][0] for name in members).most_common(1)
         alike = [name for name in members if own[name][0] == kind]

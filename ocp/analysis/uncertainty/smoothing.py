@@ -15,7 +15,7 @@ import numpy as np
 from ocp.numerics.arrays import Array
 
 MOST_PIECES = 16  # of a spline: enough for several turns, and the penalty removes the spare ones
-SAMPLES_A_PIECE = 5
+SAMPLES_A_PIECE = 5  # at least, on average: one more than the coefficients of a cubic
 ITERATIONS = 60  # the fit hardly changes after a dozen, though a penalty may go on to its limit
 SETTLED = 0.01  # a change in the logarithm of every penalty
 PENALTIES = (1e-8, 1e8)  # from none in effect to a straight line, for curves of unit size

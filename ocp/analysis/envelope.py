@@ -33,7 +33,7 @@ POINTS = 13
 
 
 @dataclass(frozen=True, eq=False)
-class Lagrangian:
+class OptimumLagrangian:
     """`optimum` solves the standard form of the strategy `used`, in which a peak has multipliers.
 
     `size` is what the objective's errors are relative to.
@@ -44,7 +44,7 @@ class Lagrangian:
     size: float
 
     @classmethod
-    def of(cls, solution: Solution) -> Lagrangian:
+    def of(cls, solution: Solution) -> OptimumLagrangian:
         if solution.status != "optimal" or solution.trajectory is None:
             raise OcpError("Sensitivities need a verified solution.")
         used, optimum = selection_of(solution), solution

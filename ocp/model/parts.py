@@ -116,6 +116,11 @@ class Series:
     period: float | None = None
     steps: bool = False
 
+    @property
+    def end(self) -> float:
+        """The last time with a value. Of steps that do not repeat, the last holds for ever."""
+        return math.inf if self.steps and not self.period else self.times[-1]
+
     def at(self, time: float) -> float:
         times, values = self.times, self.values
         if self.steps:

@@ -110,10 +110,9 @@ def repeated(series: Series, period: Any, start: float, end: float) -> Series:
 
 
 def check_coverage(series: Series, start: float, horizon: Horizon) -> None:
-    """The last row of a series in steps holds for ever."""
     slack, (first, last) = COVERAGE_SLACK * horizon.max, (series.times[0], series.times[-1])
     late = first > start + slack
-    if late or (last < horizon.max - slack and not series.steps):
+    if late or series.end < horizon.max - slack:
         span = "run-in and the " * (start < 0) + "longest " * horizon.free + "horizon"
         raise InputError(
             f"the data run from t = {first:.10g} to {last:.10g} and do not cover the {span}, "

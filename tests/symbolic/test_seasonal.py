@@ -111,6 +111,16 @@ def test_a_time_series_is_taken_to_repeat(sir, tmp_path):
         ocp.r0(source, period=11)
 
 
+def test_the_last_row_of_a_series_in_steps_holds_for_ever(sir):
+    steps = {"times": [0, 4], "values": [0.2, 0.5], "steps": True}
+    source = sir.with_entries({"parameters": {"beta": steps}})
+    assert ocp.r0(source, time=7).r0 == pytest.approx(0.5 / 0.2, rel=1e-12)
+    mean = (4 * 0.2 + 6 * 0.5) / 10
+    assert ocp.r0(source, period=10).r0 == pytest.approx(mean / 0.2, rel=1e-8)
+    with pytest.raises(ocp.InputError, match="Choose a time from 0 on"):
+        ocp.r0(source, time=-1)
+
+
 @pytest.mark.slow
 def test_the_length_of_a_season_has_an_index(sir):
     source = sir.with_entries({"parameters": {"L": 100, "beta": "if(mod(t, T) < L, b, 0.1)"}})

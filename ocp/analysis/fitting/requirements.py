@@ -42,8 +42,7 @@ def check_fittable(model: Model) -> None:
 
 
 def _check_times(model: Model) -> None:
-    lines = {name: each for name, each in model.series.items() if each.period or not each.steps}
-    ends = {f"the end of the series {name}": each.times[-1] for name, each in lines.items()}
+    ends = {f"the end of the series {name}": each.end for name, each in model.series.items()}
     if model.horizon:
         ends = {"the horizon": model.horizon.max}  # which every series covers
     for name, series in model.data.items():

@@ -76,7 +76,7 @@ class Periodic(Equations):
         for name, series in self.model.series.items():
             if name not in self.varying:
                 continue
-            first, last = series.times[0], series.times[-1]
+            first, last = series.times[0], series.end
             if last < (first + series.period if series.period else self.time + self.period):
                 raise self.model.error(
                     f"[parameters] {name}",

@@ -169,10 +169,11 @@ def _checked(model: Model, controls: Mapping[str, float], time: float) -> dict[s
     if not math.isfinite(as_number("time", time)):
         raise InputError(f"The time at which rates are held must be a finite number, not {time}.")
     for name, series in model.series.items():
-        if not series.times[0] <= time <= series.times[-1]:
+        if not series.times[0] <= time <= series.end:
+            until = f"to {series.end:g}" if series.end < math.inf else "on"
             raise model.error(
                 f"[parameters] {name}",
-                f"has no value at t = {time:g}. Choose a time from {series.times[0]:g} to"
-                f" {series.times[-1]:g} with --time.",
+                f"has no value at t = {time:g}. Choose a time from {series.times[0]:g} {until}"
+                " with --time.",
             )
     return controls

@@ -43,6 +43,10 @@ def over_k(levers):
     return ocp.scan(levers, "k=0.5:8:log", points=3, wtp=3, **QUICK)
 
 
+def test_each_study_keeps_the_settings_for_further_solves(over_k):
+    assert {each.study.settings.starts for each in over_k.solved} == {QUICK["starts"]}
+
+
 def test_a_change_is_located(over_k):
     (change,) = over_k.changes
     assert (change.name, change.before, change.after) == ("k", "B", "A")

@@ -139,6 +139,7 @@ class Studies:
             tol=self.settings.tol,
             seconds=sum(each.seconds for each in solutions.values()),
             versions=versions(),
+            settings=self.settings,
         )
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ocp.cli import options, output, terminal
-from ocp.report.text import file_stems, number
+from ocp.report.text import number
 
 if TYPE_CHECKING:
     from ocp.analysis.budget.curve import BudgetCurve
@@ -25,11 +25,8 @@ def budget(
         typer.Option(metavar="N", help="Without --budget: how many, across the strategies' costs."),
     ] = 10,
     changes: options.Set = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Write here. Default: MODEL-budget, but not with --json."),
-    ] = None,
-    no_report: Annotated[bool, typer.Option("--no-report", help="Write no files.")] = False,
+    out: Annotated[Path | None, options.out_by_default("budget")] = None,
+    no_report: options.NoReport = False,
     cost: options.Cost = None,
     burden: options.Burden = None,
     gain: options.Gain = None,
@@ -48,8 +45,7 @@ def budget(
     from ocp.report.pages.budget import check_directory
     from ocp.report.summaries.budget_curve import budget_fields
 
-    if out is None and not (json or no_report):
-        out = Path(f"{file_stems([model.name])[0]}-budget")
+    out = output.chosen_directory(out, model.name, "budget", json or no_report)
     if out is not None:
         check_directory(out)
     with terminal.progress("Solving the budgets") as update:
@@ -75,10 +71,7 @@ def budget(
             terminal.warn(
                 f"Budget {number(each.budget, 6)} ({each.status}): {each.solution.message}"
             )
-    if json:
-        terminal.print_json({**budget_fields(curve), "report": report and str(report)})
-    elif report:
-        terminal.say(f"\nReport: {report}", style="bold", wrap=False)
+    output.conclude(report, budget_fields(curve) if json else None)
     if not curve.verified:
         raise typer.Exit(1)
 

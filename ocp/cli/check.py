@@ -77,15 +77,12 @@ def check(
             nlp_solver=nlp_solver.value,
             ipopt_options=settings or None,
         )
-    if not json:
-        _show(found)
-    elif found.schedule and found.schedule.beaten:
-        terminal.warn(beaten(found.schedule))
-    if out is not None:
-        written = output.write_files(page.document(found), out)
-        if not json:
-            terminal.say(f"\n{written}", wrap=False)
+    output.write_then_show(
+        out, lambda: page.document(found), None if json else lambda: _show(found)
+    )
     if json:
+        if found.schedule and found.schedule.beaten:
+            terminal.warn(beaten(found.schedule))
         terminal.print_json(check_fields(found))
     if found.faults:
         raise typer.Exit(1)
@@ -98,11 +95,11 @@ def _show(found: Check) -> None:
     if found.adjoints:
         from ocp.report.summaries.adjoint_mistakes import adjoint_audit_text
 
-        text = adjoint_audit_text(found.adjoints)
+        # Beside the methods, the audit shares the one verdict at the end.
+        text = adjoint_audit_text(found.adjoints, verdict=not found.methods)
+        terminal.say(f"\n{text}", wrap=False)
         if not found.methods:
-            terminal.say(f"\n{text}", wrap=False)
             return
-        terminal.say("\n" + text.rpartition("\n")[0], wrap=False)  # one verdict, at the end
     terminal.show(words.method_table(found))
     if (differences := words.difference_table(found)).rows:
         terminal.say("\nThe largest difference of each control from collocation's:")

@@ -29,13 +29,14 @@ def derive(
 
     from ocp.analysis.symbolic.derivation import derive as conditions
     from ocp.report.pages.derive import derivation_latex, derivation_text, document
+    from ocp.report.render.files import write
 
     derivation = conditions(model)
-    written = "" if out is None else output.write_files(document(derivation), out)
+    names = [] if out is None else write(document(derivation), out)
     if json:
         terminal.print_json(derivation.to_dict())
-    elif written:
-        terminal.say(written, wrap=False)
+    elif names:
+        terminal.say(output.written(names, out), wrap=False)
     else:
-        write = derivation_latex if form is Format.latex else derivation_text
-        print(write(derivation), end="")
+        text = derivation_latex if form is Format.latex else derivation_text
+        print(text(derivation), end="")

@@ -52,14 +52,12 @@ def fit(
         terminal.warn(caution)
     if out is not None and not result.draws:
         terminal.warn(about_draws(result))
-    if json:
-        terminal.print_json({**fields(result), "report": report and str(report)})
-    elif out is None:
+    output.conclude(report, fields(result) if json else None)
+    if not json and out is None:
         terminal.say(
             f"\nAdd --out DIR for the report, and for {SCENARIO} to use in other commands."
         )
-    else:
-        terminal.say(f"\nReport: {report}", style="bold", wrap=False)
+    elif not json and out is not None:
         terminal.say(f"The fitted model: {out / SCENARIO}", wrap=False)
     if not result.verified:
         raise typer.Exit(1)

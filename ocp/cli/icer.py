@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ocp.cli import options, output, terminal
+
+if TYPE_CHECKING:
+    from ocp.analysis.ranking.icer import Ranking
+    from ocp.report.document import Document
 
 
 def icer(
@@ -38,7 +41,6 @@ def icer(
 ) -> None:
     """Rank any table of strategy, cost and effect."""
     from ocp.analysis.ranking.icer_table import rank_table
-    from ocp.report.summaries import ranking as summary
 
     ranking = rank_table(
         table,
@@ -52,25 +54,25 @@ def icer(
     )
     for note in ranking.notes:
         terminal.warn(note)
-    written = ""
-    if out is not None:
-        from ocp.report.pages.icer import document
-
-        # The brackets of a column that was scaled no longer describe its numbers.
-        labels = {
-            role: each.heading if each.scale == 1 else re.sub(r" *[(\[].*?[)\]]", "", each.heading)
-            for role, each in ranking.columns.items()
-        }
-        label = f"{labels['burden']} averted" if burden is not None else labels["effect"]
-        written = output.write_files(document(ranking, label, labels["cost"]), out)
+    output.write_then_show(
+        out, lambda: _document(ranking), None if json else lambda: _show(ranking)
+    )
     if json:
         terminal.print_json(ranking)
-        return
-    for line in summary.columns_text(ranking):
+
+
+def _document(ranking: Ranking) -> Document:
+    from ocp.report.pages.icer import document  # slow to load, and only --out needs it
+
+    return document(ranking)
+
+
+def _show(ranking: Ranking) -> None:
+    from ocp.report.summaries import ranking as words
+
+    for line in words.columns_text(ranking):
         terminal.say(line)
-    terminal.show(summary.ranking_table(ranking).without(*summary.INCREMENTS))
-    terminal.show(summary.increments_table(ranking))
-    if choice := summary.recommendation(ranking):
+    terminal.show(words.ranking_table(ranking).without(*words.INCREMENTS))
+    terminal.show(words.increments_table(ranking))
+    if choice := words.recommendation(ranking):
         terminal.say(f"\n{choice}")
-    if written:
-        terminal.say(f"\n{written}", wrap=False)

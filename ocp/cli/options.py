@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -47,7 +47,7 @@ Set = Annotated[
     ),
 ]
 Out = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Write files here.")]
-NoReport = Annotated[bool, typer.Option("--no-report", help="Leave no files.")]
+NoReport = Annotated[bool, typer.Option("--no-report", help="Write no files.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Tol = Annotated[
     float,
@@ -136,6 +136,13 @@ IpoptOption = Annotated[
     list[str] | None,
     typer.Option("--ipopt-option", metavar="NAME=VALUE", help="An option for IPOPT. Repeatable."),
 ]
+
+
+def out_by_default(suffix: str) -> Any:
+    """--out, for a command that writes to MODEL-`suffix` without it."""
+    return typer.Option(
+        metavar="DIR", help=f"Write here. Default: MODEL-{suffix}, but not with --json."
+    )
 
 
 def assignments(option: str, texts: list[str] | None) -> dict[str, str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ from ocp.report.text import file_stems
 if TYPE_CHECKING:
     from ocp.analysis.robust.result import Robust
     from ocp.analysis.scan.result import Scan
+    from ocp.analysis.uncertainty.result import Uncertainty
     from ocp.problem.solution import Simulation, Solution
     from ocp.report.document import Document
 
@@ -24,7 +25,14 @@ def refuse_both(out: Path | None, no_report: bool) -> None:
         raise InputError("--out asks for files and --no-report for none. Leave one of them out.")
 
 
-def cache_directory() -> Path | None:
+def chosen_directory(out: Path | None, model: str, command: str, quiet: bool) -> Path | None:
+    """Without `out`, files go to MODEL-COMMAND, or nowhere if `quiet`."""
+    if out is not None or quiet:
+        return out
+    return Path(f"{file_stems([model])[0]}-{command}")
+
+
+def _cache_directory() -> Path | None:
     """The directory for the checkpoint of a run that has no output directory."""
     from ocp.report.render.directory import check_writable
 
@@ -63,11 +71,25 @@ def show_history(solution: Solution, title: str) -> None:
             terminal.say(sentence)
 
 
-def write_files(document: Document, out: Path) -> str:
-    """Write a document that has no page, and return a sentence that lists its files."""
-    from ocp.report.render.files import write
+def write_then_show(
+    out: Path | None, document: Callable[[], Document], show: Callable[[], None] | None
+) -> None:
+    """As `save_then_show`, for a command that ends by listing its files."""
+    names = []
+    try:
+        if out is not None:
+            from ocp.report.render.files import write
 
-    return f"Wrote {', '.join(write(document, out))} in {out}"
+            names = write(document(), out)
+    finally:
+        if show:
+            show()
+    if show and names:
+        terminal.say(f"\n{written(names, out)}", wrap=False)
+
+
+def written(names: Iterable[str], out: Path | None) -> str:
+    return f"Wrote {', '.join(names)} in {out}"
 
 
 def save_then_show(
@@ -90,6 +112,14 @@ def save_then_show(
             show()
 
 
+def conclude(report: Path | None, fields: Mapping[str, Any] | None) -> None:
+    """Print the JSON document if there are `fields` for it, and otherwise where the report is."""
+    if fields is not None:
+        terminal.print_json({**fields, "report": report and str(report)})
+    elif report:
+        terminal.say(f"\nReport: {report}", style="bold", wrap=False)
+
+
 @dataclass(frozen=True)
 class LongRun:
     """Where a command that can resume writes its files, and keeps its `checkpoint` meanwhile."""
@@ -99,29 +129,32 @@ class LongRun:
 
     @classmethod
     def begin(
-        cls, command: str, model: str, out: Path | None, quiet: bool, check: Callable[[Path], None]
+        cls, out: Path | None, check: Callable[[Path], None], saved: str = "solves"
     ) -> LongRun:
-        """Without `out`, files go to MODEL-COMMAND, or nowhere if `quiet`."""
-        if out is None and not quiet:
-            out = Path(f"{file_stems([model])[0]}-{command}")
+        """`check` refuses a directory that could not be written. `saved` names the tasks."""
         if out is not None:
             check(out)
-        checkpoint = cache_directory() if out is None else out / "saved-solves"
+        checkpoint = _cache_directory() if out is None else out / f"saved-{saved}"
         if checkpoint:
-            terminal.INTERRUPTION.advice = "Finished solves are saved: the same command resumes."
+            terminal.INTERRUPTION.advice = f"Finished {saved} are saved: the same command resumes."
         return cls(out, checkpoint)
 
     def finish(
-        self, result: Robust | Scan, jobs: int | None, shown: Mapping[str, Any] | Callable[[], None]
+        self,
+        result: Robust | Scan | Uncertainty,
+        jobs: int | None,
+        fields: Mapping[str, Any] | None,
+        show: Callable[[], None],
     ) -> None:
-        """Write the files, and print: `shown` is the JSON's fields, or a function that prints."""
-        show = shown if callable(shown) else None
-        report = save_then_show(self.out, lambda out, _: result.save(out, jobs=jobs), show)
-        if not callable(shown):
-            for note in shown["notes"]:
-                terminal.warn(note)
-            terminal.print_json({**shown, "report": report and str(report)})
-        elif report:
-            terminal.say(f"\nReport: {report}", style="bold", wrap=False)
-        if self.out is None and result.checkpoint:
-            result.checkpoint.unlink(missing_ok=True)
+        """Write the files. Then print the JSON if there are `fields`, and otherwise call `show`."""
+        report = save_then_show(
+            self.out, lambda out, _: result.save(out, jobs=jobs), None if fields else show
+        )
+        for note in fields["notes"] if fields else ():
+            terminal.warn(note)
+        conclude(report, fields)
+
+    def tidy(self, file: Path | None) -> None:
+        """Remove a finished run's checkpoint `file` from the cache. One in `out` stays."""
+        if self.out is None and file:
+            file.unlink(missing_ok=True)

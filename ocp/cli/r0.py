@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from ocp.analysis.objective_sensitivity import ObjectiveSensitivity
     from ocp.analysis.reproduction.r0 import Reproduction
     from ocp.model.model import Model
-    from ocp.report.document import TextTable
 
 
 def r0(
@@ -72,11 +71,8 @@ def r0(
     from ocp.analysis.reproduction.r0 import r0 as analyse
     from ocp.report.pages import r0 as page
 
-    checkpoint = None
-    if vary:
-        run = output.LongRun.begin("r0", model.name, out, quiet=True, check=page.check_directory)
-        checkpoint = run.checkpoint
-    elif out is not None:
+    run = output.LongRun.begin(out, page.check_directory) if vary else output.LongRun(out, None)
+    if not vary and out is not None:
         page.check_directory(out)
     long = bool(vary) or period is not None
     with terminal.progress("Finding R0") if long else nullcontext() as update:
@@ -89,10 +85,11 @@ def r0(
             points=points,
             jobs=jobs,
             scheduler=scheduler,
-            checkpoint=checkpoint,
+            checkpoint=run.checkpoint,
             progress=update,
         )
-    if not json:
+    early = not json and out is None  # with no files to write first, R0 need not wait for the solve
+    if early:
         _show(result)
     fields = result.to_dict()
     objective = None
@@ -101,16 +98,19 @@ def r0(
     solve = solve and model.objective is not None and model.horizon is not None
     if solve:
         objective = _optimum(model, tol, fields)
-    if objective is not None and not json:
-        _show_objective(model, objective)
-    if out is not None:
-        written = output.write_files(page.document(result, objective, fields), out)
-        if not json:
-            terminal.say(f"\n{written}", wrap=False)
+
+    def show() -> None:
+        if not early:
+            _show(result)
+        if objective is not None:
+            _show_objective(model, objective)
+
+    output.write_then_show(
+        out, lambda: page.document(result, objective, fields), None if json else show
+    )
     if json:
         terminal.print_json(fields)
-    if out is None and result.checkpoint:
-        result.checkpoint.unlink(missing_ok=True)
+    run.tidy(result.checkpoint)
     if solve and objective is None:
         raise typer.Exit(1)
 
@@ -164,13 +164,13 @@ def _show(result: Reproduction) -> None:
     for note in result.notes:
         terminal.say(f"\n{note}")
     terminal.heading("Equilibria")
-    _table(words.equilibrium_table(result))
+    terminal.print_table(words.equilibrium_table(result))
     for remark in words.equilibrium_remarks(result):
         terminal.say(remark)
     table = words.sensitivity_table(result)
     if table.rows:
         terminal.heading("Sensitivity of R0: its change in %, for a 1% rise in a parameter")
-        _table(table)
+        terminal.print_table(table)
         if len(table.rows) < len(result.sensitivity):
             terminal.say("Every other parameter has index 0.")
     if findings := thresholds.findings(result):
@@ -192,9 +192,4 @@ def _show_objective(model: Model, objective: ObjectiveSensitivity) -> None:
         terminal.heading(
             f"Sensitivity of the optimal objective, J = {number(objective.objective, 8)}"
         )
-        _table(table)
-
-
-def _table(table: TextTable) -> None:
-    if table.rows:
-        terminal.print_table(table.header, table.rows, align=table.align)
+        terminal.print_table(table)

@@ -22,10 +22,7 @@ def robust(
     ] = 100,
     seed: Annotated[int, typer.Option(metavar="S", help="The seed of the draws.")] = 0,
     changes: options.Set = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Write here. Default: MODEL-robust, but not with --json."),
-    ] = None,
+    out: Annotated[Path | None, options.out_by_default("robust")] = None,
     no_report: options.NoReport = False,
     tol: options.Tol = options.DEFAULT_TOL,
     starts: options.Starts = None,
@@ -49,7 +46,8 @@ def robust(
     from ocp.report.pages.robust import check_directory
     from ocp.report.summaries.robust_findings import robust_fields
 
-    run = output.LongRun.begin("robust", model.name, out, json or no_report, check_directory)
+    out = output.chosen_directory(out, model.name, "robust", json or no_report)
+    run = output.LongRun.begin(out, check_directory)
     with terminal.progress(f"Solving {samples} draws together, then testing") as update:
         try:
             result = analyse(
@@ -69,7 +67,10 @@ def robust(
         except SolveError as error:
             assert isinstance(error.solution, Robust)
             result = error.solution
-    run.finish(result, jobs, robust_fields(result) if json else lambda: _show(result, verbose))
+    run.finish(
+        result, jobs, robust_fields(result) if json else None, lambda: _show(result, verbose)
+    )
+    run.tidy(result.checkpoint)
     if result.status != "optimal":
         terminal.complain(f"{result.status}: {result.message}")
         raise typer.Exit(1)

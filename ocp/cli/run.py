@@ -17,13 +17,8 @@ if TYPE_CHECKING:
 def run(
     source: options.Source,
     changes: options.Set = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="DIR", help="Write here. Default: MODEL-results, but not with --json."
-        ),
-    ] = None,
-    no_report: Annotated[bool, typer.Option("--no-report", help="Write no files.")] = False,
+    out: Annotated[Path | None, options.out_by_default("results")] = None,
+    no_report: options.NoReport = False,
     no_sweep: Annotated[
         bool, typer.Option("--no-sweep", help="Skip the forward-backward sweeps.")
     ] = False,

@@ -29,10 +29,7 @@ def scan(
         typer.Option(metavar="N", help="Values along each range. Default: 9, or 5 for a map."),
     ] = None,
     changes: options.Set = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Write here. Default: MODEL-scan, but not with --json."),
-    ] = None,
+    out: Annotated[Path | None, options.out_by_default("scan")] = None,
     no_report: options.NoReport = False,
     cost: options.Cost = None,
     burden: options.Burden = None,
@@ -57,7 +54,8 @@ def scan(
     from ocp.report.pages.scan import check_directory
     from ocp.report.summaries.scan_data import scan_fields
 
-    run = output.LongRun.begin("scan", model.name, out, json or no_report, check_directory)
+    out = output.chosen_directory(out, model.name, "scan", json or no_report)
+    run = output.LongRun.begin(out, check_directory)
     with terminal.progress("Solving the studies") as update:
         result = analyse(
             model,
@@ -76,7 +74,8 @@ def scan(
             starts=starts,
             time_limit=time_limit,
         )
-    run.finish(result, jobs, scan_fields(result) if json else lambda: _show(result))
+    run.finish(result, jobs, scan_fields(result) if json else None, lambda: _show(result))
+    run.tidy(result.checkpoint)
     if not result.verified:
         raise typer.Exit(1)
 

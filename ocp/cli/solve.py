@@ -11,9 +11,7 @@ import typer
 from ocp.cli import options, output, terminal
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
-    from ocp.problem.solution import Simulation
+    from ocp.problem.solution import Simulation, Solution
 
 
 class Method(StrEnum):
@@ -44,8 +42,7 @@ def solve(
 
     from ocp.report.pages import solve as page
     from ocp.report.results import solution_fields
-    from ocp.report.summaries import solution as words
-    from ocp.report.summaries.search import round_status, search_findings
+    from ocp.report.summaries.search import round_status
     from ocp.solvers.solve import attempt
 
     if out is not None:
@@ -64,15 +61,10 @@ def solve(
             ipopt_options=settings or None,
             progress=lambda latest: update(round_status(next(rounds), latest)),
         )
-    if not json:
-        _show(solution, *search_findings(solution))
-        output.show_controls(solution)
-        if held := words.holding_cost(solution):
-            terminal.say(f"\n{held}")
-        terminal.show(words.evidence_list(solution))
-        if verbose:
-            output.show_history(solution, "The solver's rounds")
-    _finish(solution, solution_fields(solution), out, json)
+    show = None if json else lambda: _show_solution(solution, verbose)
+    output.write_then_show(out, lambda: page.document(solution), show)
+    if json:
+        terminal.print_json(solution_fields(solution))
     for warning in solution.warnings:
         terminal.warn(warning)
     if solution.status != "optimal":
@@ -94,18 +86,35 @@ def simulate(
     from ocp.problem.simulate import simulate as integrate
     from ocp.report.pages import solve as page
     from ocp.report.results import simulation_fields
-    from ocp.report.summaries.solution import state_table
 
     if out is not None:
         page.check_directory(out, page.SIMULATION)
     schedule = None if controls_file is None else read_schedule(model, controls_file)
     with terminal.progress("Simulating"):
         simulation = integrate(model, schedule)
-    if not json:
-        _show(simulation)
-        output.show_controls(simulation)
-        terminal.show(state_table(simulation))
-    _finish(simulation, simulation_fields(simulation), out, json)
+    show = None if json else lambda: _show_simulation(simulation)
+    output.write_then_show(out, lambda: page.document(simulation), show)
+    if json:
+        terminal.print_json(simulation_fields(simulation))
+
+
+def _show_solution(solution: Solution, verbose: bool) -> None:
+    from ocp.report.summaries.search import search_findings
+    from ocp.report.summaries.solution import evidence_list, holding_cost
+
+    _show(solution, *search_findings(solution))
+    if held := holding_cost(solution):
+        terminal.say(f"\n{held}")
+    terminal.show(evidence_list(solution))
+    if verbose:
+        output.show_history(solution, "The solver's rounds")
+
+
+def _show_simulation(simulation: Simulation) -> None:
+    from ocp.report.summaries.solution import state_table
+
+    _show(simulation)
+    terminal.show(state_table(simulation))
 
 
 def _show(result: Simulation, *findings: str) -> None:
@@ -116,14 +125,4 @@ def _show(result: Simulation, *findings: str) -> None:
         terminal.say(sentence)
     terminal.show(words.outcome_table(result))
     terminal.show(words.constraint_table({"": result}))
-
-
-def _finish(result: Simulation, fields: dict[str, object], out: Path | None, json: bool) -> None:
-    from ocp.report.pages.solve import document
-
-    if out is not None:
-        written = output.write_files(document(result), out)
-        if not json:
-            terminal.say(f"\n{written}", wrap=False)
-    if json:
-        terminal.print_json(fields)
+    output.show_controls(result)

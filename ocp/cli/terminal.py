@@ -8,10 +8,9 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
-from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 from ocp.report.text import json_text, printable
@@ -70,44 +69,32 @@ def print_json(document: object) -> None:
     print(json_text(document))
 
 
-def print_table(
-    header: Sequence[str] | None,
-    rows: Iterable[Sequence[str]],
-    *,
-    align: str = "",
-    bold: Iterable[int] = (),
-) -> None:
-    """Print a table. `align` has an l or an r for each column; `bold` lists rows to stress.
+def print_table(table: TextTable) -> None:
+    """Print a table, unless it is empty.
 
     Right-aligned columns hold numbers and are never cut. The others wrap to fit.
     """
     from rich import box
     from rich.table import Table as Grid
 
-    cells = [[printable(cell) for cell in row] for row in rows]
-    table = Grid(
-        box=box.SIMPLE_HEAD,
-        show_header=header is not None,
-        show_edge=False,
-        pad_edge=False,
-        padding=(0, 1, 0, 0),
-    )
-    titles = [printable(each) for each in header or [""] * max(map(len, cells), default=0)]
-    rights = [align[index : index + 1] == "r" for index in range(len(titles))]
+    if not table.rows:
+        return
+    titles, *rows = ([printable(cell) for cell in row] for row in (table.header, *table.rows))
+    rights = [side == "r" for side in table.align]
+    grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     console = _console()
-    widths = _widths([titles, *cells], rights, console.width)
+    widths = _widths([titles, *rows], rights, console.width)
     for title, right, width in zip(titles, rights, widths, strict=True):
-        table.add_column(
+        grid.add_column(
             title,
             justify="right" if right else "left",
             no_wrap=right,
             overflow="fold",
             max_width=width,
         )
-    stressed = set(bold)
-    for index, row in enumerate(cells):
-        table.add_row(*row, style="bold" if index in stressed else None)
-    console.print(table)
+    for index, row in enumerate(rows):
+        grid.add_row(*row, style="bold" if index in table.bold else None)
+    console.print(grid)
 
 
 def _widths(
@@ -120,14 +107,14 @@ def _widths(
     """
     from rich.cells import cell_len
 
-    columns = list(zip_longest(*rows, fillvalue=""))
+    columns = list(zip(*rows, strict=True))
     widths = [max(map(cell_len, column)) for column in columns]
     least = [
         width if unbroken else max(map(cell_len, " ".join(column).split()), default=0)
-        for column, width, unbroken in zip(columns, widths, whole, strict=False)
+        for column, width, unbroken in zip(columns, widths, whole, strict=True)
     ]
     room -= COLUMN_GAP * (len(whole) - 1)
-    if len(columns) != len(whole) or not sum(least) <= room < sum(widths):
+    if not sum(least) <= room < sum(widths):
         return [None] * len(whole)
     for _ in range(sum(widths) - room):
         spare = (index for index, width in enumerate(widths) if width > least[index])
@@ -136,10 +123,10 @@ def _widths(
 
 
 def show(table: TextTable) -> None:
-    """Print one of the report's tables after a blank line, unless it is empty."""
+    """Print a table after a blank line, unless it is empty."""
     if table.rows:
         say()
-        print_table(table.header, table.rows, align=table.align, bold=table.bold)
+        print_table(table)
 
 
 @contextmanager

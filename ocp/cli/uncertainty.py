@@ -21,13 +21,8 @@ def uncertainty(
     samples: Annotated[int, typer.Option(metavar="N", help="How many samples to draw.")] = 200,
     seed: Annotated[int, typer.Option(metavar="S", help="The seed of the draws.")] = 0,
     changes: options.Set = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="DIR", help="Write here. Default: MODEL-uncertainty, but not with --json."
-        ),
-    ] = None,
-    no_report: Annotated[bool, typer.Option("--no-report", help="Leave no files.")] = False,
+    out: Annotated[Path | None, options.out_by_default("uncertainty")] = None,
+    no_report: options.NoReport = False,
     cost: options.Cost = None,
     burden: options.Burden = None,
     gain: options.Gain = None,
@@ -51,14 +46,9 @@ def uncertainty(
     from ocp.report.pages.uncertainty import check_directory
     from ocp.report.summaries.sample_data import uncertainty_fields
 
-    if out is None and not (json or no_report):
-        stem = file_stems([model.name])[0].removesuffix("-uncertainty")
-        out = Path(f"{stem}-uncertainty")
-    if out is not None:
-        check_directory(out)
-    checkpoint = output.cache_directory() if out is None else out / "saved-samples"
-    if checkpoint:
-        terminal.INTERRUPTION.advice = "Finished samples are saved: the same command resumes."
+    name = file_stems([model.name])[0].removesuffix("-uncertainty")
+    out = output.chosen_directory(out, name, "uncertainty", json or no_report)
+    run = output.LongRun.begin(out, check_directory, "samples")
     with terminal.progress(f"Solving {samples} samples") as update:
         result = analyse(
             model,
@@ -66,7 +56,7 @@ def uncertainty(
             seed=seed,
             jobs=jobs,
             scheduler=scheduler,
-            checkpoint=checkpoint,
+            checkpoint=run.checkpoint,
             tol=tol,
             starts=starts,
             time_limit=time_limit,
@@ -76,18 +66,8 @@ def uncertainty(
             wtp=wtp,
             progress=update,
         )
-    report = output.save_then_show(
-        out, lambda out, _: result.save(out, jobs=jobs), None if json else lambda: _show(result)
-    )
-    if json:
-        fields = uncertainty_fields(result)
-        for note in fields["notes"]:
-            terminal.warn(note)
-        terminal.print_json({**fields, "report": report and str(report)})
-    elif report:
-        terminal.say(f"\nReport: {report}", style="bold", wrap=False)
-    if out is None and result.journal:
-        result.journal.unlink(missing_ok=True)
+    run.finish(result, jobs, uncertainty_fields(result) if json else None, lambda: _show(result))
+    run.tidy(result.journal)
     if not result.verified:
         raise typer.Exit(1)
 

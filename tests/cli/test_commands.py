@@ -305,6 +305,24 @@ def test_a_closed_pipe_ends_the_command_quietly(line):
         assert process.stderr.read() == b""
 
 
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("solve ramp.toml --starts 1", "solution.json"),
+        ("simulate ramp.toml", "simulation.json"),
+        ("check ramp.toml --starts 1 --sweep-steps 10", "check.json"),
+        ("r0 seir-sei --no-solve", "r0.json"),
+    ],
+)
+def test_a_closed_pipe_costs_no_files(cli, monkeypatch, line, name):
+    def closed(*_, **__):
+        raise SystemExit(1)  # as Rich does when the reader has gone
+
+    monkeypatch.setattr(terminal, "say", closed)
+    cli(f"{line} --out out", status=1)
+    assert json.loads(Path("out", name).read_text())
+
+
 @pytest.mark.parametrize("line", ["--help", "list", "run --help"])
 def test_quick_commands_load_no_numerical_library(line):
     code = (

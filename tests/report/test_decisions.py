@@ -5,6 +5,7 @@ import pytest
 
 import ocp
 from ocp.cli import terminal
+from ocp.report.document import TextTable
 from ocp.report.pages import budget
 from ocp.report.summaries import study_findings
 from ocp.report.summaries.decisions import decision_tables
@@ -196,7 +197,7 @@ def test_a_users_words_are_quoted_where_they_would_run_into_the_sentence():
 def test_the_terminal_wraps_between_words(capsys, monkeypatch, columns):
     monkeypatch.setenv("COLUMNS", str(columns))
     row = ["Seasonal chemoprevention", "a b c d e f g h i j k l m", "x y z w v u", "0.1234"]
-    terminal.print_table(["Pulse", "Who", "Note", "Amount"], [row], align="lllr")
+    terminal.print_table(TextTable(["Pulse", "Who", "Note", "Amount"], [row], "lllr"))
     printed = capsys.readouterr().out
     assert set(" ".join(row).split()) <= set(printed.split())
     assert max(map(len, printed.splitlines())) <= columns

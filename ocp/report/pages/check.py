@@ -31,7 +31,7 @@ def summary(check: Check) -> Document:
     if check.adjoints:
         from ocp.report.summaries.adjoint_mistakes import adjoint_audit_text  # loads SymPy
 
-        blocks.append(Verbatim(adjoint_audit_text(check.adjoints).rpartition("\n")[0]))
+        blocks.append(Verbatim(adjoint_audit_text(check.adjoints, verdict=False)))
     return Document(
         command=COMMAND,
         title=check.model.title or check.model.name,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from functools import partial
 
 from ocp.analysis.ranking.icer import Ranking
@@ -20,11 +21,17 @@ def summary(ranking: Ranking) -> Document:
     return Document(command=COMMAND, findings=findings, cautions=ranking.notes, sections=sections)
 
 
-def document(ranking: Ranking, effect: str, cost: str) -> Document:
-    """`effect` and `cost` label the axes of the plane."""
+def document(ranking: Ranking) -> Document:
+    """For a ranking that was read from a table, whose headings label the axes of the plane."""
+    # The brackets of a column that was scaled no longer describe its numbers.
+    labels = {
+        role: each.heading if each.scale == 1 else re.sub(r" *[(\[].*?[)\]]", "", each.heading)
+        for role, each in ranking.columns.items()
+    }
+    effect = f"{labels['burden']} averted" if "burden" in labels else labels["effect"]
     return Document(
         command=COMMAND,
-        sections=untitled(Chart("plane", partial(plot_plane, ranking, effect, cost))),
+        sections=untitled(Chart("plane", partial(plot_plane, ranking, effect, labels["cost"]))),
         files={
             "ranking.csv": csv_text(*ranking_data(ranking)),
             "ranking.tex": latex_table(ranking_table(ranking), "Cost-effectiveness ranking"),

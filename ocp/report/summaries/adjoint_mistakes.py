@@ -11,7 +11,7 @@ from ocp.report.typeset.line_breaks import broken
 MOST_NAMED = 12  # a campaign's rounds can run to hundreds
 
 
-def adjoint_audit_text(audit: AdjointAudit) -> str:
+def adjoint_audit_text(audit: AdjointAudit, *, verdict: bool = True) -> str:
     """Each wrong formula with its terms, then the verdict. Print it without wrapping."""
     lines = [*_part("Adjoint of", audit.adjoints), *_part("Control", audit.controls)]
     right = [n for table in (audit.adjoints, audit.controls) for n, m in table.items() if not m]
@@ -20,6 +20,8 @@ def adjoint_audit_text(audit: AdjointAudit) -> str:
     if audit.unchecked_controls:
         lines.append(f"Not checked: {some(audit.unchecked_controls, MOST_NAMED)}.")
     lines += audit.notes
+    if not verdict:
+        return "\n".join(lines)
     counts = [f"{len(audit.wrong_adjoints)} of {len(audit.adjoints)} adjoint equations"]
     if audit.controls:
         counts.append(f"{len(audit.wrong_controls)} of {len(audit.controls)} control formulas")

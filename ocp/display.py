@@ -1,4 +1,4 @@
-"""The door through which a result reaches its figure, files, tables and notebook view.
+"""How a result reaches its figure, files, tables and notebook view.
 
 The report imports the results, so these calls close the package's only import cycle. They import
 on first use, which also spares a program that only solves from loading Matplotlib.

@@ -91,7 +91,7 @@ def check(
 def _show(found: Check) -> None:
     from ocp.report.summaries import cross_check as words
 
-    terminal.say(found.model.title or found.model.name, style="bold")
+    terminal.say(found.model.title, style="bold")
     if found.adjoints:
         from ocp.report.summaries.adjoint_mistakes import adjoint_audit_text
 

@@ -157,7 +157,7 @@ def _show(result: Reproduction) -> None:
     from ocp.report.summaries import reproduction as words
     from ocp.report.summaries import thresholds
 
-    terminal.say(result.model.title or result.model.name, style="bold")
+    terminal.say(result.model.title, style="bold")
     terminal.say(words.headline(result))
     for line in words.formula_lines(result):
         terminal.say(line, wrap=False)

@@ -81,7 +81,7 @@ def _show(result: Robust, verbose: bool) -> None:
     from ocp.report.summaries import robust_findings as words
     from ocp.report.summaries.solution import constraint_table
 
-    terminal.say(result.model.title or result.model.name, style="bold")
+    terminal.say(result.model.title, style="bold")
     for sentence in (*words.findings(result), *words.cautions(result)):
         if sentence != result.message:  # which ends the output, as an error
             terminal.say(sentence)

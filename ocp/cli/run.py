@@ -90,7 +90,7 @@ def _show(study: Study, verbose: bool) -> None:
     from ocp.report.summaries.solution import constraint_table, holding_cost
     from ocp.report.summaries.study_tables import strategy_table
 
-    terminal.say(study.model.title or study.model.name, style="bold")
+    terminal.say(study.model.title, style="bold")
     terminal.show(strategy_table(study, brief=True))
     terminal.say()
     found = [*findings.findings(study), *fixed_efforts(study), *gains_from_varying(study)]

@@ -83,7 +83,7 @@ def scan(
 def _show(result: Scan) -> None:
     from ocp.report.summaries import scan_findings as words
 
-    terminal.say(result.model.title or result.model.name, style="bold")
+    terminal.say(result.model.title, style="bold")
     terminal.show(words.point_table(result))
     terminal.show(words.change_table(result).without("Between"))
     terminal.show(words.frontier_table(result).without("Between", "The frontier above"))

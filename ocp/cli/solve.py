@@ -120,7 +120,7 @@ def _show_simulation(simulation: Simulation) -> None:
 def _show(result: Simulation, *findings: str) -> None:
     from ocp.report.summaries import solution as words
 
-    terminal.say(result.model.title or result.model.name, style="bold")
+    terminal.say(result.model.title, style="bold")
     for sentence in (words.headline(result), *findings):
         terminal.say(sentence)
     terminal.show(words.outcome_table(result))

@@ -61,7 +61,7 @@ if TYPE_CHECKING:
 Saved: TypeAlias = Study | BudgetCurve | Uncertainty | Fit | Scan | Robust | Reproduction
 Plotted: TypeAlias = Saved | Simulation | Check | Ranking
 
-# So many are drawn in this process sooner than new workers can load the libraries and share them.
+# Up to this many are drawn in this process: new workers would lose more in loading the libraries.
 FEW_CHARTS = 5
 
 

@@ -201,3 +201,24 @@ def test_the_terminal_wraps_between_words(capsys, monkeypatch, columns):
     printed = capsys.readouterr().out
     assert set(" ".join(row).split()) <= set(printed.split())
     assert max(map(len, printed.splitlines())) <= columns
+
+
+def test_a_robust_schedule_s_timeline_has_the_calendar_s_dates():
+    model = ocp.loads("""
+time_unit = "day"
+start_date = 2024-01-01
+horizon = 31
+minimize = "final(x) + integral(u^2)"
+[parameters]
+k = 1
+[initial]
+x = 50
+[controls]
+u = "lever"
+[equations]
+x = "-k*u"
+[uncertainty]
+k = { distribution = "uniform", min = 1, max = 2 }
+""")
+    view = ocp.robust(model, samples=2, test_samples=0, starts=1, jobs=1)._repr_html_()
+    assert "<span>1 Jan 2024</span><span>1 Feb 2024</span>" in view

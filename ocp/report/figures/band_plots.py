@@ -11,9 +11,10 @@ from ocp.analysis.uncertainty.sample import SHARES
 from ocp.problem.solution import usable
 from ocp.report.figures import style
 from ocp.report.figures.canvas import panels
+from ocp.report.figures.marks import drawing_times
 from ocp.report.figures.style import INK, line_style, styled, wrapped
-from ocp.report.figures.trajectories import MOST_PANELS, drawing_times
-from ocp.report.summaries.labels import described, with_unit
+from ocp.report.figures.trajectories import MOST_PANELS
+from ocp.report.summaries.labels import titled, with_unit
 from ocp.report.summaries.sample_findings import featured
 
 if TYPE_CHECKING:
@@ -40,8 +41,7 @@ def plot_bands(result: Uncertainty) -> Figure:
             _draw_band(panel, result, each, control, colour, end)
             timed.append(panel)
         width = 20 if len(pairs) > 2 else 44
-        what = ": ".join(filter(None, [control, described(model, control)]))
-        title = f"{wrapped(each.name, width, 1)}\n{wrapped(what, width + 2, 1)}"
+        title = f"{wrapped(each.name, width, 1)}\n{wrapped(titled(model, control), width + 2, 1)}"
         panel.set_title(title, size=7.5)
         panel.set_ylabel(wrapped(with_unit(control, model, control), 20), size=7.5)
         panel.locator_params(axis="y", nbins=3)

@@ -16,10 +16,10 @@ from ocp.report.figures.style import COLOURS, GREY, INK, styled, wrapped
 from ocp.report.figures.trajectories import MOST_PANELS
 from ocp.report.summaries.labels import (
     as_written,
-    described,
     effect_name,
     in_time,
     marked,
+    titled,
     unit,
     with_unit,
 )
@@ -87,8 +87,7 @@ def plot_curve(curve: BudgetCurve) -> Figure:
             f"{marked(wrapped(each.name, 20, 1), study.solutions[each.name])}  [{row + 1}]"
             for row, each in enumerate(shown)
         ]
-        bars.set_yticks(range(len(shown)), names)
-        bars.set_ylim(max(len(shown), 6) - 0.4, -0.6)
+        style.label_rows(bars, names, least=6)
         bars.margins(x=0.3)
         bars.locator_params(axis="x", nbins=2)
         bars.set_xlabel(wrapped(with_unit("Forgone", curve.model, basis.outcome), 22))
@@ -189,7 +188,7 @@ def plot_controls(curve: BudgetCurve) -> Figure:
         if name in timed:
             panel.set_xlim(0, max(each.solution.horizon for each in solved))
         panel.set_xlabel(style.time_axis(model, panel) if name in timed else label)
-        title = ": ".join(filter(None, [name, described(model, name)]))
+        title = titled(model, name)
         panel.set_title(wrapped(title, 26 if len(names) in (3, 5) or len(names) > 5 else 42))
         panel.set_ylabel(wrapped(unit(model, name), 26))
     return figure

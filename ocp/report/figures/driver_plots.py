@@ -10,7 +10,7 @@ import numpy as np
 from ocp.analysis.uncertainty.result import Uncertainty
 from ocp.analysis.uncertainty.statistics import Correlation
 from ocp.report.figures.canvas import panels
-from ocp.report.figures.style import COLOURS, GREY, INK, legend_below, styled, wrapped
+from ocp.report.figures.style import COLOURS, GREY, INK, label_rows, legend_below, styled, wrapped
 from ocp.report.figures.uncertainty_plots import MOST_ROWS
 from ocp.report.summaries.labels import with_unit
 from ocp.report.summaries.sample_drivers import SIGNIFICANT, STANDARD_ERRORS, by_worth
@@ -32,8 +32,7 @@ def _strongest_first(quantities: Collection[Mapping[str, Correlation]]) -> list[
 
 
 def _name_rows(axes: Axes, names: Sequence[str]) -> None:
-    axes.set_yticks(range(len(names)), [wrapped(name, 22, 1) for name in names])
-    axes.set_ylim(len(names) - 0.4, -0.6)
+    label_rows(axes, [wrapped(name, 22, 1) for name in names])
 
 
 def _draw_correlations(axes: Axes, found: Sequence[Correlation]) -> None:
@@ -68,8 +67,8 @@ def plot_evppi(result: Uncertainty) -> Figure:
     values, errors = np.array([(worth[n].value, STANDARD_ERRORS * worth[n].se) for n in names]).T
     figure, (axes,) = panels(height=ROW_INCHES * len(names), extra=1.1)
     axes.barh(range(len(names)), values, height=0.6, color=COLOURS[0])
-    reach = [np.minimum(errors, values), errors]
-    axes.errorbar(values, range(len(names)), xerr=reach, fmt="none", color=INK, linewidth=0.8)
+    whiskers = [np.minimum(errors, values), errors]
+    axes.errorbar(values, range(len(names)), xerr=whiskers, fmt="none", color=INK, linewidth=0.8)
     look = {"color": GREY, "linestyle": "--", "linewidth": 0.9}
     axes.axvline(point.evpi, **look)  # type: ignore[arg-type]
     axes.set_xlim(0, None)

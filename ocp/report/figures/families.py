@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
 
 from ocp.model.model import Model
-from ocp.report.figures.style import COLOURS, DASHES, INK, line_style
-from ocp.report.summaries.labels import described, subscripts
-
-Looks: TypeAlias = dict[str, dict[str, Any]]
+from ocp.report.figures.style import COLOURS, DASHES, INK, Looks, line_style
+from ocp.report.summaries.labels import subscripts, titled
 
 THIN = 0.7  # points: the width of lines that have one colour between them
 MOST_KEYS = 24  # a longer legend would crowd the panels out
@@ -19,10 +16,8 @@ def family_title(model: Model, heading: str, names: Sequence[str]) -> str:
     """The title of a panel that shows `names`: one name, or members of the family `heading`."""
     family = model.grouping.family_of(names[0])
     if len(names) == 1 or family is None:
-        heading, label = names[0], described(model, names[0])
-    else:
-        label = family.label
-    return f"{heading}: {label}" if label else heading
+        return titled(model, names[0])
+    return f"{heading}: {family.label}" if family.label else heading
 
 
 def member_looks(model: Model, panels: Iterable[Sequence[str]]) -> tuple[Looks, Looks]:

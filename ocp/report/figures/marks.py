@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 BOUND: dict[str, Any] = {"color": "#c4c4c4", "linewidth": 3.2, "solid_capstyle": "butt"}
-# In points: from one stem to the next at the same time, the most for them all, and a stem's head.
-STEM_GAP, STEMS_WIDTH, HEAD = 2.4, 11.0, 2.2
+STEM_GAP = 2.4  # points between stems at the same time
+STEMS_WIDTH = 11.0  # points that the stems at one time may take up together
+HEAD = 2.2  # points across the dot at a stem's top
 
 
 def drawing_times(simulation: Simulation) -> Array:

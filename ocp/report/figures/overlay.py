@@ -15,7 +15,7 @@ from ocp.report.figures import marks, style
 from ocp.report.figures.canvas import panels
 from ocp.report.figures.trajectories import MOST_PANELS
 from ocp.report.summaries.cross_check import LABELS
-from ocp.report.summaries.labels import described, in_time
+from ocp.report.summaries.labels import in_time, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,12 +104,11 @@ def overlay(check: Check) -> Figure:
             legend["violates Pontryagin's conditions"] = panel.axvspan(
                 span.start, span.end, **SHADE
             )
-        about = described(model, name)
-        panel.set_title(style.wrapped(f"{name}: {about}" if about else name, width), size=8)
+        panel.set_title(style.wrapped(titled(model, name), width), size=8)
         panel.set_xlim(0, max(times[-1] for times, _ in drawn.values()))
         panel.set_xlabel(style.time_axis(model, panel))
         style.flatten_noise(panel)
-    title = style.wrapped(model.title or model.name, 70, 1)
+    title = style.wrapped(model.title, 70, 1)
     figure.suptitle(f"{title} (check: {check.verdict})")
     figure.legend(list(legend.values()), list(legend), loc="outside lower center", ncols=4)
     return figure

@@ -7,9 +7,9 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ocp.analysis.ranking.icer import Rank, Ranking
+from ocp.numerics.arrays import Array
 from ocp.report.figures import style
 from ocp.report.figures.canvas import new_figure
 from ocp.report.figures.style import COLOURS, GREY, INK, styled, wrapped
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-Array = NDArray[np.float64]
 Label = list[tuple[str, bool]]  # each row's text, and whether it is on the frontier
 
 MARKS: dict[str, dict[str, Any]] = {
@@ -32,7 +31,7 @@ CROWDED = 0.06  # points nearer than this share of a panel have no room for thei
 COINCIDENT = 0.008  # and nearer than this, their marks overlap and share one label
 ZOOM = 3  # the least magnification that is worth a close-up
 MOST_LABELS = 32  # in a fuller panel only the frontier is named
-FONT, LEADING = 7.0, 8.6  # points
+FONT_SIZE, LEADING = 7.0, 8.6  # points
 GAPS = (5, 9, 16, 26, 40)  # points, from a mark to its label
 DIRECTIONS = (0, 180, 90, 270, 45, 135, 315, 225)  # degrees, the most readable first
 
@@ -109,11 +108,11 @@ def _coordinates(points: Sequence[Rank]) -> Array:
     return np.array([(p.effect, p.cost) for p in points], dtype=float)
 
 
-def _groups(points: Sequence[Rank], spots: Array, reach: float) -> list[list[Rank]]:
-    """The points that chain together in steps shorter than `reach`."""
+def _groups(points: Sequence[Rank], spots: Array, step: float) -> list[list[Rank]]:
+    """The points that chain together in steps shorter than `step`."""
     labels = np.arange(len(points))
     for spot in spots:
-        near = labels[np.hypot(*(spots - spot).T) < reach]
+        near = labels[np.hypot(*(spots - spot).T) < step]
         labels[np.isin(labels, near)] = near.min()
     return [
         [points[int(i)] for i in np.flatnonzero(labels == label)] for label in np.unique(labels)
@@ -219,10 +218,10 @@ def _label(
     # A row for each place that a label may take: its gap in points, and its direction.
     gaps, degrees = np.array(list(product(GAPS, DIRECTIONS))).T
     ways = np.column_stack([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
-    for rows, middle, reach in sorted(labels, key=lambda label: not label[0][0][1]):
+    for rows, middle, extent in sorted(labels, key=lambda label: not label[0][0][1]):
         letters = max(len(text) * (0.76 if stressed else 0.68) for text, stressed in rows)
-        half = np.array([FONT * letters, LEADING * len(rows)]) / 2
-        spots = middle + np.round(ways) * reach
+        half = np.array([FONT_SIZE * letters, LEADING * len(rows)]) / 2
+        spots = middle + np.round(ways) * extent
         centres = spots + gaps[:, None] * ways + np.round(ways) * half
         near, far = centres[:, None] - half, centres[:, None] + half
         overlap = np.minimum(far, taken[:, 2:]) - np.maximum(near, taken[:, :2])
@@ -230,7 +229,7 @@ def _label(
         outside = (np.maximum(-near, 0) + np.maximum(far - size, 0)).sum(axis=(1, 2))
         crossed = ((near < line) & (line < far)).all(axis=2).any(axis=1)
         # A label as near to another mark as to its own would be misread without a line to it.
-        rivals = marks[np.any(np.abs(marks - middle) > reach + 7, axis=1)]
+        rivals = marks[np.any(np.abs(marks - middle) > extent + 7, axis=1)]
         distances = np.linalg.norm(np.clip(rivals, near, far) - rivals, axis=2)
         misread = (distances < gaps[:, None] + 2).any(axis=1)
         best = np.argmin(3 * covered + 40 * outside + 25 * crossed + 12 * misread + gaps)
@@ -242,7 +241,7 @@ def _label(
                 (centre[0] - side * half[0]) / size[0],
                 (centre[1] + half[1] - (index + 0.5) * LEADING) / size[1],
                 text,
-                size=FONT,
+                size=FONT_SIZE,
                 color=COLOURS[0] if stressed else axes.xaxis.label.get_color(),
                 weight="bold" if stressed else "normal",
                 ha=("right", "center", "left")[side + 1],

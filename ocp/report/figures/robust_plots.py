@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +12,9 @@ from ocp.analysis.robust.result import Robust
 from ocp.problem.solution import Simulation, usable
 from ocp.report.figures import style
 from ocp.report.figures.canvas import panels
+from ocp.report.figures.marks import drawing_times
 from ocp.report.figures.style import COLOURS, INK, styled, wrapped
-from ocp.report.figures.trajectories import MOST_PANELS, drawing_times, plot_trajectories
+from ocp.report.figures.trajectories import MOST_PANELS, columns_for, label_time, plot_trajectories
 from ocp.report.summaries.labels import unit
 from ocp.report.summaries.robust_findings import performances
 
@@ -41,7 +41,7 @@ def plot_draws(result: Robust) -> Figure:
     """Each state under the robust schedule, with a line for each draw."""
     model = result.model
     names = list(model.equations)[:MOST_PANELS]
-    columns = 4 if len(names) in (7, 8) or len(names) > 9 else 3
+    columns = columns_for(len(names))
     figure, axes = panels(len(names), columns=columns, height=1.75 if len(names) > 2 else 2.4)
     looks: dict[str, dict[str, Any]] = {
         "a draw": {"color": COLOURS[0], "linewidth": 0.5, "alpha": 0.6},
@@ -57,9 +57,7 @@ def plot_draws(result: Robust) -> Figure:
         panel.set_ylabel(wrapped(unit(model, name), 26), size=7.5)
         panel.set_xmargin(0.02)
         panel.locator_params(nbins=4)
-    label = style.time_axis(model, *axes)
-    for lowest in axes[-math.ceil(len(axes) / math.ceil(len(axes) / columns)) :]:
-        lowest.set_xlabel(label)
+    label_time(axes, model)
     style.legend_below(figure, looks)
     return figure
 

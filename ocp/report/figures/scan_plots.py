@@ -14,7 +14,7 @@ from ocp.report.figures.canvas import new_figure, panels
 from ocp.report.figures.regions import regions
 from ocp.report.figures.style import COLOURS, GREY, INK, styled, wrapped
 from ocp.report.summaries import scan_findings as words
-from ocp.report.summaries.labels import described, with_unit
+from ocp.report.summaries.labels import titled, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +71,7 @@ def _label(name: str) -> str:
 def _axis(axes: Axes, which: str, scan: Scan, span: Range) -> None:
     from matplotlib.ticker import AutoLocator, LogLocator
 
-    text = ": ".join(filter(None, [span.name, described(scan.model, span.name)]))
+    text = titled(scan.model, span.name)
     if span.log:
         style.log_axis(axes, which)
         if (ratio := span.high / span.low) < 1e3:  # too few powers of ten to mark the axis
@@ -126,8 +126,7 @@ def _draw_rows(axes: Axes, scan: Scan, rows: list[str]) -> None:
         heights = [rows.index(name) for name in point.frontier if name in rows]
         xs = [point.values[span.name]] * len(heights)
         axes.plot(xs, heights, "o", color=INK, markersize=2.6, clip_on=False)
-    axes.set_yticks(range(len(rows)), [wrapped(name, 22, 1) for name in rows])
-    axes.set_ylim(max(len(rows), 1) - 0.4, -0.6)
+    style.label_rows(axes, [wrapped(name, 22, 1) for name in rows])
     axes.set_title(
         f"Bars: the {words.choice_name(scan)}" + ". Dots: on the frontier" * bool(scan.basis)
     )

@@ -10,9 +10,9 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ocp.report.summaries.labels import described
 from ocp.report.text import number, printable
@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
     from ocp.model.model import Model
+
+# Matplotlib's properties of a line, by name or by label in a legend.
+Looks: TypeAlias = dict[str, dict[str, Any]]
 
 # Okabe and Ito's colours, which stay distinct under colour blindness. Their yellow is too faint.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -115,6 +118,12 @@ def time_axis(model: Model, *panels: Axes) -> str:
             mark_dates(axes, model.calendar)
         return "Date"
     return wrapped(f"Time ({model.time_unit})" if model.time_unit else "Time", 60, 1)
+
+
+def label_rows(axes: Axes, labels: Sequence[str], least: int = 1) -> None:
+    """Name the rows 0, 1, ... from the top down, and leave room for at least `least` of them."""
+    axes.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False)
+    axes.set_ylim(max(len(labels), least) - 0.4, -0.6)
 
 
 def flatten_noise(axes: Axes) -> None:

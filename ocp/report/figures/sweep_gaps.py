@@ -38,8 +38,8 @@ def plot_sweep_gaps(gaps: Mapping[str, tuple[float | str, float | str]], tol: fl
     axes.axvline(tol, **looks["tolerance"])
     style.log_axis(axes, "x")
     axes.set_xlim(max(min(tol, *numbers), floor) / 10, max(tol, *numbers) * 10)
-    axes.set_yticks(range(len(gaps)), [wrapped(name, 24, 1) for name in gaps])
-    axes.set(ylim=(len(gaps) - 0.4, -0.6), xlabel="Relative gap to collocation's objective")
+    style.label_rows(axes, [wrapped(name, 24, 1) for name in gaps])
+    axes.set_xlabel("Relative gap to collocation's objective")
     axes.grid(visible=True, axis="y")
     legend_below(figure, looks)
     return figure

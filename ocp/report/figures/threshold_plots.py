@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ocp.numerics.arrays import Array
 from ocp.report.figures import style
 from ocp.report.figures.canvas import panels
-from ocp.report.figures.style import COLOURS, GREY, INK, legend_below, styled, wrapped
-from ocp.report.summaries.labels import described, with_unit
+from ocp.report.figures.style import COLOURS, GREY, INK, Looks, legend_below, styled, wrapped
+from ocp.report.summaries.labels import titled, with_unit
 from ocp.report.summaries.thresholds import infected_states, is_bistable
 from ocp.report.text import number
 
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ocp.analysis.reproduction.result import Reproduction
-
-Looks: TypeAlias = dict[str, dict[str, Any]]
 
 MOST_STATES = 5  # panels beside that of R0, and curves through a season
 WIDE = 30  # R0 that spans more than this factor gets contours at ratios, not at steps
@@ -37,8 +35,7 @@ GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.7, "linestyle": ":"}
 
 
 def _label(result: Reproduction, name: str, width: int) -> str:
-    words = ": ".join(filter(None, [name, described(result.model, name)]))
-    return wrapped(with_unit(words, result.model, name), width)
+    return wrapped(with_unit(titled(result.model, name), result.model, name), width)
 
 
 def _present(result: Reproduction, index: int) -> float:
@@ -92,18 +89,18 @@ def draw_branches(
     values, numbers = _curve(result)
     name = result.varied[0].name
     importing = [each.values[name] for each in result.points if not each.disease_free]
-    resting = ~np.isin(values, importing) & any(each.disease_free for each in result.points)
+    disease_free = ~np.isin(values, importing) & any(each.disease_free for each in result.points)
     for stability, side in (("stable", numbers <= 1), ("unstable", numbers >= 1)):
-        if (side & resting).sum() > 1:
-            line(stability, values, np.where(side & resting, 0, np.nan), STABILITY[stability])
+        if (side & disease_free).sum() > 1:
+            line(stability, values, np.where(side & disease_free, 0, np.nan), STABILITY[stability])
     for branch in result.branches:
         line(branch.stability, branch.values, branch.states[state], STABILITY[branch.stability])
-    tied = [
+    neutral = [
         (p.values[name], e) for p in result.points for e in p.endemic if e.stability == "neutral"
     ]
-    if tied:
+    if neutral:
         look = {**DOT, "color": GREY, "marker": "."}
-        line("neutral", [v for v, _ in tied], [e.states[state] for _, e in tied], look)
+        line("neutral", [v for v, _ in neutral], [e.states[state] for _, e in neutral], look)
     for each in result.bifurcations:
         look = {**DOT, "marker": MARKS[each.kind], "markerfacecolor": "white"}
         line(each.kind.replace("hopf", "Hopf"), [each.value], [each.states[state]], look)

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ocp.analysis.ranking.study import NO_CONTROL
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
 from ocp.problem.solution import Simulation, Solution, usable
 from ocp.report.figures import marks, style
 from ocp.report.figures.canvas import panels
 from ocp.report.figures.families import THIN, family_title, member_looks
-from ocp.report.figures.marks import drawing_times as drawing_times
 from ocp.report.figures.style import line_style, styled, wrapped
 from ocp.report.summaries.labels import in_time, unit, with_unit
 from ocp.report.text import number
@@ -81,7 +81,7 @@ def plot_trajectories(
     looks = _looks(simulations)
     legend = keys or (looks if any(simulations) else {})
     legend = legend | marks.bound_key(model, (name for each in shown.values() for name in each))
-    columns = 4 if len(shown) in (7, 8) or len(shown) > 9 else 3
+    columns = columns_for(len(shown))
     figure, axes = panels(
         len(shown),
         columns=columns,
@@ -177,11 +177,16 @@ def plot_controls(solutions: Mapping[str, Solution]) -> Figure:
         key = style.legend_label(model, name)
         if others:
             key = wrapped(family_title(model, heading, (name, *others)), 40, 1)
-        keys[key if alike else with_unit(f"{key}, peak {peaks[name]:.3g}", model, name)] = looks[
-            name
-        ]
+        if not alike:
+            key = with_unit(f"{key}, peak {peaks[name]:.3g}", model, name)
+        keys[key] = looks[name]
     style.legend_below(figure, (member_keys or keys) | marks.bound_key(model, used * alike))
     return figure
+
+
+def columns_for(count: int) -> int:
+    """Three panels to a row, or four if that saves a row."""
+    return 4 if count in (7, 8) or count > 9 else 3
 
 
 def _range(model: Model, name: str) -> tuple[float, float]:
@@ -190,10 +195,12 @@ def _range(model: Model, name: str) -> tuple[float, float]:
 
 
 def _looks(simulations: Mapping[str, Simulation]) -> dict[str, dict[str, Any]]:
-    """No control is grey, wherever it is drawn beside others."""
+    """The strategy with no control is always grey."""
     idle = {"color": style.GREY, "linewidth": 2.2, "alpha": 0.7}
     count = iter(range(len(simulations)))
-    return {label: idle if label == "none" else line_style(next(count)) for label in simulations}
+    return {
+        label: idle if label == NO_CONTROL else line_style(next(count)) for label in simulations
+    }
 
 
 def _fit_magnitudes(axes: Axes, curves: Sequence[Array]) -> bool:
@@ -211,6 +218,7 @@ def _fit_magnitudes(axes: Axes, curves: Sequence[Array]) -> bool:
 
 
 def label_time(axes: Sequence[Axes], model: Model) -> None:
+    """Mark every time axis, and label that of the lowest panel in each column."""
     spec = axes[0].get_subplotspec()
     columns = spec.get_gridspec().ncols if spec else 1
     label = style.time_axis(model, *axes)

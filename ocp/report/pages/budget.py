@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from ocp.analysis.budget.curve import BudgetCurve
 from ocp.errors import OcpError
-from ocp.report.document import Block, Chart, Details, Document, Section, aside, untitled
+from ocp.report.document import Block, Details, Document, Section, aside, untitled
 from ocp.report.figures.budget_plots import plot_controls, plot_curve, plot_prices
-from ocp.report.pages.shared import analysis_document, analysis_names, chart_stem
+from ocp.report.pages.shared import analysis_document, analysis_names, chart_section
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import Directory
 from ocp.report.summaries import budget_curve as words
@@ -33,7 +33,7 @@ def check_directory(directory: Directory) -> None:
 def summary(curve: BudgetCurve) -> Document:
     return Document(
         command=COMMAND,
-        title=curve.model.title or curve.model.name,
+        title=curve.model.title,
         findings=words.findings(curve),
         cautions=words.cautions(curve),
         sections=untitled(words.budget_table(curve), words.shortfall_table(curve)),
@@ -69,17 +69,12 @@ def _any_solved(curve: BudgetCurve) -> bool:
 
 
 def _sections(curve: BudgetCurve) -> list[Section]:
-    def section(
-        anchor: str, title: str, plot: Callable[[BudgetCurve], Figure], caption: str, *rest: Block
-    ) -> Section:
-        chart = Chart(chart_stem(COMMAND, anchor), partial(plot, curve), title, caption)
-        return Section(anchor, title, [chart, *rest] if _any_solved(curve) else rest)
-
+    section = partial(chart_section, COMMAND)
     outcome, shortfalls = curve.basis.outcome, words.shortfall_table(curve)
     comparison = section(
         "curve",
         "What each strategy leaves on the table",
-        plot_curve,
+        partial(plot_curve, curve),
         "Left: each dot on the curve is a verified optimum, and the line between dots is only "
         "a guide. Right: each strategy's distance from the curve, at its own cost.",
         shortfalls,
@@ -94,7 +89,7 @@ def _sections(curve: BudgetCurve) -> list[Section]:
     prices = section(
         "prices",
         "What each budget buys",
-        plot_prices,
+        partial(plot_prices, curve),
         "The cost of one more unit of effect. A little more budget pays where this is below "
         "the willingness to pay.",
         words.budget_table(curve),
@@ -106,14 +101,17 @@ def _sections(curve: BudgetCurve) -> list[Section]:
     controls = section(
         "controls",
         "The controls",
-        plot_controls,
+        partial(plot_controls, curve),
         "The optimal controls under each verified budget that is spent in full. With money to "
         "spare many schedules may do equally well, so one is drawn only if no budget binds."
         + " A stem is the size of a pulse. Those at one time stand side by side."
         * bool(curve.model.grouping.pulsed),
     )
-    sections = [prices, controls, _decisions(curve), _evidence(curve)]
-    return [comparison, *sections] if shortfalls.rows or _any_solved(curve) else sections
+    sections = [comparison, prices, controls]
+    if not _any_solved(curve):  # there is nothing to draw
+        sections = [replace(each, blocks=each.blocks[1:]) for each in sections]
+        sections = sections if shortfalls.rows else sections[1:]
+    return [*sections, _decisions(curve), _evidence(curve)]
 
 
 def _decisions(curve: BudgetCurve) -> Section:

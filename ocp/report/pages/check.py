@@ -34,7 +34,7 @@ def summary(check: Check) -> Document:
         blocks.append(Verbatim(adjoint_audit_text(check.adjoints, verdict=False)))
     return Document(
         command=COMMAND,
-        title=check.model.title or check.model.name,
+        title=check.model.title,
         findings=[words.verdict(check)],
         cautions=cautions,
         sections=untitled(*blocks, *map(aside, notes)),

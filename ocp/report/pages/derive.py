@@ -76,7 +76,7 @@ def _conditions(derivation: Derivation) -> Document:
     listing = Listing(derivation)
     return Document(
         command="derive",
-        title=f"Necessary conditions: {derivation.model.title or derivation.model.name}",
+        title=f"Necessary conditions: {derivation.model.title}",
         sections=sections(listing),
         notation=_notation(listing),
     )

@@ -11,9 +11,9 @@ import ocp
 from ocp.analysis.fitting.bands import bands
 from ocp.analysis.fitting.result import Fit
 from ocp.expr.parser import to_text
-from ocp.report.document import Chart, Document, Section, TextTable, aside, paragraph, untitled
+from ocp.report.document import Document, Section, TextTable, aside, paragraph, untitled
 from ocp.report.figures import fit_plots
-from ocp.report.pages.shared import analysis_names, chart_stem, subtitle
+from ocp.report.pages.shared import analysis_names, chart_section, subtitle
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import Directory, table_files
 from ocp.report.results import FORMAT_VERSION
@@ -75,11 +75,7 @@ def _estimates(fit: Fit, table: TextTable) -> Section:
 
 
 def _charts(fit: Fit) -> list[Section]:
-    def section(anchor: str, title: str, draw: partial[Any], caption: str, *rest: Any) -> Section:
-        return Section(
-            anchor, title, [Chart(chart_stem(COMMAND, anchor), draw, title, caption), *rest]
-        )
-
+    section = partial(chart_section, COMMAND)
     return [
         section(
             "data",

@@ -35,12 +35,12 @@ from ocp.report.render.files import Directory, chart_names
 from ocp.report.summaries import thresholds
 from ocp.report.summaries.labels import described
 from ocp.report.summaries.reproduction import (
-    by_size,
     equilibria_data,
     equilibrium_remarks,
     equilibrium_table,
     headline,
     held_controls,
+    moving,
     objective_notes,
     objective_table,
     sensitivity_data,
@@ -72,7 +72,7 @@ def check_directory(directory: Directory) -> None:
 def summary(result: Reproduction) -> Document:
     return Document(
         command=COMMAND,
-        title=result.model.title or result.model.name,
+        title=result.model.title,
         findings=thresholds.findings(result),
         sections=[*untitled(*_blocks(result)), *_threshold_sections(result)],
         notation=Notation(result.model),
@@ -103,7 +103,7 @@ def draw_main(axes: Axes, result: Reproduction) -> None:
 
 def _indices_of(result: Reproduction) -> tuple[Model, Mapping[str, float], str]:
     """What the chart of R0's sensitivity is drawn from."""
-    if not any(index and math.isfinite(index) for index in result.sensitivity.values()):
+    if not moving(result.sensitivity):
         raise OcpError("R0 has no sensitivity indices here, so there is nothing to draw.")
     return result.model, result.sensitivity, _subject(result)
 
@@ -156,7 +156,7 @@ def document(
 
 
 def _bars(stem: str, model: Model, indices: Mapping[str, float], subject: str) -> list[Block]:
-    if not any(index and math.isfinite(index) for index in indices.values()):
+    if not moving(indices):
         return []
     return [
         Chart(stem, partial(plot_indices, model, indices, subject), f"Sensitivity of {subject}")
@@ -240,7 +240,7 @@ def _numbers(found: Reproduction) -> Iterator[Block]:
 
 def _columns(found: Reproduction) -> Iterator[list[Block]]:
     indices = found.sensitivity
-    names = [name for name in by_size(indices) if math.isfinite(indices[name])][:MOST_INDICES]
+    names = moving(indices)[:MOST_INDICES]
     if names:
         rows = [(name, described(found.model, name), indices[name]) for name in names]
         yield [

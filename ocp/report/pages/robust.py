@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
 from ocp.analysis.robust.result import Robust
 from ocp.problem.solution import usable
-from ocp.report.document import Block, Chart, Document, Section, Timetable, aside, untitled
+from ocp.report.document import Block, Document, Section, aside, untitled
 from ocp.report.figures.robust_plots import plot_draws, plot_schedules, plot_test
-from ocp.report.pages.shared import analysis_document, analysis_names, chart_stem
+from ocp.report.pages.shared import analysis_document, analysis_names, chart_section
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import Directory
 from ocp.report.summaries import robust_findings as words
 from ocp.report.summaries import solution
 from ocp.report.summaries.decisions import decision_tables
-from ocp.report.summaries.timelines import timelines
+from ocp.report.summaries.timelines import timetable
 from ocp.report.text import csv_text
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
 COMMAND = "robust"
 ANCHORS = ("schedule", "test", "draws", "evidence")
@@ -35,7 +34,7 @@ def check_directory(directory: Directory) -> None:
 def summary(result: Robust) -> Document:
     return Document(
         command=COMMAND,
-        title=result.model.title or result.model.name,
+        title=result.model.title,
         findings=words.findings(result),
         cautions=words.cautions(result),
         sections=untitled(*_timetable(result), words.comparison_table(result)),
@@ -61,22 +60,17 @@ def document(result: Robust) -> Document:
 
 
 def _timetable(result: Robust) -> list[Block]:
-    lines = timelines(result, result.horizon) if usable(result) else []
-    bars = [Timetable({"": lines}, result.horizon, result.model.time_unit)] if lines else []
-    return [*bars, *(decision_tables(result) if usable(result) else ())]
+    if not usable(result):
+        return []
+    return [*timetable({"": result}, result.horizon), *decision_tables(result)]
 
 
 def _sections(result: Robust) -> list[Section]:
-    def section(
-        anchor: str, title: str, plot: Callable[[Robust], Figure], caption: str, *rest: Block
-    ) -> Section:
-        chart = Chart(chart_stem(COMMAND, anchor), partial(plot, result), title, caption)
-        return Section(anchor, title, [chart, *rest])
-
+    section = partial(chart_section, COMMAND)
     schedule = section(
         "schedule",
         "The schedule",
-        plot_schedules,
+        partial(plot_schedules, result),
         "The robust schedule is the best on average over the draws. The nominal one is the best "
         "at the model's own values.",
         *_timetable(result),
@@ -84,7 +78,7 @@ def _sections(result: Robust) -> list[Section]:
     test = section(
         "test",
         "Out of sample",
-        plot_test,
+        partial(plot_test, result),
         "Each schedule is carried out unchanged in each fresh draw. A negative loss is bought by "
         "breaking a constraint.",
         words.comparison_table(result),
@@ -100,7 +94,7 @@ def _sections(result: Robust) -> list[Section]:
     draws = section(
         "draws",
         "The draws",
-        plot_draws,
+        partial(plot_draws, result),
         "The states under the robust schedule, in each draw that it was optimised for.",
         *(limits if result.constraints else []),
     )

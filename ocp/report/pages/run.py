@@ -53,14 +53,14 @@ def summary(study: Study) -> Document:
     featured = study_findings.featured(study)
     return Document(
         command=COMMAND,
-        title=study.model.title or study.model.name,
+        title=study.model.title,
         findings=[*study_findings.findings(study), *gains_from_varying(study)],
         cautions=study_findings.cautions(study),
         sections=untitled(
             study_tables.strategy_table(study),
             *map(aside, fixed_efforts(study)),
             *map(caution, study.notes),
-            *study_sections.timetable(study, featured),
+            *study_sections.schedules(study, featured),
             aside(study_findings.verification(study)),
         ),
     )
@@ -82,7 +82,7 @@ def strategy_summary(strategy: StrategyResult) -> Document:
 def model_summary(model: Model) -> Document:
     return Document(
         command=COMMAND,
-        title=model.title or model.name,
+        title=model.title,
         sections=[study_sections.the_model(model)],
         notation=Notation(model),
     )
@@ -98,7 +98,7 @@ def document(study: Study, prepared: Section | None = None) -> Document:
     return Document(
         command=COMMAND,
         page=PAGE,
-        title=study.model.title or study.model.name,
+        title=study.model.title,
         subtitle=subtitle(study.model, *_about(study)),
         findings=list(filter(None, [first, study_findings.lead_timing(study), *rest])),
         cautions=study_findings.cautions(study),
@@ -164,5 +164,5 @@ def _tables(study: Study) -> dict[str, str]:
     )
     files: dict[str, str] = {}
     for (stem, caption), table in zip(CAPTIONS.items(), tables, strict=True):
-        files |= table_files(stem, table, f"{caption}: {study.model.title or study.model.name}")
+        files |= table_files(stem, table, f"{caption}: {study.model.title}")
     return files

@@ -27,7 +27,7 @@ def check_directory(directory: Directory) -> None:
 def summary(scan: Scan) -> Document:
     return Document(
         command=COMMAND,
-        title=scan.model.title or scan.model.name,
+        title=scan.model.title,
         findings=words.findings(scan),
         cautions=words.cautions(scan),
         sections=untitled(words.change_table(scan), words.point_table(scan)),

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from ocp.model.model import Model
-from ocp.report.document import Document, Inline, Paragraph, Section, TextTable, aside
+from ocp.report.document import Block, Chart, Document, Inline, Paragraph, Section, TextTable, aside
 from ocp.report.render.files import chart_names, table_files, table_names
 from ocp.report.results import FORMAT_VERSION
 from ocp.report.text import json_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Computed(Protocol):
@@ -37,8 +40,14 @@ def footer(study: Computed, data_files: str) -> str:
     )
 
 
+def chart_section(
+    command: str, anchor: str, title: str, draw: Callable[[], Figure], caption: str, *rest: Block
+) -> Section:
+    """A section of an analysis that opens with a chart of the same title."""
+    return Section(anchor, title, [Chart(chart_stem(command, anchor), draw, title, caption), *rest])
+
+
 def chart_stem(command: str, anchor: str) -> str:
-    """The stem of the chart in a section of an analysis."""
     return f"figures/{command}-{anchor}"
 
 

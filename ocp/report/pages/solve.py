@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 from ocp.problem.solution import Simulation, Solution
-from ocp.report.document import Block, Chart, Document, Timetable, untitled
+from ocp.report.document import Block, Chart, Document, untitled
 from ocp.report.figures.trajectories import plot_solution
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import Directory, chart_names
@@ -19,8 +19,7 @@ from ocp.report.summaries.solution import (
     outcome_table,
     trajectory_csv,
 )
-from ocp.report.summaries.timelines import timelines
-from ocp.report.summaries.timing import end_dates
+from ocp.report.summaries.timelines import timetable
 from ocp.report.text import json_text
 
 # Each is the stem of the files, and the name under which an output directory records them.
@@ -43,15 +42,13 @@ def summary(result: Simulation) -> Document:
         if result.status != "optimal" and result.message:
             cautions.append(result.message)
         cautions += result.warnings
-        if lines := timelines(result, result.horizon):
-            ends = end_dates(model, result.horizon)
-            blocks.insert(0, Timetable({"": lines}, result.horizon, model.time_unit, ends))
+        blocks[:0] = timetable({"": result}, result.horizon)
         if result.runner_up:
             title = "The best policy and the runner-up"
             blocks.append(Chart(SOLUTION, partial(plot_solution, result, title=""), title))
     return Document(
         command=_stem(result),
-        title=model.title or model.name,
+        title=model.title,
         findings=findings,
         cautions=cautions,
         sections=untitled(*blocks),

@@ -28,8 +28,7 @@ from ocp.report.summaries.model_statement import model_formulas, value_table
 from ocp.report.summaries.search import search_findings, search_summary
 from ocp.report.summaries.solution import constraint_table, evidence_table, holding_cost
 from ocp.report.summaries.study_findings import label, usable_solutions
-from ocp.report.summaries.timelines import timelines
-from ocp.report.summaries.timing import end_dates
+from ocp.report.summaries.timelines import timetable
 
 MOST_OPEN_REASONS = 3  # a longer list starts folded
 RANKING_TERMS = {
@@ -65,16 +64,11 @@ def ranking(study: Study) -> Section:
     return Section("ranking", "Cost-effectiveness ranking", blocks, "Ranking")
 
 
-def timetable(study: Study, names: Sequence[str]) -> list[Block]:
+def schedules(study: Study, names: Sequence[str]) -> list[Block]:
     """These solved strategies' timelines on one time axis, then their decisions and pulses."""
     used = (each.horizon for each in usable_solutions(study).values() if each.controls)
-    horizon, solutions = (
-        max(used, default=0.0),
-        {label(study, n): study.solutions[n] for n in names},
-    )
-    lines = {name: found for name, each in solutions.items() if (found := timelines(each, horizon))}
-    ends = end_dates(study.model, horizon)
-    blocks: list[Block] = [Timetable(lines, horizon, study.model.time_unit, ends)] if lines else []
+    solutions = {label(study, name): study.solutions[name] for name in names}
+    blocks: list[Block] = [*timetable(solutions, max(used, default=0.0))]
     for name, solution in solutions.items():
         if tables := decision_tables(solution):
             blocks += [Heading(f"Who gets what, and when: {name}"), *tables]
@@ -86,11 +80,11 @@ def timing(study: Study) -> Section:
     empty = Section("when", "When each intervention runs", [], "Timing")
     if not featured:
         return empty
-    blocks = timetable(study, featured)
+    blocks = schedules(study, featured)
     if any(isinstance(each, Timetable) for each in blocks):
         blocks.insert(0, aside("Dark blue is full effort: the control is at its upper bound."))
     if others := [name for name, s in solved.items() if s.controls and name not in featured]:
-        blocks.append(Details(f"Other strategies ({len(others)})", timetable(study, others)))
+        blocks.append(Details(f"Other strategies ({len(others)})", schedules(study, others)))
     labelled = {label(study, name): each for name, each in solved.items()}
     if held := [(name, cost) for name, s in labelled.items() if (cost := holding_cost(s))]:
         blocks += [Heading("The cost of held controls"), Glossary(held)]

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from ocp.analysis.uncertainty.result import Uncertainty
 from ocp.errors import OcpError
-from ocp.report.document import Block, Chart, Document, Section, aside, untitled
+from ocp.report.document import Chart, Document, Section, aside, untitled
 from ocp.report.figures import driver_plots
 from ocp.report.figures import uncertainty_plots as plots
 from ocp.report.figures.band_plots import plot_bands
-from ocp.report.pages.shared import analysis_document, analysis_names, chart_stem
+from ocp.report.pages.shared import analysis_document, analysis_names, chart_section
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import Directory
 from ocp.report.summaries import sample_findings as words
 from ocp.report.summaries.sample_data import CSV_FILES, csv_files, uncertainty_fields
-from ocp.report.summaries.sample_drivers import information_table
+from ocp.report.summaries.sample_drivers import SIGNIFICANT, information_table
 from ocp.report.summaries.study_findings import meaning
 from ocp.report.text import number
 
@@ -41,7 +41,7 @@ def check_directory(directory: Directory) -> None:
 def summary(result: Uncertainty) -> Document:
     return Document(
         command=COMMAND,
-        title=result.model.title or result.model.name,
+        title=result.model.title,
         findings=words.findings(result),
         cautions=words.cautions(result),
         sections=untitled(words.choice_table(result), words.interval_table(result)),
@@ -75,19 +75,14 @@ def _sections(result: Uncertainty) -> Iterator[Section]:
     # A figure is drawn in another process, which needs no more samples than it can show.
     few = replace(result, draws=result.draws[:MOST_DOTS])
 
-    def section(
-        anchor: str, title: str, plot: Callable[[Uncertainty], Figure], caption: str, *rest: Block
-    ) -> Section:
-        chart = Chart(chart_stem(COMMAND, anchor), partial(plot, few), title, caption)
-        return Section(anchor, title, [chart, *rest])
-
+    section = partial(chart_section, COMMAND)
     featured = words.featured(result)
     some = f" The first {MOST_DOTS} samples are drawn." * (result.samples > MOST_DOTS)
     if result.acceptability:
         yield section(
             "choice",
             "Which strategy to choose",
-            plots.plot_choice,
+            partial(plots.plot_choice, few),
             "Above: the cost-effectiveness acceptability curves (CEAC), the share of samples in "
             "which each strategy has the greatest net benefit. The grey band is the "
             "cost-effectiveness acceptability frontier (CEAF): the strategy of greatest expected "
@@ -104,7 +99,7 @@ def _sections(result: Uncertainty) -> Iterator[Section]:
             yield section(
                 "evppi",
                 "What is worth measuring",
-                driver_plots.plot_evppi,
+                partial(driver_plots.plot_evppi, few),
                 "The expected value of partial perfect information (EVPPI) at a willingness to pay "
                 f"of {number(point.threshold, 6)}, with two standard errors each way.",
                 worth,
@@ -117,7 +112,7 @@ def _sections(result: Uncertainty) -> Iterator[Section]:
         yield section(
             "plane",
             "Cost and effect",
-            plots.plot_plane,
+            partial(plots.plot_plane, few),
             "A dot for each sample, for the strategies that are most often the best. The line is "
             f"the frontier of the means.{some}",
             *map(aside, meaning(result.nominal)),
@@ -127,7 +122,7 @@ def _sections(result: Uncertainty) -> Iterator[Section]:
         yield section(
             "intervals",
             "Intervals",
-            plots.plot_intervals,
+            partial(plots.plot_intervals, few),
             "The median and the middle 95% of the samples. A cross is the nominal value.",
             words.interval_table(result),
             aside(f"The table gives means.{shaded}"),
@@ -136,7 +131,7 @@ def _sections(result: Uncertainty) -> Iterator[Section]:
         yield section(
             "bands",
             "The controls",
-            plot_bands,
+            partial(plot_bands, few),
             "At each time or round, the median and the middle 95% of the optimal controls. The "
             "dashed line is the nominal schedule. bands.csv has every strategy.",
         )
@@ -145,9 +140,9 @@ def _sections(result: Uncertainty) -> Iterator[Section]:
             yield section(
                 "prcc",
                 "What drives the results",
-                driver_plots.plot_prcc,
+                partial(driver_plots.plot_prcc, few),
                 f"Partial rank correlations for {first.name}. A hollow bar could be chance "
-                f"(p ≥ {words.SIGNIFICANT}). prcc.csv has every strategy.",
+                f"(p ≥ {SIGNIFICANT}). prcc.csv has every strategy.",
                 words.prcc_table(result, first.prcc),
                 aside("A partial rank correlation sees only an effect that runs one way."),
             )
@@ -155,7 +150,7 @@ def _sections(result: Uncertainty) -> Iterator[Section]:
         yield section(
             "r0",
             "The basic reproduction number",
-            driver_plots.plot_r0,
+            partial(driver_plots.plot_r0, few),
             f"R₀ with no control in each sample, and its partial rank correlations (PRCC). A "
             f"hollow bar could be chance.{some}",
             words.prcc_table(result, {"R₀": result.r0.prcc}),
@@ -171,7 +166,7 @@ def _sections(result: Uncertainty) -> Iterator[Section]:
         yield section(
             "failures",
             "Failed samples",
-            plots.plot_failures,
+            partial(plots.plot_failures, few),
             f"Where the failed samples lie among the values drawn.{some}",
             words.failure_table(result),
             aside("samples.csv has the status and the reason for every strategy in every sample."),

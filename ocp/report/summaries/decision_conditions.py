@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from ocp.analysis.symbolic.marks import HAMILTONIAN, OBJECTIVE, PULSE_TIME, costate_of
 from ocp.expr.tree import Call, Expression, Name, calls, names
 from ocp.report.document import Inline
-from ocp.report.summaries.model_sentences import pulse_times
+from ocp.report.summaries.model_sentences import pulse_sentence
 from ocp.report.typeset.expressions import Statement
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def pulses(listing: Listing) -> Iterator[Item]:
             " added together."
         ]
     for each in listing.pulses:
-        sentence = pulse_times(model, each.pulse)
+        sentence = pulse_sentence(model, each.pulse)
         if not each.pulse.times:
             yield sentence
             continue

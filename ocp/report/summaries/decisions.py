@@ -19,7 +19,7 @@ from ocp.report.document import TextTable
 from ocp.report.summaries.labels import as_written, described, subscripts
 from ocp.report.summaries.timing import (
     clock,
-    dates,
+    days,
     decided,
     effort_words,
     is_at,
@@ -56,7 +56,7 @@ def _used(simulation: Simulation) -> Sequence[str]:
 
 
 def _remark(simulation: Simulation, name: str, value: float, *, always: bool = False) -> str:
-    """A decision that acts `always`, such as a time, is never called off."""
+    """Such as "given, max". A decision that `always` acts, such as a time, cannot be "off"."""
     control = simulation.model.controls[name]
     levels = ("max", "min") if always else ("off", "max", "min")
     level = next((each for each in levels if is_at(control, each, value)), "")
@@ -96,7 +96,7 @@ def _pulses(simulation: Simulation) -> TextTable:
 
 
 def _headed(when: list[str], rows: Sequence[list[str]]) -> list[list[str]]:
-    """The rows of one time. It stands in the first."""
+    """The rows of one time, of which only the first shows that time."""
     return [[*(["", ""] if index else when), *row] for index, row in enumerate(rows)]
 
 
@@ -127,7 +127,7 @@ def _named(families: Mapping[str, Family], name: str, label: str) -> tuple[str, 
 def _doses(
     simulation: Simulation, jump: Jump, values: Mapping[str, float]
 ) -> Iterator[tuple[Dose, _Recipient]]:
-    """One for each control that the pulse uses; or one without any, if it acts all the same."""
+    """A dose for each control that the pulse uses, or an empty one if it acts without any."""
     model = simulation.model
     grouping, controls = model.grouping, list(model.controls)
     pulse, place = _named(grouping.pulses, jump.event.name, model.pulses[jump.event.name].label)
@@ -148,7 +148,7 @@ def _skipped(
     doses: Sequence[tuple[Dose, _Recipient]],
     ever: Collection[tuple[str, str]],
 ) -> Iterator[tuple[Dose, _Recipient]]:
-    """What nobody gets at this time, of the pulses and controls that are `ever` given."""
+    """The pulses and controls that nobody gets at this time. `ever` has all that are used."""
     grouping, controls = model.grouping, list(model.controls)
     now = {dose[:2] for dose, _ in doses}
     for jump in jumps:
@@ -221,6 +221,6 @@ def _when(model: Model, times: Sequence[float]) -> list[str]:
     """The times, and their dates."""
     if len(times) > MOST_TIMES:
         ends = times[0], times[-1]
-        return [f"{span(*ends)}, {len(times)} times", dates(model, *ends).strip(" ()")]
-    days = [dates(model, time).strip(" ()") for time in times]
-    return [", ".join(number(time, 5) for time in times), ", ".join(filter(None, days))]
+        return [f"{span(*ends)}, {len(times)} times", days(model, *ends)]
+    dates = [days(model, time) for time in times]
+    return [", ".join(number(time, 5) for time in times), ", ".join(filter(None, dates))]

@@ -14,7 +14,7 @@ from ocp.report.text import listed, number, some
 
 # Estimates that are correlated this strongly are known far better together than apart.
 TOGETHER = 0.95
-# A power this near to 1 is proportion.
+# A value that varies as a power this near to 1 is said to move in proportion.
 PROPORTIONAL = 0.1
 # An estimate this near to a bound in [fit], relatively, is on that bound.
 SAME = 1e-3

@@ -23,6 +23,16 @@ def described(model: Model, name: str) -> str:
     return label if label != name else ""
 
 
+def titled(model: Model, name: str) -> str:
+    """For a title or an axis, such as "u1: nets"."""
+    return f"{name}: {label}" if (label := described(model, name)) else name
+
+
+def named(model: Model, name: str) -> str:
+    """For a sentence, such as "u1 (nets)"."""
+    return f"{name} ({label})" if (label := described(model, name)) else name
+
+
 def as_written(model: Model, names: Iterable[str]) -> list[str]:
     """`names`, with a pulse's control once in place of its values."""
     return list(dict.fromkeys(map(model.grouping.owner, names)))

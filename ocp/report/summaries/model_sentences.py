@@ -41,7 +41,7 @@ def run_in_text(model: Model) -> str:
     )
 
 
-def pulse_times(model: Model, pulse: WrittenPulse) -> list[Inline]:
+def pulse_sentence(model: Model, pulse: WrittenPulse) -> list[Inline]:
     """The sentence that names a pulse, or a family of them, and says when it comes."""
     first_name, key = next(iter(pulse.members)), pulse.key
     label = model.pulses[first_name].label

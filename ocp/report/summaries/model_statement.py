@@ -15,7 +15,7 @@ from ocp.model.model import Model
 from ocp.model.parts import Description
 from ocp.model.schema import entry_name
 from ocp.report.document import Block, Formulas, Heading, TextTable, paragraph
-from ocp.report.summaries.model_sentences import groups_text, in_words, pulse_times, run_in_text
+from ocp.report.summaries.model_sentences import groups_text, in_words, pulse_sentence, run_in_text
 from ocp.report.summaries.timing import span
 from ocp.report.text import number
 from ocp.report.typeset.expressions import Statement
@@ -135,7 +135,7 @@ def _pulses(written: WrittenModel) -> list[Block]:
             )
             for each in pulse.changes
         ]
-        blocks += [paragraph(*pulse_times(model, pulse)), Formulas(changes)]
+        blocks += [paragraph(*pulse_sentence(model, pulse)), Formulas(changes)]
     if blocks:
         blocks.insert(0, paragraph("A value just before a pulse is marked −, and just after it +."))
     return blocks

@@ -10,6 +10,7 @@ from ocp.expr.parser import to_text
 from ocp.expr.tree import names
 from ocp.model.model import Model
 from ocp.report.document import TextTable
+from ocp.report.summaries.labels import described
 from ocp.report.text import Data, listed, number
 
 if TYPE_CHECKING:
@@ -91,17 +92,18 @@ def equilibrium_remarks(result: Reproduction) -> list[str]:
     return remarks
 
 
-def parameter_label(model: Model, parameter: str) -> str:
-    return model.descriptions[parameter].label if parameter in model.descriptions else ""
-
-
 def by_size(indices: Mapping[str, float]) -> list[str]:
     """The parameters whose index is not zero: the largest first, the undefined last."""
-    moving = [name for name, index in indices.items() if index != 0]
+    nonzero = [name for name, index in indices.items() if index != 0]
     # Rounded, so that equal indices keep the file's order.
     return sorted(
-        moving, key=lambda n: math.inf if math.isnan(indices[n]) else -round(abs(indices[n]), 9)
+        nonzero, key=lambda n: math.inf if math.isnan(indices[n]) else -round(abs(indices[n]), 9)
     )
+
+
+def moving(indices: Mapping[str, float]) -> list[str]:
+    """Those of `by_size` whose index is defined."""
+    return [name for name in by_size(indices) if math.isfinite(indices[name])]
 
 
 def sensitivity_table(result: Reproduction) -> TextTable:
@@ -135,7 +137,7 @@ def _parameter_table(model: Model, columns: Mapping[str, Mapping[str, float]]) -
             name,
             number(model.parameters.get(name)),
             *(_signed(each.get(name, math.nan)) for each in columns.values()),
-            parameter_label(model, name),
+            described(model, name),
         ]
         for name in order
     ]

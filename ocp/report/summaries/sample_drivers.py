@@ -9,22 +9,17 @@ from ocp.analysis.reproduction.equations import time_dependence
 from ocp.analysis.uncertainty.information import LEAST_SAMPLES, Information
 from ocp.analysis.uncertainty.result import Uncertainty
 from ocp.analysis.uncertainty.statistics import Correlation, Interval
-from ocp.model.model import Model
 from ocp.report.document import TextTable
-from ocp.report.summaries.labels import described
+from ocp.report.summaries.labels import described, named
 from ocp.report.text import number, percent
 
 SIGNIFICANT = 0.05  # the customary level
-STANDARD_ERRORS = 2  # its counterpart for an estimate
+STANDARD_ERRORS = 2  # an estimate nearer to zero than this many could be chance
 
 
 def ranged(spread: Interval, digits: int = 4) -> str:
     low, high = number(spread.low, digits), number(spread.high, digits)
     return low if low == high else f"{low} to {high}"
-
-
-def named(model: Model, name: str) -> str:
-    return f"{name} ({label})" if (label := described(model, name)) else name
 
 
 def strongest(prcc: Mapping[str, Correlation]) -> str | None:

@@ -11,17 +11,15 @@ from ocp.analysis.uncertainty.result import Spread, Uncertainty
 from ocp.analysis.uncertainty.statistics import Correlation, Interval, interval
 from ocp.problem.solution import usable
 from ocp.report.document import TextTable
-from ocp.report.summaries.labels import described, effect_name, price, strategy_name, unit
+from ocp.report.summaries.labels import described, effect_name, named, price, strategy_name, unit
 from ocp.report.summaries.ranking import choice_ranges
-from ocp.report.summaries.sample_drivers import SIGNIFICANT as SIGNIFICANT
 from ocp.report.summaries.sample_drivers import (
     driver_cautions,
     information_findings,
-    named,
     r0_findings,
+    ranged,
     strongest,
 )
-from ocp.report.summaries.sample_drivers import ranged as ranged
 from ocp.report.summaries.study_findings import MOST_FEATURED
 from ocp.report.text import listed, number, percent, some
 

@@ -10,7 +10,7 @@ import numpy as np
 from ocp.numerics.arrays import Array
 from ocp.problem.solution import LocalOptimum, Round, Simulation, Solution
 from ocp.report.document import TextTable
-from ocp.report.summaries.labels import described
+from ocp.report.summaries.labels import named
 from ocp.report.text import number, percent, some
 
 # Averages or horizons closer than this share are not what tells two policies apart.
@@ -77,8 +77,7 @@ def _contrast(best: Solution, other: Simulation) -> str:
     if not curves:
         return ""
     name = max(curves, key=distance)
-    label = described(best.model, name)
-    subject = f"{name} ({label})" if label else name
+    subject = named(best.model, name)
     theirs, ours = curves[name].mean(axis=1).tolist()
     if math.isclose(theirs, ours, rel_tol=ALIKE):
         widest = int(np.ptp(curves[name], axis=0).argmax())

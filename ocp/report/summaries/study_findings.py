@@ -16,6 +16,7 @@ from ocp.report.summaries.labels import (
     interventions,
     marked,
     price,
+    strategy_name,
     unit,
     with_unit,
 )
@@ -221,11 +222,7 @@ def optimised(strategy: StrategyResult) -> bool:
 
 def _quoted(strategy: StrategyResult) -> str:
     """The name, in quotes if it is in the user's own words."""
-    if strategy.name == NO_CONTROL:
-        return "no control"
-    subset = "+".join(strategy.solution.model.grouping.together(strategy.controls))
-    short = strategy.name in (subset, "+".join(strategy.controls)) or len(strategy.name) <= 2
-    return strategy.name if short else f'"{strategy.name}"'
+    return strategy_name(strategy.solution.model, strategy.name)
 
 
 def _named(study: Study, name: str) -> str:

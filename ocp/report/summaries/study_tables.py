@@ -117,8 +117,8 @@ def sweep_table(study: Study) -> TextTable:
         best = s.objective if s.status == "optimal" else math.nan
         row = [s.name, _padded(best, 10)]
         for sweep in (s.sweep, s.sweep.textbook):
-            settled = sweep.status in ("optimal", "inaccurate", "converged")
-            gap = number(relative_gap(sweep.objective, best), 1) if settled else ""
+            finished = sweep.status in ("optimal", "inaccurate", "converged")
+            gap = number(relative_gap(sweep.objective, best), 1) if finished else ""
             row += [sweep.status.replace("not_applicable", "does not apply"), gap]
         rows.append([*row, str(s.sweep.textbook.iterations or "")])
     header = ["Strategy", "Collocation objective", "Safeguarded sweep", "Safeguarded gap"]

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ocp.analysis.reproduction.result import Point, Reproduction
 
 MOST_ROWS = 11  # of a range in the terminal and the page; the files hold every point
-MOST_STATES = 2  # beside them
+MOST_STATES = 2  # infected states that the table of a range has a column for
 KINDS = {
     "forward": "A branch begins, on the side where R0 is above 1",
     "backward": "A branch begins, on the side where R0 is below 1",

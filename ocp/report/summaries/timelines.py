@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ocp.problem.problem import problem_of
 from ocp.problem.solution import Solution
-from ocp.report.document import Timeline
+from ocp.report.document import Timeline, Timetable
 from ocp.report.summaries.labels import described, in_time
-from ocp.report.summaries.timing import decided, is_at, pulse_times, timing
+from ocp.report.summaries.timing import days, decided, is_at, pulse_times, timing
 
 # The thumbnail's own coordinates: whole numbers are fine enough, and keep the page small.
 WIDTH, HEIGHT = 1000, 100
 PULSE_WIDTH = 12
 
 
-def timelines(solution: Solution, horizon: float) -> list[Timeline]:
+def timetable(solutions: Mapping[str, Solution], horizon: float) -> list[Timetable]:
+    """The solutions' timelines on one axis, or nothing if no control has a place in time."""
+    lines = {name: found for name, s in solutions.items() if (found := _timelines(s, horizon))}
+    if not lines:
+        return []
+    model = next(iter(solutions.values())).model
+    ends = days(model, 0.0), days(model, horizon)
+    return [Timetable(lines, horizon, model.time_unit, ends if all(ends) else ())]
+
+
+def _timelines(solution: Solution, horizon: float) -> list[Timeline]:
     """A timeline for each control in use, on an axis from 0 to `horizon`."""
     if solution.trajectory is None:
         return []

@@ -153,24 +153,21 @@ def span(start: float, end: float) -> str:
 
 
 def dated_span(model: Model, start: float, end: float) -> str:
-    return span(start, end) + dates(model, start, end)
+    return span(start, end) + _bracketed_days(model, start, end)
 
 
-def dates(model: Model, *times: float) -> str:
-    """The days on which `times` fall, in brackets after a space; "" without a calendar."""
+def days(model: Model, *times: float) -> str:
+    """The days on which `times` fall, or "" without a calendar."""
     if model.calendar is None:
         return ""
     try:
-        days = dict.fromkeys(written(model.calendar.date(time)) for time in times)
+        return " to ".join(dict.fromkeys(written(model.calendar.date(time)) for time in times))
     except (OverflowError, ValueError):  # beyond the year 9999
         return ""
-    return f" ({' to '.join(days)})"
 
 
-def end_dates(model: Model, horizon: float) -> tuple[str, ...]:
-    """The first and last dates of a time axis, or none without a calendar."""
-    ends = tuple(dates(model, time).strip(" ()") for time in (0.0, horizon))
-    return ends if all(ends) else ()
+def _bracketed_days(model: Model, *times: float) -> str:
+    return f" ({text})" if (text := days(model, *times)) else ""
 
 
 def clock(model: Model) -> str:
@@ -202,4 +199,4 @@ def _profile(solution: Solution, name: str) -> str:
     if values.argmax() == 0:
         return f"starts at its peak, {peak}"
     model, when = solution.model, float(times[values.argmax()])
-    return f"peaks at {peak} around {clock(model)} {number(when, 3)}{dates(model, when)}"
+    return f"peaks at {peak} around {clock(model)} {number(when, 3)}{_bracketed_days(model, when)}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import warnings
 from collections.abc import Callable, Iterable
@@ -103,16 +104,32 @@ def chart_files(chart: Chart) -> tuple[dict[str, bytes], set[str]]:
     return figure_files(figure, chart.stem), undrawn_letters(figure)
 
 
+def _uncollected(make: Callable[[], Any]) -> Any:
+    """Call `make` with the garbage collector paused.
+
+    Loading Matplotlib or SymPy and drawing make many objects, and free few until the end. Searching
+    them again and again would take a tenth of the time.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return make()
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _make(
     parts: list[Deferred[Any]], workers: Workers | None, progress: Progress | None
 ) -> tuple[dict[Deferred[Any], Any], list[str]]:
     """What each part made, and a sentence for each that failed."""
     if workers is None:
-        return {part: part.make() for part in parts}, []
+        return {part: _uncollected(part.make) for part in parts}, []
     from ocp.parallel.workers import Crash
 
     made, faults = {}, []
-    for done, (index, result) in enumerate(workers.stream(p.make for p in parts), start=1):
+    tasks = (partial(_uncollected, part.make) for part in parts)
+    for done, (index, result) in enumerate(workers.stream(tasks), start=1):
         if isinstance(result, Crash):
             faults.append(f"{parts[index].name} could not be made. {result.message}")
             warnings.warn(faults[-1], RuntimeWarning, stacklevel=2)

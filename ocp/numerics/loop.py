@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import os
+import struct
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
+from operator import add, mul, sub
 
 import casadi as ca
 import numpy as np
@@ -20,6 +23,7 @@ COMPILE_CALLS = 2000
 OPTIMISE_CALLS = 400_000
 # The environment variable that keeps everything in CasADi's interpreter.
 INTERPRET = "OCP_NO_JIT"
+FLOAT = np.dtype(float)
 
 
 class Buffered:
@@ -42,8 +46,8 @@ class Loop:
     """Each argument is a dense vector. An array of one axis serves every repeat, and one of two
     has a row for each, so an output that is an input shifted by one row carries a state along.
 
-    If it is `steered`, the function's last output is two numbers: the rows by which its first
-    input moves on, and whether to stop.
+    If it is `steered`, it is run by `over`, and the function's last output is two numbers: the
+    rows by which its first input moves on, and whether to stop.
     """
 
     def __init__(self, function: ca.Function, *, steered: bool = False) -> None:
@@ -53,6 +57,7 @@ class Loop:
         self._tail = [self._steer.ctypes.data, self._work.ctypes.data]
         self._frame = np.zeros(2 * (function.n_in() + function.n_out()) + 3, np.int64)
         self._address = self._frame.ctypes.data
+        self._set_frame = partial(struct.Struct(f"{len(self._frame)}q").pack_into, self._frame, 0)
         self._code: Callable[[int], int] | None = None
         first = COMPILE_CALLS + COMPILE_INSTRUCTIONS / (self.instructions + 1)
         self._due = [] if os.environ.get(INTERPRET) else [OPTIMISE_CALLS + first, first]
@@ -66,22 +71,45 @@ class Loop:
                 self._code = machine_code(self.function, optimised=not self._due)
         return self._code is not None
 
-    def __call__(self, *arrays: Array) -> int:
-        """Inputs, then outputs. It repeats for the last one's rows; returns how often it did."""
-        most = len(arrays[-1]) if arrays[-1].ndim > 1 else 1
+    def __call__(self, *arrays: Array) -> None:
+        """Inputs, then outputs. It repeats for each row of the last."""
+        most = len(arrays[-1])
+        assert all(each.ndim == 1 or len(each) >= most for each in arrays)
+        self.compiled(most)
+        if self._code is None:
+            self._interpreted(most, arrays)
+        elif most:
+            addresses, strides = self._layout(arrays)
+            self._set_frame(most, *addresses, *strides, *self._tail)
+            self._code(self._address)
+
+    def over(self, *arrays: Array) -> Callable[[int, Sequence[int]], int]:
+        """For many runs along parts of the same arrays. A run takes the most repeats and the row
+        at which each array starts, and returns the number of repeats that it made."""
         arrays += (self._steer,) * self._steered
-        if not self.compiled(0 if self._steered else most) or self._code is None:
-            done = self._interpreted(most, arrays)
-        else:
-            self._set_frame(most, arrays)
-            done = self._code(self._address) if most else 0
-        self._calls += done * self._steered
-        return done
+        addresses, strides = self._layout(arrays)
+        lengths = [len(each) if each.ndim > 1 else math.inf for each in arrays]
+        lengths[0] = math.inf if self._steered else lengths[0]
+
+        def run(most: int, rows: Sequence[int]) -> int:
+            rows = (*rows, 0) if self._steered else rows
+            assert 0 < most <= min(map(sub, lengths, rows))
+            if self._code is None:
+                done = self._interpreted(most, [a[k:] for a, k in zip(arrays, rows, strict=True)])
+            else:
+                firsts = map(add, addresses, map(mul, rows, strides))
+                self._set_frame(most, *firsts, *strides, *self._tail)
+                done = self._code(self._address)
+            self.compiled(done)
+            return done
+
+        return run
 
     def bound(self, *arrays: Array) -> Callable[[], object]:
         """One call on these vectors, at the least cost. It holds until the loop is next used."""
         if self._code is not None:
-            self._set_frame(1, arrays)
+            addresses, strides = self._layout(arrays)
+            self._set_frame(1, *addresses, *strides, *self._tail)
             return partial(self._code, self._address)
         self._buffer, run = self.function.buffer()
         inputs = self.function.n_in()
@@ -90,17 +118,17 @@ class Loop:
             setter(i if i < inputs else i - inputs, array.data)
         return run  # type: ignore[no-any-return]
 
-    def _set_frame(self, most: int, arrays: Sequence[Array]) -> None:
-        addresses: list[int] = []
-        strides = []
+    def _layout(self, arrays: Sequence[Array]) -> tuple[list[int], list[int]]:
+        """Each array's address, and the bytes from one of its rows to the next."""
+        addresses, strides = [], []
         for array, size in zip(arrays, self._sizes, strict=True):
+            *rows, entries = array.strides
             # Machine code checks nothing.
-            assert array.shape[-1] == size and array.dtype == float
-            assert size < 2 or array.strides[-1] == array.itemsize
-            assert array.ndim == 1 or len(array) >= most or (self._steered and not addresses)
-            addresses.append(array.__array_interface__["data"][0])
-            strides.append(array.strides[0] if array.ndim > 1 else 0)
-        self._frame[:] = [most, *addresses, *strides, *self._tail]
+            assert array.shape[-1] == size and array.dtype == FLOAT
+            assert size < 2 or entries == FLOAT.itemsize
+            addresses.append(array.ctypes.data)
+            strides.append(rows[0] if rows else 0)
+        return addresses, strides
 
     @cached_property
     def _sizes(self) -> list[int]:

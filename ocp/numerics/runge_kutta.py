@@ -6,7 +6,7 @@ gradient is the discrete adjoint of the accepted steps, their lengths held fixed
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -174,39 +174,87 @@ class Stepper:
 
         Errors are relative to each component, or to its entry of `floors` where that is larger.
         """
-        n, loop = len(start), self._forward
-        table = np.empty((len(drivers), 1 + drivers.shape[1]))
-        table[:, 0], table[:, 1:] = breaks[1:], drivers
-        fixed = np.concatenate([constants, floors, [rtol, breaks[-1]]])
-        tape, last = np.empty((ROOM + 2 * len(table), n + 3)), 0
-        tape[0, :n], tape[0, n:] = start, (breaks[0], max(breaks[1] - breaks[0], 1e-4), 0.0)
-        while tape[last, n] < breaks[-1]:
-            if last >= most or not tape[last, n + 1] > SHORTEST:
-                return None
-            if last == len(tape) - 1:
-                tape = np.concatenate([tape, np.empty((3 * len(tape), n + 3))])
-            rows = tape[last : most + 1]
-            count = loop(table[int(tape[last, -1]) :], rows[:-1], fixed, rows[1:])
-            last, self.work = last + count, self.work + count * loop.instructions
-        lengths = tape[1 : last + 1, n] - tape[:last, n]
-        taken = tape[:last][accepted := lengths > 0]
-        pieces = taken[:, -1].astype(np.intp)
-        return Steps(taken[:, :n], taken[:, n], lengths[accepted], pieces, tape[last, :n].copy())
+        return self.forward_each(start, breaks, drivers[None], constants, rtol, floors, most)[0]
+
+    def forward_each(
+        self,
+        start: Array,
+        breaks: Array,
+        drivers: Array,
+        constants: Array,
+        rtol: float,
+        floors: Array,
+        most: int,
+    ) -> list[Steps | None]:
+        """`forward` for each of several `drivers`, which share the cost of preparing for it."""
+        n, loop, (count, pieces, width) = len(start), self._forward, drivers.shape
+        table = np.empty((count, pieces, 1 + width))
+        table[..., 0], table[..., 1:] = breaks[1:], drivers
+        table, end = table.reshape(-1, 1 + width), float(breaks[-1])
+        fixed = np.concatenate([constants, floors, [rtol, end]])
+        opening = float(breaks[0]), max(float(breaks[1] - breaks[0]), 1e-4), 0.0
+        initial = np.concatenate([start, opening])
+        # The attempts of each run follow those of the last on one tape.
+        tape, first = np.empty((ROOM + 2 * len(table), n + 3)), 0
+        run = loop.over(table, tape[:-1], fixed, tape[1:])
+        spans: list[tuple[int, int] | None] = []
+        for k in range(count):
+            tape[first], last, (time, wanted, piece) = initial, first, opening
+            while time < end and last - first < most and wanted > SHORTEST:
+                if last >= len(tape) - 2:
+                    tape = np.concatenate([tape, np.empty((3 * len(tape), n + 3))])
+                    run = loop.over(table, tape[:-1], fixed, tape[1:])
+                room = min(first + most, len(tape) - 2) - last
+                last += run(room, (k * pieces + int(piece), last, 0, last))
+                time, wanted, piece = tape[last, n:].tolist()
+            self.work += (last - first) * loop.instructions
+            spans.append((first, last) if time >= end else None)
+            first = last + 1 if time >= end else first
+        return _accepted(tape[:first], spans)
 
     def backward(
-        self, steps: Steps, drivers: Array, constants: Array, seed: Array
+        self, steps: Sequence[Steps], drivers: Array, constants: Array, seeds: Array
     ) -> tuple[Array, Array]:
-        """The gradient of seed · (the last y) in each piece's driver, and in the first y."""
-        count, loop = len(steps.times), self._backward
-        costates, gradients = np.empty((count + 1, len(seed))), np.empty((count, drivers.shape[1]))
-        costates[0] = seed
-        given = steps.values, steps.times[:, None], steps.lengths[:, None], drivers[steps.pieces]
-        loop(
-            costates[:-1], *(each[::-1] for each in given), constants, costates[1:], gradients[::-1]
+        """For each run, the gradient of its seed · (the last y) in each piece's driver, and in
+        the first y. The arrays have a row for each run."""
+        loop, (count, pieces, width) = self._backward, drivers.shape
+        lengths = [len(each.times) for each in steps]
+        owners = np.concatenate([each.pieces + k * pieces for k, each in enumerate(steps)])
+        given = (
+            np.concatenate([each.values for each in steps]),
+            np.concatenate([each.times for each in steps])[:, None],
+            np.concatenate([each.lengths for each in steps])[:, None],
+            drivers.reshape(-1, width)[owners],
         )
-        self.work += count * loop.instructions
-        starts = steps.pieces.searchsorted(np.arange(len(drivers)))
-        return np.add.reduceat(gradients, starts), costates[-1]
+        costates = np.empty((max(lengths) + 1, seeds.shape[1]))
+        gradients, firsts = np.empty((len(owners), width)), np.empty(seeds.shape)
+        backwards = [each[::-1] for each in given]
+        run = loop.over(costates[:-1], *backwards, constants, costates[1:], gradients[::-1])
+        row = 0
+        for k in reversed(range(count)):
+            costates[0] = seeds[k]
+            row += run(lengths[k], (0, row, row, row, row, 0, 0, row))
+            firsts[k] = costates[lengths[k]]
+        self.work += row * loop.instructions
+        starts = owners.searchsorted(np.arange(count * pieces))
+        return np.add.reduceat(gradients, starts).reshape(drivers.shape), firsts
+
+
+def _accepted(tape: Array, spans: Sequence[tuple[int, int] | None]) -> list[Steps | None]:
+    """The steps between each first and last row of a tape. A rejected one leaves the time as it
+    was, and from one run to the next the time goes back."""
+    lengths = tape[1:, -3] - tape[:-1, -3]
+    rows = (lengths > 0).nonzero()[0]
+    taken, lengths = tape[rows], lengths[rows]
+    values, times, pieces = taken[:, :-3], taken[:, -3], taken[:, -1].astype(np.intp)
+    found: list[Steps | None] = []
+    for span in spans:
+        if span is None:
+            found.append(None)
+            continue
+        own, last = slice(*rows.searchsorted(span).tolist()), tape[span[1], :-3].copy()
+        found.append(Steps(values[own], times[own], lengths[own], pieces[own], last))
+    return found
 
 
 def _attempt(step: ca.Function) -> ca.Function:

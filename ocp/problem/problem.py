@@ -76,12 +76,12 @@ class Problem(Cache):
 
     def kernel(self, build: Callable[..., Kernel], *key: Any) -> Kernel:
         """`build(compiled model, *key)`, compiled once, at this problem's parameters."""
-        return self.compiled.kept(build, *key).at(self.parameters)
+        return self.kept(_at_parameters, build, *key)
 
     def evaluate_ends(self, end: Array) -> tuple[Array, Array]:
         """The totals at (x(T), q, T), and their gradients, one a row."""
         values, gradients = self.kernel(_ends)(end)
-        return values, gradients.reshape(len(values), -1)
+        return values, gradients.reshape(*values.shape, -1)
 
     def kink_values(self, x: Array, u: Array, t: Array) -> Array:
         """What changes sign at each kink of abs, min and max."""
@@ -121,6 +121,10 @@ class Problem(Cache):
             np.array([np.inf if each.relation == ">=" else 0.0 for each in chosen.values()]),
             self.kernel(_stated, path)(np.zeros(1))[0] if chosen else np.zeros(0),
         )
+
+
+def _at_parameters(problem: Problem, build: Callable[..., Kernel], *key: Any) -> Kernel:
+    return problem.compiled.kept(build, *key).at(problem.parameters)
 
 
 def _rates(compiled: CompiledModel) -> Kernel:

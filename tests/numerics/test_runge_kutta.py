@@ -49,7 +49,7 @@ def test_values_and_gradients_match_scipy(method):
     own, constants = stepper(method, epidemic, 3), np.array([80.0])
     steps = own.forward(start, BREAKS, drivers, constants, 1e-7, np.full(3, 1e-12), 10_000)
     assert steps.last == pytest.approx(exact(drivers), rel=1e-5)
-    gradient, _ = own.backward(steps, drivers, constants, np.array([0, 0, 1.0]))
+    gradient, _ = own.backward([steps], drivers[None], constants, np.array([[0, 0, 1.0]]))
     change = exact(drivers + 1e-5 * direction) - exact(drivers - 1e-5 * direction)
     assert (gradient * direction).sum() == pytest.approx(change[2] / 2e-5, rel=1e-5)
 

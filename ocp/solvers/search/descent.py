@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from ocp.solvers.search.shooting import Penalty, Shot
 # Each stage's trust radius, as a share of a control's size, and its iterations. The first steps
 # are short, so that the descent does not leap out of the basin in which it starts.
 STAGES = ((0.1, 3), (0.15, 3), (0.3, 4), (math.inf, 100))
+# Gradient steps that a batch of starts take together. Their trust radius begins as the first
+# stage's, and grows by this factor while the merit falls as the gradient predicts.
+SHORT_STEPS = 10
+WIDER = 1.5
 # A descent has converged when this many evaluations in a row gain less than GAIN, relatively.
 PATIENCE = 8
 GAIN = 3e-5
@@ -43,6 +48,45 @@ class _Stop(Exception):
 def size_of(shot: Shot) -> float:
     """What changes of the merit are relative to."""
     return max(abs(shot.merit), 1e-3 * shot.penalty.unit)
+
+
+def first_steps(starts: Sequence[Shot], overdue: Callable[[], bool]) -> list[tuple[Shot, bool]]:
+    """Where a few projected gradient steps take each start, and whether it has come to rest.
+
+    The steps have the lengths of Barzilai and Borwein, and leave the horizon as it is. Taken for
+    all starts at once they cost little, and on an easy problem they bring each close to a minimum.
+    """
+    shots, shooting, grid = list(starts), starts[0].shooting, starts[0].grid
+    v, gradients = np.array([each.v for each in shots]), shooting.gradients(shots)[0]
+    metric = np.append(grid.weights[:-1], np.inf) if grid.free_horizon else grid.weights
+    lengths = 1 / np.array([size_of(each) for each in shots])
+    radii, resting = np.full(len(shots), STAGES[0][0]), np.zeros(len(shots), bool)
+    for _ in range(SHORT_STEPS):
+        radius = radii[:, None]
+        steps = np.clip(-lengths[:, None] * gradients / metric, -radius, radius)
+        steps = np.clip(v + steps, *grid.bounds) - v
+        predicted = -(gradients * steps).sum(axis=1)
+        resting |= predicted < GAIN * np.array([size_of(each) for each in shots])
+        moving = np.flatnonzero(~resting)
+        if not len(moving) or overdue():
+            break
+        trials = shooting.each(grid, (v + steps)[moving], [shots[k].penalty for k in moving])
+        gains = np.array([shots[k].merit for k in moving]) - [each.merit for each in trials]
+        longest = np.abs(steps[moving]).max(axis=1)
+        good = np.maximum(radii[moving], WIDER * longest)
+        kept = [gains > predicted[moving] / 2, gains > 0]
+        radii[moving] = np.select(kept, [good, radii[moving]], longest / 4)
+        if len(moved := moving[gains > 0]):
+            trials = list(compress(trials, gains > 0))
+            new, taken = shooting.gradients(trials)[0], steps[moved]
+            curvature = (taken * (new - gradients[moved])).sum(axis=1)
+            spectral = (taken**2 @ grid.weights) / np.where(curvature > 0, curvature, 1.0)
+            lengths[moved] = np.where(curvature > 0, spectral, 4 * lengths[moved])
+            v[moved], gradients[moved] = v[moved] + taken, new
+            for k, trial in zip(moved, trials, strict=True):
+                shots[k] = trial
+    resting &= (np.abs(steps).max(axis=1) < radii / 2) & (not grid.free_horizon)
+    return list(zip(shots, resting.tolist(), strict=True))
 
 
 def descend(
@@ -137,5 +181,7 @@ def leads_to(worse: Shot, better: Shot) -> bool:
     shooting, grid, penalty = better.shooting, better.grid, better.penalty
     height = _under(worse, penalty).merit if shooting.problem.constrained else worse.merit
     height = max(height, better.merit) + NOISE * size_of(better)
-    line = (worse.v + share * (better.v - worse.v) for share in BETWEEN)
-    return all(shooting(grid, v, penalty).merit <= height for v in line)
+    line = worse.v + np.outer(BETWEEN, better.v - worse.v)
+    # A barrier mostly shows at the first point.
+    parts = (shooting.each(grid, v, [penalty] * len(v)) for v in (line[:1], line[1:]))
+    return all(each.merit <= height for shots in parts for each in shots)

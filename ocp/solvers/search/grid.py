@@ -109,25 +109,35 @@ class Grid:
             ]
         )
 
-    def gather(self, values: Array, horizon: float) -> Array:
-        """Sums of `values` (pieces, free controls) by variable, then the entry for the horizon."""
-        sums = np.bincount(self.index.ravel(), values.ravel()).astype(float)
-        return np.append(sums, horizon) if self.free_horizon else sums
+    @cached_property
+    def _firsts(self) -> Indices:
+        """Where each variable first comes, among the pieces of one free control after another."""
+        return np.flatnonzero(np.diff(self.index.T.ravel(), prepend=-1))
 
-    def variables(self, u: Array, end: float) -> Array:
-        """The variables that come nearest to controls `u` (pieces, controls)."""
-        scaled = ((u - self.off) / self.sizes)[:, self.free] * self.widths[:, None]
-        return self.gather(scaled, math.log(end)) / self.weights
+    def gather(self, values: Array, horizon: Array | float) -> Array:
+        """Sums of `values` (..., pieces, free controls) by variable, then the horizon's entry."""
+        rows = values.swapaxes(-1, -2).reshape(*values.shape[:-2], self.index.size)
+        sums = np.empty((*rows.shape[:-1], len(self._firsts) + self.free_horizon))
+        sums[..., : len(self._firsts)] = np.add.reduceat(rows, self._firsts, axis=-1)
+        if self.free_horizon:
+            sums[..., -1] = horizon
+        return sums
 
-    def values(self, v: Array) -> tuple[Array, float]:
-        """The controls on each piece, and the horizon."""
+    def variables(self, u: Array, end: Array | float) -> Array:
+        """The variables that come nearest to controls `u` (..., pieces, controls)."""
+        scaled = ((u - self.off) / self.sizes)[..., self.free] * self.widths[:, None]
+        return self.gather(scaled, np.log(end)) / self.weights
+
+    def values(self, v: Array) -> tuple[Array, Array]:
+        """The controls on each piece, and the horizon, of one schedule or of a row of them."""
         strategy, horizon = self.strategy, self.strategy.problem.horizon
-        u = np.empty((len(self.widths), len(self.off)))
+        u = np.empty((*v.shape[:-1], len(self.widths), len(self.off)))
         u[:] = self.off
-        u[:, self.free] += v[self.index] * self.sizes[self.free]
-        end = math.exp(min(v[-1], 700)) if self.free_horizon else horizon.max
-        u = np.minimum(np.maximum(u, strategy.lower), strategy.upper)
-        return u, min(max(end, horizon.min), horizon.max)
+        u[..., self.free] += v[..., self.index] * self.sizes[self.free]
+        end = np.full(v.shape[:-1], horizon.max)
+        if self.free_horizon:
+            end = np.clip(np.exp(np.minimum(v[..., -1], 700)), horizon.min, horizon.max)
+        return np.minimum(np.maximum(u, strategy.lower), strategy.upper), end
 
     def controls(self, v: Array) -> Piecewise:
         u, end = self.values(v)

@@ -21,17 +21,25 @@ from ocp.numerics.arrays import Array, nonzero
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers
-from ocp.solvers.search.descent import FEASIBLE, descend, distance, leads_to, on_finer_grid, size_of
+from ocp.solvers.search.descent import (
+    FEASIBLE,
+    descend,
+    distance,
+    first_steps,
+    leads_to,
+    on_finer_grid,
+    size_of,
+)
+from ocp.solvers.search.features import features_of, waves
 from ocp.solvers.search.scaling import prepare
 from ocp.solvers.search.schedules import Schedules
 from ocp.solvers.search.shooting import Penalty, Shot
 
 FIRST_STARTS = 8
 RANDOM_SCHEDULES = 48
+# Schedules that are simulated at once, between two looks at the clock.
+BATCH = 32
 STARTS_PER_BASIN = 20
-# A wave rises and falls by at least this much in its logarithm. No more than so many count.
-WAVE = 0.3
-MOST_WAVES = 8
 # The search ends this many starts, or this much work, after the last that improved on the best.
 # Work is in CasADi operations, and this takes a few seconds.
 FRUITLESS_STARTS = 160
@@ -46,8 +54,6 @@ MOST_SCANS = 4
 DIPS = 3
 # Trajectories are told apart mainly by their states, and by the other features with this weight.
 MINOR_WEIGHT = 0.3
-# The ends of the windows in which trajectories are compared, as shares of the horizon.
-SHARES = np.array([0.02, 0.05, *np.linspace(0.1, 1, 19)])
 # The first penalty: a constraint that is missed by its own size costs 15 times the objective.
 STIFFNESS = 30.0
 # A descent this near a known minimum, with no barrier between them, would only find it again.
@@ -98,20 +104,24 @@ class Multistart:
     def run(self, starts: int | None, given: Sequence[Piecewise] = ()) -> list[Basin]:
         """The basins found from the `given` schedules and `starts` in all, best first."""
         schedules = self._schedules
-        pool = list(schedules.constants())
+        pool = schedules.constants()
         if starts != 1:
-            pool += [*schedules.campaigns(), *(schedules.random() for _ in range(RANDOM_SCHEDULES))]
+            pool = np.vstack([pool, schedules.campaigns(), schedules.random(RANDOM_SCHEDULES)])
         shots = self._calibrated(self._simulated(pool))
-        for shot in self._simulated(map(self._grid.fit, given)):
-            self._descend(shot)
-        wanted = FIRST_STARTS if starts is None else min(starts - self.starts, FIRST_STARTS)
-        for shot in self._diverse(shots, wanted):
-            if starts or self.starts < FIRST_STARTS / 2 or self._shooting.work < WORK:
-                self._descend(shot)
+        first = self._visit(self._simulated(map(self._grid.fit, given)))
+        wanted = FIRST_STARTS if starts is None else min(starts - len(first), FIRST_STARTS)
+        certain = max(len(first), FIRST_STARTS / 2)
+        first += self._visit(self._diverse(shots, wanted))
+        for shot, near in first_steps(first, self._overdue) if first else ():
+            if starts or self.starts < certain or self._shooting.work < WORK:
+                self._descend(shot, near=near)
         if starts is None:
             self._retime(schedules.busy())
         while self._minima and self._continues(starts):
-            self._descend(self._next_start())
+            if chosen := self._next_start():
+                self._descend(*self._visit([chosen]))
+            else:
+                self.starts += 1
         return self._basins()
 
     def _retime(self, busy: Array) -> None:
@@ -126,7 +136,7 @@ class Multistart:
             for shots in map(self._simulated, self._schedules.retimings(busy)):
                 merits = np.array([math.inf, *map(_merit, shots), math.inf])
                 dips = merits[1:-1] < np.minimum(merits[:-2], merits[2:])
-                for shot in sorted(compress(shots, dips), key=_merit)[:DIPS]:
+                for shot in self._visit(sorted(compress(shots, dips), key=_merit)[:DIPS]):
                     self._descend(shot)
             busy = self._minima[0].v if self._minima else busy
 
@@ -138,19 +148,18 @@ class Multistart:
         if self._overdue() or starts is not None:
             return not self._overdue() and self.starts < (starts or 0)
         # Each further wave is a chance of another optimum, which lets it pass or holds it off.
-        count, (start, work) = len(self._minima) + _waves(self._minima[0]) - 1, self._last_gain
+        count, (start, work) = len(self._minima) + waves(self._minima[0]) - 1, self._last_gain
         if count == 1 and self._minima[0].violation < FEASIBLE:
             return False
         wanted = min(STARTS_PER_BASIN * count, start + FRUITLESS_STARTS)
         return self.starts < wanted and self._shooting.work < WORK + min(work, WORK)
 
     def _simulated(self, pool: Iterable[Array]) -> list[Shot]:
-        shots = []
-        for v in pool:
-            shot = self._shooting(self._grid, v, self._penalty)
-            shots += [shot] if math.isfinite(shot.merit) else []
-            if shots and self._overdue():
-                break
+        shots: list[Shot] = []
+        rows = iter(pool)
+        while not (shots and self._overdue()) and (batch := list(islice(rows, BATCH))):
+            found = self._shooting.each(self._grid, np.array(batch), [self._penalty] * len(batch))
+            shots += [each for each in found if math.isfinite(each.merit)]
         return shots
 
     def _calibrated(self, shots: list[Shot]) -> list[Shot]:
@@ -165,7 +174,7 @@ class Multistart:
 
     def _distances(self, shots: list[Shot]) -> Callable[[int], Array]:
         """How far each of `shots` is from the k-th of the places visited, followed by the shots."""
-        features = np.array([*self._visited, *map(_features, shots)])
+        features = np.array([*self._visited, *features_of(shots)])
         # Each state, and each control, counts in proportion to its range among the schedules.
         features = features / nonzero(np.ptp(features, axis=(0, 1)))
         features[..., self._shooting.problem.states :] *= MINOR_WEIGHT
@@ -198,13 +207,13 @@ class Multistart:
         if self._exchanged[0] is not minima[0]:
             pairs = map(self._simulated, islice(schedules.exchanges(minima[0].v), MOST_EXCHANGES))
             shots = [min(each, key=_merit) for each in pairs if each]
-            shots += self._simulated(schedules.by_wave(minima[0].v, _waves(minima[0])))
+            shots += self._simulated(schedules.by_wave(minima[0].v, waves(minima[0])))
             limit = minima[0].merit + PROMISING * size_of(minima[0])
             self._exchanged = minima[0], sorted((s for s in shots if s.merit < limit), key=_merit)
         if self._exchanged[1] and self.starts % 2:
             return self._exchanged[1].pop(0)
         turn = self.starts % 3
-        pool = [] if turn else [schedules.random() for _ in range(SCREENED)]
+        pool = [] if turn else list(schedules.random(SCREENED))
         parent = minima[
             int(self._random.integers(min(len(minima), CONTENDERS))) if turn == 1 else 0
         ]
@@ -220,17 +229,22 @@ class Multistart:
         new = novelty >= np.quantile(novelty, self._random.uniform(0.5, 0.9))
         return min(compress(shots, new), key=_merit)
 
-    def _descend(self, start: Shot | None) -> None:
+    def _visit(self, starts: list[Shot]) -> list[Shot]:
+        """Note where these starts go, and give each a penalty that suits it."""
+        self._visited += list(features_of(starts)) if starts else []
+        if not self._shooting.problem.constrained:
+            return starts
+        # Breaking the constraints outright must not be a way to save a start's whole cost.
+        units = (max(each.penalty.unit, abs(each.objective)) for each in starts)
+        return [
+            replace(each, penalty=replace(each.penalty, unit=unit))
+            for each, unit in zip(starts, units, strict=True)
+        ]
+
+    def _descend(self, start: Shot, *, near: bool = False) -> None:
         if self._minima and self._overdue():
             return
         self.starts += 1
-        if start is None:
-            return
-        self._visited.append(_features(start))
-        if self._shooting.problem.constrained:
-            # Breaking the constraints outright must not be a way to save this start's whole cost.
-            unit = max(start.penalty.unit, abs(start.objective))
-            start = replace(start, penalty=replace(start.penalty, unit=unit))
         tested: dict[Shot, float] = {}
         # The first descent is always finished, since it sets the record.
         arrived, allowed = False, self._shooting.work + (WORK / 6 if self._minima else math.inf)
@@ -247,9 +261,9 @@ class Multistart:
             return arrived or self._overdue() or self._shooting.work > allowed
 
         best = next((each for each in self._minima if each.violation < FEASIBLE), None)
-        found = descend(start, stop, record=best.merit if best else math.inf)
+        found = descend(start, stop, near=near, record=best.merit if best else math.inf)
         if not arrived:
-            self._visited.append(_features(found))
+            self._visited.append(features_of([found])[0])
             self._record(found)
             if best is None or self._minima[0].merit < best.merit - LEAST_ERROR * size_of(best):
                 self._last_gain = self.starts, self._shooting.work
@@ -290,38 +304,3 @@ def _merit(shot: Shot) -> float:
 
 def _order(shot: Shot) -> tuple[float, float]:
     return shot.violation if shot.violation >= FEASIBLE else 0.0, shot.merit
-
-
-def _waves(shot: Shot) -> int:
-    """How often a state turns from rising to falling, for the one that does so most."""
-    assert shot.steps is not None
-    x = np.abs(shot.steps.values[:, : shot.shooting.problem.states])
-    changes = np.diff(np.log(x + 1e-12 * x.max(axis=0) + 1e-300), axis=0)
-    counts = [1]
-    for change in changes.T:
-        runs = np.add.reduceat(change, np.flatnonzero(np.diff(change > 0, prepend=change[0] <= 0)))
-        rising = runs[np.abs(runs) > WAVE] > 0
-        counts.append(int((rising[:-1] & ~rising[1:]).sum()))
-    return min(max(counts), MOST_WAVES)
-
-
-def _features(shot: Shot) -> Array:
-    """Where a schedule goes: (windows of time, components).
-
-    The components are the states' means, which show each outbreak; their logarithms, which show
-    the troughs between; the controls; and the horizon.
-    """
-    assert shot.steps is not None
-    steps, (u, end) = shot.steps, shot.grid.values(shot.v)
-    x, times = (
-        np.vstack([steps.values, steps.last])[:, : shot.shooting.problem.states],
-        np.append(steps.times, 1),
-    )
-    totals = np.cumsum((x[1:] + x[:-1]) * steps.lengths[:, None], axis=0)
-    k = np.searchsorted(times, SHARES) - 1
-    totals = totals[k] - (times[k + 1] - SHARES)[:, None] * (x[k] + x[k + 1])
-    means = np.diff(totals, axis=0, prepend=0) / np.diff(SHARES, prepend=0)[:, None] / 2
-    logarithms = np.log(np.abs(means) + 1e-30 * np.abs(means).max(axis=0) + 1e-300)
-    return np.concatenate(
-        [means, logarithms, u[steps.pieces[k]], np.full((len(k), 1), math.log(end))], axis=1
-    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -14,13 +13,9 @@ from ocp.problem.problem import Problem
 from ocp.problem.pulses import Jump
 
 
-@dataclass(frozen=True, eq=False)
-class Gradient:
-    """In each piece's driver; in the decisions, through pulses; and in T, as events shift."""
-
-    drivers: Array
-    decisions: Array
-    horizon: float
+def has_events(problem: Problem) -> bool:
+    """Whether an integration must stop at times that its grid does not know."""
+    return bool(problem.pulses or (problem.horizon.free and len(problem.jumps)))
 
 
 class Passage:
@@ -35,19 +30,15 @@ class Passage:
         self._problem, self._stepper, self._constants = problem, stepper, constants
         count, self._pieces = len(problem.off), len(drivers)
         self._z, self._end = drivers[0, :count], float(drivers[0, count])
-        self._owners, self._switches = np.arange(len(drivers)), set[int]()
-        self._due: dict[int, list[tuple[int, float]]] = {}
         jumps = problem.jumps[problem.jumps < self._end] if problem.horizon.free else ()
-        if problem.pulses or len(jumps):
-            times = np.append(problem.pulses.times(self._z), jumps)
-            finer = with_stops(breaks, times / self._end)
-            middles = (finer[1:] + finer[:-1]) / 2
-            self._owners, breaks = breaks.searchsorted(middles) - 1, finer
-            self._due = problem.pulses.by_break(self._z, breaks * self._end)
-            self._switches = set(middles.searchsorted(np.divide(jumps, self._end)).tolist())
-            drivers = drivers[self._owners]
-        self._breaks, self._drivers = breaks, drivers
-        self._cuts = sorted({0, *self._due, *self._switches, len(drivers)})
+        times = np.append(problem.pulses.times(self._z), jumps)
+        self._breaks = finer = with_stops(breaks, times / self._end)
+        middles = (finer[1:] + finer[:-1]) / 2
+        self._owners = breaks.searchsorted(middles) - 1
+        self._due = problem.pulses.by_break(self._z, finer * self._end)
+        self._switches = set(middles.searchsorted(np.divide(jumps, self._end)).tolist())
+        self._drivers = drivers[self._owners]
+        self._cuts = sorted({0, *self._due, *self._switches, len(middles)})
         self._parts: list[Steps] = []
         self._jumps: dict[int, list[Jump]] = {}
 
@@ -62,8 +53,6 @@ class Passage:
                 return None
             self._parts.append(part)
             y = part.last
-        if not (self._due or self._switches):
-            return part
         rows = [
             (each.values, each.times, each.lengths, self._owners[a + each.pieces])
             for a, each in zip(self._cuts, self._parts, strict=False)
@@ -79,8 +68,9 @@ class Passage:
         self._jumps[k] = self._problem.pulses.apply(self._due[k], y[:n], self._z)
         return np.append(self._jumps[k][-1].after, y[n:])
 
-    def backward(self, seed: Array) -> Gradient:
-        """The gradient of seed · (the last y)."""
+    def backward(self, seed: Array) -> tuple[Array, Array, float]:
+        """The gradient of seed · (the last y): in each piece's driver; in the decisions, through
+        pulses; and in T, as events shift."""
         pulses, n, end = self._problem.pulses, self._problem.states, self._end
         drivers, decisions = np.zeros(self._drivers.shape), np.zeros(len(self._z))
         delays, horizon = np.zeros(len(pulses)), 0.0
@@ -103,14 +93,15 @@ class Passage:
                     horizon -= delay * share / end
             if place:
                 a = self._cuts[place - 1]
-                drivers[a:k], seed = self._stepper.backward(
-                    self._parts[place - 1], self._drivers[a:k], self._constants, seed
+                part = [self._parts[place - 1]], self._drivers[None, a:k]
+                (drivers[a:k],), (seed,) = self._stepper.backward(
+                    *part, self._constants, seed[None]
                 )
         if delays.any():
             decisions += delays @ pulses.time_gradients(self._z)
         if len(drivers) > self._pieces:
             drivers = np.add.reduceat(drivers, self._owners.searchsorted(np.arange(self._pieces)))
-        return Gradient(drivers, decisions, horizon)
+        return drivers, decisions, horizon
 
     def _hamiltonian(self, k: int, x: Array, costates: Array, side: int) -> float:
         """H just before or after the k-th break, under the driver that follows it."""

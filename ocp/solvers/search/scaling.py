@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ocp.numerics.arrays import Array, nonzero, positive
 from ocp.numerics.integrate import DivergedError
@@ -52,9 +53,8 @@ def prepare(strategy: Strategy) -> tuple[Shooting, Grid]:
         shooting.floors = np.append(shallow, unknown)
         return shooting, grid
 
-    peaks = np.array(
-        [np.abs([*s.steps.values, s.steps.last]).max(axis=0)[:-1] for s in trials if s.steps]
-    )
+    runs = (np.vstack([each.steps.values, each.steps.last]) for each in trials if each.steps)
+    peaks = np.array([np.abs(values[:, :-1]).max(axis=0) for values in runs])
     least = np.where(peaks > 0, peaks, np.inf).min(axis=0)
     measured = np.isfinite(least)
     measured[: problem.states] &= floors[: problem.states] == shallow
@@ -75,10 +75,12 @@ def prepare(strategy: Strategy) -> tuple[Shooting, Grid]:
     return shooting, grid.following([each.states for each in trials])
 
 
-def _constant(shooting: Shooting, grid: Grid, u: Array) -> Shot:
-    ends = horizons(grid.strategy)
-    v = grid.variables(np.broadcast_to(u, (len(grid.widths), len(u))), ends[len(ends) // 2])
-    return shooting(grid, np.clip(v, *grid.bounds), Penalty.first(grid, 1.0, 1e-100))
+def _constants(shooting: Shooting, grid: Grid, levels: ArrayLike) -> list[Shot]:
+    """A simulation under each row of constant controls."""
+    ends, u = horizons(grid.strategy), np.array(levels, float)[:, None]
+    v = grid.variables(u.repeat(len(grid.widths), axis=1), ends[len(ends) // 2])
+    unpenalised = Penalty.first(grid, 1.0, 1e-100)
+    return shooting.each(grid, np.clip(v, *grid.bounds), [unpenalised] * len(v))
 
 
 def _trials(shooting: Shooting, grid: Grid) -> list[Shot]:
@@ -86,7 +88,7 @@ def _trials(shooting: Shooting, grid: Grid) -> list[Shot]:
     low = np.maximum(grid.strategy.lower, grid.off - grid.sizes)
     high = np.minimum(grid.strategy.upper, grid.off + grid.sizes)
     levels = [0.7 * grid.off + 0.3 * high, grid.off, high, low]
-    return [_constant(shooting, grid, np.array(u)) for u in dict.fromkeys(map(tuple, levels))]
+    return _constants(shooting, grid, list(dict.fromkeys(map(tuple, levels))))
 
 
 def _finite(shots: list[Shot]) -> list[Shot]:
@@ -101,13 +103,12 @@ def _control_sizes(shooting: Shooting, grid: Grid) -> Array:
     """Each control's range or, where that is unbounded, the least effort that matters."""
     strategy, sizes = grid.strategy, grid.sizes.copy()
     unbounded = np.flatnonzero(np.isinf(strategy.upper - strategy.lower))
-    idle = _constant(shooting, grid, grid.off).totals if len(unbounded) else np.zeros(0)
+    idle = _constants(shooting, grid, [grid.off])[0].totals if len(unbounded) else np.zeros(0)
     for i in unbounded.tolist():
         direction = np.eye(len(sizes))[i] * (1 if np.isinf(strategy.upper[i]) else -1)
         for size in MAGNITUDES:
-            totals = [
-                _constant(shooting, grid, grid.off + s * size * direction).totals for s in (1, -1)
-            ]
+            both = _constants(shooting, grid, [grid.off + s * size * direction for s in (1, -1)])
+            totals = [each.totals for each in both]
             changed = (np.abs(totals - idle) > EFFECT * np.abs(idle)) & (idle != 0)
             if np.where(np.isfinite(idle), changed, np.isfinite(totals)).any():
                 sizes[i] = size

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
-from ocp.numerics.arrays import Array, Mask, nonzero
+from ocp.numerics.arrays import Array, Indices, Mask, nonzero
 from ocp.solvers.search.grid import Grid, horizons
 
 # Opening campaigns have these shares of full effort, and last these shares of the horizon.
@@ -18,11 +18,14 @@ CLOSING = 0.011
 CLOSING_CONTROLS = 8
 # The times at which a pulse is tried, across its range.
 TIMINGS = 37
+# The most steps in a random schedule.
+MOST_STEPS = 12
+# Factors on the efforts of two controls that are exchanged.
 BOOSTS = np.array([1.0, 1.1, 1.3, 1.7])
 
 
 class Schedules:
-    """Draws the variables of schedules on `grid`.
+    """Draws the variables of schedules on `grid`, a row for each.
 
     An effort runs from -1, a control's least value, through 0, its off value, to 1, its greatest.
     """
@@ -33,47 +36,47 @@ class Schedules:
         self._up = np.minimum(grid.strategy.upper - grid.off, grid.sizes)
         self._down = np.minimum(grid.off - grid.strategy.lower, grid.sizes)
 
-    def constants(self) -> Iterator[Array]:
+    def constants(self) -> Array:
         """No effort, and a few levels of it, for each horizon."""
-        for effort in (0.0, *self._levels()):
-            for end in self._horizons:
-                yield self._variables(np.full((len(self._grid.widths), 1), effort), end)
+        efforts, ends = np.array(list(product((0.0, *self._levels()), self._horizons))).T
+        return self._variables(efforts[:, None, None] * np.ones((len(self._grid.widths), 1)), ends)
 
     def busy(self) -> Array:
         """Much effort throughout."""
         return self._variables(np.full((len(self._grid.widths), 1), LEVELS[1]), self._horizons[-1])
 
-    def campaigns(self) -> Iterator[Array]:
-        """All controls together from the start, and each alone in full just before the end."""
-        for i in np.flatnonzero(self._grid.strategy.timed)[:CLOSING_CONTROLS]:
-            closing = np.outer(self._grid.middles > 1 - CLOSING, np.eye(len(self._up))[i])
-            yield self._variables(closing, self._horizons[-1])
-        for effort in self._levels():
-            for length in LENGTHS[1:]:
-                yield self._variables(
-                    np.where(self._grid.middles[:, None] < length, effort, 0.0), self._horizon()
-                )
+    def campaigns(self) -> Array:
+        """Each control alone in full just before the end, and all together from the start."""
+        middles = self._grid.middles[:, None]
+        alone = np.eye(len(self._up))[self._grid.strategy.timed][:CLOSING_CONTROLS]
+        closing = self._variables((middles > 1 - CLOSING) * alone[:, None], self._horizons[-1])
+        openings = [e * (middles < length) for e, length in product(self._levels(), LENGTHS[1:])]
+        efforts = np.reshape(openings, (-1, *middles.shape))
+        return np.vstack([closing, self._variables(efforts, self._some_horizons(len(efforts)))])
 
-    def random(self) -> Array:
+    def random(self, count: int) -> Array:
         """Pulses or steps, drawn separately for each control."""
-        efforts = np.zeros((len(self._grid.widths), len(self._up)))
-        for i in self._grid.free:
-            efforts[:, i] = (
-                self._decision(i) if self._grid.strategy.decisions[i] else self._shape(i)
-            )
-        return self._variables(efforts, self._horizon())
+        grid = self._grid
+        efforts, controls = np.zeros((count, len(grid.widths), len(self._up))), grid.free
+        for chosen, draw in (
+            (controls[grid.strategy.decisions[controls]], self._decisions),
+            (controls[~grid.strategy.decisions[controls]], self._shapes),
+        ):
+            if len(chosen):
+                efforts[..., chosen] = draw(np.tile(chosen, (count, 1, 1)))
+        return self._variables(efforts, self._some_horizons(count))
 
     def variation(self, v: Array, others: Sequence[Array]) -> Array:
         """`v` with a pulse or a pause added, a window of time taken from another schedule, or its
         timing changed."""
         grid, random = self._grid, self._random
         if not len(grid.free):
-            return self.random()
+            return np.asarray(self.random(1)[0])
         efforts, end = self._efforts(v)
-        window, kind = self._window(10 ** random.uniform(-1.7, -0.3)), random.uniform()
+        window, kind = self._windows(10 ** random.uniform(-1.7, -0.3, 1))[:, 0], random.uniform()
         chosen = random.choice(grid.free, 1) if random.uniform() < 0.7 else grid.free
         if grid.strategy.decisions[chosen].all():
-            efforts[:, chosen] = [self._decision(i) for i in chosen]
+            efforts[:, chosen] = self._decisions(chosen)
         elif kind < 0.2:
             delay = random.normal(0, 10 ** random.uniform(-1.5, -0.5))
             shifted = efforts[np.searchsorted(grid.breaks[1:-1], grid.middles + delay)]
@@ -87,17 +90,17 @@ class Schedules:
         elif kind < 0.55:
             efforts[np.ix_(window, chosen)] = 0
         else:
-            efforts[np.ix_(window, chosen)] = [self._level(i, least=0.2) for i in chosen]
+            efforts[np.ix_(window, chosen)] = self._some_levels(chosen, least=0.2)
         return self._variables(efforts, end * np.exp(random.normal(0, 0.2) * grid.free_horizon))
 
-    def exchanges(self, v: Array) -> Iterator[list[Array]]:
+    def exchanges(self, v: Array) -> Iterator[Array]:
         """For each pair of controls, `v` with their schedules exchanged, as when two districts
         take turns. A little more effort may be needed to cross the same thresholds."""
         efforts, end = self._efforts(v)
         for pair in map(list, combinations(self._grid.free, 2)):
             exchanged = np.repeat(efforts[None], len(BOOSTS), axis=0)
             exchanged[..., pair] = efforts[:, pair[::-1]] * BOOSTS[:, None, None]
-            yield [self._variables(each, end) for each in exchanged]
+            yield self._variables(exchanged, end)
 
     def by_wave(self, v: Array, waves: int) -> Iterator[Array]:
         """`v` with no effort, and with full effort, in each of some windows a wave long."""
@@ -108,60 +111,70 @@ class Schedules:
             for level in (0.0, 1.0):
                 yield self._variables(np.where(window & timed, level, efforts), end)
 
-    def retimings(self, v: Array) -> Iterator[list[Array]]:
+    def retimings(self, v: Array) -> Iterator[Array]:
         """For each decision that sets the time of a pulse, `v` with it at even steps."""
         grid = self._grid
         for k in grid.index[0, grid.strategy.timing[grid.free]].tolist():
             varied = np.tile(v, (TIMINGS, 1))
             varied[:, k] = np.linspace(grid.bounds[0, k], grid.bounds[1, k], TIMINGS)
-            yield list(varied)
+            yield varied
 
-    def _decision(self, i: int) -> float:
-        """Any time is as likely as another. A size is often at a bound."""
-        margin = 0.0 if self._grid.strategy.timing[i] else 0.2
-        share = np.clip(self._random.uniform(-margin, 1 + margin), 0, 1)
-        change = share * (self._up[i] + self._down[i]) - self._down[i]
-        return float(change / (self._up[i] if change > 0 else self._down[i] or 1.0))
-
-    def _efforts(self, v: Array) -> tuple[Array, float]:
+    def _efforts(self, v: Array) -> tuple[Array, Array]:
         (u, end), off = self._grid.values(v), self._grid.off
         return (u - off) / nonzero(np.where(u > off, self._up, self._down)), end
-
-    def _level(self, i: int, least: float = 0.05) -> float:
-        random = self._random
-        down = random.uniform(0, self._up[i] + self._down[i]) > self._up[i]
-        return (-1 if down else 1) * min(least * (2 / least) ** random.uniform(), 1.0)
 
     def _levels(self) -> list[float]:
         sides = [(1.0, self._up), (-1.0, self._down)]
         return [sign * level for sign, room in sides if room.any() for level in LEVELS]
 
-    def _horizon(self) -> float:
-        return self._horizons[self._random.integers(len(self._horizons))]
+    def _some_horizons(self, count: int) -> Array:
+        return np.take(self._horizons, self._random.integers(len(self._horizons), size=count))
 
-    def _window(self, length: float) -> Mask:
-        """A window may overhang, so that the horizon's ends are covered as often as the rest."""
-        start = self._random.uniform(-length / 2, 1 - length / 2)
-        return np.asarray((self._grid.middles >= start) & (self._grid.middles < start + length))
+    def _some_levels(self, controls: Indices, least: float = 0.05) -> Array:
+        """An effort for each entry of `controls`, even in its logarithm and often full."""
+        side, size = self._random.random((2, *controls.shape))
+        down = side * (self._up + self._down)[controls] > self._up[controls]
+        return np.asarray(np.where(down, -1, 1) * np.minimum(least * (2 / least) ** size, 1.0))
 
-    def _shape(self, i: int) -> Array:
-        random, middles = self._random, self._grid.middles
+    def _decisions(self, controls: Indices) -> Array:
+        """Any time is as likely as another. A size is often at a bound."""
+        margin = np.where(self._grid.strategy.timing[controls], 0.0, 0.2)
+        share = np.clip(self._random.uniform(-margin, 1 + margin), 0, 1)
+        up, down = self._up[controls], self._down[controls]
+        change = share * (up + down) - down
+        return np.asarray(change / nonzero(np.where(change > 0, up, down)))
 
-        kind, effort = random.uniform(), np.zeros(len(middles))
-        if kind < 0.3:
-            effort[middles < 10 ** random.uniform(-1.7, 0.1)] = self._level(i)
-        elif kind < 0.6:
-            for _ in range(random.integers(1, 4)):
-                effort[self._window(10 ** random.uniform(-1.5, -0.3))] = self._level(i)
-        elif kind < 0.85 or len(self._grid.free) == 1:
-            edges = np.sort(random.uniform(size=random.integers(1, 12)))
-            levels = np.array(
-                [self._level(i) * (random.uniform() < 0.7) for _ in range(len(edges) + 1)]
-            )
-            effort = levels[np.searchsorted(edges, middles)]
-        return effort
+    def _windows(self, lengths: Array) -> Mask:
+        """The pieces, on the last axis but one, that a window of each length covers.
 
-    def _variables(self, efforts: Array, end: float) -> Array:
+        A window may overhang, so that the horizon's ends are covered as often as the rest.
+        """
+        starts = self._random.random(lengths.shape) - lengths / 2
+        middles = self._grid.middles[:, None]
+        return np.asarray((middles >= starts) & (middles < starts + lengths))
+
+    def _shapes(self, controls: Indices) -> Array:
+        """For each entry of `controls` (schedules, 1, controls), efforts on each piece: an opening
+        campaign, up to three windows, up to twelve steps or, beside other controls, none."""
+        random, middles, shape = self._random, self._grid.middles[:, None], controls.shape
+        opening = (middles < 10 ** random.uniform(-1.7, 0.1, shape)) * self._some_levels(controls)
+
+        windows, count = np.zeros(opening.shape), random.integers(1, 4, shape)
+        for k in range(3):
+            covered = self._windows(10 ** random.uniform(-1.5, -0.3, shape)) & (k < count)
+            windows = np.where(covered, self._some_levels(controls), windows)
+
+        levels = self._some_levels(controls.repeat(MOST_STEPS, axis=1))
+        levels *= random.random(levels.shape) < 0.7
+        step, count = np.zeros(opening.shape, np.intp), random.integers(1, MOST_STEPS, shape)
+        for k in range(MOST_STEPS - 1):
+            step += middles > np.where(k < count, random.random(shape), np.inf)
+        steps = np.take_along_axis(levels, step, axis=1)
+
+        kind, alone = random.random(shape), len(self._grid.free) == 1
+        return np.select([kind < 0.3, kind < 0.6, (kind < 0.85) | alone], [opening, windows, steps])
+
+    def _variables(self, efforts: Array, end: Array | float) -> Array:
         grid = self._grid
         u = grid.off + efforts * np.where(efforts > 0, self._up, self._down)
         return np.clip(grid.variables(u, end), *grid.bounds)

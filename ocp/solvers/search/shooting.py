@@ -10,6 +10,7 @@ missed a thousandfold still gives a useful gradient.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,7 +23,7 @@ from ocp.numerics.runge_kutta import Method, Stepper, Steps
 from ocp.problem.compiled import CompiledModel
 from ocp.problem.problem import Problem
 from ocp.solvers.search.grid import Grid
-from ocp.solvers.search.passage import Gradient, Passage
+from ocp.solvers.search.passage import Passage, has_events
 
 # The tolerance of each step. The objective comes out about ten times more accurate.
 RTOL = 1e-4
@@ -85,54 +86,101 @@ class Shooting:
     def overhead(self) -> float:
         return OVERHEAD * (1 + len(self.problem.pulses) / 2)
 
+    @cached_property
+    def _integrated(self) -> list[int]:
+        """Which of (x(T), q, T) the stepper follows."""
+        n = self.problem.states
+        return [*range(n), *(n + k for k in self.problem.compiled.used_integrals)]
+
+    def _constants(self, penalty: Penalty) -> Array:
+        limits = [self.path_sizes, self.problem.paths.lower, self.problem.paths.upper]
+        return np.concatenate([self.problem.parameters, *limits, [penalty.stiffness]])
+
     def __call__(self, grid: Grid, v: Array, penalty: Penalty) -> Shot:
-        problem, stepper, (u, end) = self.problem, self.stepper, grid.values(v)
-        drivers = np.concatenate([u, np.full((len(u), 1), end), penalty.paths], axis=1)
-        limits = [self.path_sizes, problem.paths.lower, problem.paths.upper]
-        constants = np.concatenate([problem.parameters, *limits, [penalty.stiffness]])
-        floors, before = np.append(self.floors, 1.0), stepper.work
-        start = np.append(problem.initial, np.zeros(len(floors) - problem.states))
-        passage = Passage(problem, stepper, grid.breaks, drivers, constants)
-        steps = passage.forward(start, RTOL, floors, self.most + len(u))
-        self.work += self.overhead + stepper.work - before
-        return Shot(self, grid, v, penalty, steps, passage, end)
+        return self.each(grid, v[None], [penalty])[0]
+
+    def each(self, grid: Grid, v: Array, penalties: Sequence[Penalty]) -> list[Shot]:
+        """A simulation of each row of `v`. Their penalties may differ only in their units."""
+        problem, stepper, (u, ends) = self.problem, self.stepper, grid.values(v)
+        count, paths, constants = len(grid.off), penalties[0].paths, self._constants(penalties[0])
+        drivers = np.empty((*u.shape[:2], count + 1 + paths.shape[1]))
+        drivers[..., :count], drivers[..., count + 1 :] = u, paths
+        drivers[..., count] = ends[:, None]
+        floors, before = np.concatenate([self.floors, [1.0]]), stepper.work
+        start = np.concatenate([problem.initial, np.zeros(len(floors) - problem.states)])
+        accuracy = RTOL, floors, self.most + len(grid.widths)
+        passages: Sequence[Passage | None] = [None] * len(v)
+        if has_events(problem):
+            passages = own = [Passage(problem, stepper, grid.breaks, d, constants) for d in drivers]
+            steps = [each.forward(start, *accuracy) for each in own]
+        else:
+            steps = stepper.forward_each(start, grid.breaks, drivers, constants, *accuracy)
+        self.work += len(v) * self.overhead + stepper.work - before
+
+        finals = np.zeros((len(v), problem.states + problem.integrals + 1))
+        finals[:, self._integrated] = [(each.last if each else start)[:-1] for each in steps]
+        finals[:, -1], decisive = ends, 1 + len(problem.terminal)
+        totals, gradients = (each[:, :decisive] for each in problem.evaluate_ends(finals))
+        totals[[each is None for each in steps]] = np.inf
+        parts = zip(v, penalties, steps, totals, gradients, drivers, passages, strict=True)
+        return [Shot(self, grid, *each) for each in parts]
+
+    def gradients(self, shots: Sequence[Shot]) -> tuple[Array, Array]:
+        """Each merit's gradient in the variables, and in each piece's path multipliers.
+
+        The shots share a grid and a stiffness, and none has diverged.
+        """
+        grid, stepper, count = shots[0].grid, self.stepper, len(self.problem.off)
+        weights, before = np.array([each.weights for each in shots]), stepper.work
+        seeds = weights[:, [*self._integrated, -1]]
+        seeds[:, -1] = [each.penalty.unit for each in shots]
+        drivers = np.array([each.drivers for each in shots])
+        if has_events(self.problem):
+            pairs = zip(shots, seeds, strict=True)
+            found = [each.passage.backward(seed) for each, seed in pairs if each.passage]
+            pulled, decisions, delays = map(np.array, zip(*found, strict=True))
+        else:
+            steps, constants = (
+                [s.steps for s in shots if s.steps],
+                self._constants(shots[0].penalty),
+            )
+            pulled = stepper.backward(steps, drivers, constants, seeds)[0]
+            decisions, delays = np.zeros((len(shots), count)), np.zeros(len(shots))
+        self.work += 2 * len(shots) * self.overhead + stepper.work - before
+
+        pulled[:, 0, :count] += decisions
+        stretching = drivers[:, 0, count] * (
+            pulled[..., count].sum(axis=1) + delays + weights[:, -1]
+        )
+        gradients = grid.gather(pulled[..., grid.free] * grid.sizes[grid.free], stretching)
+        for k in (~np.isfinite(gradients).all(axis=1)).nonzero()[0]:  # as for sqrt(u) at 0
+            row = gradients[k]
+            largest = np.abs(row[np.isfinite(row)]).max(initial=abs(shots[k].merit))
+            gradients[k] = np.nan_to_num(row, posinf=largest, neginf=-largest)
+        return gradients, pulled[..., count + 1 :]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Shot:
-    """One simulation of the schedule `v`. Its merit is infinite if it diverged."""
+    """One simulation of the schedule `v`. Its merit is infinite if it diverged.
+
+    `totals` are the objective and the terminal constraints, and `jacobian` their gradients in
+    (x(T), q, T).
+    """
 
     shooting: Shooting
     grid: Grid
     v: Array
     penalty: Penalty
     steps: Steps | None
-    _passage: Passage
-    _horizon: float
-
-    @cached_property
-    def _totals(self) -> tuple[Array, Array]:
-        """The objective and the terminal constraints, and their gradients in (x(T), q, T)."""
-        problem, n = self.shooting.problem, self.shooting.problem.states
-        count, end = 1 + len(problem.terminal), np.zeros(n + problem.integrals + 1)
-        if self.steps is None:
-            return np.full(count, np.inf), np.zeros((count, len(end)))
-        end[self._integrated], end[-1] = self.steps.last[:-1], self._horizon
-        values, gradients = problem.evaluate_ends(end)
-        return values[:count], gradients[:count]
-
-    @property
-    def _integrated(self) -> list[int]:
-        n = self.shooting.problem.states
-        return [*range(n), *(n + k for k in self.shooting.problem.compiled.used_integrals)]
+    totals: Array
+    jacobian: Array
+    drivers: Array
+    passage: Passage | None
 
     @property
     def objective(self) -> float:
-        return float(self._totals[0][0])
-
-    @property
-    def totals(self) -> Array:
-        return self._totals[0]
+        return float(self.totals[0])
 
     @cached_property
     def _terminal_multipliers(self) -> Array:
@@ -152,33 +200,23 @@ class Shot:
             merit += penalty.unit * float(terminal + self.steps.last[-1])
         return merit if math.isfinite(merit) else math.inf
 
-    @cached_property
-    def _sensitivities(self) -> tuple[Gradient, float]:
-        """The merit's gradient, and its partial derivative in T."""
-        assert self.steps is not None
-        shooting, (values, gradients), unit = self.shooting, self._totals, self.penalty.unit
-        weights = gradients[0]
-        if len(values) > 1:
-            factors = (
-                unit * self._terminal_multipliers / np.hypot(values[1:], shooting.terminal_sizes)
-            )
-            weights = weights + factors @ gradients[1:]
-        seed, before = np.append(weights[self._integrated], unit), shooting.stepper.work
-        found = self._passage.backward(seed)
-        shooting.work += 2 * shooting.overhead + shooting.stepper.work - before
-        return found, float(weights[-1])
+    @property
+    def weights(self) -> Array:
+        """The merit's gradient in (x(T), q, T)."""
+        if len(self.totals) == 1:
+            return np.asarray(self.jacobian[0])
+        sizes = np.hypot(self.totals[1:], self.shooting.terminal_sizes)
+        factors = self.penalty.unit * self._terminal_multipliers / sizes
+        return np.asarray(self.jacobian[0] + factors @ self.jacobian[1:])
 
     @cached_property
+    def _gradients(self) -> tuple[Array, Array]:
+        (in_variables,), (in_multipliers,) = self.shooting.gradients([self])
+        return in_variables, in_multipliers
+
+    @property
     def gradient(self) -> Array:
-        grid, (found, partial) = self.grid, self._sensitivities
-        horizon = len(grid.off)
-        stretching = self._horizon * (found.drivers[:, horizon].sum() + found.horizon + partial)
-        gradient = grid.gather(found.drivers[:, grid.free] * grid.sizes[grid.free], stretching)
-        gradient[grid.index[0]] += (found.decisions * grid.sizes)[grid.free]
-        if not np.isfinite(gradient).all():  # as the derivative of sqrt(u) at 0
-            largest = np.abs(gradient[np.isfinite(gradient)]).max(initial=abs(self.merit))
-            gradient = np.nan_to_num(gradient, posinf=largest, neginf=-largest)
-        return gradient
+        return self._gradients[0]
 
     @cached_property
     def multipliers(self) -> tuple[Array, Array]:
@@ -187,14 +225,14 @@ class Shot:
         if not penalty.paths.size:
             return self._terminal_multipliers, penalty.paths
         # The merit's derivative in a piece's multiplier is its constraint's mean excess there.
-        excess = (
-            self._sensitivities[0].drivers[:, len(self.grid.off) + 1 :] / self.grid.widths[:, None]
-        )
+        excess = self._gradients[1] / self.grid.widths[:, None]
         return self._terminal_multipliers, penalty.paths + penalty.stiffness * excess / penalty.unit
 
     @cached_property
     def violation(self) -> float:
         """The largest relative excess of a constraint, or slack of one that has a multiplier."""
+        if not self.shooting.problem.constrained:
+            return 0.0
         penalty, (terminal, paths) = self.penalty, self.multipliers
         changes = np.append(terminal - penalty.terminal, paths - penalty.paths)
         return float(np.abs(changes).max(initial=0.0) / penalty.stiffness)

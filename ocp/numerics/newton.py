@@ -24,6 +24,10 @@ GROWTH = 30.0
 REUSE = 3e-3
 # Added to the diagonal, since SuperLU is not safe on a singular matrix. Only the step feels it.
 SHIFT = 1e-13
+# Newton's method corrects the rounding that a smaller pivot causes, and there is less fill.
+PIVOT_THRESHOLD = 0.01
+# SuperLU's default blocks are too wide for the matrices of a transcription.
+NARROW = {"panel_size": 4, "relax": 1}
 # Conjugate gradients: a relative accuracy that keeps Newton's convergence fast, and a cap.
 CG_RTOL = 1e-5
 CG_ITERATIONS = 100
@@ -61,7 +65,7 @@ def whole(system: System) -> Solver:
     kept = ~fixed[rows]
     kept[diagonal] = True
     matrix = csc_array((entries[kept], (rows[kept], columns[kept])), shape=(len(fixed),) * 2)
-    factors = splu(matrix)
+    factors = splu(matrix, diag_pivot_thresh=PIVOT_THRESHOLD, **NARROW)
     return lambda residual: np.asarray(factors.solve(-residual))
 
 

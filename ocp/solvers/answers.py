@@ -33,13 +33,8 @@ def starting_point(
 
 def better(one: ErrorEstimate, other: ErrorEstimate, tol: float) -> ErrorEstimate:
     """An answer that refutes the other; else the more accurate; else `other`, the later one."""
-    for rival, answer in ((other, one), (one, other)):
-        if rival.as_rival.beats(answer.as_answer(tol)):
-            return rival
-
-    def rank(each: ErrorEstimate) -> tuple[float, float]:
-        achieved = max(each.achieved(tol), tol)
-        unverified = each.measured_error + each.feasibility.violation
-        return achieved, unverified if achieved == math.inf else 0.0
-
-    return min(other, one, key=rank)
+    first, second = (max(each.achieved(tol), tol) for each in (one, other))
+    if first == second == math.inf:
+        first, second = (each.measured_error + each.feasibility.violation for each in (one, other))
+    accurate, rival = (one, other) if first < second else (other, one)
+    return rival if rival.as_rival.beats(accurate.as_answer(tol)) else accurate

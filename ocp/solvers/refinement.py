@@ -17,7 +17,7 @@ import numpy as np
 
 from ocp.numerics.mesh import Mesh
 from ocp.solvers.collocation.adaptation import adapted
-from ocp.solvers.collocation.monitor import first_mesh
+from ocp.solvers.collocation.monitor import first_mesh, nodal_mesh
 from ocp.solvers.collocation.structure import with_arcs
 from ocp.solvers.collocation.variables import DEGREE_DROP
 from ocp.solvers.rounds import FIRST_TOL, Rounds
@@ -85,7 +85,7 @@ class Refinement(Rounds):
             if solved and self.failed_finishes < 2:
                 return self._adapted(origin, goal) if mesh.nodal else replace(mesh, nodal=True)
             if not (solved or self.failed_finishes or self.restarts):
-                return first_mesh(strategy, [origin.warm_start()], nodal=True)
+                return nodal_mesh(strategy, origin.warm_start(), goal)
         return None
 
     def _low_degree_mesh(self, origin: ErrorEstimate, stage: float) -> Mesh:

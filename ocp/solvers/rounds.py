@@ -172,10 +172,13 @@ class Rounds:
     ) -> bool:
         """Whether an answer whose objective is accurate needs no more rounds for its outcomes."""
         final = tol <= self.task.settings.tol and not estimate.degenerate.any()
-        now, before = (
-            (each.outcome_errors / limits).max(initial=0.0) for each in (estimate, previous)
-        )
-        return not final or now <= 1 or rounds > OUTCOME_ROUNDS or (rounds > 1 and now > before / 2)
+
+        def excess(each: ErrorEstimate) -> float:
+            return float((each.outcome_errors / limits).max(initial=0.0))
+
+        if not final or rounds > OUTCOME_ROUNDS or (now := excess(estimate)) <= 1:
+            return True
+        return rounds > 1 and now > excess(previous) / 2
 
     def _ready_to_halve(self, estimate: ErrorEstimate, tol: float) -> bool:
         """Halving is costly, so it waits until it could verify a tolerance that is still open."""

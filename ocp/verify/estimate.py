@@ -163,10 +163,13 @@ class ErrorEstimate(Residuals):
         return tuple(name for name, good in passed.items() if not good)
 
     def meets(self, tol: float) -> bool:
-        return not self.failed_checks(tol)
+        # The first test spares a mere start the work of the others.
+        return not (self.candidate.failure or self.failed_checks(tol))
 
     def achieved(self, asked: float) -> float:
         """The tightest tolerance at which every check passes, or infinity."""
+        if self.candidate.failure:
+            return math.inf
         tried = (
             tol for tol in sorted({*LADDER, asked}) if max(self.error, TIGHTEST) <= tol <= LOOSEST
         )
@@ -200,6 +203,8 @@ class ErrorEstimate(Residuals):
 
         That shows a mesh which is fine only around a campaign, and so holds it at its date.
         """
+        if earlier.candidate.failure:
+            return False
         gained = (earlier.lagrangian - self.lagrangian) / self.trajectory.objective_size
         plain = earlier.error - earlier.flatness_error
         return gained > 3 * (plain + self.replay_gap + self.paths.gain)
@@ -208,7 +213,7 @@ class ErrorEstimate(Residuals):
     def as_rival(self) -> Score:
         """What this schedule shows can be reached, whether or not it is optimal."""
         run, violation = self.trajectory, self.feasibility.violation
-        priced = self.first_order_gap < self.tolerances.first_order and violation < 1e-4
+        priced = 0 < violation < 1e-4 and self.first_order_gap < self.tolerances.first_order
         doubt = self._integration_error + violation * (violation if priced else ELASTICITY)
         if not violation < 0.1:
             return Score(math.inf, 0.0)

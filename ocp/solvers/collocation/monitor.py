@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
 from ocp.numerics.arrays import Array, positive
 from ocp.numerics.mesh import Mesh
-from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.piecewise import Piecewise, crossings
+from ocp.numerics.quadrature import Quadrature
 from ocp.problem.features import time_features
+from ocp.problem.hamiltonian import Hamiltonian
 from ocp.problem.strategy import Strategy
 from ocp.verify.candidate import Candidate
 
@@ -22,6 +25,10 @@ FIRST_ACCURACY = 1e-4
 # for nodal controls, and for those of low degree, which show their arcs only on many.
 NODAL = 4, 1.5
 LOW_DEGREE = 32, 4.0
+# Kinks closer than this share of an interval get one break, since a guess places them no better.
+KINKS_APART = 0.02
+# Below this tolerance, one more degree costs less than the round that it saves.
+FINE_TOL = 1e-6
 
 
 def _intervals_needed(function: Piecewise, floor: Array) -> Array:
@@ -97,3 +104,30 @@ def first_mesh(
     # Where breakpoints lie closer than the trajectory needs, a lower degree does.
     spare = np.diff(monitor.count(breaks)) < 0.2
     return Mesh(breaks, np.where(spare, 3 if nodal else 4, FIRST_DEGREE), nodal=nodal)
+
+
+def nodal_mesh(strategy: Strategy, guess: Candidate, tol: float) -> Mesh:
+    """A first mesh for nodal controls, which on a smooth problem often meets `tol` at once."""
+    mesh, kinks = first_mesh(strategy, [guess], nodal=True), _saturations(strategy, guess)
+    room = np.minimum(np.diff(kinks, prepend=0.0), mesh.horizon - kinks)
+    stops = mesh.breaks[mesh.nearest(strategy.stops(guess.trajectory.controls))]
+    mesh = mesh.through(kinks[room > KINKS_APART * mesh.widths[mesh.locate(kinks)]], stops)
+    return replace(mesh, degrees=mesh.degrees + (tol < FINE_TOL))
+
+
+def _saturations(strategy: Strategy, guess: Candidate) -> Array:
+    """The times at which the minimiser of H, along a guess, meets a bound of a regular control.
+
+    They are the kinks of the optimal controls, far more exactly than a coarse schedule shows them.
+    """
+    run, n = guess.trajectory, strategy.problem.states
+    assert guess.costates is not None
+    points = Quadrature(guess.costates.breaks, 4)
+    weights, densities = run.weights(guess.multipliers)[0, n:-1], points(guess.multipliers.paths)
+    hamiltonian = Hamiltonian.along(
+        strategy, points(run.states), points.times, points(guess.costates), weights, densities
+    )
+    minimiser = hamiltonian.unclipped(points(run.controls))
+    known = strategy.regular & strategy.problem.compiled.quadratic
+    bounds = np.where(known, [strategy.lower, strategy.upper], np.nan)
+    return np.sort(crossings(points.through(minimiser), bounds, 5))

@@ -15,6 +15,7 @@ import numpy as np
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.ipopt import PrimalDual
 from ocp.numerics.program import Program
+from ocp.numerics.sparse import factorised, symmetric
 
 # More iterations than this mean that the start was not close.
 MAX_ITERATIONS = 8
@@ -26,8 +27,6 @@ REUSE = 3e-3
 SHIFT = 1e-13
 # Newton's method corrects the rounding that a smaller pivot causes, and there is less fill.
 PIVOT_THRESHOLD = 0.01
-# SuperLU's default blocks are too wide for the matrices of a transcription.
-NARROW = {"panel_size": 4, "relax": 1}
 # Conjugate gradients: a relative accuracy that keeps Newton's convergence fast, and a cap.
 CG_RTOL = 1e-5
 CG_ITERATIONS = 100
@@ -48,25 +47,16 @@ Solver = Callable[[Array], Array]  # from a residual to a step
 
 def whole(system: System) -> Solver:
     """Steps from a sparse factorisation of the whole matrix."""
-    from scipy.sparse import csc_array
-    from scipy.sparse.linalg import splu
-
-    program, fixed, hessian = system.program, system.fixed, system.hessian
+    program, fixed, n = system.program, system.fixed, len(system.program.lower)
     (j_rows, j_columns), (h_rows, h_columns) = program.jacobian_pattern, program.hessian_pattern
-    mirrored, diagonal, j_rows = (
-        h_rows != h_columns,
-        np.arange(len(fixed)),
-        j_rows + len(program.lower),
-    )
-    rows = np.concatenate([diagonal, h_rows, h_columns[mirrored], j_rows, j_columns])
-    columns = np.concatenate([diagonal, h_columns, h_rows[mirrored], j_columns, j_rows])
-    shift = np.where(fixed, 1.0, np.where(diagonal < len(program.lower), SHIFT, -SHIFT))
-    entries = np.concatenate([shift, hessian, hessian[mirrored], system.jacobian, system.jacobian])
-    kept = ~fixed[rows]
-    kept[diagonal] = True
-    matrix = csc_array((entries[kept], (rows[kept], columns[kept])), shape=(len(fixed),) * 2)
-    factors = splu(matrix, diag_pivot_thresh=PIVOT_THRESHOLD, **NARROW)
-    return lambda residual: np.asarray(factors.solve(-residual))
+    rows, columns = np.append(h_rows, j_rows + n), np.append(h_columns, j_columns)
+    shift = np.where(np.arange(len(fixed)) < n, SHIFT, -SHIFT)
+    matrix = symmetric(shift, rows, columns, np.append(system.hessian, system.jacobian))
+    diagonal = matrix.indices == np.arange(len(fixed)).repeat(np.diff(matrix.indptr))
+    matrix.data = np.where(fixed[matrix.indices], diagonal, matrix.data)
+    matrix.eliminate_zeros()
+    solve = factorised(matrix, PIVOT_THRESHOLD)
+    return lambda residual: solve(-residual)
 
 
 def reduced(system: System) -> Solver:

@@ -103,7 +103,7 @@ class Affine:
         return Affine(self.offset[part], self.index[part], self.weight[part])
 
     def __call__(self, v: Array) -> Array:
-        return np.asarray(self.offset + (self.weight * v[self.index]).sum(axis=-1))
+        return np.asarray(self.offset + np.einsum("...k,...k->...", self.weight, v[self.index]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise, basis, lobatto, within
+
+
+@cache
+def _to_series(count: int) -> Array:
+    return np.asarray(np.linalg.inv(basis(lobatto(count)[0], count)), float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +38,7 @@ class Quadrature:
 
     def through(self, values: Array) -> Piecewise:
         """The polynomials through `values` (pieces, points, components)."""
-        return Piecewise(
-            self.breaks,
-            np.asarray(np.linalg.solve(basis(lobatto(self.count)[0], self.count), values), float),
-        )
+        return Piecewise(self.breaks, _to_series(self.count) @ values)
 
     def __call__(self, function: Piecewise) -> Array:
         return function.on(self.breaks, lobatto(self.count)[0])

@@ -18,16 +18,26 @@ from ocp.verify.tolerances import LOOSEST, Tolerances
 def starting_point(
     strategy: Strategy, controls: Piecewise, multipliers: Multipliers
 ) -> ErrorEstimate:
+    """A replayed schedule from which refinement can begin."""
+    return with_costates(replayed(strategy, controls, multipliers))
+
+
+def replayed(strategy: Strategy, controls: Piecewise, multipliers: Multipliers) -> ErrorEstimate:
     """A schedule as the answer to beat. It is never verified, since IPOPT has not converged.
 
-    Raises DivergedError if its states or costates cannot be integrated.
+    Raises DivergedError if its states cannot be integrated.
     """
     run = replay(strategy.problem, controls, START_RTOL)
+    if not math.isfinite(run.objective):
+        raise DivergedError.near(run.horizon)
     failure = "IPOPT has not converged from this schedule"
     candidate = Candidate(run, None, multipliers, Mesh.of(controls.breaks, 1), failure)
-    start = ErrorEstimate(strategy, candidate, Tolerances(LOOSEST / 100))
-    if not (start.costates and math.isfinite(start.trajectory.objective)):
-        raise DivergedError.near(run.horizon)
+    return ErrorEstimate(strategy, candidate, Tolerances(LOOSEST / 100))
+
+
+def with_costates(start: ErrorEstimate) -> ErrorEstimate:
+    """The same, once its costates are integrated. Raises DivergedError if they cannot be."""
+    _ = start.costates
     return start
 
 

@@ -10,7 +10,7 @@ from ocp.numerics.integrate import DivergedError
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.saturation import clipped
 from ocp.problem.trajectory import Multipliers
-from ocp.solvers.answers import better, starting_point
+from ocp.solvers.answers import better, replayed, starting_point, with_costates
 from ocp.solvers.optima import same
 from ocp.solvers.refinement import Refinement
 from ocp.solvers.rounds import FIRST_TOL
@@ -76,12 +76,12 @@ class Race:
         strategy = self._task.strategy
         controls = clipped(schedule, strategy.lower, strategy.upper)
         with suppress(DivergedError):
-            start = starting_point(
+            start = replayed(
                 strategy, controls, Multipliers.zero(strategy.problem, controls.breaks[-1])
             )
             best = self.leader().best if self.entries else start
             if not best.meets(LOOSEST) or start.as_rival.beats(best.as_answer(self._tol)):
-                self._entry(schedule, start).run(self._tol)
+                self._entry(schedule, with_costates(start)).run(self._tol)
 
     def finish(self) -> None:
         """Refine to the tolerance each distinct answer that could still be the best."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakSet
 
 import numpy as np
@@ -133,6 +133,10 @@ class Rounds:
             mesh, guess = with_needles(mesh, _guess(estimate), estimate)
             mesh, guess = released(mesh, guess, estimate)
             previous, trust = estimate, self._trust(mesh, estimate, slide=held_back)
+            if estimate.meets(tol):
+                # Only the outcomes are left. If IPOPT needs longer for them, it has lost its way.
+                usual = max(FEWEST_ITERATIONS, candidate.iterations)
+                trust = replace(trust, iterations=min(trust.iterations, usual))
         return self._failed("finer meshes no longer helped")
 
     def exhausted(self, mesh: Mesh) -> str:

@@ -8,9 +8,10 @@ curves, 0 at the edge of convexity and negative at a saddle. It is found by Lanc
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
 from ocp.numerics.program import Program
 from ocp.numerics.quadrature import Quadrature
+from ocp.numerics.sparse import factorised, symmetric
 from ocp.problem.replay import replay
 from ocp.problem.saturation import from_nodes
 from ocp.problem.strategy import Strategy
@@ -90,34 +92,40 @@ def _lagrangian(strategy: Strategy, controls: Piecewise, answer: Candidate) -> f
 
 
 def _lowest(program: Program, point: PrimalDual, floor: Array) -> tuple[float, Array]:
-    from scipy.sparse import block_array, csc_array, diags_array
-
     v, y, n = point.variables, point.multipliers, len(point.variables)
-    upper = csc_array((program.hessian(v, np.append(1.0, y)), program.hessian_pattern), (n, n))
-    gradient, entries = program.derivatives(v)
-    jacobian = csc_array((entries, program.jacobian_pattern), shape=(len(y), n))
+    (j_rows, j_columns), (h_rows, h_columns) = program.jacobian_pattern, program.hessian_pattern
+    gradient, jacobian = program.derivatives(v)
     # A bound curves as it does in IPOPT's barrier: by its multiplier over its distance.
-    force = gradient + jacobian.T @ y
+    force = gradient + np.bincount(j_columns, jacobian * y[j_rows], n)
     distance = np.where(force > 0, v - program.lower, program.upper - v)
     at_bound = np.minimum(v - program.lower, program.upper - v) < 1e-9
     barrier = np.where(at_bound, RIGID, np.abs(force) / np.maximum(distance, 1e-9))
+    barrier = np.nan_to_num(barrier, nan=RIGID)
     values, (low, high) = program.values(v)[1:], program.limits
     active = (low == high) | (np.abs(y) + 1e-9 > np.minimum(values - low, high - values))
 
-    upper.data[~np.isfinite(upper.data)] = 0
-    diagonal = upper.diagonal()
-    unit = diags_array(1 / np.sqrt(np.abs(diagonal) + floor + np.nan_to_num(barrier, nan=RIGID)))
-    hessian = (
-        unit @ (upper + upper.T + diags_array(np.nan_to_num(barrier, nan=RIGID) - diagonal)) @ unit
-    )
-    rows = jacobian.tocsr()[np.flatnonzero(active)] @ unit
-    rows.data[~np.isfinite(rows.data)] = 0
-    count = rows.shape[0]
+    entries = _finite(program.hessian(v, np.append(1.0, y)))
+    diagonal = np.bincount(h_rows, entries * (h_rows == h_columns), n)
+    unit = 1 / np.sqrt(np.abs(diagonal) + floor + barrier)
+    scaled = entries * unit[h_rows] * unit[h_columns]
+    hessian = symmetric(barrier * unit**2, h_rows, h_columns, scaled)
+    kept, count = active[j_rows], int(active.sum())
+    rows, columns = n + np.cumsum(active)[j_rows[kept]] - 1, j_columns[kept]
     # The small shift lets the constraints be dependent.
-    system = [[diags_array(np.ones(n)), rows.T], [rows, diags_array(np.full(count, -1e-16))]]
-    solve = _solver(block_array(system, format="csc"), n)
-    value, vector = _lanczos(hessian.dot, lambda d: solve(np.append(d, np.zeros(count)))[:n], n)
-    return value, unit @ vector
+    shifted = np.append(np.ones(n), np.full(count, -1e-16))
+    solve = _solver(symmetric(shifted, rows, columns, _finite(jacobian[kept] * unit[columns])), n)
+    right = np.zeros(n + count)
+
+    def project(direction: Array) -> Array:
+        right[:n] = direction
+        return solve(right)[:n]
+
+    value, vector = _lanczos(hessian.dot, project, n)
+    return value, unit * vector
+
+
+def _finite(entries: Array) -> Array:
+    return np.where(np.isfinite(entries), entries, 0.0)
 
 
 def _solver(matrix: Any, variables: int) -> Callable[[Array], Array]:
@@ -127,10 +135,10 @@ def _solver(matrix: Any, variables: int) -> Callable[[Array], Array]:
     from scipy.sparse.linalg import splu
 
     if variables < FEW_VARIABLES:
-        return cast(Callable[[Array], Array], splu(matrix).solve)
+        return factorised(matrix)
     shift = diags_array(SHIFT * (np.arange(matrix.shape[0]) >= variables))
-    symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    factors = splu((matrix - shift).tocsc(), permc_spec="MMD_AT_PLUS_A", **symmetric)
+    unpivoted = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    factors = splu((matrix - shift).tocsc(), permc_spec="MMD_AT_PLUS_A", **unpivoted)
 
     def refined(right: Array) -> tuple[Array, float]:
         first = factors.solve(right)
@@ -140,24 +148,25 @@ def _solver(matrix: Any, variables: int) -> Callable[[Array], Array]:
     trial = np.random.default_rng(0).normal(size=matrix.shape[0]) * (shift.diagonal() == 0)
     if refined(trial)[1] < 1e-6:  # whose square is the error that is left
         return lambda right: refined(right)[0]
-    return cast(Callable[[Array], Array], splu(matrix).solve)
+    return factorised(matrix)
 
 
 def _lanczos(
     multiply: Callable[[Array], Array], project: Callable[[Array], Array], size: int
 ) -> tuple[float, Array]:
     """The lowest Ritz pair of a symmetric matrix within a subspace. It is never too low."""
-    basis, products = np.zeros((0, size)), []
-    vector = np.random.default_rng(0).normal(size=size)
-    for _ in range(LANCZOS_STEPS):
-        length = np.linalg.norm(vector)
+    basis, products = np.zeros((2, LANCZOS_STEPS, size))
+    vector, count = np.random.default_rng(0).normal(size=size), 0
+    while count < LANCZOS_STEPS:
+        length, known = math.sqrt(vector @ vector), basis[:count]
         for _ in range(2):  # once leaves rounding errors, which the steps would amplify
-            vector = project(vector - (basis @ vector) @ basis)
-        if not np.linalg.norm(vector) > 1e-8 * length:
+            vector = project(vector - (known @ vector) @ known)
+        if not (left := math.sqrt(vector @ vector)) > 1e-8 * length:
             break
-        basis = np.vstack([basis, vector / np.linalg.norm(vector)])
-        products.append(vector := multiply(basis[-1]))
-    if not products:
+        basis[count] = vector / left
+        products[count] = vector = multiply(basis[count])
+        count += 1
+    if not count:
         return 1.0, np.zeros(size)
-    values, vectors = np.linalg.eigh(basis @ np.transpose(products))
-    return float(values[0]), vectors[:, 0] @ basis
+    values, vectors = np.linalg.eigh(basis[:count] @ products[:count].T)
+    return float(values[0]), vectors[:, 0] @ basis[:count]

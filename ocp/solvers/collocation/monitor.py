@@ -25,6 +25,9 @@ FIRST_ACCURACY = 1e-4
 # for nodal controls, and for those of low degree, which show their arcs only on many.
 NODAL = 4, 1.5
 LOW_DEGREE = 32, 4.0
+# Where the minimiser of H is further than this from a guess, as a share of the control's size,
+# the guess is too poor to show kinks.
+AGREEMENT = 0.1
 # Kinks closer than this share of an interval get one break, since a guess places them no better.
 KINKS_APART = 0.02
 # Below this tolerance, one more degree costs less than the round that it saves.
@@ -127,7 +130,8 @@ def _saturations(strategy: Strategy, guess: Candidate) -> Array:
     hamiltonian = Hamiltonian.along(
         strategy, points(run.states), points.times, points(guess.costates), weights, densities
     )
-    minimiser = hamiltonian.unclipped(points(run.controls))
-    known = strategy.regular & strategy.problem.compiled.quadratic
-    bounds = np.where(known, [strategy.lower, strategy.upper], np.nan)
-    return np.sort(crossings(points.through(minimiser), bounds, 5))
+    u = points(run.controls)
+    minimiser, bounds = hamiltonian.unclipped(u), np.array([strategy.lower, strategy.upper])
+    apart = np.abs(np.clip(minimiser, *bounds) - u).max(axis=1, keepdims=True)
+    credible = (apart < AGREEMENT * strategy.sizes(run.controls.peaks())) & strategy.regular
+    return np.sort(crossings(points.through(np.where(credible, minimiser, np.nan)), bounds, 5))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -146,40 +147,41 @@ class Integrator:
         driver's k-th break, the value becomes `jump(k, value)`.
         """
         outputs = (chebyshev_points(TERMS) + 1) / 2
-        to_series = fit_matrix(TERMS)[:, :: -1 if backward else 1]
-        digits = -np.log10(np.min(rtol))
-        shortest, inset = SHORTEST * driver.breaks[-1], INSET * driver.breaks[-1]
+        to_series = fit_matrix(TERMS)[:, :: -1 if backward else 1].copy()
+        digits = -math.log10(np.min(rtol))
+        shortest, inset = (share * float(driver.breaks[-1]) for share in (SHORTEST, INSET))
         options = {"rtol": rtol, "ml": self._band, "mu": self._band}
         options |= {"tcrit": outputs[-1:], "mxstep": int(STEPS * digits)}
-        order = range(len(driver.breaks) - 1)
-        rate = self._rate(len(order) + 10)
-        times, pieces, value = [driver.breaks[-1 if backward else 0]], [], start
+        breaks, order, atol = driver.breaks.tolist(), range(len(driver.breaks) - 1), rtol * sizes
+        rate, series_of_driver = (
+            self._rate(len(order) + 10),
+            self._series[: driver.coefficients.shape[1]],
+        )
+        times, pieces, value = [breaks[-1 if backward else 0]], [], start
         failures, struggles, splits = 0.0, 0.0, SPLITS * digits**2
         self._series[:], self._constants[:] = 0, constants
         for k in reversed(order) if backward else order:
-            self._series[: driver.coefficients.shape[1]] = driver.coefficients[k]
-            left, right = driver.breaks[k : k + 2].tolist()
-            self._frame[4:], value = (left + inset, right - inset), jump(k + backward, value)
+            series_of_driver[:], left, right = driver.coefficients[k], breaks[k], breaks[k + 1]
+            value, width = jump(k + backward, value), (right - left) / 2
             goal, step = (left, left - right) if backward else (right, right - left)
             while (now := times[-1]) != goal:
                 last = abs(goal - now) < 1.3 * abs(step)
                 step = goal - now if last else step
-                width = (right - left) / 2
-                self._frame[:4] = now, step, (now - left) / width - 1, step / width
+                local = (now - left) / width - 1, step / width
+                self._frame[:] = now, step, *local, left + inset, right - inset
                 # Only an integration that is struggling needs to know what rounding allows.
                 noise = self._noise(rate, value) if struggles > digits else 0.0
-                values = lsoda(
-                    rate, value, outputs, atol=np.maximum(rtol * sizes, noise), **options
-                )
-                peak = np.abs(values).max(axis=0)
-                if not peak.max() < OVERFLOW:
+                values = lsoda(rate, value, outputs, atol=np.maximum(atol, noise), **options)
+                peak = np.maximum.reduce(np.abs(values))
+                if not np.maximum.reduce(peak) < OVERFLOW:
                     failures, struggles = failures + 1, struggles + digits
                     if failures > MAX_FAILURES or abs(step) < shortest:
                         raise DivergedError.near(now)
                     step /= 8
                     continue
                 series = to_series @ values
-                misfit = (np.abs(series[-2:]) / (fit * np.maximum(peak, sizes) + noise)).max()
+                tails = np.abs(series[-2:]) / (fit * np.maximum(peak, sizes) + noise)
+                misfit = np.maximum.reduce(tails, None)
                 if misfit > 1 and abs(step) > shortest and splits > 0:
                     splits, struggles = splits - 1, struggles + 1
                     step /= 2 if misfit < 1e3 else 4

@@ -32,6 +32,8 @@ from ocp.verify.tolerances import CURVATURE_NOISE
 
 # The spectrum clusters at 1, so its lowest end shows within this many steps.
 LANCZOS_STEPS = 24
+# A random vector has all but certainly more than this part along any given direction.
+HIDDEN = 1e-9
 # Where W has no diagonal, as for linear controls, a move is measured by what it does to the states:
 # changing them by their own size counts as 1% of the objective. Other variables count much less.
 STATE_WEIGHT = 1.0
@@ -157,14 +159,21 @@ def _lanczos(
     """The lowest Ritz pair of a symmetric matrix within a subspace. It is never too low."""
     basis, products = np.zeros((2, LANCZOS_STEPS, size))
     vector, count = np.random.default_rng(0).normal(size=size), 0
+    pivot, hidden = math.inf, 1.0
     while count < LANCZOS_STEPS:
         length, known = math.sqrt(vector @ vector), basis[:count]
         for _ in range(2):  # once leaves rounding errors, which the steps would amplify
             vector = project(vector - (known @ vector) @ known)
-        if not (left := math.sqrt(vector @ vector)) > 1e-8 * length:
+        left = math.sqrt(vector @ vector)
+        if count:
+            # While the tridiagonal matrix has positive pivots, this product bounds the part of the
+            # first vector that lies along directions of negative curvature.
+            hidden = hidden * left / pivot if pivot > 0 else math.inf
+        if not left > 1e-8 * length or hidden < HIDDEN:
             break
         basis[count] = vector / left
         products[count] = vector = multiply(basis[count])
+        pivot = basis[count] @ vector - left**2 / pivot if pivot > 0 else 0.0
         count += 1
     if not count:
         return 1.0, np.zeros(size)

@@ -57,7 +57,8 @@ class Loop:
         self._tail = [self._steer.ctypes.data, self._work.ctypes.data]
         self._frame = np.zeros(2 * (function.n_in() + function.n_out()) + 3, np.int64)
         self._address = self._frame.ctypes.data
-        self._set_frame = partial(struct.Struct(f"{len(self._frame)}q").pack_into, self._frame, 0)
+        integers = struct.Struct(f"{len(self._frame)}q")
+        self._set_frame = partial(integers.pack_into, self._frame.data, 0)
         self._code: Callable[[int], int] | None = None
         first = COMPILE_CALLS + COMPILE_INSTRUCTIONS / (self.instructions + 1)
         self._due = [] if os.environ.get(INTERPRET) else [OPTIMISE_CALLS + first, first]

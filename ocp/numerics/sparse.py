@@ -11,7 +11,7 @@ from ocp.numerics.arrays import Array, Indices
 
 
 def symmetric(diagonal: Array, rows: Indices, columns: Indices, entries: Array) -> Any:
-    """A matrix by columns: `diagonal`, plus the `entries` of one triangle and their mirror image."""
+    """A matrix by columns: `diagonal`, plus `entries` of one triangle and their mirror image."""
     from scipy.sparse import csc_array
 
     places, off = np.arange(len(diagonal)), rows != columns

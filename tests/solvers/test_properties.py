@@ -101,8 +101,8 @@ def test_the_deeper_of_two_wells_is_found(start):
     assert ocp.solve(model).objective == pytest.approx(best.fun, rel=1e-8)
 
 
-@pytest.mark.parametrize("limit", ["inf", "10"])
-def test_the_stirred_tank_reaches_luus_global_optimum(limit):
+@pytest.mark.parametrize(("limit", "seed"), [("inf", 0), ("inf", 1), ("inf", 9), ("10", 0)])
+def test_the_stirred_tank_reaches_luus_global_optimum(limit, seed):
     """Its other local optimum, at 0.2444, is where most starts end."""
     model = ocp.loads(f"""
         horizon = 0.78
@@ -112,7 +112,7 @@ def test_the_stirred_tank_reaches_luus_global_optimum(limit):
         definitions.reaction = "(y + 0.5)*exp(25*x/(x + 2))"
         equations = {{ x = "reaction - (2 + u)*(x + 0.25)", y = "0.5 - y - reaction" }}
     """)
-    assert ocp.solve(model).objective == pytest.approx(0.1331, abs=5e-5)
+    assert ocp.solve(model, seed=seed).objective == pytest.approx(0.1331, abs=5e-5)
 
 
 def test_a_poorer_basin_is_not_called_optimal_when_the_best_one_fails(monkeypatch):

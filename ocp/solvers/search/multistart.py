@@ -36,7 +36,10 @@ from ocp.solvers.search.schedules import Schedules
 from ocp.solvers.search.shooting import Penalty, Shot
 
 FIRST_STARTS = 8
-RANDOM_SCHEDULES = 48
+# The size of an unbounded control is the least effort that matters, and a better optimum may need
+# far more. So further starts come from a pool that reaches this many times as far.
+FAR_STARTS = 4
+FAR = 10.0
 # Schedules that are simulated at once, between two looks at the clock.
 BATCH = 32
 STARTS_PER_BASIN = 20
@@ -103,15 +106,15 @@ class Multistart:
 
     def run(self, starts: int | None, given: Sequence[Piecewise] = ()) -> list[Basin]:
         """The basins found from the `given` schedules and `starts` in all, best first."""
-        schedules = self._schedules
-        pool = schedules.constants()
-        if starts != 1:
-            pool = np.vstack([pool, schedules.campaigns(), schedules.random(RANDOM_SCHEDULES)])
-        shots = self._calibrated(self._simulated(pool))
+        schedules, strategy = self._schedules, self._grid.strategy
+        pool = schedules.constants() if starts == 1 else schedules.pool()
+        shots, most = self._calibrated(self._simulated(pool)), starts or math.inf
         first = self._visit(self._simulated(map(self._grid.fit, given)))
-        wanted = FIRST_STARTS if starts is None else min(starts - len(first), FIRST_STARTS)
         certain = max(len(first), FIRST_STARTS / 2)
-        first += self._visit(self._diverse(shots, wanted))
+        first += self._visit(self._diverse(shots, int(min(most - len(first), FIRST_STARTS))))
+        if len(first) < most and np.isinf(strategy.upper - strategy.lower).any():
+            shots = self._simulated(Schedules(self._grid, self._random, FAR).pool())
+            first += self._visit(self._diverse(shots, int(min(most - len(first), FAR_STARTS))))
         for shot, near in first_steps(first, self._overdue) if first else ():
             if starts or self.starts < certain or self._shooting.work < WORK:
                 self._descend(shot, near=near)

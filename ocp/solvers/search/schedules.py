@@ -10,6 +10,7 @@ import numpy as np
 from ocp.numerics.arrays import Array, Indices, Mask, nonzero
 from ocp.solvers.search.grid import Grid, horizons
 
+RANDOM_SCHEDULES = 48
 # Opening campaigns have these shares of full effort, and last these shares of the horizon.
 LEVELS = (1.0, 0.6, 0.35, 0.15)
 LENGTHS = (1.0, 0.5, 0.25, 0.125, 0.06, 0.03, 0.01)
@@ -28,13 +29,18 @@ class Schedules:
     """Draws the variables of schedules on `grid`, a row for each.
 
     An effort runs from -1, a control's least value, through 0, its off value, to 1, its greatest.
+    Where a control has no such bound, it is taken to lie `reach` times its size away.
     """
 
-    def __init__(self, grid: Grid, random: np.random.Generator) -> None:
+    def __init__(self, grid: Grid, random: np.random.Generator, reach: float = 1.0) -> None:
         self._grid, self._random = grid, random
         self._horizons = horizons(grid.strategy)
-        self._up = np.minimum(grid.strategy.upper - grid.off, grid.sizes)
-        self._down = np.minimum(grid.off - grid.strategy.lower, grid.sizes)
+        self._up = np.minimum(grid.strategy.upper - grid.off, reach * grid.sizes)
+        self._down = np.minimum(grid.off - grid.strategy.lower, reach * grid.sizes)
+
+    def pool(self) -> Array:
+        """Schedules of every kind, from which to choose the first starts."""
+        return np.vstack([self.constants(), self._campaigns(), self.random(RANDOM_SCHEDULES)])
 
     def constants(self) -> Array:
         """No effort, and a few levels of it, for each horizon."""
@@ -45,7 +51,7 @@ class Schedules:
         """Much effort throughout."""
         return self._variables(np.full((len(self._grid.widths), 1), LEVELS[1]), self._horizons[-1])
 
-    def campaigns(self) -> Array:
+    def _campaigns(self) -> Array:
         """Each control alone in full just before the end, and all together from the start."""
         middles = self._grid.middles[:, None]
         alone = np.eye(len(self._up))[self._grid.strategy.timed][:CLOSING_CONTROLS]

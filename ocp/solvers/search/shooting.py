@@ -153,7 +153,9 @@ class Shooting:
             pulled[..., count].sum(axis=1) + delays + weights[:, -1]
         )
         gradients = grid.gather(pulled[..., grid.free] * grid.sizes[grid.free], stretching)
-        for k in (~np.isfinite(gradients).all(axis=1)).nonzero()[0]:  # as for sqrt(u) at 0
+        for k in np.flatnonzero(
+            ~np.isfinite(gradients).all(axis=1)
+        ).tolist():  # as for sqrt(u) at 0
             row = gradients[k]
             largest = np.abs(row[np.isfinite(row)]).max(initial=abs(shots[k].merit))
             gradients[k] = np.nan_to_num(row, posinf=largest, neginf=-largest)

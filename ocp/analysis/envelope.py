@@ -17,7 +17,7 @@ from ocp.errors import OcpError
 from ocp.model.model import Model
 from ocp.model.parts import Selection
 from ocp.numerics.arrays import Array
-from ocp.numerics.piecewise import Piecewise, inside, spread, with_stops
+from ocp.numerics.piecewise import Piecewise, inside, spread, with_ends, with_stops
 from ocp.problem.problem import problem_of
 from ocp.problem.replay import FINEST, replay
 from ocp.problem.solution import Solution, SolveError, selection_of
@@ -114,4 +114,4 @@ def _knots(strategy: Strategy, decisions: Array, end: float) -> Array:
     """The ends of the horizon, and the times at which the problem makes something jump."""
     problem, steps = strategy.problem, set(strategy.steps[strategy.held & ~strategy.decisions])
     times = [problem.jumps, problem.pulses.times(decisions), *(np.arange(0, end, s) for s in steps)]
-    return np.concatenate([[0.0], inside(np.concatenate(times), end), [end]])
+    return with_ends(inside(np.concatenate(times), end), end)

@@ -35,6 +35,8 @@ SPLITS = 8
 ROUNDING = 1e-15
 # The costate of a population in a deep trough is as large as the population is small.
 OVERFLOW = 1e280
+# The share of its size down to which a population can be followed with relative accuracy.
+DEEPEST = 1e-250
 DIVERGENCE_ADVICE = (
     "Check the equations for a division by zero, a root or logarithm of a negative number, or "
     "growth without limit."
@@ -51,6 +53,11 @@ class DivergedError(OcpError):
     @classmethod
     def near(cls, time: float) -> DivergedError:
         return cls(f"the equations overflow or become undefined near t = {time:.6g}")
+
+
+def deepest(start: Array) -> Array:
+    """The sizes down to which populations are followed, since an infection may return."""
+    return np.maximum(DEEPEST * start, 1 / OVERFLOW)
 
 
 def lsoda(

@@ -77,6 +77,11 @@ def inside(times: Array, end: float) -> Array:
     return times[np.diff(times, prepend=0.0) > apart]
 
 
+def with_ends(times: ArrayLike, end: float) -> Array:
+    """Breaks from 0 to `end`, through the `times` between them."""
+    return np.concatenate([[0.0], times, [end]])
+
+
 @dataclass(frozen=True, eq=False)
 class Piecewise:
     """Chebyshev series between `breaks`, continuous from the right.

@@ -11,12 +11,15 @@ import json
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ocp.errors import InputError
+from ocp.parallel.workers import Crash, Result, Workers
+
+Key = TypeVar("Key")
 
 
 class CheckpointFile:
@@ -62,6 +65,25 @@ class CheckpointFile:
                 f"Cannot keep {self._kind} in {self.path.parent}: {error.strerror or error}. "
                 "Choose another place with --out."
             ) from None
+
+
+def with_second_try(
+    workers: Workers, keys: Sequence[Key], task: Callable[[Key], Callable[[], Result]]
+) -> Iterator[tuple[Key, Result | Crash]]:
+    """Each key with its task's result, as they finish. None is from after a Ctrl-C.
+
+    A crash may be the machine's doing, so it gets a second try, and should not be saved.
+    """
+    with watching_for_interrupts() as check:
+        for last_try in (False, True):
+            crashed = []
+            for index, result in workers.stream(map(task, keys)):
+                check()
+                if last_try or not isinstance(result, Crash):
+                    yield keys[index], result
+                else:
+                    crashed.append(keys[index])
+            keys = crashed
 
 
 @contextmanager

@@ -33,6 +33,11 @@ AHEAD = 2
 _idle: queue.SimpleQueue[Workers] = queue.SimpleQueue()  # on a Dask worker
 
 
+def workers_for(jobs: int | None, scheduler: str | None) -> Workers:
+    """The cluster at `scheduler` if there is one, and else `jobs` local processes."""
+    return Workers(jobs) if scheduler is None else Cluster(scheduler)
+
+
 class Cluster(Workers):
     """The workers of the scheduler at `address`. Dask gives a lost worker's tasks to another."""
 

@@ -15,7 +15,7 @@ from ocp.common.arguments import as_path
 from ocp.common.frozen import FrozenMap
 from ocp.common.versions import versions
 from ocp.model.model import Model
-from ocp.parallel.checkpoint import CheckpointFile, watching_for_interrupts
+from ocp.parallel.checkpoint import CheckpointFile, watching_for_interrupts, with_second_try
 from ocp.parallel.workers import Crash, Result, Workers
 from ocp.problem import solution
 from ocp.solvers.settings import Settings
@@ -60,18 +60,10 @@ class Resumable:
         """Each task's key and result: the saved ones, and then the others as they finish."""
         missing = [key for key in tasks if key not in self._saved]
         yield from ((key, self._read(key)) for key in tasks if key in self._saved)
-        with watching_for_interrupts() as check:
-            # A crash may be the machine's doing, so it gets a second try and is never saved.
-            for last_try in (False, True):
-                keys, missing = missing, []
-                for index, result in self._workers.stream([tasks[key] for key in keys]):
-                    check()
-                    if not isinstance(result, Crash):
-                        self._write(keys[index], result)
-                    elif not last_try:
-                        missing.append(keys[index])
-                        continue
-                    yield keys[index], result
+        for key, result in with_second_try(self._workers, missing, tasks.__getitem__):
+            if not isinstance(result, Crash):
+                self._write(key, result)
+            yield key, result
 
     def here(self, key: str, task: Callable[[], Result]) -> Result:
         """The result of one task, which runs in this process."""

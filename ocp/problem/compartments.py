@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, Mask, positive
+from ocp.numerics.integrate import deepest
 from ocp.numerics.piecewise import chebyshev_points
 from ocp.problem.compiled import CompiledModel
 from ocp.problem.problem import Problem
@@ -13,8 +14,6 @@ from ocp.problem.trajectory import Trajectory
 
 # Random states at which each compartment's inflow is tried.
 TRIALS = 24
-# The share of its size down to which a population can be followed with relative accuracy.
-DEEPEST = 1e-250
 
 
 def _groups(compiled: CompiledModel) -> Indices:
@@ -47,7 +46,7 @@ def compartments(problem: Problem) -> Mask:
 def population_floors(problem: Problem, floors: Array) -> Array:
     """`floors`, but next to nothing for each compartment that starts above zero."""
     populations = problem.kept(compartments) & (problem.initial > 0)
-    return np.where(populations, np.maximum(DEEPEST * problem.initial, 1e-280), floors)
+    return np.where(populations, deepest(problem.initial), floors)
 
 
 def most_negative(trajectory: Trajectory) -> tuple[float, str | None]:

@@ -12,10 +12,10 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, positive
 from ocp.numerics.explicit import Explicit
-from ocp.numerics.integrate import DivergedError, Integrator
+from ocp.numerics.integrate import DEEPEST, DivergedError, Integrator
 from ocp.numerics.kernel import Symbolic, column, symbols
 from ocp.numerics.piecewise import Piecewise, with_stops
-from ocp.problem.compartments import DEEPEST, population_floors
+from ocp.problem.compartments import population_floors
 from ocp.problem.compiled import CompiledModel
 from ocp.problem.features import time_features
 from ocp.problem.problem import Problem

@@ -11,18 +11,16 @@ import numpy as np
 from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array, positive
-from ocp.numerics.integrate import DIVERGENCE_ADVICE, DivergedError, Integrator, lsoda
+from ocp.numerics.integrate import DIVERGENCE_ADVICE, DivergedError, Integrator, deepest, lsoda
 from ocp.numerics.kernel import Kernel, column, symbols
 from ocp.numerics.loop import Buffered
-from ocp.numerics.piecewise import Piecewise, inside
+from ocp.numerics.piecewise import Piecewise, inside, with_ends
 from ocp.problem.breakpoints import kinks_and_jumps
 from ocp.problem.compiled import CompiledModel, dependence
 
 RTOL = 1e-12
 # The run-in is cut into this many pieces, so that the integrator cannot step over a short season.
 PIECES = 200
-# Populations are followed down to this share of their start, since an infection may return.
-DEEPEST = 1e-250
 # The model has settled once no state changes by this share in a window as long as all before it,
 # or has fallen to VANISHED of its peak.
 SETTLED = 1e-9
@@ -38,7 +36,7 @@ def initial_state(model: Model, compiled: CompiledModel, parameters: Array) -> A
         return start
     off = np.array([each.off for each in model.controls.values()], dtype=float)
     shallow = RTOL * positive(np.abs(start))
-    deep = np.where(start > 0, np.maximum(DEEPEST * start, 1e-280), shallow)
+    deep = np.where(start > 0, deepest(start), shallow)
     run = _equilibrium if model.run_in == math.inf else _after_run_in
     try:
         with np.errstate(all="ignore"):
@@ -68,7 +66,7 @@ def _after_run_in(
     kinks = kinks_and_jumps(compiled, parameters, -length, 0.0)[0] + length
     even = np.linspace(0, length, PIECES + 1)
     apart = np.abs(even[:, None] - kinks).min(axis=1, initial=length) > 1e-6 * length
-    breaks = np.concatenate([[0.0], inside(np.append(kinks, even[apart]), length), [length]])
+    breaks = with_ends(inside(np.append(kinks, even[apart]), length), length)
     driver, constants = Piecewise.constant(length, off).split(breaks), np.append(parameters, length)
     integrate = compiled.kept(_integrator)
     return integrate(driver, start, rtol=RTOL, sizes=sizes, fit=np.inf, constants=constants)[1]

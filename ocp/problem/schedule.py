@@ -14,7 +14,7 @@ from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
 from ocp.model.parts import Control, Horizon
 from ocp.numerics.arrays import Array
-from ocp.numerics.piecewise import Piecewise, chebyshev_points, spread, with_stops
+from ocp.numerics.piecewise import Piecewise, chebyshev_points, spread, with_ends, with_stops
 from ocp.problem.features import SAMPLES
 from ocp.problem.sampling import bounds_at
 from ocp.problem.schedule_columns import find_columns
@@ -155,7 +155,7 @@ def over_horizon(origin: str, horizon: Horizon, times: Array, values: Array) -> 
     lines = Piecewise.lines(times, values)
     if times[0] == 0 and times[-1] == end:
         return lines
-    breaks = np.concatenate([[0.0], lines.breaks[(lines.breaks > 0) & (lines.breaks < end)], [end]])
+    breaks = with_ends(lines.breaks[(lines.breaks > 0) & (lines.breaks < end)], end)
     ends = np.stack([breaks[:-1], breaks[1:]], axis=1)
     pieces = lines.piece(ends.mean(axis=1))[:, None].repeat(2, axis=1)
     return Piecewise.through(breaks, lines(ends, pieces))

@@ -18,7 +18,7 @@ from ocp.expr.tokens import normal_name
 from ocp.expr.tree import TIME
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.numerics.piecewise import Piecewise, chebyshev_points, inside, spread
+from ocp.numerics.piecewise import Piecewise, chebyshev_points, inside, spread, with_ends
 from ocp.problem.approximate import approximate
 from ocp.problem.schedule import horizon_of, one_value_each, over_horizon, read_controls
 from ocp.problem.solution import Simulation
@@ -72,7 +72,7 @@ def _from_simulation(model: Model, simulation: Simulation) -> Piecewise:
 def _until(curve: Piecewise, end: float) -> Piecewise:
     if curve.breaks[-1] == end:
         return curve
-    breaks = np.concatenate([[0.0], inside(curve.breaks[:-1], end), [end]])
+    breaks = with_ends(inside(curve.breaks[:-1], end), end)
     times = spread(breaks, chebyshev_points(max(curve.coefficients.shape[1], 2)))
     pieces = curve.piece(times.mean(axis=1))[:, None].repeat(times.shape[1], axis=1)
     return Piecewise.through(breaks, curve(times, pieces))
@@ -190,5 +190,5 @@ def _together(model: Model, parts: Mapping[str, Piecewise], end: float) -> Piece
         for name, control in model.controls.items()
     ]
     inner = inside(np.concatenate([each.breaks for each in curves]), end)
-    breaks = np.concatenate([[0.0], inner, [end]])
+    breaks = with_ends(inner, end)
     return Piecewise.stacked(breaks, *curves)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, Mask
-from ocp.numerics.piecewise import APART, Piecewise, inside, with_stops
+from ocp.numerics.piecewise import APART, Piecewise, inside, with_ends, with_stops
 from ocp.problem.problem import Problem
 
 
@@ -98,7 +98,7 @@ class Strategy:
     def stops(self, controls: Piecewise) -> Array:
         """The breakpoints, and the times that `controls` give to the pulses that can move."""
         end, times = controls.breaks[-1], self.problem.pulses.times(controls.first)
-        fixed = np.concatenate([[0.0], self.breakpoints(end), [end]])
+        fixed = with_ends(self.breakpoints(end), end)
         return with_stops(fixed, times[self.moving])[1:-1]
 
     def pinned(self, controls: Piecewise, also: Mask | bool = False) -> Strategy:
@@ -110,7 +110,7 @@ class Strategy:
         if not self.moving.any():
             return self
         pulses, end, z = self.problem.pulses, controls.breaks[-1], controls.first
-        fixed = np.concatenate([[0.0], self.breakpoints(end), [end]])
+        fixed = with_ends(self.breakpoints(end), end)
         met = np.abs(pulses.times(z)[:, None] - fixed).min(axis=1) <= APART * end
         setting = pulses.setting & self.free
         held = setting[met & (setting.sum(axis=1) == 1)].any(axis=0) | (also & self.timing)

@@ -23,6 +23,7 @@ from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers
 from ocp.solvers import infeasible
 from ocp.solvers.driver import Result, optimise, search
+from ocp.solvers.pyomo import NO_JUMPS
 from ocp.solvers.refinement import Refinement
 from ocp.solvers.search.grid import horizons
 from ocp.solvers.settings import Settings
@@ -37,7 +38,6 @@ from ocp.verify.verdict import solution
 TOLERANCES = (TIGHTEST, LOOSEST)
 # If a solve drives a control this far, the objective is taken to have no limit.
 UNBOUNDED = 1e15
-CONTINUOUS = "the states of Pyomo.DAE cannot jump, as pulses and decided initial values need."
 
 
 class UnboundedError(OcpError):
@@ -149,7 +149,7 @@ def _optimum(task: Task, given: Sequence[Piecewise]) -> Result:
     if method == "sweep":
         check_applies(strategy)
     if method == "pyomo" and strategy.problem.pulses:
-        raise NotApplicableError(f"Pyomo does not apply: {CONTINUOUS} Use collocation.")
+        raise NotApplicableError(f"Pyomo does not apply: {NO_JUMPS} Use collocation.")
     basins, refinement = search(task, given), Sweep if method == "sweep" else Refinement
     if not basins.found:
         end, problem = horizons(strategy)[-1], strategy.problem

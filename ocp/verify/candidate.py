@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from ocp.numerics.arrays import Array, positive
+from ocp.numerics.integrate import DEEPEST
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.compartments import DEEPEST
 from ocp.problem.trajectory import Multipliers, Trajectory
 
 # A state far below its peak may still seed an outbreak. It is followed down to STATE_FLOOR of the

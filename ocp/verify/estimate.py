@@ -110,13 +110,12 @@ class ErrorEstimate(Residuals):
 
     @property
     def flatness_error(self) -> float:
-        return (self.flatness - GAP_SAFETY) * self._sums[0]
+        return (self.flatness - GAP_SAFETY) * float(self.curved_gap.sum())
 
     @cached_property
-    def _sums(self) -> tuple[float, float, float]:
-        """The curved gap, the whole gap, and what the degenerate intervals show directly."""
-        direct = math.inf if self.boundary.any() else GAP_SAFETY * float(self.singular_gap.sum())
-        return float(self.curved_gap.sum()), float(self.gap.sum()), direct
+    def _degenerate_gap(self) -> float:
+        """The error that degenerate intervals show without halving. Boundary arcs show none."""
+        return math.inf if self.boundary.any() else GAP_SAFETY * float(self.singular_gap.sum())
 
     @property
     def error(self) -> float:
@@ -128,7 +127,7 @@ class ErrorEstimate(Residuals):
         return (
             self.measured_error
             + self.flatness_error
-            + min(self._sums[2], CHANGE_SAFETY * self._change)
+            + min(self._degenerate_gap, CHANGE_SAFETY * self._change)
         )
 
     @property
@@ -153,7 +152,7 @@ class ErrorEstimate(Residuals):
         passed = {
             "replay": self.replay_gap <= tol,
             "constraints": self.feasibility.violation <= limit.constraints,
-            "pontryagin": stationary and GAP_SAFETY * self._sums[1] <= tol,
+            "pontryagin": stationary and GAP_SAFETY * self.gap.sum() <= tol,
             "transversality": self.transversality_gap <= limit.first_order,
             "negativity": self._most_negative[0] >= -limit.negativity,
             "second_order": not self.curvature < -CURVATURE_NOISE,

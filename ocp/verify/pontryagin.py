@@ -14,7 +14,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.kernel import Kernel
-from ocp.numerics.piecewise import Piecewise, crossings
+from ocp.numerics.piecewise import Piecewise, crossings, with_ends
 from ocp.numerics.quadrature import Quadrature
 from ocp.problem.compiled import CompiledModel
 from ocp.problem.hamiltonian import STEEP, Hamiltonian
@@ -292,7 +292,7 @@ class Conditions:
         H after it. Each is taken from its mean, so that a constraint's multiplier counts in full.
         """
         run, points, hamiltonian = self.trajectory, self.points, self.hamiltonians[0]
-        stops = np.concatenate([[0.0], self.strategy.stops(run.controls), [run.horizon]])
+        stops = with_ends(self.strategy.stops(run.controls), run.horizon)
         kernel = run.problem.kernel(_time_derivative)
         explicit = kernel(hamiltonian.x, self.u, points.times, hamiltonian.factors)[0][..., 0]
         k, t, lengths = stops.searchsorted(points.middles) - 1, points.times[..., 0], np.diff(stops)

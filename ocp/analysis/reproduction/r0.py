@@ -23,9 +23,8 @@ from ocp.common.arguments import as_count, as_number, wrong_type
 from ocp.errors import InputError, NotApplicableError
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
-from ocp.parallel.cluster import Cluster
+from ocp.parallel.cluster import workers_for
 from ocp.parallel.resumable import Resumable
-from ocp.parallel.workers import Workers
 from ocp.solvers.settings import Settings
 
 POINTS = (41, 21)  # along each of one range, or of two: round steps, and smooth to the eye
@@ -78,7 +77,7 @@ def r0(
     few = jobs is None and period is None and count ** len(ranges) <= FEW_POINTS
     if scheduler is not None and not ranges:
         raise InputError("--scheduler shares out the values of a range. Give it with --vary.")
-    workers = Workers(1 if few else jobs) if scheduler is None else Cluster(scheduler)
+    workers = workers_for(1 if few else jobs, scheduler)
     # Newton's method may overflow on the way, and whatever it returns is checked.
     with workers, np.errstate(all="ignore"):
         if period is None:

@@ -29,9 +29,9 @@ from ocp.common.arguments import as_count
 from ocp.common.frozen import FrozenMap
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
-from ocp.parallel.cluster import Cluster
+from ocp.parallel.cluster import workers_for
 from ocp.parallel.resumable import Resumable
-from ocp.parallel.workers import Crash, Workers
+from ocp.parallel.workers import Crash
 from ocp.problem.solution import SolveError, selection_of, usable
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import solve_with
@@ -78,7 +78,7 @@ def robust(
         if progress:  # the ensemble takes about as long as its draws would one by one
             progress(done, 1 + samples + len(fresh))
 
-    with Workers(jobs) if scheduler is None else Cluster(scheduler) as workers:
+    with workers_for(jobs, scheduler) as workers:
         work = Resumable(workers, checkpoint, model, settings, Trial, Attainment)
         nominal = work.here(f"nominal {strategy}", partial(solve_with, settings, model, used))
         nominal = replace(nominal, model=model)

@@ -20,9 +20,8 @@ from ocp.errors import InputError
 from ocp.model.lint import warnings
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
-from ocp.parallel.cluster import Cluster
+from ocp.parallel.cluster import workers_for
 from ocp.parallel.resumable import Resumable
-from ocp.parallel.workers import Workers
 from ocp.solvers.settings import Settings
 
 # For one range and for two: the points along each by default, and at most.
@@ -67,7 +66,7 @@ def scan(
     cautions = _checked(model, ranges, grid)
     # The frontier changes far more often than the choice, and a map could not show where.
     rules: list[Rule] = [chosen, *[frontier] * bool(basis and wtp is None and len(ranges) == 1)]
-    with Workers(jobs) if scheduler is None else Cluster(scheduler) as workers:
+    with workers_for(jobs, scheduler) as workers:
         work = Resumable(workers, checkpoint, model, settings, Solved)
         studies = Studies(model, ranges, basis, settings, work, progress)
         lines = [

@@ -23,8 +23,8 @@ from ocp.common.arguments import as_path
 from ocp.errors import InputError
 from ocp.model.loading import ModelLike, as_model
 from ocp.numerics.arrays import Array
-from ocp.parallel.checkpoint import watching_for_interrupts
-from ocp.parallel.cluster import Cluster
+from ocp.parallel.checkpoint import with_second_try
+from ocp.parallel.cluster import workers_for
 from ocp.parallel.workers import Crash, Workers
 from ocp.solvers.settings import Settings
 
@@ -70,7 +70,7 @@ def uncertainty(
     basis = choose_basis(model, cost, burden, gain, wtp)
     strategies_of(model)  # too many are refused before any work
     draws = latin_hypercube(model, int(samples), int(seed))
-    with Workers(jobs) if scheduler is None else Cluster(scheduler) as workers:
+    with workers_for(jobs, scheduler) as workers:
         nominal = solve_study(model, workers, basis, sweep=False, **settings.options)
         store = None if folder is None else Checkpoint(folder, _identity(nominal, draws, settings))
         found, profiles, resumed = _gather(nominal, draws, settings, workers, store, progress)
@@ -117,20 +117,13 @@ def _gather(
     resumed = len(found)
     if progress and resumed:
         progress(resumed, count)
-    with watching_for_interrupts() as check:
-        # A crash may be the machine's doing, so it gets a second try and is never saved.
-        for last_try in (False, True):
-            missing = [index for index in range(count) if index not in found]
-            for position, result in workers.stream(map(task, missing)):
-                check()
-                index = missing[position]
-                if isinstance(result, Crash):
-                    if not last_try:
-                        continue
-                    result = unsolved(nominal.solutions, values(index), "failed", result.message)
-                elif checkpoint:
-                    checkpoint.add(index, result)
-                found[index], profiles[index] = result
-                if progress:
-                    progress(len(found), count)
+    missing = [index for index in range(count) if index not in found]
+    for index, result in with_second_try(workers, missing, task):
+        if isinstance(result, Crash):
+            result = unsolved(nominal.solutions, values(index), "failed", result.message)
+        elif checkpoint:
+            checkpoint.add(index, result)
+        found[index], profiles[index] = result
+        if progress:
+            progress(len(found), count)
     return [found[index] for index in range(count)], profiles, resumed

@@ -11,7 +11,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, positive
 from ocp.numerics.mesh import Mesh
-from ocp.numerics.piecewise import Piecewise, crossings
+from ocp.numerics.piecewise import Piecewise, crossings, with_ends
 from ocp.numerics.quadrature import Quadrature
 from ocp.problem.features import time_features
 from ocp.problem.hamiltonian import Hamiltonian
@@ -87,7 +87,7 @@ def first_mesh(
     monitor = Monitor(guesses)
     monitor.require(np.array([0, end]), least)
     features = strategy.problem.kept(time_features)
-    monitor.require(np.concatenate([[0], features[features < end], [end]]), 0.999)
+    monitor.require(with_ends(features[features < end], end), 0.999)
     u = controls.on(controls.breaks, np.array([-1.0, 0.0, 1.0])) / strategy.sizes(controls.peaks())
     steps = np.abs(np.diff(u.reshape(-1, u.shape[-1])[:, strategy.timed], axis=0)).max(
         axis=1, initial=0
@@ -96,7 +96,7 @@ def first_mesh(
     changes = np.convolve(np.append(0, steps), [0.5, 1, 1, 0.5])[3::3]
     monitor.require(controls.breaks, per_change * changes)
 
-    fixed = np.concatenate([[0.0], strategy.stops(controls), [end]])
+    fixed = with_ends(strategy.stops(controls), end)
     counts = fineness * np.diff(monitor.count(fixed))
     cuts = [
         monitor.cuts(a, b, math.ceil(count - 1e-6))

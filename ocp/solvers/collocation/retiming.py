@@ -14,7 +14,7 @@ import numpy as np
 from ocp.numerics.arrays import Array
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.mesh import Mesh
-from ocp.numerics.piecewise import APART, with_stops
+from ocp.numerics.piecewise import APART, with_ends, with_stops
 from ocp.problem.replay import ROUGH, replay
 from ocp.problem.strategy import Strategy
 from ocp.solvers.collocation.variables import PULSE_FREEDOM, SWITCH_FREEDOM
@@ -40,7 +40,7 @@ class Obstacles:
         if not (after.limited and strategy.moving.any()):
             return after
         old, z = (each.trajectory.controls.first for each in (before, after))
-        fixed = np.concatenate([[0.0], strategy.breakpoints(end), [end]])
+        fixed = with_ends(strategy.breakpoints(end), end)
         earlier, times = (np.append(pulses.times(u)[strategy.moving], fixed) for u in (old, z))
         gradients = np.vstack([pulses.time_gradients(z)[strategy.moving], np.outer(0 * fixed, z)])
         order = np.argsort(times)
@@ -91,7 +91,7 @@ def retimed(strategy: Strategy, guess: Candidate, change: Array) -> Candidate:
     spans = np.sort([pulses.times(each.first) for each in (old, controls)], axis=0)
     margin, inner = APART * mesh.horizon, mesh.breaks[1:-1, None]
     crossed = (inner > spans[0] - margin) & (inner < spans[1] + margin) & (spans[0] < spans[1])
-    kept = np.concatenate([[0.0], mesh.breaks[1:-1][~crossed.any(axis=1)], [mesh.horizon]])
+    kept = with_ends(mesh.breaks[1:-1][~crossed.any(axis=1)], mesh.horizon)
     with suppress(DivergedError):
         run = replay(strategy.problem, controls, ROUGH)
         return replace(guess, trajectory=run, mesh=mesh.with_breaks(with_stops(kept, stops)))

@@ -27,7 +27,9 @@ NEWTON_STATES = 24
 LOOSEST_NLP = 1e-9
 # IPOPT ends with a barrier of a tenth of its tolerance, which then costs a tenth of this share.
 BARRIER_SHARE = 0.3
+# With a looser tolerance than this, the barrier would hide which bounds are active.
 LOOSEST_SMOOTH = 1e-6
+# For an answer more accurate than this, the barrier's share leaves nothing to loosen.
 ROUGH_TOL = 1e-7
 # A path constraint is loosened by as much as gains this share of the tolerance, so that IPOPT has
 # an interior even where the constraints leave none, as with m >= 1 and final(m) == 1.

@@ -34,6 +34,7 @@ from ocp.verify.candidate import Candidate
 OBJECTIVE_SIZE = 100.0
 # The furthest that the barrier keeps a control from a bound that is active, as a share of its size.
 NEAR = 1e-2
+# A decision this near a bound, as a share of its size, is kept off it only by the last barrier.
 ON_BOUND = 5e-11
 
 
@@ -45,7 +46,7 @@ class Trust:
     radius: float = math.inf  # how far a control may move, as a share of its size
     stretch: bool = False  # breakpoints move with a free horizon, to find it roughly
     slide: bool = False  # parts of the mesh move, so that a campaign can change its date in a step
-    close: bool = False  # the guess solved a similar mesh, so Newton's method may converge
+    close: bool = False  # the guess solved a similar mesh, so it knows the active constraints
     iterations: int = MOST_ITERATIONS
     drift: Array | float = 0.0  # how far the last replay missed each terminal value, relatively
 

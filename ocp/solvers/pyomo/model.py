@@ -14,8 +14,8 @@ from ocp.model.loading import ModelLike, as_model
 from ocp.numerics.piecewise import APART, inside
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy
+from ocp.solvers.pyomo import NO_JUMPS
 from ocp.solvers.pyomo.equations import Frame, PyomoModel, Term, add_equations
-from ocp.solvers.solve import CONTINUOUS
 from ocp.solvers.standard.form import StandardForm
 from ocp.solvers.standard.peaks import decisive_peaks
 from ocp.solvers.standard.rewriting import values
@@ -38,7 +38,7 @@ def pyomo_model(model: ModelLike, controls: Iterable[str] | None = None) -> Pyom
     horizon, names = problem.horizon, list(model.controls)
     varying = {name: model.controls[name].varying for name in selection}
     if problem.pulses:
-        raise NotApplicableError(f"There is no Pyomo model: {CONTINUOUS}")
+        raise NotApplicableError(f"There is no Pyomo model: {NO_JUMPS}")
     if selection.efforts or decisive_peaks(model):
         raise NotApplicableError(
             "A Pyomo model cannot have a peak, or a given or constant effort. Write it with a "

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, nonzero
-from ocp.numerics.piecewise import Piecewise, chebyshev_points, inside, spread
+from ocp.numerics.piecewise import Piecewise, chebyshev_points, inside, spread, with_ends
 from ocp.problem.features import time_features
 from ocp.problem.strategy import Strategy
 
@@ -59,7 +59,7 @@ class Grid:
         if not self.free_horizon:
             end = problem.horizon.max
             stops += [self.strategy.breakpoints(end) / end, problem.kept(time_features) / end]
-        return np.concatenate([[0.0], inside(np.concatenate(stops), 1.0), [1.0]])
+        return with_ends(inside(np.concatenate(stops), 1.0), 1.0)
 
     @cached_property
     def widths(self) -> Array:
@@ -153,7 +153,7 @@ class Grid:
         """The grid with more cuts where states, given as functions of time, change the fastest."""
         cuts = self.cuts
         for _ in range(HALVINGS):
-            edges = np.concatenate([[0.0], cuts, [1.0]])
+            edges = with_ends(cuts, 1.0)
             states = np.array([each(edges) for each in trajectories])
             changes = np.abs(np.diff(states, axis=1)) / nonzero(np.ptp(states, axis=1))[:, None]
             shares = changes.mean(axis=(0, 2))
@@ -163,7 +163,7 @@ class Grid:
 
     def refined(self, v: Array) -> Grid:
         """The grid with the pieces halved beside which the schedule `v` changes much."""
-        edges = np.concatenate([[0.0], self.cuts, [1.0]])
+        edges = with_ends(self.cuts, 1.0)
         middles = (edges[:-1] + edges[1:]) / 2
         u = v[self.index[np.searchsorted(self.breaks, middles) - 1]]
         jumps = np.abs(np.diff(u, axis=0)) > VARIATION * np.abs(u).max(axis=0)

@@ -65,7 +65,7 @@ def _heights(model: Model) -> dict[Call, float]:
     typical = np.concatenate([problem.initial, np.ones(problem.integrals + 1)])
     gradients = run.gradients if run else problem.evaluate_ends(typical)[1]
     limits = problem.terminal
-    entries = ["maximize" if model.maximize else "minimize"]
+    entries = [model.sense]
     entries += [entry_name("constraints", name) for name in limits.names]
     # Whether a rise of each total may be harmful, and whether a fall may.
     harms = zip(

@@ -17,7 +17,7 @@ import numpy as np
 from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.mesh import Mesh
-from ocp.numerics.piecewise import Piecewise, inside
+from ocp.numerics.piecewise import Piecewise, inside, with_ends
 from ocp.problem.replay import costates, replay, sizes_that_matter
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers, Trajectory
@@ -41,7 +41,7 @@ class LineGrid:
         times = np.append(
             times, strategy.breakpoints(end) if strategy.held.any() else strategy.problem.jumps
         )
-        return cls(strategy, np.concatenate([[0.0], inside(times, end), [end]]))
+        return cls(strategy, with_ends(inside(times, end), end))
 
     @cached_property
     def index(self) -> Indices:

@@ -27,7 +27,7 @@ from ocp.solvers.standard.form import StandardForm
 from ocp.solvers.sweeps.rk4 import MAX_STEPS, Passes, stiffness
 from ocp.solvers.sweeps.safeguarded import NO_JUMPS
 
-Fate: TypeAlias = Literal["converged", "diverged", "cycling", "unfinished", "not_applicable"]
+Status: TypeAlias = Literal["converged", "diverged", "cycling", "unfinished", "not_applicable"]
 
 # The relative test never passes for a control that halves its way to zero, so a variable counts
 # as at least this share of the largest that it has been.
@@ -47,7 +47,7 @@ class TextbookSweep:
     model's controls.
     """
 
-    status: Fate
+    status: Status
     objective: float = math.nan
     iterations: int = 0
     reason: str = ""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -26,7 +27,9 @@ def main() -> NoReturn:
     # Before and after the command there is nothing to tidy, so Ctrl-C just ends the process.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     _set_up_process()
-    sys.exit(execute(sys.argv[1:]))
+    status = execute(sys.argv[1:])
+    gc.freeze()  # or Python would search all its objects for garbage on the way out
+    sys.exit(status)
 
 
 def execute(arguments: Sequence[str]) -> int:
@@ -55,7 +58,7 @@ def execute(arguments: Sequence[str]) -> int:
 
 
 def _dispatch(arguments: list[str]) -> int:
-    if arguments == ["list"]:  # skip Typer, which takes longer to load than this takes to run
+    if arguments == ["list"]:  # loading every command would take longer than this takes to run
         from ocp.cli.model_files import list_files
 
         list_files()
@@ -95,8 +98,9 @@ def _unforeseen(error: Exception) -> str:
 
 
 def _set_up_process() -> None:
-    from ocp.parallel.workers import ONE_THREAD
+    from ocp.parallel.process import ONE_THREAD, collect_seldom
 
+    collect_seldom()
     # The workers' setting, made before numpy loads, so that --jobs 1 computes the same bits.
     os.environ.update(ONE_THREAD)
     # A notebook passes its own backend on to `!ocp`, and Matplotlib refuses one that it lacks.

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ocp.cli import options, output, terminal
-from ocp.report.text import file_stems
 
 if TYPE_CHECKING:
     from ocp.analysis.ranking.study import Study
@@ -51,8 +50,7 @@ def run(
 
         basis = choose_basis(model, cost, burden, gain, wtp)
         names = strategies_of(model)
-        if out is None and not (json or no_report):
-            out = Path(f"{file_stems([model.name])[0]}-results")
+        out = output.chosen_directory(out, model.name, "results", json or no_report)
         if out is not None:
             page.check_directory(out, model, names)
         with terminal.progress(f"Solving {len(names)} strategies") as update:
@@ -76,10 +74,7 @@ def run(
     for each in study.strategies:
         if each.status != "optimal":
             terminal.warn(f"{each.name} ({each.status}): {each.solution.message}")
-    if json:
-        terminal.print_json({**study_fields(study), "report": report and str(report)})
-    elif report:
-        terminal.say(f"\nReport: {report}", style="bold", wrap=False)
+    output.conclude(report, study_fields(study) if json else None)
     if not study.verified:
         raise typer.Exit(1)
 

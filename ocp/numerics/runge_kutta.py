@@ -25,7 +25,7 @@ Method: TypeAlias = Callable[[Rate, Symbolic, Symbolic, Symbolic], tuple[Symboli
 
 # The steps that there is room for at first. More are given room as they come.
 ROOM = 256
-# A stepper takes at least this many steps in its life, which makes compiling it worth while.
+# A search or a fit takes at least this many steps, which makes compiling at once worth while.
 STEPS_EXPECTED = 10_000
 # A step this short, as a share of the whole time, is at a singularity.
 SHORTEST = 1e-13
@@ -124,7 +124,8 @@ class Steps:
 class Stepper:
     """Solves y' = rate(y, d, t) within [0, 1], for a driver d that is constant on each piece.
 
-    `work` counts the operations that it has run, as a measure of time that every machine shares.
+    It is `expected` to take at least so many steps in its life. `work` counts the operations that
+    it has run, as a measure of time that every machine shares.
     """
 
     def __init__(
@@ -135,6 +136,7 @@ class Stepper:
         t: Symbolic,
         constants: Symbolic,
         rate: Symbolic,
+        expected: int = STEPS_EXPECTED,
     ) -> None:
         function = ca.Function("rate", [y, t, driver, constants], [ca.densify(rate)])
         h = symbols("h")
@@ -146,7 +148,7 @@ class Stepper:
         self.rate = Kernel([y, t, driver, constants], [rate])
         step = ca.Function("step", [y, t, h, driver, constants], [new, error], {"cse": True})
         self._step, self._forward = step, Loop(_attempt(step), steered=True)
-        self._forward.compiled(STEPS_EXPECTED)
+        self._forward.compiled(expected)
         self.work = 0
 
     @cached_property

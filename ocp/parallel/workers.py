@@ -13,7 +13,6 @@ from itertools import islice
 from typing import Any, Self, TypeVar
 
 from ocp.errors import InputError
-from ocp.parallel.process import ONE_THREAD as ONE_THREAD
 from ocp.parallel.process import WorkerProcess, cause_of_death
 
 Result = TypeVar("Result")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
@@ -141,7 +142,7 @@ def compile_model(model: Model) -> CompiledModel:
         model.series,
         model.definitions,
         model.equations,
-        model.constraints,
+        {name: replace(each, text="") for name, each in model.constraints.items()},
         model.outcomes,
     ]
     tables += [model.pulses, model.initial_decisions]

@@ -108,7 +108,7 @@ def replay(
 ) -> Trajectory:
     """Integrate the states and integrals. Values below `sizes` get absolute accuracy only.
 
-    With `sizes`, a method that integrates often may ask for the `quick` integrator, not LSODA.
+    What only guides an optimiser may come from the `quick` integrator, in place of LSODA.
     """
     if sizes is not None:
         return _integrated(problem, controls, rtol, sizes, quick)
@@ -123,12 +123,12 @@ def replay(
     # An infection may fall by any number of orders and still return, so that is tried first.
     deep = np.append(population_floors(problem, sizes[: problem.states]), sizes[problem.states :])
     with suppress(DivergedError):
-        return _integrated(problem, controls, rtol, deep)
-    return _integrated(problem, controls, rtol, sizes)
+        return _integrated(problem, controls, rtol, deep, quick)
+    return _integrated(problem, controls, rtol, sizes, quick)
 
 
 def _integrated(
-    problem: Problem, controls: Piecewise, rtol: float, sizes: Array, quick: bool = False
+    problem: Problem, controls: Piecewise, rtol: float, sizes: Array, quick: bool
 ) -> Trajectory:
     start, end = np.append(problem.initial, np.zeros(problem.integrals)), controls.breaks[-1]
     pulses, n, u = problem.pulses, problem.states, controls.first

@@ -27,7 +27,7 @@ def replayed(strategy: Strategy, controls: Piecewise, multipliers: Multipliers) 
 
     Raises DivergedError if its states cannot be integrated.
     """
-    run = replay(strategy.problem, controls, START_RTOL)
+    run = replay(strategy.problem, controls, START_RTOL, quick=True)
     if not math.isfinite(run.objective):
         raise DivergedError.near(run.horizon)
     failure = "IPOPT has not converged from this schedule"

@@ -53,7 +53,7 @@ class Conditions:
 
     @cached_property
     def points(self) -> Quadrature:
-        return Quadrature(self.costates.breaks)
+        return Quadrature(self.costates.breaks, self.costates.coefficients.shape[1] - 1)
 
     def resolved(self) -> Conditions:
         """The same, with pieces cut where a control should leave the bound at which it rests.

@@ -76,7 +76,7 @@ class Residuals:
     @cached_property
     def costates(self) -> Piecewise:
         if self.candidate.failure:  # a start seldom needs its conditions
-            return costates(self.trajectory, self.multipliers, 100 * self._rtol)
+            return costates(self.trajectory, self.multipliers, 100 * self._rtol, quick=True)
         return self.conditions.costates.components(slice(self.strategy.problem.states))
 
     def warm_start(self) -> Candidate:

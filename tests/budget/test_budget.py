@@ -8,7 +8,9 @@ import pytest
 
 import ocp
 from ocp.analysis.budget import run as analysis
+from ocp.analysis.budget.problem import BudgetProblem
 from ocp.cli import execute
+from ocp.problem.compiled import compile_model
 
 # By Cauchy and Schwarz, a budget B averts at most 5 √(2B), until the bounds are met.
 LEVERS = """
@@ -54,6 +56,11 @@ def test_what_each_strategy_leaves_on_the_table(curve):
     # u alone averts 9 at a cost of 4.5, which could avert 15. Both together are the optimum.
     assert [each.name for each in curve.strategies] == ["u", "v", "u+v"]
     assert [each.forgone for each in curve.strategies] == [pytest.approx(6), pytest.approx(4), 0]
+
+
+def test_all_budgets_share_one_compilation(curve):
+    problem = BudgetProblem(curve.study, curve.basis)
+    assert compile_model(problem.posed(1.0)) is compile_model(problem.posed(2.0))
 
 
 def test_results_do_not_depend_on_the_workers(curve, levers):

@@ -166,12 +166,6 @@ def test_a_figure_that_fails_loses_nothing_else(study, tmp_path, monkeypatch):
     assert ocp.load_results(tmp_path).frontier == study.frontier
 
 
-def test_the_section_on_r0_can_be_made_before_the_solves(study):
-    sections = run_page.document(study, run_page.prepare(study.model)).sections
-    assert [each.anchor for each in sections][-2:] == ["r0", "model"]
-    assert sections[-2].blocks[0].parts[1].text == "R₀ = 3"
-
-
 def test_notebook_displays(study):
     solution = study[NAMES[1]].solution
     shown = [study._repr_html_(), study.ranking._repr_html_(), solution._repr_html_()]

@@ -88,12 +88,7 @@ def model_summary(model: Model) -> Document:
     )
 
 
-def prepare(model: Model) -> Section | None:
-    """The section on R0, for `document`. It is slow and needs no solve, so it can be made early."""
-    return r0_section(model) if model.new_infections else None
-
-
-def document(study: Study, prepared: Section | None = None) -> Document:
+def document(study: Study) -> Document:
     first, *rest = *study_findings.findings(study), *gains_from_varying(study)
     return Document(
         command=COMMAND,
@@ -102,7 +97,7 @@ def document(study: Study, prepared: Section | None = None) -> Document:
         subtitle=subtitle(study.model, *_about(study)),
         findings=list(filter(None, [first, study_findings.lead_timing(study), *rest])),
         cautions=study_findings.cautions(study),
-        sections=list(_sections(study, prepared)),
+        sections=list(_sections(study)),
         footer=footer(study, "results.json and strategies.csv"),
         files={
             **_trajectories(study),
@@ -129,7 +124,7 @@ def _about(study: Study) -> Iterator[Inline]:
         yield from (" The results rest on ", link, ".")
 
 
-def _sections(study: Study, r0: Section | None) -> Iterator[Section | Deferred[Section]]:
+def _sections(study: Study) -> Iterator[Section | Deferred[Section]]:
     yield study_sections.ranking(study)
     yield study_sections.timing(study)
     yield study_sections.figures(study)
@@ -137,7 +132,7 @@ def _sections(study: Study, r0: Section | None) -> Iterator[Section | Deferred[S
     yield study_sections.evidence(study)
     yield study_sections.sweeps(study)
     if study.model.new_infections:
-        yield r0 or Deferred("The R0 section", partial(r0_section, study.model))
+        yield Deferred("The R0 section", partial(r0_section, study.model))
     yield study_sections.the_model(study.model)
 
 

@@ -35,12 +35,12 @@ def run(
 ) -> None:
     """Solve and rank every strategy, and write a report."""
     output.refuse_both(out, no_report)
-    model = options.load_model(source, changes)
 
     from ocp.parallel.workers import Workers
 
     with Workers(jobs) as workers:
         workers.prepare("ocp.analysis.ranking.strategies", "scipy.integrate")
+        model = options.load_model(source, changes)
 
         from ocp.analysis.ranking.strategies import solve_study, strategies_of
         from ocp.analysis.ranking.study import choose_basis
@@ -65,6 +65,8 @@ def run(
                 time_limit=time_limit,
                 progress=update,
             )
+            if out is not None:
+                workers.prepare("ocp.report.pages.run", "ocp.report.figures.notebook_figure")
             _ = study.net_benefit_optimum  # solved here, under the progress bar
         report = output.save_then_show(
             out,

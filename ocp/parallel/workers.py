@@ -6,6 +6,7 @@ import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
@@ -60,11 +61,13 @@ class Workers:
             self._started.pop().stop()
 
     def prepare(self, *modules: str) -> None:
-        """Start the processes now, so that they import `modules` while the caller does its own."""
+        """Have the processes start, and import `modules`, while the caller does something else."""
         while self.jobs > 1 and len(self._started) < min(self.jobs, PREPARED):
             self._started.append(worker := WorkerProcess())
-            worker.submit(_run, pickle.dumps(partial(_import, modules)))
             self._idle.append(worker)
+        for worker in self._idle:
+            with suppress(BrokenExecutor):  # `stream` will replace it
+                worker.submit(_run, pickle.dumps(partial(_import, modules)))
 
     def stream(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[tuple[int, Result | Crash]]:
         """Each task's position and result, in the order of finishing.

@@ -40,6 +40,9 @@ PATIENCE = 3
 GROWTH = 5
 # Rounds spent on the outcomes alone, once the objective is accurate.
 OUTCOME_ROUNDS = 3
+# With nodal controls such a round takes a few iterations. If it needs more than this, the objective
+# is too flat to fix the outcomes any better, and IPOPT would only wander.
+OUTCOME_ITERATIONS = 15
 # A transcription whose objective is this far from its replay's describes some other problem.
 MISLED = 0.02
 # After the first restart, controls move at most this share of their size in one solve.
@@ -133,10 +136,8 @@ class Rounds:
             mesh, guess = with_needles(mesh, _guess(estimate), estimate)
             mesh, guess = released(mesh, guess, estimate)
             previous, trust = estimate, self._trust(mesh, estimate, slide=held_back)
-            if estimate.meets(tol):
-                # Only the outcomes are left. If IPOPT needs longer for them, it has lost its way.
-                usual = max(FEWEST_ITERATIONS, candidate.iterations)
-                trust = replace(trust, iterations=min(trust.iterations, usual))
+            if estimate.meets(tol) and mesh.nodal and mesh.arcs is None:
+                trust = replace(trust, iterations=OUTCOME_ITERATIONS)
         return self._failed("finer meshes no longer helped")
 
     def exhausted(self, mesh: Mesh) -> str:

@@ -21,7 +21,7 @@ from ocp.report.render import files
 from ocp.report.render.tex import latex_table
 from ocp.report.results import results_text
 from ocp.report.summaries.timing import timing
-from ocp.report.text import csv_text, number, percent
+from ocp.report.text import csv_numbers, csv_text, number, percent
 
 HERE = Path(__file__).parent
 TITLE = r"<script>document.title='run'</script> $\undefined{$ 100% & #1_β 疟疾"
@@ -250,3 +250,8 @@ def test_numbers_for_readers():
     values = [-0.0, 1234567.8, 1.5e12, 2.5e-7, 0.00125, None, float("nan")]
     assert list(map(number, values)) == ["0", "1234568", "1.5e12", "2.5e-7", "0.00125", "", ""]
     assert [percent(x) for x in (0.794, 0.999985, 1)] == ["79.4%", "99.999%", "100%"]
+
+
+def test_a_table_of_numbers_is_written_as_any_other():
+    rows = [[0.1, -1e-300, math.nan], [math.inf, -math.inf, 1 / 3]]
+    assert csv_numbers(["t", "=x", "inf"], rows) == csv_text(["t", "=x", "inf"], rows)

@@ -10,7 +10,7 @@ from ocp.problem.solution import Simulation, Solution, usable
 from ocp.report.document import TextTable
 from ocp.report.summaries.labels import described, unit
 from ocp.report.summaries.timing import all_given, dated_span, timing
-from ocp.report.text import csv_text, number, percent, some
+from ocp.report.text import csv_numbers, number, percent, some
 
 
 def headline(simulation: Simulation) -> str:
@@ -128,4 +128,4 @@ def constraint_table(simulations: Mapping[str, Simulation]) -> TextTable:
 
 def trajectory_csv(simulation: Simulation) -> str:
     columns = trajectory_table(simulation)
-    return csv_text(columns, zip(*(column.tolist() for column in columns.values()), strict=True))
+    return csv_numbers(columns, zip(*(each.tolist() for each in columns.values()), strict=True))

@@ -75,3 +75,22 @@ def test_a_solution_that_overflows_is_refused():
     own = stepper(dormand_prince, lambda t, y, d, c: [c * y[0] ** 2], 1)
     given = np.ones(1), BREAKS, np.zeros((40, 1)), np.array([2.0]), 1e-5, np.ones(1), 10**6
     assert own.forward(*given) is None
+
+
+@pytest.mark.parametrize("interpreted", ["", "1"])
+def test_a_batch_follows_the_closed_form_past_runs_that_overflow(monkeypatch, interpreted):
+    """y' = d y^2 from 1 gives y(1) = 1/(1 - ∫d), which has no value if ∫d is above 1."""
+    monkeypatch.setenv("OCP_NO_JIT", interpreted)
+    own, none = stepper(dormand_prince, lambda t, y, d, c: [d * y[0] ** 2], 1), np.zeros(1)
+    shapes, widths = np.random.default_rng(1).uniform(size=(5, 40)), np.diff(BREAKS)
+    totals = np.array([3, 0.5, 2, -4, 0.99])
+    drivers = (shapes * (totals / (shapes @ widths))[:, None])[..., None]
+    runs = own.forward_each(np.ones(1), BREAKS, drivers, none, 1e-11, np.ones(1), 10_000)
+    assert [each is not None for each in runs] == list(totals < 1)
+
+    runs, ends = list(filter(None, runs)), 1 / (1 - totals[totals < 1, None])
+    assert np.array([each.last for each in runs]) == pytest.approx(ends, rel=1e-7)
+    seeds = np.array([[1.0], [2.0], [3.0]])
+    in_drivers, in_start = own.backward(runs, drivers[totals < 1], none, seeds)
+    assert in_drivers[..., 0] == pytest.approx(seeds * ends**2 * widths, rel=1e-6)
+    assert in_start == pytest.approx(seeds * ends**2, rel=1e-6)

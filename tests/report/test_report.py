@@ -1,5 +1,6 @@
 import csv
 import json
+import math
 import os
 import re
 import shutil

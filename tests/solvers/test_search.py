@@ -11,9 +11,14 @@ import ocp
 from ocp.numerics.ipopt import Ipopt
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
+from ocp.problem.problem import problem_of
+from ocp.problem.strategy import Strategy
 from ocp.solvers.answers import starting_point
-from ocp.solvers.collocation.curvature import least_curvature
+from ocp.solvers.collocation.curvature import _lanczos, least_curvature
 from ocp.solvers.refinement import Refinement
+from ocp.solvers.search.features import features_of, waves
+from ocp.solvers.search.scaling import prepare
+from ocp.solvers.search.shooting import Penalty
 from ocp.solvers.settings import Settings
 from ocp.solvers.sharing import improved
 from ocp.solvers.solve import attempt
@@ -169,3 +174,50 @@ def test_a_model_with_many_waves_is_searched_beyond_its_first_basin():
         equations = { S = "4.56e-5*(1 - u - S) - new", I = "new - (0.0861 + 4.56e-5)*I" }
     """)
     assert 876.4 < ocp.solve(model).objective <= 876.455778
+
+
+@pytest.mark.parametrize("least", [-1e-3, -0.5, 0.01, 0.7])
+@pytest.mark.parametrize("seed", range(3))
+def test_lanczos_finds_one_low_curvature_among_many_near_one(least, seed):
+    spectrum = np.random.default_rng(seed).uniform(0.95, 1.05, 2000)
+    spectrum[seed] = least
+    value, _ = _lanczos(lambda d: spectrum * d, lambda d: d, len(spectrum))
+    assert value == pytest.approx(least, abs=1e-5)
+
+
+def shot_without_control(equation):
+    model = ocp.loads(f"""
+        horizon = 1
+        minimize = "integral(x + u^2)"
+        initial = {{ flat = 1, x = 1 }}
+        controls.u = {{}}
+        equations = {{ flat = "0", x = "{equation} - u" }}
+    """)
+    shooting, grid = prepare(Strategy.of(problem_of(model), ["u"]))
+    return shooting(grid, np.zeros(len(grid.weights)), Penalty.first(grid, 1.0, 1.0))
+
+
+@pytest.mark.parametrize(("height", "count"), [(1, 3), (0.1, 1)])
+def test_waves_count_only_if_they_are_large(height, count):
+    """x = exp(height sin(6πt))."""
+    assert waves(shot_without_control(f"{height}*6*pi*cos(6*pi*t)*x")) == count
+
+
+def test_features_keep_the_depth_of_a_trough():
+    """The mean of exp(-50 t) over its last twentieth is 22 orders below its start."""
+    logarithm = features_of([shot_without_control("-50*x")])[0, -1, 3]
+    assert logarithm == pytest.approx(np.log((np.exp(-47.5) - np.exp(-50)) / 2.5), abs=0.5)
+
+
+def test_the_first_nodal_mesh_has_a_break_where_the_control_will_leave_its_bound():
+    """The costate is 2.3 (1 - t), so u = min(2.3 (1 - t), 1)."""
+    model = ocp.loads("""
+        horizon = 1
+        minimize = "integral(2.3*x + u^2/2)"
+        initial.x = 5
+        controls.u = {}
+        equations.x = "-u"
+    """)
+    found = ocp.solve(model)
+    assert len(found.history) == 1
+    assert np.abs(np.array(found.mesh[0]) - (1 - 1 / 2.3)).min() < 1e-6

@@ -57,6 +57,14 @@ CLOSED_FORMS = {
 }
 
 
+def test_a_state_that_only_an_unused_control_fills_is_scaled_by_what_that_could_add():
+    """The first meshes step over u's short arc, so their x is rounding noise."""
+    problem, exact = CLOSED_FORMS["a short arc under a shared limit"]
+    found = ocp.solve(problem, starts=2, seed=2)
+    assert found.objective == pytest.approx(exact, rel=1e-8)
+    assert not any("Maximum_Iterations" in each.note for each in found.history)
+
+
 @pytest.mark.parametrize("case", CLOSED_FORMS)
 def test_closed_forms(case):
     problem, exact = CLOSED_FORMS[case]

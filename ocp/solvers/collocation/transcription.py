@@ -34,6 +34,8 @@ from ocp.verify.candidate import Candidate
 OBJECTIVE_SIZE = 100.0
 # The furthest that the barrier keeps a control from a bound that is active, as a share of its size.
 NEAR = 1e-2
+# A move of the controls, as a share of their size, that any solve must be able to make in one step.
+SMALL_MOVE = 1e-2
 # A decision this near a bound, as a share of its size, is kept off it only by the last barrier.
 ON_BOUND = 5e-11
 
@@ -72,13 +74,11 @@ class Transcription:
         count, n = len(mesh.times), problem.states
 
         variables = Variables()
-        x = mesh.sample(trajectory.states)
-        local = np.maximum.reduceat(np.abs(x), mesh.first)
-        self.sizes = sizes = np.maximum(local, guess.floors)[mesh.interval]
+        x, u = mesh.sample(trajectory.states), mesh.sample(trajectory.controls)
+        self.u_sizes = strategy.sizes(np.abs(u).max(axis=0))
+        self.sizes = sizes = _state_sizes(strategy, mesh, x, u, self.u_sizes, guess.floors)
         self.x = Affine.of(variables.add(x, sizes), sizes)
         self.jumps = jumps = Jumps(variables, strategy, mesh, guess, self.x)
-        u = mesh.sample(trajectory.controls)
-        self.u_sizes = strategy.sizes(np.abs(u).max(axis=0))
         self.u = controls_at_nodes(variables, strategy, mesh, u, self.u_sizes)
         self.clock = clock = Clock(
             variables, strategy, mesh, trust.stretch, trust.slide, jumps.pulsed
@@ -233,6 +233,21 @@ class Transcription:
             point.iterations,
             self.clock.limited(v) or bool((abs(v - self.start) > 0.99 * self._radii).any()),
         )
+
+
+def _state_sizes(
+    strategy: Strategy, mesh: Mesh, x: Array, u: Array, u_sizes: Array, floors: Array
+) -> Array:
+    """Each state's size in each node's interval, or what a small move of the controls would add to
+    it there. A compartment that only a control fills is empty in a guess that does not use it."""
+    inward = (
+        np.where(u - strategy.lower < strategy.upper - u, SMALL_MOVE, -SMALL_MOVE) * strategy.free
+    )
+    both = np.stack([u, u + inward * u_sizes])
+    before, after = strategy.problem.rates(np.stack([x, x]), both, mesh.times[:, None])[0]
+    added = np.nan_to_num(np.abs(after - before), posinf=0) * mesh.widths[mesh.interval, None]
+    local = np.maximum.reduceat(np.maximum(np.abs(x), added), mesh.first)
+    return np.asarray(np.maximum(local, floors)[mesh.interval])
 
 
 def _integral_sizes(trajectory: Trajectory) -> Array:

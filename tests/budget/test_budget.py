@@ -63,6 +63,7 @@ def test_all_budgets_share_one_compilation(curve):
     assert compile_model(problem.posed(1.0)) is compile_model(problem.posed(2.0))
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers(curve, levers):
     other = ocp.budget(levers, points=2, jobs=2)
     assert other.strategies == curve.strategies

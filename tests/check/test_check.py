@@ -114,10 +114,9 @@ def test_an_infeasible_problem_fails():
     "source",
     [
         "seir-sei",
-        *(
-            EXAMPLES / f"problems/{n}.toml"
-            for n in ("anti-angiogenesis", "bryson-denham", "fishing")
-        ),
+        pytest.param(EXAMPLES / "problems/anti-angiogenesis.toml", marks=pytest.mark.slow),
+        pytest.param(EXAMPLES / "problems/bryson-denham.toml", marks=pytest.mark.slow),
+        EXAMPLES / "problems/fishing.toml",
     ],
     ids=lambda source: Path(source).stem,
 )

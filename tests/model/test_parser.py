@@ -129,8 +129,9 @@ arithmetic = st.recursive(
 @fuzz
 @given(arithmetic)
 def test_precedence_is_that_of_python(text):
+    tree = parse(text)
     try:
-        value = evaluate(parse(text), {})
+        value = evaluate(tree, {})
     except (ValueError, ArithmeticError):
         return
     assert math.isclose(value, eval(text), rel_tol=1e-12)

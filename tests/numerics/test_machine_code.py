@@ -75,6 +75,16 @@ def test_a_solve_is_the_same_without_machine_code(monkeypatch):
         with ThreadPoolExecutor(1) as thread:  # which compiles the model afresh
             return thread.submit(ocp.solve, "infective-immigrants", starts=2).result()
 
+    def recorded(*arguments, **options):
+        made.append(code := machine_code.machine_code(*arguments, **options))
+        return code
+
+    made = []
+    monkeypatch.setattr(loop, "machine_code", recorded)
+    monkeypatch.delenv(loop.INTERPRET, raising=False)
     compiled = solved()
+    assert made
+    made.clear()
     monkeypatch.setenv(loop.INTERPRET, "1")
     assert solved().history == compiled.history
+    assert not made

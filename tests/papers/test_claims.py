@@ -1,20 +1,26 @@
 """The findings that docs/models reports, against the papers' formulas and tables."""
 
-import functools
 import math
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from optima import optimum
 
 import ocp
 from ocp.analysis.reproduction.r0 import r0
+from ocp.model.bundled import bundled
 
 
-@functools.cache
 def solved(scenario, strategy):
     model = ocp.load(scenario)
-    return ocp.solve(model, controls={"none": (), **model.strategies}[strategy])
+    controls = tuple({"none": (), **model.strategies}[strategy])
+    return optimum(scenario) if controls == tuple(model.controls) else optimum(scenario, controls)
+
+
+@pytest.fixture(scope="module")
+def study():
+    return ocp.run(ocp.load("seir-sei"), jobs=1, sweep=False)
 
 
 def mean(solution, *states):
@@ -53,15 +59,27 @@ def test_knowlesi_formulas_for_each_strain():
     assert [strain.r0 for strain in strains] == pytest.approx(printed, rel=1e-9)
 
 
-def test_sensitivity_scenario_has_the_values_of_table_3():
-    indices = r0(ocp.load("knowlesi-resistance-sensitivity")).sensitivity
-    assert [round(indices[name], 4) for name in ("mu_m", "beta_mr")] == [-0.7245, 0.4830]
+def test_the_frontier_of_seir_sei(study):
+    assert study.frontier == ("none", "u1", "u1+u2", "u1+u2+u3+u4")
+    icers = [study[name].icer for name in study.frontier[1:]]
+    assert icers == pytest.approx([5.242, 104.5, 950.7], rel=5e-4)
 
 
-def test_nets_with_treatment_leave_the_fewest_infected_but_not_the_most_recovered():
-    runs = {s: solved("seir-sei-paper", s) for s in ocp.load("seir-sei-paper").strategies}
+def test_nets_with_treatment_leave_the_fewest_infected_but_not_the_most_recovered(study):
+    paper, model = ocp.load("seir-sei-paper"), ocp.load("seir-sei")
+    assert (paper.parameters, paper.initial, paper.horizon) == (
+        model.parameters,
+        model.initial,
+        model.horizon,
+    )
+    runs = {name: study.solutions["+".join(used)] for name, used in paper.strategies.items()}
     assert min(runs, key=lambda s: mean(runs[s], "E_h", "I_h")) == "u1+u2"
     assert max(runs, key=lambda s: runs[s].state("R_h")(20)) == "u2+u4"
+
+
+@pytest.mark.parametrize("name", [name for name, _, _ in bundled() if "immigrants-" in name])
+def test_immigrants_experiments_beat_no_control(name):
+    assert optimum(name).objective < optimum(name, ()).objective
 
 
 def test_immigrants_controls_start_where_the_paper_says():

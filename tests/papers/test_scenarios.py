@@ -25,17 +25,12 @@ def test_every_value_is_described_and_on_its_page(name):
         assert (documented.parameters, documented.initial) == (model.parameters, model.initial)
 
 
-def test_examples_of_the_format_reference_and_the_template_solve():
+def test_the_scenario_of_the_format_reference_and_the_template_solve():
+    """The reference's model is solved with the manual's other examples."""
     texts = re.findall(r"```toml\n(.*?)```", (DOCS / "format.md").read_text("utf-8"), re.DOTALL)
-    assert len(texts) == 2
-    for text in (*texts, new_file_text("starter")):
+    _, scenario = texts
+    for text in (scenario, new_file_text("starter")):
         assert ocp.solve(ocp.loads(text)).status == "optimal"
-
-
-@pytest.mark.parametrize("name", [name for name, _, _ in bundled() if "immigrants-" in name])
-def test_immigrants_experiments_beat_no_control(name):
-    model = ocp.load(name)
-    assert ocp.solve(model).objective < ocp.solve(model, controls=[]).objective
 
 
 def test_net_budget_is_spent():

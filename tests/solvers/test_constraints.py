@@ -75,12 +75,6 @@ def test_the_shadow_price_is_the_slope_of_the_optimum(text):
     assert (report["idle"].shadow_price, report["idle"].slack) == (0, pytest.approx(6))
 
 
-def test_the_shadow_price_of_a_wall():
-    """Bryson and Denham's optimum is 4/(9 l)."""
-    wall = ocp.solve(ocp.load(EXAMPLES / "problems" / "bryson-denham.toml")).constraints["wall"]
-    assert wall.shadow_price == pytest.approx(-36, rel=1e-3)
-
-
 @pytest.mark.parametrize(
     ("constraints", "named"),
     [

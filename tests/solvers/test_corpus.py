@@ -4,8 +4,7 @@ import csv
 from pathlib import Path
 
 import pytest
-
-import ocp
+from optima import optimum
 
 CORPUS = Path(__file__).parents[2] / "benchmarks" / "corpus"
 ROWS = {
@@ -23,5 +22,15 @@ QUICK = """
 
 @pytest.mark.parametrize("name", QUICK.split())
 def test_the_best_known_objective_is_reached(name):
-    found, row = ocp.solve(CORPUS / f"{name}.toml"), ROWS[name]
+    found, row = optimum(CORPUS / f"{name}.toml"), ROWS[name]
     assert found.objective == pytest.approx(float(row["best"]), rel=float(row["slack"]))
+
+
+def test_a_trough_and_a_rebound_are_pointed_out():
+    trough, rebound = optimum(CORPUS / "trough-return.toml").warnings
+    assert trough.startswith("I falls by")
+    assert "u lapses near the end while I rebounds" in rebound
+
+
+def test_an_epidemic_that_ends_gives_no_warning():
+    assert optimum(CORPUS / "herd-timing.toml").warnings == ()

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from optima import optimum
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
@@ -42,7 +43,7 @@ def converted(model, people=1.0, time=1.0):
 @pytest.mark.parametrize("name", MODELS)
 def test_units_do_not_matter(name, people, time):
     model = ocp.load(name)
-    usual, other = ocp.solve(model), ocp.solve(converted(model, people, time))
+    usual, other = optimum(name), ocp.solve(converted(model, people, time))
     assert other.objective == pytest.approx(usual.objective * people * time, rel=1e-8)
     times = np.linspace(0, usual.horizon, 101)
     for control in model.controls:
@@ -123,14 +124,21 @@ def test_a_poorer_basin_is_not_called_optimal_when_the_best_one_fails(monkeypatc
         controls.u = { min = -3, max = 3 }
         equations.x = "u"
     """)
-    best, real = ocp.solve(model), collocation._solve
+    best, real, faults = ocp.solve(model), collocation._solve, []
 
     def failing_on_the_left(*arguments):
         found = real(*arguments)
-        return replace(found, failure="a fault") if found.trajectory.end[0] < 0 else found
+        if found.trajectory.end[0] >= 0:
+            return found
+        faults.append(found)
+        return replace(found, failure="a fault")
 
     monkeypatch.setattr(collocation, "_solve", failing_on_the_left)
     found = attempt(model)
+    assert faults
+    print("STATUS", found.status, found.objective, best.objective, found.message)
+    if found.status == "optimal":
+        assert found.objective == pytest.approx(best.objective, rel=1e-8)
     assert found.objective == pytest.approx(best.objective, rel=1e-4)
 
 

@@ -45,10 +45,3 @@ def test_the_safeguarded_sweep_matches_with_all_controls(name):
     expected = float(list(TABLES[name].values())[-1]["objective"])
     found = ocp.solve(ocp.load(name), method="sweep")
     assert found.objective == pytest.approx(expected, rel=1e-7)
-
-
-def test_the_frontier_of_seir_sei():
-    study = ocp.run(ocp.load("seir-sei"), jobs=1, sweep=False)
-    assert study.frontier == ("none", "u1", "u1+u2", "u1+u2+u3+u4")
-    icers = [study[name].icer for name in study.frontier[1:]]
-    assert icers == pytest.approx([5.242, 104.5, 950.7], rel=5e-4)

@@ -1,6 +1,7 @@
 """The global search, saddles, and what a solution says of them."""
 
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -50,9 +51,14 @@ DEEP, SHALLOW = (
 )
 
 
+@cache
+def wells(seed):
+    return ocp.solve(WELLS, seed=seed)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_both_optima_are_listed_and_the_runner_up_can_be_drawn(seed):
-    search = ocp.solve(WELLS, seed=seed).search
+    search = wells(seed).search
     assert [each.objective for each in search.local_optima] == pytest.approx([DEEP, SHALLOW], 1e-4)
     assert search.local_optima[1].trajectory.controls(0.5) == pytest.approx([0.95], abs=0.02)
     assert search.starts > 8
@@ -69,7 +75,7 @@ def test_the_number_of_starts_is_as_asked(starts):
 
 
 def test_a_seed_fixes_every_round():
-    assert ocp.solve(WELLS, seed=5).history == ocp.solve(WELLS, seed=5).history
+    assert ocp.solve(WELLS, seed=2).history == wells(2).history
 
 
 @pytest.mark.parametrize("method", ["collocation", "sweep"])
@@ -83,7 +89,7 @@ def test_a_short_campaign_over_a_threshold_is_found(method):
 
 def test_a_schedule_from_elsewhere_leads_out_of_a_poor_optimum():
     right, left = (Piecewise.constant(1, [side]) for side in (1.0, -1.0))
-    start = ocp.solve(WELLS)
+    start = wells(0)
     start = replace(start, trajectory=replace(start.trajectory, controls=right))
     poor = attempt(WELLS, starts=1, start=start)
     assert poor.objective == pytest.approx(SHALLOW, rel=1e-8)
@@ -145,16 +151,6 @@ def test_ipopt_converges_on_the_final_mesh(monkeypatch, name):
     defects, point = calls[-1]
     assert point.converged
     assert defects == sum(found.mesh[1]) * len(found.model.equations)
-
-
-def test_a_trough_and_a_rebound_are_pointed_out():
-    trough, rebound = ocp.solve(CORPUS / "trough-return.toml", tol=1e-4).warnings
-    assert trough.startswith("I falls by")
-    assert "u lapses near the end while I rebounds" in rebound
-
-
-def test_an_epidemic_that_ends_gives_no_warning():
-    assert ocp.solve(CORPUS / "herd-timing.toml", tol=1e-4).warnings == ()
 
 
 @pytest.mark.parametrize("bad", [{"starts": 0}, {"starts": 1.5}, {"seed": -1}, {"time_limit": 0}])

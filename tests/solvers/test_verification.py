@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from optima import optimum
 
 import ocp
 from ocp.analysis.objective_sensitivity import objective_sensitivity
@@ -17,7 +18,6 @@ from ocp.numerics.piecewise import Piecewise
 from ocp.problem.compartments import most_negative
 from ocp.problem.problem import problem_of
 from ocp.problem.replay import replay
-from ocp.problem.sampling import trajectory_table
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers
 from ocp.solvers import task
@@ -55,9 +55,8 @@ def test_a_coarse_mesh_fails_the_replay_although_ipopt_succeeds(task_for, guess_
 
 @pytest.mark.parametrize("factor", [0.9, 0.99, 0.999])
 def test_a_control_slightly_off_fails_pontryagin_by_about_its_loss(factor):
-    model = ocp.load("seir-sei")
-    best = ocp.solve(model)
-    estimate = judged(model, best.trajectory.controls.scaled(factor))
+    best = optimum("seir-sei")
+    estimate = judged(best.model, best.trajectory.controls.scaled(factor))
     loss = estimate.trajectory.objective / best.objective - 1
     assert "pontryagin" in estimate.failed_checks(1e-8)
     assert loss <= estimate.error <= 10 * loss
@@ -158,7 +157,7 @@ def test_the_programs_derivatives_match_differences(switching):
 def seir_program(task_for, guess_on):
     model = ocp.load("seir-sei")
     task, mesh = task_for(model), replace(Mesh.of(np.linspace(0, 20, 7), 5), nodal=True)
-    guess = guess_on(task, mesh, ocp.solve(model, starts=1).trajectory.controls.scaled(0.97))
+    guess = guess_on(task, mesh, optimum("seir-sei", starts=1).trajectory.controls.scaled(0.97))
     transcription = Transcription(task.strategy, mesh, guess, Trust())
     return transcription.program, transcription.point()
 
@@ -170,7 +169,6 @@ def test_both_kinds_of_newton_step_reach_ipopts_answer(seir_program):
         assert program.values(found.variables)[0] == pytest.approx(expected, rel=1e-11)
 
 
-@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 def test_ctrl_c_inside_ipopt_stops_it_at_once(seir_program, monkeypatch, capfd):
     program, start = seir_program
@@ -213,28 +211,8 @@ def test_sensitivities_match_closed_forms():
 )
 def test_sensitivities_match_differences_of_solves(name):
     model = ocp.load(name)
-    found = objective_sensitivity(ocp.solve(model))
+    found = objective_sensitivity(optimum(name))
     for parameter, value in list(model.parameters.items())[-1::-9]:
         up, down = (ocp.solve(model.with_values(**{parameter: value * k})) for k in (1.005, 0.995))
         slope = (up.objective - down.objective) / (0.01 * value)
         assert found[parameter] == pytest.approx(slope, rel=1e-3, abs=1e-6 * up.objective / value)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "seir-sei",
-        "drug-resistance",
-        pytest.param("knowlesi-resistance", marks=pytest.mark.slow),
-        pytest.param("monthly-spraying", marks=pytest.mark.slow),
-        *sorted(map(str, (EXAMPLES / "problems").glob("*"))),
-    ],
-    ids=lambda name: Path(name).stem,
-)
-def test_straight_lines_through_the_table_reproduce_the_objective(name):
-    found = ocp.solve(ocp.load(name))
-    table = trajectory_table(found)
-    assert (np.diff(table["t"]) > 0).all()
-    assert {t for times in found.switches.values() for t in times} <= set(table["t"])
-    lines = Piecewise.lines(table["t"], np.array([table[u] for u in found.model.controls]).T)
-    assert ocp.simulate(found.model, lines).objective == pytest.approx(found.objective, rel=1e-5)

@@ -74,7 +74,7 @@ def test_the_knowlesi_strains_and_the_indices_of_table_3():
     resistant, sensitive = r0(source).strains
     assert resistant.states == ("I_hr", "I_vr", "I_mr")
     assert sensitive.r0 == pytest.approx(0.9256383, rel=1e-7)
-    result = r0(source.with_values(beta_mr=0.83))
+    result = r0(load("knowlesi-resistance-sensitivity"))
     assert result.r0 == pytest.approx(44.73642862, rel=1e-9)
     printed = {
         "c_r": 1,

@@ -1,4 +1,3 @@
-import json
 import os
 import signal
 import subprocess
@@ -12,7 +11,6 @@ import pytest
 import ocp
 from ocp.analysis.uncertainty import run as analysis
 from ocp.analysis.uncertainty.checkpoint import Checkpoint
-from ocp.cli import execute
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends signals")
 
@@ -94,9 +92,14 @@ def test_an_interrupt_that_a_solver_swallows_is_not_saved_as_a_failure(run, monk
     assert run().resumed == 0
 
 
+@pytest.fixture(scope="module")
+def uninterrupted(lever):
+    return ocp.uncertainty(lever, samples=16, jobs=1)
+
+
 @posix
 @pytest.mark.parametrize(("how", "status"), [("SIGINT", 130), ("SIGKILL", -9)])
-def test_the_same_command_resumes(folder, capfd, lever, how, status):
+def test_the_same_command_resumes(folder, cli, capfd, uninterrupted, how, status):
     line = ["uncertainty", "lever.toml", "--samples", "16", "--jobs", "1", "--json"]
     with subprocess.Popen(
         [sys.executable, "-m", "ocp", *line],
@@ -108,10 +111,8 @@ def test_the_same_command_resumes(folder, capfd, lever, how, status):
         process.send_signal(getattr(signal, how))
         assert process.wait(60) == status
     assert ("the same command resumes" in capfd.readouterr().err) == (how == "SIGINT")
-    assert execute(line) == 0
-    found = json.loads(capfd.readouterr().out)
+    found, _ = cli(line)
     assert 2 <= found["resumed"] < 16
-    whole = ocp.uncertainty(lever, samples=16, jobs=1)
     assert [each["evpi"] for each in found["acceptability"]] == [
-        each.evpi for each in whole.acceptability
+        each.evpi for each in uninterrupted.acceptability
     ]

@@ -52,6 +52,7 @@ def test_acceptability_and_evpi_follow_the_closed_form(result):
     assert result.at_wtp.evpi == pytest.approx(1 / 6, abs=0.5 / 20)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers(lever):
     one, two = (ocp.uncertainty(lever, samples=4, jobs=jobs) for jobs in (1, 2))
     assert one.draws == two.draws

@@ -40,7 +40,9 @@ def test_a_replay_sees_a_peak_between_breaks():
         # The cheapest way to x(1) = 1 is constant effort.
         (steered('minimize = "integral(u^2)"', 'end = "final(x) >= 1"'), 1),
         # Full effort until x meets its cap at t = 1/2.
-        (steered('maximize = "integral(x)"', 'cap = "x <= 1"'), 0.75),
+        pytest.param(
+            steered('maximize = "integral(x)"', 'cap = "x <= 1"'), 0.75, marks=pytest.mark.slow
+        ),
         # Held for the whole time, u can only be 1.
         (steered('maximize = "integral(x)"', 'cap = "x <= 1"', "{ max = 2, step = 1 }"), 0.5),
         # 2T + 1/T is least at T = 1/sqrt(2).

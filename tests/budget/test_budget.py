@@ -1,5 +1,4 @@
 import csv
-import json
 import math
 from dataclasses import replace
 
@@ -9,7 +8,6 @@ import pytest
 import ocp
 from ocp.analysis.budget import run as analysis
 from ocp.analysis.budget.problem import BudgetProblem
-from ocp.cli import execute
 from ocp.problem.compiled import compile_model
 
 # By Cauchy and Schwarz, a budget B averts at most 5 √(2B), until the bounds are met.
@@ -136,24 +134,18 @@ def test_shadow_prices_are_the_slope_on_a_published_model():
 
 
 @pytest.fixture
-def cli(tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(tmp_path)
+def budget(cli, tmp_path):
     (tmp_path / "levers.toml").write_text(LEVERS)
-
-    def run(options, status=0):
-        assert execute(f"budget levers.toml --jobs 1 {options}".split()) == status
-        return capfd.readouterr()
-
-    return run
+    return lambda options, status=0: cli(f"budget levers.toml --jobs 1 {options}", status)
 
 
-def test_the_command(cli, tmp_path):
+def test_the_command(budget, tmp_path):
     with (tmp_path / "levers.toml").open("a") as file:
         file.write('[strategies]\nu = ["u"]')
-    found = json.loads(cli("--budget 2 --json").out, parse_constant=pytest.fail)
+    found = budget("--budget 2 --json")[0]
     assert found["budgets"][0]["burden"] == pytest.approx(90)
     assert found["strategies"][0]["forgone"] == pytest.approx(6)
-    assert "60%" in cli("--points 1 --no-report").out  # u averts 9 of 15
+    assert "60%" in budget("--points 1 --no-report")[0]  # u averts 9 of 15
     assert [path.name for path in tmp_path.iterdir()] == ["levers.toml"]
 
 
@@ -166,8 +158,8 @@ def test_the_command(cli, tmp_path):
         ("--gain helth", 'Did you mean "health"'),
     ],
 )
-def test_bad_options_are_refused(cli, options, message):
-    assert message in cli(options, 2).err
+def test_bad_options_are_refused(budget, options, message):
+    assert message in budget(options, 2)[1]
 
 
 def test_errors_and_models_are_those_of_the_plain_burden(levers):

@@ -12,7 +12,6 @@ import pytest
 import ocp
 from ocp.analysis.checking import check as checking
 from ocp.analysis.checking.schedule_audit import audit_schedule
-from ocp.cli.entry import execute
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.schedule import read_controls
 from ocp.report.summaries.solution import trajectory_csv
@@ -54,18 +53,17 @@ def audit(tmp_path):
 
 
 @pytest.fixture
-def command(capfd):
-    def command(*arguments):
-        status = execute(["check", *map(str, arguments)])
-        out, err = capfd.readouterr()
-        return status, json.loads(out) if "--json" in arguments else " ".join((out + err).split())
+def command(cli):
+    def command(*arguments, status=0):
+        out, err = cli(["check", *arguments], status)
+        return out if "--json" in arguments else " ".join((out + err).split())
 
     return command
 
 
 def test_the_methods_side_by_side(command, tmp_path):
-    status, found = command("seir-sei", "--controls", "u1,u3", "--json", "--out", tmp_path)
-    assert (status, found["verdict"]) == (0, "pass")
+    found = command("seir-sei", "--controls", "u1,u3", "--json", "--out", tmp_path)
+    assert found["verdict"] == "pass"
     assert list(found["methods"]) == ["collocation", "sweep", "pyomo"]
     best = found["methods"]["collocation"]["objective"]
     for name, method in found["methods"].items():
@@ -78,8 +76,7 @@ def test_the_methods_side_by_side(command, tmp_path):
 
 
 def test_a_diverging_textbook_sweep_is_a_finding_and_no_fault(command):
-    status, text = command("knowlesi-travellers", "--controls", "none", "--sweep-steps", 900)
-    assert status == 0
+    text = command("knowlesi-travellers", "--controls", "none", "--sweep-steps", 900)
     assert "no other method applies" in text
     assert "textbook sweep diverged" in text
     assert "RK4 with 900 steps" in text
@@ -87,8 +84,8 @@ def test_a_diverging_textbook_sweep_is_a_finding_and_no_fault(command):
 
 def test_a_sweep_that_does_not_apply_is_no_fault(command, tmp_path):
     (tmp_path / "m.toml").write_text(TRACKING + '[constraints]\ncap = "integral(u) <= 4"')
-    status, found = command(tmp_path / "m.toml", "--json")
-    assert (status, found["methods"]["pyomo"]["status"]) == (0, "optimal")
+    found = command(tmp_path / "m.toml", "--json")
+    assert found["methods"]["pyomo"]["status"] == "optimal"
     assert found["methods"]["sweep"]["status"] == found["textbook"]["status"] == "not_applicable"
 
 
@@ -164,8 +161,8 @@ def test_right_controls_are_not_blamed_for_a_wrong_one():
 
 def test_no_control_on_seir_sei(command, tmp_path):
     (tmp_path / "u.csv").write_text("0,0,0,0,0\n20,0,0,0,0\n")
-    status, found = command("seir-sei", "--controls-file", tmp_path / "u.csv", "--json")
-    assert (status, found["verdict"]) == (1, "fail")
+    found = command("seir-sei", "--controls-file", tmp_path / "u.csv", "--json", status=1)
+    assert found["verdict"] == "fail"
     assert found["excess_cost"] == pytest.approx(1.6978, abs=5e-5)
     assert found["objective"] == pytest.approx(31004.478222, rel=1e-9)
 
@@ -257,8 +254,8 @@ def test_a_schedule_that_beats_our_optimum_is_announced(command, tmp_path):
     (tmp_path / "m.toml").write_text(TRACKING.replace('^2)"', f'^2) {well}"'))
     (tmp_path / "u.csv").write_text("0,0.637,0.5\n10,0.637,0.5\n")
     arguments = tmp_path / "m.toml", "--controls-file", tmp_path / "u.csv"
-    assert "BEATS THE OPTIMUM" in command(*arguments)[1]
-    _, found = command(*arguments, "--json", "--tol", 1e-6)
+    assert "BEATS THE OPTIMUM" in command(*arguments)
+    found = command(*arguments, "--json", "--tol", 1e-6)
     assert found["beats_optimum"]
     assert found["optimal_objective"] == pytest.approx(0.1 + 10 * 0.137**2, rel=1e-5)
 
@@ -266,11 +263,11 @@ def test_a_schedule_that_beats_our_optimum_is_announced(command, tmp_path):
 def test_adjoints(command):
     folder = EXAMPLES / "adjoints"
     arguments = "infective-immigrants", "--json", "--adjoints"
-    status, found = command(*arguments, folder / "infective-immigrants.toml")
-    assert (status, found["verdict"], "methods" in found) == (1, "fail", False)
+    found = command(*arguments, folder / "infective-immigrants.toml", status=1)
+    assert (found["verdict"], "methods" in found) == ("fail", False)
     assert "S_h" in found["wrong_adjoints"]
-    status, found = command(*arguments, folder / "infective-immigrants-corrected.toml")
-    assert (status, found["wrong_adjoints"], found["wrong_controls"]) == (0, [], [])
+    found = command(*arguments, folder / "infective-immigrants-corrected.toml")
+    assert (found["wrong_adjoints"], found["wrong_controls"]) == ([], [])
 
 
 @pytest.mark.parametrize(
@@ -283,8 +280,7 @@ def test_adjoints(command):
     ],
 )
 def test_bad_input(command, arguments, message):
-    status, text = command("seir-sei", *arguments)
-    assert (status, message in text) == (2, True)
+    assert message in command("seir-sei", *arguments, status=2)
 
 
 def test_a_schedule_beyond_its_bounds_is_priced_as_written(tmp_path):

@@ -95,7 +95,7 @@ def test_closed_forms(case):
     ("source", "objective"),
     [
         ("seir-sei", SEIR_SEI),
-        (PROBLEMS / "bryson-denham.toml", 4),
+        pytest.param(PROBLEMS / "bryson-denham.toml", 4, marks=pytest.mark.slow),
     ],
 )
 def test_known_optima(source, objective):

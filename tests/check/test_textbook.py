@@ -1,12 +1,12 @@
 """The papers' sweep: its answers, and its account of its failures."""
 
-import csv
 import math
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+from reference_values import TABLES
 
 import ocp
 from ocp.solvers.sweeps.textbook import textbook_sweep
@@ -29,8 +29,7 @@ def regulator(horizon=1, sense="minimize", sign="", low="-inf", high="inf", rate
 
 
 def reference(name):
-    with (ROOT / "tests/reference" / f"{name}.csv").open() as stream:
-        return {row["controls"]: float(row["objective"]) for row in csv.DictReader(stream)}
+    return {controls: float(row["objective"]) for controls, row in TABLES[name].items()}
 
 
 @pytest.mark.parametrize("name", ["seir-sei", "infective-immigrants", "drug-resistance"])

@@ -40,20 +40,11 @@ TABLE = "strategy,cost,effect\nA,5000,1\nB,12000,1.5\nC,10000,2\nD,25000,3\nE,35
 
 
 @pytest.fixture
-def cli(tmp_path, monkeypatch, capfd):
+def cli(cli):
     """Runs a command in a folder that holds ramp.toml and table.csv."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("COLUMNS", "80")
     Path("ramp.toml").write_text(RAMP)
     Path("table.csv").write_text(TABLE)
-
-    def run(line, status=0):
-        code = execute(line.split())
-        out, err = capfd.readouterr()
-        assert code == status, err
-        return (json.loads(out, parse_constant=pytest.fail) if "--json" in line else out), err
-
-    return run
+    return cli
 
 
 def test_solve_prints_the_documented_fields(cli):
@@ -331,10 +322,6 @@ def test_quick_commands_load_no_numerical_library(line):
     )
     done = subprocess.run([sys.executable, "-c", code, *line.split()], capture_output=True)
     assert done.returncode == 0, done.stderr
-
-
-def test_every_public_name_loads():
-    assert all(callable(getattr(ocp, name)) for name in ocp.__all__)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")

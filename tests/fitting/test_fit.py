@@ -1,6 +1,5 @@
 """Fits of models with closed forms, against linear regression and SciPy's distributions."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy import optimize, stats
 
 import ocp
 from ocp.analysis.fitting.likelihood import FINEST, Likelihood
-from ocp.cli import execute
 from ocp.report.summaries.fit_files import files
 from ocp.report.summaries.fit_findings import about_draws, cautions, estimate_table
 
@@ -217,8 +215,7 @@ def test_what_cannot_be_fitted_is_refused(changes, message):
         ocp.fit(decay(**changes), starts=1)
 
 
-def test_the_command_reads_dates(regression, tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(tmp_path)
+def test_the_command_reads_dates(regression, cli):
     dates = np.datetime64("2024-02-20") + (14 * T).astype(int)
     Path("y.csv").write_text(
         "date,y\n" + "".join(f"{d},{y}\n" for d, y in zip(dates, NOISY, strict=True))
@@ -232,7 +229,6 @@ def test_the_command_reads_dates(regression, tmp_path, monkeypatch, capfd):
         data = { y = { file = "y.csv", value = "x", noise = "lognormal" } }
         fit = { a = {}, x = {} }
     """)
-    assert execute(["fit", "decay.toml", "--starts", "1", "--json"]) == 0
-    printed = json.loads(capfd.readouterr().out)
+    printed, _ = cli("fit decay.toml --starts 1 --json")
     assert printed["estimates"]["a"]["value"] == pytest.approx(-regression[1].slope, rel=1e-6)
     assert printed["r0"] is None

@@ -241,3 +241,7 @@ if __name__ == "__main__":
         for part in PARTS
     )
     Path(sys.argv[1]).write_text("\n".join(parts), encoding="utf-8")
+
+
+def test_every_public_name_loads():
+    assert all(callable(getattr(ocp, name)) for name in ocp.__all__)

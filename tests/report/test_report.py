@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from latex_runs import needs_pdflatex, pdflatex
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import ocp
@@ -114,7 +115,7 @@ def test_no_cell_is_a_formula(folder):
     assert csv_text(["@a", "b"], [[" -x", -1.5]]) == "'@a,b\n' -x,-1.5\n"
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@needs_pdflatex
 def test_the_latex_tables_compile(folder, tmp_path):
     inputs = "".join(path.read_text() for path in folder.glob("tables/*.tex"))
     assert inputs.count(r"\begin{tabular}") == 4
@@ -124,9 +125,7 @@ def test_the_latex_tables_compile(folder, tmp_path):
     (tmp_path / "all.tex").write_text(
         rf"\documentclass{{article}}\begin{{document}}{inputs}\end{{document}}"
     )
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "all.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
-    assert done.returncode == 0, done.stdout[-1500:]
+    pdflatex(tmp_path)
 
 
 PROBE = """<script>addEventListener("load", () => { document.body.dataset.probe = JSON.stringify({

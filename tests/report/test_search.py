@@ -1,7 +1,6 @@
 """What users see of the search, the solver's rounds and warnings, and of inaccurate answers."""
 
 import csv
-import json
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,6 @@ import pytest
 
 import ocp
 from ocp.analysis.uncertainty import sample
-from ocp.cli import execute
 from ocp.common.frozen import FrozenMap
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.solution import LocalOptimum, Round, Search
@@ -127,19 +125,16 @@ def test_a_runner_up_may_differ_in_timing_alone(study):
     assert search_findings(late)[1].endswith(ending)
 
 
-def test_solve_prints_the_search_the_rounds_and_the_warnings(study, tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(tmp_path)
+def test_solve_prints_the_search_the_rounds_and_the_warnings(study, cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     Path("m.toml").write_text(MODEL)
     monkeypatch.setattr(solver, "attempt", lambda *_, **__: with_rival(study.solutions["AB"]))
-    assert execute(["solve", "m.toml", "--verbose"]) == 0
-    out, err = capfd.readouterr()
+    out, err = cli("solve m.toml --verbose")
     assert "12 starts found 3 local optima" in out
     assert "2 2 16 64 newton 3 2.375000000 3e-9" in " ".join(out.split())
     assert "Round 1: IPOPT ran out of iterations." in out
     assert f"Warning: {WARNING}" in err
-    assert execute(["solve", "m.toml", "--json"]) == 0
-    found = json.loads(capfd.readouterr().out)
+    found, _ = cli("solve m.toml --json")
     assert found["search"]["starts"] == 12
     assert found["search"]["local_optima"][2] == {"objective": 3.00012, "refined": False}
     assert (found["history"][0]["objective"], found["warnings"]) == (None, [WARNING])

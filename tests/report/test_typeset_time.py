@@ -1,12 +1,11 @@
 """The typeset forms of conditions, pulses, decisions and the run-in."""
 
 import re
-import shutil
-import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+from latex_runs import needs_pdflatex, pdflatex
 
 import ocp
 from ocp.expr.parser import parse
@@ -100,7 +99,7 @@ def test_the_run_in_and_a_series_in_steps_are_stated(run_in, start, length):
     assert "without control" in statement(model)["Start"][0]
 
 
-@pytest.mark.skipif(shutil.which("pdflatex") is None, reason="needs pdflatex")
+@needs_pdflatex
 def test_the_latex_compiles_within_the_margins(tmp_path):
     wide = " + ".join(f"{i}*spent^{i}" for i in range(1, 14))
     model = ocp.load(PROGRAMME).with_entries(
@@ -111,7 +110,4 @@ def test_the_latex_compiles_within_the_margins(tmp_path):
         }
     )
     (tmp_path / "all.tex").write_text(derivation_latex(ocp.derive(model)), encoding="ascii")
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "all"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
-    assert run.returncode == 0, run.stdout[-2000:]
-    assert not re.findall(r"Overfull \\hbox.*", run.stdout)
+    assert not re.findall(r"Overfull \\hbox.*", pdflatex(tmp_path))

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from small_models import uniform
 
 import ocp
 from ocp.analysis.robust import run
 from ocp.analysis.robust.ensemble import Ensemble
-from ocp.cli import execute
 from ocp.report.summaries.robust_findings import cautions, findings, robust_fields
 from ocp.report.text import json_ready
 
@@ -37,10 +37,6 @@ k = { distribution = "uniform", min = 1, max = 2 }
 """
 TARGET = {"constraints": {"target": "final(x) <= 45"}}
 QUICK = {"jobs": 1, "starts": 1, "samples": 4}
-
-
-def uniform(low, high):
-    return {"distribution": "uniform", "min": low, "max": high}
 
 
 def drawn(values, name="k"):
@@ -236,14 +232,10 @@ def test_bad_input_is_refused(lever, entries, options, message):
 
 
 @pytest.mark.slow
-def test_the_command_writes_a_page_and_a_schedule_that_can_be_replayed(
-    tmp_path, monkeypatch, capfd
-):
-    monkeypatch.chdir(tmp_path)
+def test_the_command_writes_a_page_and_a_schedule_that_can_be_replayed(tmp_path, cli):
     (tmp_path / "lever.toml").write_text(f'{LEVER}[constraints]\n"<i>" = "final(x) <= 45"')
     command = "robust lever.toml --samples 3 --test-samples 4 --jobs 2 --out out"
-    assert execute(command.split()) == 0
-    assert "Perfect knowledge" in capfd.readouterr().out
+    assert "Perfect knowledge" in cli(command)[0]
     page = (tmp_path / "out/robust.html").read_text(encoding="utf-8")
     assert [tag for tag in ("<script>alert", "<i>", "<b>lever") if tag in page] == []
     assert page.count("<img") == 3
@@ -253,11 +245,9 @@ def test_the_command_writes_a_page_and_a_schedule_that_can_be_replayed(
     assert replayed.outcomes["cost"] == pytest.approx(stored["outcomes"]["cost"], rel=1e-6)
 
 
-def test_the_command_fails_with_json_for_an_infeasible_ensemble(tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(tmp_path)
+def test_the_command_fails_with_json_for_an_infeasible_ensemble(tmp_path, cli):
     (tmp_path / "lever.toml").write_text(f'{LEVER}[constraints]\nfar = "final(x) <= 0"')
     command = "robust lever.toml --samples 2 --starts 1 --jobs 1 --json --out out"
-    assert execute(command.split()) == 1
-    printed = json.loads(capfd.readouterr().out)
+    printed, _ = cli(command, 1)
     assert (printed["status"], printed["out_of_sample"]) == ("infeasible", None)
     assert "<img" not in (tmp_path / "out/robust.html").read_text(encoding="utf-8")

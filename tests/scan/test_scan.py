@@ -1,6 +1,5 @@
 """Scans of models whose changes are known in closed form."""
 
-import json
 import math
 from dataclasses import replace
 
@@ -10,7 +9,6 @@ import pytest
 import ocp
 from ocp.analysis.scan import studies
 from ocp.analysis.scan.point import Solved, solve_point
-from ocp.cli import execute
 from ocp.numerics.piecewise import Piecewise
 from ocp.report.figures.regions import regions
 from ocp.report.summaries.scan_data import scan_fields
@@ -181,10 +179,9 @@ def test_bad_input_is_refused_before_any_work(levers, vary, options, message):
         ocp.scan(levers, vary, **options)
 
 
-def test_the_command_prints_json_and_leaves_nothing(folder, capfd):
+def test_the_command_prints_json_and_leaves_nothing(folder, cli):
     command = "scan levers.toml --vary w=5:7 --points 2 --wtp 3 --starts 1 --jobs 1 --json"
-    assert execute(command.split()) == 0
-    printed = json.loads(capfd.readouterr().out)
+    printed, _ = cli(command)
     assert [p["values"] for p in printed["points"]] == [{"w": 5}, {"w": 7}]
     assert [p["recommended"] for p in printed["points"]] == ["A", "none"]
     assert [s["name"] for s in printed["points"][0]["strategies"]] == ["none", "A", "B"]
@@ -194,12 +191,10 @@ def test_the_command_prints_json_and_leaves_nothing(folder, capfd):
 
 
 @pytest.mark.slow
-def test_the_command_writes_a_page_in_which_text_stays_text(folder, capfd):
+def test_the_command_writes_a_page_in_which_text_stays_text(folder, cli):
     command = "scan levers.toml --vary w=5:7 --points 2 --wtp 3 --starts 1 --jobs 2"
-    assert execute(command.split()) == 0
-    assert "it is A from 5 to 6 and no control from 6 to 7" in " ".join(
-        capfd.readouterr().out.split()
-    )
+    out, _ = cli(command)
+    assert "it is A from 5 to 6 and no control from 6 to 7" in " ".join(out.split())
     page = (folder / "levers-scan/scan.html").read_text(encoding="utf-8")
     assert "<script>alert" not in page
     assert page.count("<img") == 1

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from small_models import one_state
 
 import ocp
 from ocp.numerics.mesh import Mesh
@@ -31,19 +32,9 @@ def solved_on(guess_on):
     return solve
 
 
-def with_objective(objective, horizon, bounds):
-    return ocp.loads(f"""
-        horizon = {horizon}
-        minimize = "{objective}"
-        initial.x = 1
-        controls.u = {{ min = {bounds[0]}, max = {bounds[1]} }}
-        equations.x = "u"
-    """)
-
-
 @pytest.mark.parametrize("degree", [2, 3, 4])
 def test_the_objective_converges_at_twice_the_degree_less_one(task_for, solved_on, degree):
-    task = task_for(with_objective("integral(x^2 + u^2)", 1, (-9, 9)))
+    task = task_for(one_state("integral(x^2 + u^2)", (-9, 9), horizon=1, start=1))
     errors = [
         solved_on(task, Mesh.of(np.linspace(0, 1, count + 1), degree)).trajectory.objective
         - math.tanh(1)
@@ -60,7 +51,7 @@ def refinement_of(solved_on, task, mesh):
 
 def test_refinement_spends_nodes_on_a_boundary_layer_and_nowhere_else(task_for, solved_on):
     """The optimum is x = exp(-t), which is below 1e-8 from t = 20 on."""
-    task = task_for(with_objective("integral(x^2 + u^2)", 40, (-9, 9)))
+    task = task_for(one_state("integral(x^2 + u^2)", (-9, 9), horizon=40, start=1))
     finer = refinement_of(solved_on, task, Mesh.of(np.linspace(0, 40, 11), 3))
     assert (finer.times <= 4).sum() >= 6
     assert (finer.times > 20 + 1e-9).sum() == 15
@@ -86,7 +77,7 @@ def test_refinement_puts_a_break_where_a_control_leaves_its_bound(task_for, solv
 def test_structure_detection_keeps_the_effort_of_a_relaxed_control(
     task_for, values, kinds, switches
 ):
-    task = task_for(with_objective("integral(x^2)", 12, (0, 1)))
+    task = task_for(one_state("integral(x^2)", (0, 1), horizon=12, start=1))
     mesh = Mesh.of(np.arange(13.0), 3)
     relaxed = Piecewise(mesh.breaks, np.array(values, float)[:, None, None])
     found = with_arcs(task.strategy, mesh, relaxed)

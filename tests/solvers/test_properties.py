@@ -136,9 +136,7 @@ def test_a_poorer_basin_is_not_called_optimal_when_the_best_one_fails(monkeypatc
     monkeypatch.setattr(collocation, "_solve", failing_on_the_left)
     found = attempt(model)
     assert faults
-    print("STATUS", found.status, found.objective, best.objective, found.message)
-    if found.status == "optimal":
-        assert found.objective == pytest.approx(best.objective, rel=1e-8)
+    assert (found.status, "a fault" in found.message) == ("inaccurate", True)
     assert found.objective == pytest.approx(best.objective, rel=1e-4)
 
 

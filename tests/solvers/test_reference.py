@@ -1,19 +1,12 @@
 """Every strategy of the five models, with default settings, against our prototype's values."""
 
-import csv
-from pathlib import Path
-
 import numpy as np
 import pytest
+from reference_values import TABLES
 
 import ocp
 from ocp.solvers.solve import attempt
 
-REFERENCE = Path(__file__).parents[1] / "reference"
-TABLES = {
-    path.stem: {row["controls"]: row for row in csv.DictReader(path.read_text().splitlines())}
-    for path in sorted(REFERENCE.glob("*.csv"))
-}
 UPPER_BOUNDS = {("knowlesi-resistance", "u3"), ("knowlesi-resistance", "u1+u3")}
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
+from small_models import one_state
 
 import ocp
 from ocp.numerics.ipopt import Ipopt
@@ -27,16 +28,6 @@ from ocp.verify.estimate import ErrorEstimate
 from ocp.verify.tolerances import Tolerances
 
 CORPUS = Path(__file__).parents[2] / "benchmarks" / "corpus"
-
-
-def one_state(objective, bounds=(-3, 3), horizon=1, rate="u", start=0):
-    return ocp.loads(f"""
-        horizon = {horizon}
-        minimize = "{objective}"
-        initial.x = {start}
-        controls.u = {{ min = {bounds[0]}, max = {bounds[1]} }}
-        equations.x = "{rate}"
-    """)
 
 
 # The best control is constant, so the optima are those of one variable, near x = -1 and x = 1.

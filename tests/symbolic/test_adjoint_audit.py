@@ -2,12 +2,13 @@ import json
 from pathlib import Path
 
 import pytest
+from small_models import one_control
 
 from ocp.analysis.checking.adjoint_audit import audit_adjoints
 from ocp.analysis.symbolic.derivation import derive, formula_text
 from ocp.errors import InputError
 from ocp.expr.tree import Call
-from ocp.model.loading import from_dict, load
+from ocp.model.loading import load
 from ocp.report.pages.derive import derivation_text
 from ocp.report.summaries.adjoint_mistakes import adjoint_audit_text
 
@@ -33,8 +34,7 @@ def audit(tmp_path):
 
 
 def problem(objective, rate="-u*x", control=None, **more):
-    document = {"horizon": 1, "minimize": objective, "initial": {"x": 1}, "equations": {"x": rate}}
-    return from_dict(document | {"controls": {"u": control or {}}} | more)
+    return one_control(objective, rate, control, **more)
 
 
 def test_the_printed_immigrants_adjoints_hold_the_population_constant():

@@ -4,7 +4,6 @@ import math
 
 import pytest
 
-from ocp.cli.entry import execute
 from ocp.model.loading import loads
 from ocp.solvers.solve import solve
 
@@ -28,12 +27,11 @@ I = "(1 - u)*beta*I*(1 - I)"
 
 
 @pytest.fixture
-def ocp(tmp_path, capfd):
+def ocp(tmp_path, cli):
     def run(command, *options, text=SIS, status=0):
         (tmp_path / "sis.toml").write_text(text)
-        assert execute([command, str(tmp_path / "sis.toml"), *options]) == status
-        out, error = capfd.readouterr()
-        return json.loads(out) if "--json" in options else out + error
+        out, error = cli([command, tmp_path / "sis.toml", *options], status)
+        return out if "--json" in options else out + error
 
     return run
 

@@ -1,12 +1,11 @@
 import re
-import shutil
-import subprocess
 from pathlib import Path
-from xml.etree import ElementTree
 
 import casadi as ca
 import numpy as np
 import pytest
+from latex_runs import needs_pdflatex, pdflatex
+from small_models import AWKWARD, one_control
 
 from ocp.analysis.symbolic.derivation import derive, formula_text
 from ocp.errors import InputError, NotApplicableError
@@ -14,48 +13,14 @@ from ocp.expr.parser import parse
 from ocp.expr.tree import evaluate
 from ocp.model.loading import from_dict, load, loads
 from ocp.problem.symbolic import Symbols
-from ocp.report.document import Formulas
 from ocp.report.pages.derive import derivation_latex, derivation_text
-from ocp.report.summaries.model_statement import model_formulas
-from ocp.report.typeset.mathml import display_mathml
-from ocp.report.typeset.notation import Notation
 
 ROOT = Path(__file__).parents[2]
 FILES = sorted([*ROOT.glob("models/*.toml"), *ROOT.glob("examples/problems/*.toml")])
-AWKWARD = r"""
-title = '100% \input{x} $a_b^c$ & #1 <b>é中</b> \end{document}'
-horizon = { min = 1, max = 50 }
-maximize = "log(integral(exp(-t)*(H - u^4 - abs(v) - c_1*z^2*H))) - final(λ_é*t)^2/final(H + 1)"
-[parameters]
-lambda = 0.1
-β_h = 0.2
-beta_h = 0.3
-c_1 = 1
-c1 = 2
-y__z = 2
-"人" = 3
-min_dose = 1
-T = 4
-[initial]
-H = 1
-λ_é = 2
-[controls]
-u = { max = "c1" }
-v = { min = -1, max = 1 }
-z = { step = 7 }
-idle = "unused"
-[equations]
-H = "-(lambda + u)*H*max(0, λ_é - 1e-9*T) + v + sqrt(H + y__z)^3"
-λ_é = "β_h*(H^c_1)^c1 - beta_h*λ_é^(人/2) + min_dose*z - -tanh(2^H)"
-[constraints]
-"<i>beds & $%_{" = "H + u <= 10*λ_é"
-budget = "integral(u*H)/integral(H) >= 0.1"
-"""
 
 
 def problem(objective, rate="u", control=None, sense="minimize", **more):
-    document = {"horizon": 1, sense: objective, "initial": {"x": 1}, "equations": {"x": rate}}
-    return from_dict(document | {"controls": {"u": control or {"min": -1, "max": 1}}} | more)
+    return one_control(objective, rate, control or {"min": -1, "max": 1}, sense, **more)
 
 
 def value(expression, model, values):
@@ -216,7 +181,7 @@ def test_what_cannot_be_derived_is_refused():
         derive(problem("integral(u^2)", "u + (2*x)^999999999", initial={"x": 0.5}))
 
 
-@pytest.mark.skipif(shutil.which("pdflatex") is None, reason="needs pdflatex")
+@needs_pdflatex
 def test_the_latex_compiles_within_the_margins(tmp_path):
     long = " + ".join(f"{i}*x^{i}/(u + {i} + x)" for i in range(1, 20))
     models = [*map(load, FILES), loads(AWKWARD), problem("integral(u^2)", f"sqrt({long})")]
@@ -224,10 +189,7 @@ def test_the_latex_compiles_within_the_margins(tmp_path):
     bodies = [body.removesuffix("\\end{document}\n") for _, body in documents]
     whole = documents[0][0] + r"\begin{document}" + r"\newpage".join(bodies) + r"\end{document}"
     (tmp_path / "all.tex").write_text(whole, encoding="ascii")
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "all"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
-    assert run.returncode == 0, run.stdout[-2000:]
-    assert not re.findall(r"Overfull \\hbox.*", run.stdout)
+    assert not re.findall(r"Overfull \\hbox.*", pdflatex(tmp_path))
 
 
 def test_latex_keeps_names_apart():
@@ -236,35 +198,3 @@ def test_latex_keeps_names_apart():
     assert r"\mathcal{H}(t_{f})" in latex  # and an H, and a T
     assert r"\beta_{h}" in latex
     assert r"beta\_h" in latex
-
-
-def model_mathml(model):
-    parts = (
-        display_mathml(block.statements, Notation(model))
-        if isinstance(block, Formulas)
-        else f"<h3>{block.text}</h3>"
-        for block in model_formulas(model)
-    )
-    return f"<div>{''.join(parts)}</div>"
-
-
-def test_mathml_is_well_formed_and_holds_no_markup_of_the_user():
-    root = ElementTree.fromstring(model_mathml(loads(AWKWARD)))
-    allowed = {"div", "h3", "span", "math", "mrow", "mi", "mn", "mo", "mspace", "mfrac", "msqrt"}
-    assert {element.tag for element in root.iter()} <= allowed | {"msub", "msup", "msubsup"}
-    assert "<i>beds & $%_{:" in root.itertext()
-
-
-@pytest.mark.parametrize(
-    ("rate", "shown"),
-    [
-        ("u - (x - 1)", "u−(x−1)"),
-        ("-(x + u)*2", "−(x+u)⋅2"),
-        ("u*-x", "u(−x)"),
-        ("(-x)^2 + u", "(−x)2+u"),
-        ("1.5e-7*u", "1.5×10−7u"),
-    ],
-)
-def test_typeset_formulas_keep_the_brackets_that_matter(rate, shown):
-    root = ElementTree.fromstring(model_mathml(problem("final(x)", rate)))
-    assert f"dxdt={shown}Bounds" in "".join(root.itertext())

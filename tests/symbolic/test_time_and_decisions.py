@@ -10,12 +10,12 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from small_models import one_control
 
 import ocp
 from ocp.analysis.symbolic.derivation import derive
 from ocp.errors import NotApplicableError
 from ocp.expr.tree import Number, calls, evaluate, replaced
-from ocp.model.loading import from_dict
 from ocp.report.pages.derive import derivation_text
 
 CAMPAIGNS = """
@@ -181,8 +181,7 @@ def test_each_decision_matches_differences_of_simulations(seed):
 
 
 def problem(objective, rate="u - x", control=None, sense="minimize", **more):
-    document = {"horizon": 4, sense: objective, "initial": {"x": 1}, "equations": {"x": rate}}
-    return from_dict(document | {"controls": {"u": control or {}}} | more)
+    return one_control(objective, rate, control, sense, **{"horizon": 4} | more)
 
 
 def test_a_condition_in_time_passes_through_the_derivatives():

@@ -3,12 +3,10 @@ import math
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from scipy.stats import norm, qmc
 
 import ocp
 from ocp.analysis.uncertainty.information import evppi
-from ocp.report.figures.style import log_axis
 from ocp.report.summaries.sample_data import uncertainty_fields
 from ocp.report.text import json_text
 
@@ -139,11 +137,3 @@ def test_the_page_uses_the_health_economists_words(result, tmp_path):
     ):
         assert words in page
     assert (tmp_path / "figures/uncertainty-evppi.png").exists()
-
-
-@pytest.mark.parametrize("ends", [(0.25, 3), (11, 95), (101, 102), (2, 30), (3, 700), (1e-9, 1e12)])
-def test_a_logarithmic_axis_can_be_read(ends):
-    axes = Figure().subplots()
-    log_axis(axes, "x")
-    axes.set_xlim(*ends)
-    assert 3 <= sum(ends[0] <= tick <= ends[1] for tick in axes.get_xticks()) <= 8

@@ -1,17 +1,12 @@
 import csv
-import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from small_models import uniform
 
 import ocp
 from ocp.analysis.uncertainty import sample
-from ocp.cli import execute
-
-
-def uniform(low, high):
-    return {"distribution": "uniform", "min": low, "max": high}
 
 
 def only(model, name, distribution, **entries):
@@ -132,14 +127,8 @@ def test_a_model_without_outcomes_still_has_intervals(lever):
     assert [axes.get_xlabel() for axes in result.plot().axes] == ["objective"]
 
 
-def test_the_command_prints_json_and_leaves_nothing(folder, capfd):
-    assert (
-        execute(
-            ["uncertainty", "lever.toml", "--samples", "4", "--jobs", "1", "--json", "--set", "k=2"]
-        )
-        == 0
-    )
-    found = json.loads(capfd.readouterr().out, parse_constant=pytest.fail)
+def test_the_command_prints_json_and_leaves_nothing(folder, cli):
+    found, _ = cli("uncertainty lever.toml --samples 4 --jobs 1 --json --set k=2")
     assert (found["samples"], found["failed"]) == (4, 0)
     assert found["acceptability"][0]["probability"] == {"none": 1, "u": 0}
     assert found["acceptability"][0]["evpi"] == 0
@@ -147,11 +136,11 @@ def test_the_command_prints_json_and_leaves_nothing(folder, capfd):
     assert [path.name for path in folder.rglob("*") if path.is_file()] == ["lever.toml"]
 
 
-def test_the_command_reports_even_when_every_sample_fails(folder, capfd):
+def test_the_command_reports_even_when_every_sample_fails(folder, cli):
     with (folder / "lever.toml").open("a") as file:
         file.write('T = { distribution = "uniform", min = -2, max = -1 }')
-    assert execute(["uncertainty", "lever.toml", "--samples", "3", "--jobs", "1"]) == 1
-    assert "3 of 3 samples failed" in capfd.readouterr().out
+    out, _ = cli("uncertainty lever.toml --samples 3 --jobs 1", 1)
+    assert "3 of 3 samples failed" in out
     assert "3 of 3 samples failed" in (folder / "lever-uncertainty/uncertainty.html").read_text()
 
 
@@ -164,9 +153,8 @@ def test_the_command_reports_even_when_every_sample_fails(folder, capfd):
         ("--out lever.toml", "is not a directory"),
     ],
 )
-def test_bad_options_are_refused(folder, capfd, options, message):
-    assert execute(f"uncertainty lever.toml {options}".split()) == 2
-    assert message in capfd.readouterr().err
+def test_bad_options_are_refused(folder, cli, options, message):
+    assert message in cli(f"uncertainty lever.toml {options}", 2)[1]
 
 
 @pytest.mark.parametrize(

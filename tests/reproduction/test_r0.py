@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from small_models import compartments
 
 from ocp.analysis.reproduction.r0 import r0
 from ocp.errors import InputError, NotApplicableError
@@ -12,21 +13,15 @@ from ocp.expr.tree import evaluate
 from ocp.model.loading import from_dict, load
 
 
-def model(equations, new, parameters, initial, **tables):
-    initial = dict.fromkeys(equations, 0) | initial
-    document = {"parameters": parameters, "initial": initial, "equations": equations}
-    return from_dict(document | {"new_infections": new} | tables)
-
-
 def sir(**changes):
     equations = {"S": "-beta*S*I/N", "I": "beta*S*I/N - gamma*I", "R": "gamma*I"}
     parameters = {"beta": 0.5, "gamma": 0.2, "N": 1000}
-    closed = model(equations, {"I": "beta*S*I/N"}, parameters, {"S": "N - 10", "I": 10})
+    closed = compartments(equations, {"I": "beta*S*I/N"}, parameters, {"S": "N - 10", "I": 10})
     return closed.with_entries(changes)
 
 
 def strains(beta2):
-    return model(
+    return compartments(
         {
             "S": "mu - beta1*S*I1 - beta2*S*I2 - mu*S",
             "I1": "beta1*S*I1 - (gamma + mu)*I1",
@@ -131,7 +126,7 @@ def test_seirs_with_random_rates_and_sizes(seed):
     number, size = 10 ** random.uniform([-0.5, -2], [1.5, 9])
     beta = number * (sigma + mu) * (gamma + mu) / sigma
     rates = {"beta": beta, "sigma": sigma, "gamma": gamma, "mu": mu, "omega": omega}
-    source = model(
+    source = compartments(
         {
             "S": "births - new + omega*R - mu*S",
             "E": "new - (sigma + mu)*E",
@@ -197,7 +192,7 @@ def test_where_a_closed_population_ends_can_depend_on_the_path():
 
 def test_births_that_balance_deaths():
     def balanced(incidence):
-        return model(
+        return compartments(
             {"S": f"b*N - {incidence} - mu*S", "I": f"{incidence} - (g + mu)*I", "R": "g*I - mu*R"},
             {"I": incidence},
             {"beta": 0.5, "g": 0.08, "b": 0.02, "mu": 0.02},
@@ -215,7 +210,7 @@ def test_births_that_balance_deaths():
 
 @pytest.mark.parametrize("vectors", [{"S_v": 5}, {"S_v": 1e6}, {"I_v": 5}, {}])
 def test_logistic_vectors_settle_at_their_capacity(vectors):
-    source = model(
+    source = compartments(
         {
             "I_h": "b*(H - I_h)*I_v/H - g*I_h",
             "S_v": "r*(S_v + I_v)*(1 - (S_v + I_v)/K) - b*S_v*I_h/H - m*S_v",
@@ -256,7 +251,7 @@ def test_tied_strains_have_no_index_for_what_parts_them():
 
 
 def test_a_backward_bifurcation_shows_both_branches():
-    source = model(
+    source = compartments(
         {"I": "beta*(1 + k*I)*(1 - I)*I - I"},
         {"I": "beta*(1 + k*I)*(1 - I)*I"},
         {"beta": 0.8, "k": 5},
@@ -270,7 +265,7 @@ def test_a_backward_bifurcation_shows_both_branches():
 
 
 def test_reinfection_keeps_tuberculosis_endemic_below_the_threshold():
-    source = model(
+    source = compartments(
         {
             "S": "births - force*S - mu*S",
             "E": "force*(S + T) - (p*force + mu + k)*E",
@@ -294,7 +289,7 @@ def test_reinfection_keeps_tuberculosis_endemic_below_the_threshold():
 
 @pytest.mark.parametrize("shedding", [0.1, 10])
 def test_a_pathogen_in_the_water_is_not_returned_to_the_people(shedding):
-    source = model(
+    source = compartments(
         {"S": "-b*B*S", "E": "b*B*S - s*E", "I": "s*E - g*I", "B": "xi*I - d*B"},
         {"E": "b*B*S", "I": 0, "B": 0},
         {"b": 1e-5, "s": 0.5, "g": 0.2, "xi": shedding, "d": 0.03},
@@ -330,7 +325,7 @@ def test_a_hundred_states():
             f"R{i}": f"0.19*I{i} - mu*R{i}",
         }
     initial = {f"S{i}": 900 for i in range(count)} | {"I0": 1}
-    result = r0(model(equations, new, {"beta": 0.5, "mu": 0.01}, initial))
+    result = r0(compartments(equations, new, {"beta": 0.5, "mu": 0.01}, initial))
     assert result.r0 == pytest.approx(0.55 * 0.96 / 0.2)
     assert result.endemic[0].states["S17"] == pytest.approx(1000 / result.r0)
     assert result.formulas == (None,)

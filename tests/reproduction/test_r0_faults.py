@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from small_models import compartments
 
 import ocp
 from ocp.expr.parser import parse
@@ -21,12 +22,12 @@ def test_ebola_burns_out():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_a_fatal_disease_is_never_endemic_where_births_only_replace_other_deaths(build, seed):
+def test_a_fatal_disease_is_never_endemic_where_births_only_replace_other_deaths(seed):
     random = np.random.default_rng(seed)
     mu, d, g, size, number = map(
         float, 10 ** random.uniform([-5, -3, -1, 0, 0.1], [-2, -1, 0, 8, 1])
     )
-    source = build(
+    source = compartments(
         {
             "S": "mu*(I + H + R) - b*S*I",
             "I": "b*S*I - (g + d + mu)*I",
@@ -58,7 +59,7 @@ def test_tuberculosis_with_the_recovered_as_the_rest():
     assert [e.stability for e in result.endemic] == ["stable"]
 
 
-def relapsing(build, rest, seed=0, *, size="N", **tables):
+def relapsing(rest, seed=0, *, size="N", **tables):
     """R relapses and transmits. It has an equation if `rest` is None, and else is that formula."""
     beta, g, rho, mu, k = map(float, np.random.default_rng(seed).uniform(0.01, 1, 5))
     r = rest or "R"
@@ -71,7 +72,7 @@ def relapsing(build, rest, seed=0, *, size="N", **tables):
         equations[size], initial[size] = f"births - mu*{size}", 900.0
     parameters = {"beta": beta, "g": g, "rho": rho, "mu": mu, "k": k, "N": 1000, "births": "mu*N"}
     listed = {"I": new} | ({} if rest else {"R": 0})
-    return build(equations, listed, parameters, initial, **tables)
+    return compartments(equations, listed, parameters, initial, **tables)
 
 
 @pytest.mark.parametrize(
@@ -84,9 +85,9 @@ def relapsing(build, rest, seed=0, *, size="N", **tables):
         (4, "N - S - I", {"disease_free": {"S": "N"}}),
     ],
 )
-def test_a_remainder_gives_what_its_own_equation_would(build, seed, rest, options):
-    source = relapsing(build, rest, seed, **options)
-    found, expected = ocp.r0(source), ocp.r0(relapsing(build, None, seed))
+def test_a_remainder_gives_what_its_own_equation_would(seed, rest, options):
+    source = relapsing(rest, seed, **options)
+    found, expected = ocp.r0(source), ocp.r0(relapsing(None, seed))
     assert found.r0 == pytest.approx(expected.r0, rel=1e-10)
     # Other births would change the population: a state can follow, and the constant N cannot.
     indices = {**expected.sensitivity, "births": 0 if "size" in options else np.nan}
@@ -98,16 +99,18 @@ def test_a_remainder_gives_what_its_own_equation_would(build, seed, rest, option
     assert evaluate(parse(found.to_dict()["formula"]), values) == pytest.approx(found.r0)
 
 
-def test_a_remainder_that_cannot_be_read_gets_the_right_advice(build):
+def test_a_remainder_that_cannot_be_read_gets_the_right_advice():
     with pytest.raises(ocp.InputError, match="give them an equation of their own"):
-        ocp.r0(relapsing(build, "N*(1 - S/N - I/N)"))
+        ocp.r0(relapsing("N*(1 - S/N - I/N)"))
     with pytest.raises(ocp.InputError, match="infected unless S = 1000"):
-        ocp.r0(relapsing(build, "N - S - I", disease_free={"S": 600}))
+        ocp.r0(relapsing("N - S - I", disease_free={"S": 600}))
 
 
-def test_spillover_to_a_remainder_of_susceptibles_is_still_from_outside(build):
+def test_spillover_to_a_remainder_of_susceptibles_is_still_from_outside():
     new = "(0.5*I + 1e-4)*(1 - I - R)"
-    source = build({"I": f"{new} - 0.2*I", "R": "0.2*I - 0.01*R"}, {"I": new}, {}, {"I": 0.1})
+    source = compartments(
+        {"I": f"{new} - 0.2*I", "R": "0.2*I - 0.01*R"}, {"I": new}, {}, {"I": 0.1}
+    )
     assert "from outside" in ocp.r0(source).notes[0]
 
 
@@ -120,8 +123,8 @@ def test_chikungunya_is_open_in_any_units(media):
     assert result.sensitivity["Lh"] == pytest.approx(-0.5)
 
 
-def test_a_closed_population_is_found_in_ill_matched_units(build):
-    source = build(
+def test_a_closed_population_is_found_in_ill_matched_units():
+    source = compartments(
         {
             "S": "0.3*A + 0.2*I - 5e-9*S*I - 0.3*S*M",
             "A": "0.3*S*M - 0.3*A",

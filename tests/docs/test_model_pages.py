@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import pytest
+from small_models import RIVAL_LEVERS
 
 import ocp
 from ocp.parallel.workers import Workers
@@ -20,8 +21,8 @@ def test_the_programme_has_one_weight_and_a_place_for_its_table(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_walk_stops_at_the_first_change(levers, tmp_path):
-    script = runpy.run_path(str(SCRIPT))
+def test_the_walk_stops_at_the_first_change(tmp_path):
+    script, levers = runpy.run_path(str(SCRIPT)), ocp.loads(RIVAL_LEVERS, name="levers.toml")
     # A's price per unit is half of B's, so B is dominated until it averts more: at a = k² = 2.25.
     model = levers.with_entries({"outcomes": {"cost": "integral(a*u^2/4 + v^2/2)"}})
     assert script["weights"](model) == ["w", "a"]

@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import brentq
+from small_models import compartments
 
 import ocp
 from ocp.analysis.reproduction.seasonal import Seasonal
@@ -22,11 +23,11 @@ def threshold(source, period, time=0.0):
 
 
 @pytest.fixture(scope="module")
-def sir(build):
+def sir():
     """With one infected state, the threshold is the mean of F over the mean of V."""
     equations = {"S": "-beta*S*I/1000", "I": "beta*S*I/1000 - g*I", "R": "g*I"}
     parameters = {"b": 0.5, "g": 0.2, "T": 365, "beta": "b*(1 - cos(2*pi*t/T))"}
-    return build(equations, {"I": "beta*S*I/1000"}, parameters, {"S": 990, "I": 10})
+    return compartments(equations, {"I": "beta*S*I/1000"}, parameters, {"S": 990, "I": 10})
 
 
 def test_malaria_has_the_threshold_of_its_source():
@@ -46,10 +47,12 @@ def test_one_infected_state_follows_the_average_rates(sir):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
-def test_a_short_sharp_season_against_two_exponentials(build, seed):
+def test_a_short_sharp_season_against_two_exponentials(seed):
     b, s, g, length = np.random.default_rng(seed).uniform([1, 0.05, 0.05, 20], [3, 1, 0.5, 200])
     new = f"if(mod(t - 100, 365) < {length}, {b}, 0)*I"
-    source = build({"E": f"{new} - {s}*E", "I": f"{s}*E - {g}*I"}, {"E": new, "I": 0}, {}, {"I": 1})
+    source = compartments(
+        {"E": f"{new} - {s}*E", "I": f"{s}*E - {g}*I"}, {"E": new, "I": 0}, {}, {"I": 1}
+    )
 
     def growth(number):
         wet, dry = (np.array([[-s, rate / number], [s, -g]]) for rate in (b, 0))
@@ -62,7 +65,7 @@ def test_a_short_sharp_season_against_two_exponentials(build, seed):
 
 
 @pytest.fixture(scope="module")
-def vectors(build):
+def vectors():
     """Logistic vectors that start extinct, and cannot breed at t = 0."""
     new = {"H": "a*(1 - H)*V", "V": "a*M*H"}
     equations = {
@@ -70,7 +73,7 @@ def vectors(build):
         "M": f"r*(1 - cos(2*pi*t/50))*(M + V)*(1 - (M + V)/4) - {new['V']} - 0.1*M",
         "V": f"{new['V']} - 0.1*V",
     }
-    return build(equations, new, {"a": 0.2, "r": 0.3}, {"H": 0.01})
+    return compartments(equations, new, {"a": 0.2, "r": 0.3}, {"H": 0.01})
 
 
 def test_at_the_threshold_a_few_infections_neither_grow_nor_fade(vectors):

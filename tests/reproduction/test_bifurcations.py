@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from small_models import compartments
 
 import ocp
 from ocp.cli import execute
@@ -85,9 +86,9 @@ def test_a_trickle_of_imports_rounds_off_the_bifurcation(sis):
     assert "R0 is not defined at 3 of the 3 points" in result.notes[-1]
 
 
-def test_a_closed_loop_of_equilibria(build):
+def test_a_closed_loop_of_equilibria():
     new = "(1 - p^2 - (I - 2)^2 + 9)*I"
-    source = build({"I": f"{new} - 9*I"}, {"I": new}, {"p": 0}, {"I": 2})
+    source = compartments({"I": f"{new} - 9*I"}, {"I": new}, {"p": 0}, {"I": 2})
     result = ocp.r0(source, vary="p=-1.5:1.4", points=4)
     assert marks(result) == [("fold", pytest.approx(-1)), ("fold", pytest.approx(1))]
     assert len(result.notes) == 0
@@ -96,21 +97,23 @@ def test_a_closed_loop_of_equilibria(build):
 
 
 @pytest.mark.slow
-def test_a_hopf_bifurcation(build):
+def test_a_hopf_bifurcation():
     # A pathogen with saturating uptake of logistic hosts: cycles begin at K = h (b + g)/(b - g).
     new = "b*S*I/(h + S)"
     equations = {"S": f"S*(1 - S/K) - {new}", "I": f"{new} - g*I"}
-    source = build(equations, {"I": new}, {"b": 3, "g": 1, "h": 2, "K": 2}, {"S": 1, "I": 0.1})
+    source = compartments(
+        equations, {"I": new}, {"b": 3, "g": 1, "h": 2, "K": 2}, {"S": 1, "I": 0.1}
+    )
     result = ocp.r0(source, vary="K=0.5:6", points=3)
     assert marks(result) == [("forward", pytest.approx(1)), ("hopf", pytest.approx(4))]
     assert [each.stability for each in result.branches] == ["stable", "unstable"]
 
 
-def test_a_second_strain_invades_and_then_excludes_the_first(build):
+def test_a_second_strain_invades_and_then_excludes_the_first():
     # B also takes over hosts of A. It invades A = 1/2 at b = 2/3, and later ousts it.
     new = {"A": "2*A*(1 - A - B)", "B": "b*B*(1 - A - B) + 2*b*A*B"}
     equations = {"A": f"{new['A']} - 2*b*A*B - A", "B": f"{new['B']} - B"}
-    source = build(equations, new, {"b": 1}, {"A": 0.1, "B": 0.1})
+    source = compartments(equations, new, {"b": 1}, {"A": 0.1, "B": 0.1})
     result = ocp.r0(source, vary="b=0.3:3", points=2)
     ousting = max(np.roots([2, -1, -2]))  # 2/b - 2 b (1 - 1/b) = 1
     assert [kind for kind, _ in marks(result)] == ["branch point"] * 3
@@ -121,10 +124,12 @@ def test_a_second_strain_invades_and_then_excludes_the_first(build):
 
 
 @pytest.mark.slow
-def test_symmetry_breaks_between_two_patches(build):
+def test_symmetry_breaks_between_two_patches():
     new = {f"I{i}": f"b*(1 + 5*I{i})*(1 - I{i})*I{i}" for i in (0, 1)}
     equations = {f"I{i}": f"{new[f'I{i}']} - I{i} + 0.05*(I{1 - i} - I{i})" for i in (0, 1)}
-    result = ocp.r0(build(equations, new, {"b": 1.2}, {"I0": 0.1}), vary="b=0.4:1.3", points=7)
+    result = ocp.r0(
+        compartments(equations, new, {"b": 1.2}, {"I0": 0.1}), vary="b=0.4:1.3", points=7
+    )
     # A difference between the patches stops growing where b I (4 - 10 I) = 0.1.
     levels = np.roots([-9.5, 3.6, -0.1])
     crossings = sorted(1 / ((1 + 5 * levels) * (1 - levels)))
@@ -140,10 +145,10 @@ def test_symmetry_breaks_between_two_patches(build):
 
 
 @pytest.mark.slow
-def test_births_that_balance_deaths_keep_the_population(build):
+def test_births_that_balance_deaths_keep_the_population():
     new = "b*S*I/N"
     equations = {"S": f"mu*N - {new} - mu*S", "I": f"{new} - (0.1 + mu)*I", "R": "0.1*I - mu*R"}
-    source = build(
+    source = compartments(
         equations,
         {"I": new},
         {"b": 0.5, "mu": 4e-5},
@@ -158,9 +163,11 @@ def test_births_that_balance_deaths_keep_the_population(build):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("vary", "threshold"), [("N=100:2000", 400), ("S=90:1990", 390)])
-def test_the_size_of_a_closed_population(build, vary, threshold):
+def test_the_size_of_a_closed_population(vary, threshold):
     equations = {"S": "0.01*R - b*S*I", "I": "b*S*I - 0.2*I", "R": "0.2*I - 0.01*R"}
-    source = build(equations, {"I": "b*S*I"}, {"b": 5e-4, "N": 1000}, {"S": "N - 10", "I": 10})
+    source = compartments(
+        equations, {"I": "b*S*I"}, {"b": 5e-4, "N": 1000}, {"S": "N - 10", "I": 10}
+    )
     result = ocp.r0(source, vary=vary, points=3)
     (branch,) = result.branches
     assert marks(result) == [("forward", pytest.approx(threshold))]
@@ -212,8 +219,8 @@ def test_points_saved_at_one_level_of_a_control_do_not_serve_another(sis, tmp_pa
         assert result.points[0].r0 == pytest.approx(4 * (1 - level))
 
 
-def test_values_that_have_no_r0_are_gaps(build):
-    source = build({"I": "2*I*(1 - I) - g*I"}, {"I": "2*I*(1 - I)"}, {"g": 1}, {"I": 0.1})
+def test_values_that_have_no_r0_are_gaps():
+    source = compartments({"I": "2*I*(1 - I) - g*I"}, {"I": "2*I*(1 - I)"}, {"g": 1}, {"I": 0.1})
     result = ocp.r0(source, vary="g=0:3", points=4)
     assert [each["r0"] for each in result.to_dict()["points"]] == pytest.approx([None, 2, 1, 2 / 3])
     assert "At g = 0" in result.notes[0]

@@ -124,6 +124,7 @@ def test_a_poor_local_optimum_is_neither_called_nor_drawn_as_solved(levers, monk
     assert "Not verified" in curve._repr_html_()
 
 
+@pytest.mark.slow
 def test_shadow_prices_are_the_slope_on_a_published_model():
     model = ocp.load("seir-sei").with_entries({"strategies": {"nets": ["u1"]}})
     curve = ocp.budget(model, budgets=[1990, 2000, 2010], jobs=1)

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from latex_runs import needs_pdflatex, pdflatex
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from reference_values import TABLES
 
 import ocp
 from ocp.analysis.ranking.icer import CostEffect
@@ -222,9 +223,9 @@ def test_a_file_that_is_not_results_is_refused(tmp_path, text, message):
         ocp.load_results(tmp_path)
 
 
-@pytest.mark.parametrize("table", sorted(HERE.parent.glob("reference/*.csv")), ids=lambda p: p.stem)
-def test_the_plane_names_every_strategy_without_overlap(table):
-    rows = list(csv.DictReader(table.read_text().splitlines()))
+@pytest.mark.parametrize("name", TABLES)
+def test_the_plane_names_every_strategy_without_overlap(name):
+    rows = list(TABLES[name].values())
     idle = float(rows[0]["burden"])
     points = [CostEffect(r["controls"], float(r["cost"]), idle - float(r["burden"])) for r in rows]
     figure = plot_plane(ocp.rank([*points, replace(points[1], name="twin")]))

@@ -98,7 +98,9 @@ def uninterrupted(lever):
 
 
 @posix
-@pytest.mark.parametrize(("how", "status"), [("SIGINT", 130), ("SIGKILL", -9)])
+@pytest.mark.parametrize(
+    ("how", "status"), [("SIGINT", 130), pytest.param("SIGKILL", -9, marks=pytest.mark.slow)]
+)
 def test_the_same_command_resumes(folder, cli, capfd, uninterrupted, how, status):
     line = ["uncertainty", "lever.toml", "--samples", "16", "--jobs", "1", "--json"]
     with subprocess.Popen(

@@ -30,7 +30,7 @@ LOW_DEGREE = 32, 4.0
 AGREEMENT = 0.1
 # Kinks closer than this share of an interval get one break, since a guess places them no better.
 KINKS_APART = 0.02
-# Below this tolerance, one more degree costs less than the round that it saves.
+# Below this tolerance, on a smooth problem, one more degree costs less than the round it saves.
 FINE_TOL = 1e-6
 
 
@@ -110,19 +110,22 @@ def first_mesh(
 
 
 def nodal_mesh(strategy: Strategy, guess: Candidate, tol: float) -> Mesh:
-    """A first mesh for nodal controls, which on a smooth problem often meets `tol` at once."""
-    mesh, kinks = first_mesh(strategy, [guess], nodal=True), _saturations(strategy, guess)
+    """A first mesh for nodal controls, which on a smooth problem often meets `tol` at once.
+
+    It has a break wherever the minimiser of H meets a bound. Those are the kinks of the optimal
+    controls, far more exactly than a coarse schedule shows them.
+    """
+    mesh, minimiser = first_mesh(strategy, [guess], nodal=True), _minimiser(strategy, guess)
+    kinks = np.sort(crossings(minimiser, np.array([strategy.lower, strategy.upper]), 5))
     room = np.minimum(np.diff(kinks, prepend=0.0), mesh.horizon - kinks)
     stops = mesh.breaks[mesh.nearest(strategy.stops(guess.trajectory.controls))]
     mesh = mesh.through(kinks[room > KINKS_APART * mesh.widths[mesh.locate(kinks)]], stops)
-    return replace(mesh, degrees=mesh.degrees + (tol < FINE_TOL))
+    smooth = np.isfinite(minimiser.coefficients[..., strategy.regular]).all()
+    return replace(mesh, degrees=mesh.degrees + (smooth and tol < FINE_TOL))
 
 
-def _saturations(strategy: Strategy, guess: Candidate) -> Array:
-    """The times at which the minimiser of H, along a guess, meets a bound of a regular control.
-
-    They are the kinks of the optimal controls, far more exactly than a coarse schedule shows them.
-    """
+def _minimiser(strategy: Strategy, guess: Candidate) -> Piecewise:
+    """The regular controls that minimise H without bounds. NaN where the guess is far from them."""
     run, n = guess.trajectory, strategy.problem.states
     assert guess.costates is not None
     points = Quadrature(guess.costates.breaks, 4)
@@ -131,7 +134,7 @@ def _saturations(strategy: Strategy, guess: Candidate) -> Array:
         strategy, points(run.states), points.times, points(guess.costates), weights, densities
     )
     u = points(run.controls)
-    minimiser, bounds = hamiltonian.unclipped(u), np.array([strategy.lower, strategy.upper])
-    apart = np.abs(np.clip(minimiser, *bounds) - u).max(axis=1, keepdims=True)
+    minimiser = hamiltonian.unclipped(u)
+    apart = np.abs(np.clip(minimiser, strategy.lower, strategy.upper) - u).max(1, keepdims=True)
     credible = (apart < AGREEMENT * strategy.sizes(run.controls.peaks())) & strategy.regular
-    return np.sort(crossings(points.through(np.where(credible, minimiser, np.nan)), bounds, 5))
+    return points.through(np.where(credible, minimiser, np.nan))

@@ -15,6 +15,7 @@ import ocp
 from benchmarks.fitting import BETA, GAMMA, GUESS, TIGHT, epidemic, model
 from benchmarks.growth import alone, megabytes
 from benchmarks.uncertainty import SCENARIO
+from ocp.solvers.solve import attempt
 
 
 def ages(count):
@@ -40,7 +41,7 @@ def ages(count):
             "R[age]": "I[age]/7 + v[age]*S[age]",
         },
     }
-    return ocp.solve(ocp.load(document)).status
+    return attempt(ocp.load(document)).status
 
 
 def pulses(count):
@@ -60,7 +61,7 @@ def pulses(count):
             }
         },
     }
-    return ocp.solve(ocp.load(document)).status
+    return attempt(ocp.load(document)).status
 
 
 def rows(count):
@@ -76,7 +77,7 @@ def draws(count):
     return ocp.robust(ocp.loads(SCENARIO), samples=count, jobs=1).status
 
 
-SIZES = {ages: (4, 16, 40), pulses: (12, 120), rows: (100, 1000), draws: (5, 50)}
+SIZES = {ages: (4, 16, 40), pulses: (12, 120), rows: (100, 1000), draws: (20, 200)}
 
 
 def measured(job, count):

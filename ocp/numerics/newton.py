@@ -15,7 +15,7 @@ import numpy as np
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.ipopt import PrimalDual
 from ocp.numerics.program import Program
-from ocp.numerics.sparse import factorised, symmetric
+from ocp.numerics.sparse import factorised, factors_on_diagonal, symmetric
 
 # More iterations than this mean that the start was not close.
 MAX_ITERATIONS = 8
@@ -66,14 +66,15 @@ def reduced(system: System) -> Solver:
     other variables follow by conjugate gradients.
     """
     from scipy.sparse import csc_array, diags_array
-    from scipy.sparse.linalg import LinearOperator, cg, splu
+    from scipy.sparse.linalg import LinearOperator, cg
 
     program = system.program
     n, m = len(program.lower), len(program.limits[0])
     jacobian = csc_array((system.jacobian, program.jacobian_pattern), shape=(m, n))
     upper = csc_array((system.hessian, program.hessian_pattern), shape=(n, n))
     hessian = upper + upper.T - diags_array(upper.diagonal())
-    states, controls, free = splu(jacobian[:, :m]), jacobian[:, m:], ~system.fixed[m:n]
+    states = factors_on_diagonal(jacobian[:, :m], PIVOT_THRESHOLD)
+    controls, free = jacobian[:, m:], ~system.fixed[m:n]
 
     def complete(moves: Array, residual: Array) -> tuple[Array, Array]:
         """The step that goes with these moves of the controls, and the gradient that it leaves."""

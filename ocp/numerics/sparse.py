@@ -26,3 +26,11 @@ def factorised(matrix: Any, threshold: float = 1.0) -> Callable[[Array], Array]:
     # SuperLU's default panels are too wide for the small blocks of a transcription.
     factors = splu(matrix, diag_pivot_thresh=threshold, panel_size=4, relax=1)
     return cast(Callable[[Array], Array], factors.solve)
+
+
+def factors_on_diagonal(matrix: Any, threshold: float) -> Any:
+    """SuperLU's factors of a matrix whose diagonal mostly serves as pivots. Ordered for those, they
+    have a fraction of the fill."""
+    from scipy.sparse.linalg import splu
+
+    return splu(matrix, "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True})

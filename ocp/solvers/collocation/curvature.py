@@ -22,7 +22,7 @@ from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
 from ocp.numerics.program import Program
 from ocp.numerics.quadrature import Quadrature
-from ocp.numerics.sparse import factorised, symmetric
+from ocp.numerics.sparse import factorised, factors_on_diagonal, symmetric
 from ocp.problem.replay import replay
 from ocp.problem.saturation import from_nodes
 from ocp.problem.strategy import Strategy
@@ -134,13 +134,11 @@ def _solver(matrix: Any, variables: int) -> Callable[[Array], Array]:
     """Solves with [[I, Aᵀ], [A, 0]]. Pivoting would fill its factors, so a quasi-definite matrix
     near it is factorised without, and the solution refined. If that is too slow, it pivots."""
     from scipy.sparse import diags_array
-    from scipy.sparse.linalg import splu
 
     if variables < FEW_VARIABLES:
         return factorised(matrix)
     shift = diags_array(SHIFT * (np.arange(matrix.shape[0]) >= variables))
-    unpivoted = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    factors = splu((matrix - shift).tocsc(), permc_spec="MMD_AT_PLUS_A", **unpivoted)
+    factors = factors_on_diagonal((matrix - shift).tocsc(), 0.0)
 
     def refined(right: Array) -> tuple[Array, float]:
         first = factors.solve(right)

@@ -118,8 +118,10 @@ def nodal_mesh(strategy: Strategy, guess: Candidate, tol: float) -> Mesh:
     mesh, minimiser = first_mesh(strategy, [guess], nodal=True), _minimiser(strategy, guess)
     kinks = np.sort(crossings(minimiser, np.array([strategy.lower, strategy.upper]), 5))
     room = np.minimum(np.diff(kinks, prepend=0.0), mesh.horizon - kinks)
-    stops = mesh.breaks[mesh.nearest(strategy.stops(guess.trajectory.controls))]
-    mesh = mesh.through(kinks[room > KINKS_APART * mesh.widths[mesh.locate(kinks)]], stops)
+    kinks = kinks[room > KINKS_APART * mesh.widths[mesh.locate(kinks)]]
+    if len(kinks) > len(mesh):  # so large a mesh should be solved once, after a cheap round
+        return mesh
+    mesh = mesh.through(kinks, mesh.breaks[mesh.nearest(strategy.stops(guess.trajectory.controls))])
     smooth = np.isfinite(minimiser.coefficients[..., strategy.regular]).all()
     return replace(mesh, degrees=mesh.degrees + (smooth and tol < FINE_TOL))
 

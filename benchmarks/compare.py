@@ -172,6 +172,7 @@ def difficult(python):
             changes = [word for word in row.options.split() if "=" in word]
             last = climb(*job, DIFFICULT_MESH, changes=changes)[-1:] or [{}]
             found["yapss"].append((last[0].get("error"), last[0].get("seconds", SECONDS)))
+            print(row.problem, *(each[-1] for each in found.values()), file=sys.stderr)
         for tool, results in found.items():
             errors = [abs(error) for error, _ in results if error is not None]
             wrong, median = sum(e > WRONG for e in errors), statistics.median(s for _, s in results)

@@ -86,7 +86,7 @@ def with_yapss(model, controls, size):
 
     problem.functions.objective, problem.functions.continuous = objective, continuous
     problem.functions.discrete = discrete if ends else None
-    problem.scale.objective = -1.0 if model.maximize else 1.0
+    problem.sense = "maximize" if model.maximize else "minimize"
     limits, guess, mesh = problem.bounds.phase[0], problem.guess.phase[0], problem.mesh.phase[0]
     limits.initial_time.lower = limits.initial_time.upper = 0.0
     limits.final_time.lower, limits.final_time.upper = horizon.min, horizon.max

@@ -142,7 +142,10 @@ def _path_fields(path: Piecewise) -> Any:
 
 
 def load_results(path: str | os.PathLike[str]) -> Study:
-    """The Study in a results.json, or in the directory that holds one. Nothing is solved again."""
+    """The Study in a results.json, or in the directory that holds one.
+
+    No strategy is solved again. Its `net_benefit_optimum` is, on first use.
+    """
     given = as_path("The results", path)
     file = given / "results.json" if given.is_dir() else given
     try:

@@ -124,6 +124,15 @@ def test_a_robust_time_with_an_uncertain_delay():
     assert plan.objective == pytest.approx(25 + k.var(), rel=1e-8)
 
 
+def test_a_robust_schedule_saves_a_table_of_its_decisions_and_one_of_its_pulses(tmp_path):
+    constant = {"controls": {"z": {"constant": True}}, "equations": {"x": "(z - k/2)^2"}}
+    plan = ocp.robust(rounds().with_entries(constant), samples=2, test_samples=0, **QUICK)
+    plan.save(tmp_path, jobs=1)
+    first, second = (tmp_path / "tables" / f"robust-schedule{end}.csv" for end in ("", "-2"))
+    assert first.read_text(encoding="utf-8").splitlines()[1].startswith("z,")
+    assert len(second.read_text(encoding="utf-8").splitlines()) == 1 + 3
+
+
 def test_a_robust_schedule_keeps_to_the_bounds_of_every_draw_after_its_own_run_in():
     model = tracking({"max": "k*t/2"}, run_in="k", equations={"x": "(u - 1)^2"})
     plan = ocp.robust(model, **ROBUST)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 from ocp.analysis.robust.result import Robust
 from ocp.problem.solution import usable
@@ -17,9 +16,6 @@ from ocp.report.summaries import solution
 from ocp.report.summaries.decisions import decision_tables
 from ocp.report.summaries.timelines import timetable
 from ocp.report.text import csv_text
-
-if TYPE_CHECKING:
-    pass
 
 COMMAND = "robust"
 ANCHORS = ("schedule", "test", "draws", "evidence")

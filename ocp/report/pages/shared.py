@@ -51,8 +51,9 @@ def chart_stem(command: str, anchor: str) -> str:
     return f"figures/{command}-{anchor}"
 
 
-def _table_stem(command: str, anchor: str) -> str:
-    return f"tables/{command}-{anchor}"
+def _table_stems(command: str, anchor: str) -> list[str]:
+    """For a section's tables in turn. A schedule has the most: its constants and its pulses."""
+    return [f"tables/{command}-{anchor}{suffix}" for suffix in ("", "-2")]
 
 
 def analysis_names(command: str, anchors: Sequence[str], data: Iterable[str]) -> list[str]:
@@ -62,7 +63,7 @@ def analysis_names(command: str, anchors: Sequence[str], data: Iterable[str]) ->
         f"{command}.json",
         *data,
         *chart_names(chart_stem(command, anchor) for anchor in anchors),
-        *table_names(_table_stem(command, anchor) for anchor in anchors),
+        *table_names(stem for anchor in anchors for stem in _table_stems(command, anchor)),
     ]
 
 
@@ -75,17 +76,16 @@ def analysis_document(
     fields: Mapping[str, object],
     data: Mapping[str, str],
 ) -> Document:
-    """The page and files of an analysis of `study`, with at most one table in each section.
+    """The page and files of an analysis of `study`.
 
     `fields` go into its JSON file, and `data` are further files. The files are named after the
     command, so that they can share the study's directory.
     """
     command, model, files = summary.command, study.model, dict(data)
     for section in sections:
-        for block in section.blocks:
-            if isinstance(block, TextTable):
-                caption = f"{section.title}: {model.title}"
-                files |= table_files(_table_stem(command, section.anchor), block, caption)
+        tables = (block for block in section.blocks if isinstance(block, TextTable))
+        for stem, table in zip(_table_stems(command, section.anchor), tables, strict=False):
+            files |= table_files(stem, table, f"{section.title}: {model.title}")
     stored = {"format_version": FORMAT_VERSION, "versions": study.versions, **fields}
     files[f"{command}.json"] = json_text({**stored, "model": model.to_dict()}, indent=None)
     return replace(

@@ -88,7 +88,9 @@ class Race:
         for each in sorted(self.entries.values(), key=lambda each: each.best.as_rival.value):
             known = any(same(each.best, other.best) for other in self._finished)
             if not (known or self.beats(each.best.as_answer(self._tol))):
-                each.run(self._tol, math.inf if each is self.leader() else self._budget())
+                # One at the leader's optimum stands in for the leader, which is then passed over.
+                leads = same(each.best, self.leader().best)
+                each.run(self._tol, math.inf if leads else self._budget())
                 self._finished.append(each)
 
     def _entry(self, key: Basin | Piecewise, start: ErrorEstimate) -> Refinement:

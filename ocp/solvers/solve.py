@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +17,10 @@ from ocp.numerics.integrate import DIVERGENCE_ADVICE, DivergedError
 from ocp.numerics.ipopt import Ipopt, Options
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
+from ocp.problem.feasibility import Feasibility
 from ocp.problem.problem import problem_of
-from ocp.problem.replay import ROUGH, replay
+from ocp.problem.replay import ROUGH, START_RTOL, replay
+from ocp.problem.saturation import clipped
 from ocp.problem.solution import Round, Solution, SolveError
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers
@@ -157,7 +160,8 @@ def _optimum(task: Task, given: Sequence[Piecewise]) -> Result:
         return Result(None, "no schedule could be simulated in a reasonable number of steps")
     first = basins.found[0]
     _check_bounded(strategy, first.controls)
-    result = optimise(task, basins, given, refinement) if first.feasible else None
+    hopeful = first.feasible or any(_is_feasible(strategy, each) for each in given)
+    result = optimise(task, basins, given, refinement) if hopeful else None
     if result is None or (_breaks_constraints(result) and not task.overdue()):
         given = [*given, *infeasible.closest_schedule(task, first.controls)]
         again = search(task.with_settings(starts=len(given) or 1), given)
@@ -177,6 +181,16 @@ def _optimum(task: Task, given: Sequence[Piecewise]) -> Result:
 def _check_bounded(strategy: Strategy, controls: Piecewise) -> None:
     if (controls.peaks() > UNBOUNDED)[np.isinf(strategy.upper - strategy.lower)].any():
         raise UnboundedError
+
+
+def _is_feasible(strategy: Strategy, schedule: Piecewise) -> bool:
+    """A schedule may be, although the search's coarse copy of it is not."""
+    with suppress(DivergedError):
+        run = replay(
+            strategy.problem, clipped(schedule, strategy.lower, strategy.upper), START_RTOL
+        )
+        return Feasibility(run).violation <= Tolerances(LOOSEST).constraints
+    return False
 
 
 def _breaks_constraints(result: Result) -> bool:
@@ -199,17 +213,16 @@ def _continuous(task: Task, held: Solution) -> float:
     assert held.trajectory is not None
     model, found, tol = held.model, math.nan, task.settings.tol
     freed = replace(model, controls={k: replace(u, step=None) for k, u in model.controls.items()})
+    strategy, most_work = Strategy.of(problem_of(freed), held.controls), task.tightening_work
     for accuracy in sorted({max(tol, 1e-6), tol}, reverse=True):
-        inner = replace(
-            task, strategy=Strategy.of(problem_of(freed), held.controls), effort=0.2, history=[]
-        )
+        # This is only a side result, so it gets little work.
+        inner = replace(task, strategy=strategy, history=[], effort=0.2, most_work=most_work)
         inner = inner.with_settings(method="collocation", tol=accuracy, starts=1, progress=None)
         other = _solution(inner, held.controls, [held.trajectory.controls])
         saving = abs(other.objective / held.objective - 1) if held.objective else 0.0
         if (other.achieved_tol or math.inf) <= max(accuracy, 1e-2 * saving):
             found = other.objective
-        if other.status != "optimal" or not abs(found - held.objective) < 1e3 * accuracy * abs(
-            found
-        ):
+        close = abs(found - held.objective) < 1e3 * accuracy * abs(found)
+        if other.status != "optimal" or not close:
             break
     return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import statistics
 import time
 from dataclasses import dataclass, field, replace
@@ -39,6 +40,7 @@ class Task:
     strategy: Strategy
     settings: Settings
     effort: float = 1.0  # the share of the usual work that further digits may take
+    most_work: float = math.inf  # for all its rounds, even if no answer is verified by then
     history: list[Round] = field(default_factory=list)
     began: tuple[float, float] = field(
         default_factory=lambda: (time.monotonic(), time.thread_time())
@@ -99,6 +101,8 @@ class Task:
         nodes, problem = int(mesh.degrees.sum()), self.strategy.problem
         if nodes > MAX_NODES or nodes * (problem.states + len(problem.off)) > MAX_VARIABLES:
             return "the mesh reached its largest size"
+        if self.work > self.most_work:
+            return "it would take too long"
         seconds = self.settings.time_limit or MAX_SECONDS
         return f"the time limit of {seconds:g} s was reached" if self.overdue() else ""
 

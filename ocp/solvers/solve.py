@@ -186,9 +186,8 @@ def _check_bounded(strategy: Strategy, controls: Piecewise) -> None:
 def _is_feasible(strategy: Strategy, schedule: Piecewise) -> bool:
     """A schedule may be, although the search's coarse copy of it is not."""
     with suppress(DivergedError):
-        run = replay(
-            strategy.problem, clipped(schedule, strategy.lower, strategy.upper), START_RTOL
-        )
+        controls = clipped(schedule, strategy.lower, strategy.upper)
+        run = replay(strategy.problem, controls, START_RTOL)
         return Feasibility(run).violation <= Tolerances(LOOSEST).constraints
     return False
 

@@ -208,3 +208,24 @@ def test_the_first_nodal_mesh_has_a_break_where_the_control_will_leave_its_bound
     found = ocp.solve(model)
     assert len(found.history) == 1
     assert np.abs(np.array(found.mesh[0]) - (1 - 1 / 2.3)).min() < 1e-6
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_stock_is_concentrated_where_that_is_slightly_better_than_spreading_it(seed):
+    """Four equal districts. An independent multistart reaches 1.500808 by giving one of them up,
+    and equal shares are a local optimum at 1.501505."""
+    model = ocp.loads("""
+        horizon = 300
+        minimize = "integral(sum(k in town, new[k] + 0.000355*u[k]^2))"
+        groups.town = 4
+        initial = { "S[town]" = 0.999308, "I[town]" = 0.000692 }
+        controls."u[town]" = {}
+        constraints.stock = "integral(sum(k in town, 0.0254*u[k]*S[k])) <= 0.962"
+        [definitions]
+        "others[town]" = "sum(k in town, I[k]) - I[town]"
+        "new[town]" = "1.76*0.177*S[town]*(I[town] + 0.00892*others[town])"
+        [equations]
+        "S[town]" = "-new[town] - 0.0254*u[town]*S[town]"
+        "I[town]" = "new[town] - 0.177*I[town]"
+    """)
+    assert ocp.solve(model, seed=seed, tol=1e-5).objective < 1.500809

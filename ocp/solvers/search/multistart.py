@@ -52,6 +52,8 @@ SCREENED = 20
 # Pairs of controls that are exchanged, and how much worse, relatively, that may at first be.
 MOST_EXCHANGES = 45
 PROMISING = 0.3
+# The controls, cheapest to lose first, without which a constrained search also starts.
+OMISSIONS = 2
 # Scans of the pulses' times, and the dips of each that are descended from.
 MOST_SCANS = 4
 DIPS = 3
@@ -120,6 +122,7 @@ class Multistart:
                 self._descend(shot, near=near)
         if starts is None:
             self._retime(schedules.busy())
+            self._concentrate()
         while self._minima and self._continues(starts):
             if chosen := self._next_start():
                 self._descend(*self._visit([chosen]))
@@ -142,6 +145,20 @@ class Multistart:
                 for shot in self._visit(sorted(compress(shots, dips), key=_merit)[:DIPS]):
                     self._descend(shot)
             busy = self._minima[0].v if self._minima else busy
+
+    def _concentrate(self) -> None:
+        """Where controls may share a limit, descend from the best minimum with one left out.
+
+        Spreading a stock and concentrating it can be optima with only a low barrier between them.
+        """
+        if not (self._minima and self._shooting.problem.constrained):
+            return
+        best = self._minima[0]
+        pools = islice(self._schedules.omissions(best.v), MOST_EXCHANGES)
+        tried = (self._shooting.each(self._grid, v, [best.penalty] * len(v)) for v in pools)
+        shots = _promising([min(each, key=_merit) for each in tried], best)
+        for shot in self._visit([s for s in shots if distance(s, best) > NEAR][:OMISSIONS]):
+            self._descend(shot)
 
     def _overdue(self) -> bool:
         self.interrupted = self._clock()
@@ -211,8 +228,7 @@ class Multistart:
             pairs = map(self._simulated, islice(schedules.exchanges(minima[0].v), MOST_EXCHANGES))
             shots = [min(each, key=_merit) for each in pairs if each]
             shots += self._simulated(schedules.by_wave(minima[0].v, waves(minima[0])))
-            limit = minima[0].merit + PROMISING * size_of(minima[0])
-            self._exchanged = minima[0], sorted((s for s in shots if s.merit < limit), key=_merit)
+            self._exchanged = minima[0], _promising(shots, minima[0])
         if self._exchanged[1] and self.starts % 2:
             return self._exchanged[1].pop(0)
         turn = self.starts % 3
@@ -303,6 +319,12 @@ class Multistart:
 
 def _merit(shot: Shot) -> float:
     return shot.merit
+
+
+def _promising(shots: list[Shot], best: Shot) -> list[Shot]:
+    """Those that are not much worse than `best`, best first."""
+    limit = best.merit + PROMISING * size_of(best)
+    return sorted((each for each in shots if each.merit < limit), key=_merit)
 
 
 def _order(shot: Shot) -> tuple[float, float]:

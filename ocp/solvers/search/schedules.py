@@ -21,7 +21,7 @@ CLOSING_CONTROLS = 8
 TIMINGS = 37
 # The most steps in a random schedule.
 MOST_STEPS = 12
-# Factors on the efforts of two controls that are exchanged.
+# Factors on the efforts of two controls that are exchanged, or of those that replace another.
 BOOSTS = np.array([1.0, 1.1, 1.3, 1.7])
 
 
@@ -107,6 +107,16 @@ class Schedules:
             exchanged = np.repeat(efforts[None], len(BOOSTS), axis=0)
             exchanged[..., pair] = efforts[:, pair[::-1]] * BOOSTS[:, None, None]
             yield self._variables(exchanged, end)
+
+    def omissions(self, v: Array) -> Iterator[Array]:
+        """For each control in use, `v` without it and with more of the others, as when one
+        district is given up so that the rest cross their thresholds."""
+        efforts, end = self._efforts(v)
+        used = efforts.any(axis=0) & ~self._grid.strategy.timing
+        for i in np.flatnonzero(used) if used.sum() > 1 else ():
+            varied = efforts * np.where(used, BOOSTS[:, None, None], 1.0)
+            varied[..., i] = 0
+            yield self._variables(varied, end)
 
     def by_wave(self, v: Array, waves: int) -> Iterator[Array]:
         """`v` with no effort, and with full effort, in each of some windows a wave long."""

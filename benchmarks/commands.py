@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 COMMANDS = {
     "--help": 9,
     "list": 9,
-    "run seir-sei": 3,
+    "run seir-sei": 5,
     "run knowlesi-resistance": 1,
     "uncertainty scenario.toml --samples 100": 1,
     "budget drug-resistance": 1,

@@ -43,7 +43,7 @@ Set = Annotated[
     typer.Option(
         "--set",
         metavar="NAME=VALUE",
-        help="Change a parameter, an initial value or the horizon. Repeatable.",
+        help="Change a parameter, an initial value, the horizon or run_in. Repeatable.",
     ),
 ]
 Out = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Write files here.")]

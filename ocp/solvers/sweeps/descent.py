@@ -24,6 +24,9 @@ from ocp.problem.trajectory import Multipliers, Trajectory
 from ocp.verify.candidate import Candidate
 from ocp.verify.pontryagin import Conditions
 
+# The most parts into which one refinement cuts a piece.
+MOST_PARTS = 5
+
 
 @dataclass(frozen=True, eq=False)
 class LineGrid:
@@ -178,7 +181,7 @@ class Iterate:
     def finer(self, gain: float) -> LineGrid:
         """The grid with the pieces cut that hold most of a gap larger than `gain`."""
         times, gap = self.grid.times, self.gap
-        parts = np.clip(np.ceil((2 * gap * len(gap) / gain) ** 0.25), 1, 4).astype(int)
+        parts = np.clip(np.ceil((2 * gap * len(gap) / gain) ** 0.25), 1, MOST_PARTS).astype(int)
         parts[gap < 0.02 * gap.mean()] = 1
         starts = np.repeat(np.cumsum(parts) - parts, parts)
         k = np.repeat(np.arange(len(gap)), parts)

@@ -23,6 +23,12 @@ COARSENING = 0.01
 MAX_LEVELS = 16
 MAX_PASSES = 40
 MAX_PIECES = 1500
+# A grid is too coarse if the gap is this many times what an update on it could gain.
+COARSE = 1.5
+# The passes on one grid aim to cut the gap by this factor. The grid is made to allow far more, so
+# that it may serve twice.
+AMBITION = 1e3
+GRID_AMBITION = 1e5
 NO_JUMPS = "a sweep has no step for the jumps that pulses and decided initial values make"
 
 
@@ -74,9 +80,9 @@ class Sweep(Refinement):
             gap, predicted = current.gap.sum(), current.predicted_reduction
             if max(gap, predicted) <= gain or self.task.overdue():
                 break
-            coarse = gap > 3 * predicted and len(current.gap) < MAX_PIECES
-            grid = current.finer(max(gain, gap / 1e4)) if coarse else current.grid
-            aim = max(gain / 4, gap / 300)
+            coarse = gap > COARSE * predicted and len(current.gap) < MAX_PIECES
+            grid = current.finer(max(gain, gap / GRID_AMBITION)) if coarse else current.grid
+            aim = max(gain / 4, gap / AMBITION)
             start = current.on(grid, min(ROUGH, aim / 25))
             current, passes = descend(start, gain=aim, passes=MAX_PASSES)
             self._note(current, passes)

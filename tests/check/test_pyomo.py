@@ -219,3 +219,12 @@ def test_without_cyipopt_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "cyipopt", None)
     with pytest.raises(ocp.InputError, match=r"pip install .*\[cyipopt\]"):
         ocp.solve(BASE, nlp_solver="cyipopt")
+
+
+def test_a_stiff_model_is_solved_again_from_its_own_optimum():
+    """Full effort keeps a compartment empty here, so its own size cannot serve to scale it."""
+    model = ocp.load("knowlesi-travellers")
+    optimum = ocp.solve(model)
+    found = attempt(model, method="pyomo", start=optimum)
+    assert found.status == "optimal"
+    assert found.objective == pytest.approx(optimum.objective, rel=1e-8)

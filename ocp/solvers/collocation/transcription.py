@@ -76,7 +76,7 @@ class Transcription:
         variables = Variables()
         x, u = mesh.sample(trajectory.states), mesh.sample(trajectory.controls)
         self.u_sizes = strategy.sizes(np.abs(u).max(axis=0))
-        self.sizes = sizes = _state_sizes(strategy, mesh, x, u, self.u_sizes, guess.floors)
+        self.sizes = sizes = state_sizes(strategy, mesh, x, u, guess.floors)
         self.x = Affine.of(variables.add(x, sizes), sizes)
         self.jumps = jumps = Jumps(variables, strategy, mesh, guess, self.x)
         self.u = controls_at_nodes(variables, strategy, mesh, u, self.u_sizes)
@@ -235,15 +235,13 @@ class Transcription:
         )
 
 
-def _state_sizes(
-    strategy: Strategy, mesh: Mesh, x: Array, u: Array, u_sizes: Array, floors: Array
-) -> Array:
+def state_sizes(strategy: Strategy, mesh: Mesh, x: Array, u: Array, floors: Array) -> Array:
     """Each state's size in each node's interval, or what a small move of the controls would add to
     it there. A compartment that only a control fills is empty in a guess that does not use it."""
     inward = (
         np.where(u - strategy.lower < strategy.upper - u, SMALL_MOVE, -SMALL_MOVE) * strategy.free
     )
-    both = np.stack([u, u + inward * u_sizes])
+    both = np.stack([u, u + inward * strategy.sizes(np.abs(u).max(axis=0))])
     before, after = strategy.problem.rates(np.stack([x, x]), both, mesh.times[:, None])[0]
     added = np.nan_to_num(np.abs(after - before), posinf=0) * mesh.widths[mesh.interval, None]
     local = np.maximum.reduceat(np.maximum(np.abs(x), added), mesh.first)

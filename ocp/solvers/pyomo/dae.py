@@ -25,7 +25,7 @@ from ocp.problem.hamiltonian import Hamiltonian
 from ocp.problem.saturation import from_nodes
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers, Trajectory
-from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE
+from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE, state_sizes
 from ocp.solvers.collocation.variables import Clock, Variables, controls_at_nodes, path_hulls
 from ocp.solvers.pyomo.equations import Frame, PyomoModel, Term, add_equations
 from ocp.solvers.pyomo.nl import NlProgram
@@ -129,7 +129,7 @@ class DaeTranscription:
         dx = mesh.sample(mesh.interpolate(x, problem.initial).derivative())
         dq = problem.rates(x, self.u(v), mesh.times[:, None])[1][:, :count]
         q = np.cumsum(dq * mesh.durations[:, None], axis=0)
-        x_sizes = np.maximum(np.maximum.reduceat(abs(x), mesh.first), guess.floors)[mesh.interval]
+        x_sizes = state_sizes(self.strategy, mesh, x, self.u(v), guess.floors)
         q_sizes = np.broadcast_to(_integral_sizes(trajectory)[:count], q.shape)
 
         sizes = {id(m.objective): trajectory.objective_size / OBJECTIVE_SIZE}

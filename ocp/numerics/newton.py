@@ -14,7 +14,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.ipopt import PrimalDual
-from ocp.numerics.program import Program
+from ocp.numerics.program import Program, gradient_of_lagrangian
 from ocp.numerics.sparse import factorised, factors_on_diagonal, symmetric
 
 # More iterations than this mean that the start was not close.
@@ -108,14 +108,14 @@ def newton(
 ) -> PrimalDual | None:
     """The stationary point near `start`, if one is found."""
     v, y, n = start.variables, start.multipliers, len(start.variables)
-    (j_rows, j_columns), (h_rows, h_columns) = program.jacobian_pattern, program.hessian_pattern
+    h_rows, h_columns = program.hessian_pattern
     diagonal, equations = h_rows == h_columns, program.limits[0] == program.limits[1]
     least, target = np.inf, v
     system: System | None = None
     for iteration in range(MAX_ITERATIONS + 1):
         values = program.values(v)[1:]
         gradient, jacobian = program.derivatives(v)
-        lagrangian_gradient = gradient + np.bincount(j_columns, jacobian * y[j_rows], n)
+        lagrangian_gradient = gradient_of_lagrangian(program, gradient, jacobian, y)
         hessian = program.hessian(v, np.append(1.0, y))
         curvature = np.bincount(h_rows[diagonal], hessian[diagonal], n)
         # A bound or limit is active if the last step overshot it, or its multiplier says so.

@@ -39,6 +39,12 @@ class Program(Protocol):
         """The entries of the Hessian of multipliers · values(v)."""
 
 
+def gradient_of_lagrangian(program: Program, gradient: Array, jacobian: Array, y: Array) -> Array:
+    """From the program's `derivatives` at a point, and the constraints' multipliers `y`."""
+    rows, columns = program.jacobian_pattern
+    return np.asarray(gradient + np.bincount(columns, jacobian * y[rows], len(gradient)))
+
+
 class NodeFunction:
     """outputs(inputs), with derivatives in the first `varying` inputs."""
 

@@ -20,7 +20,7 @@ from ocp.numerics.integrate import DivergedError
 from ocp.numerics.ipopt import PrimalDual
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
-from ocp.numerics.program import Program
+from ocp.numerics.program import Program, gradient_of_lagrangian
 from ocp.numerics.quadrature import Quadrature
 from ocp.numerics.sparse import factorised, factors_on_diagonal, symmetric
 from ocp.problem.replay import replay
@@ -98,7 +98,7 @@ def _lowest(program: Program, point: PrimalDual, floor: Array) -> tuple[float, A
     (j_rows, j_columns), (h_rows, h_columns) = program.jacobian_pattern, program.hessian_pattern
     gradient, jacobian = program.derivatives(v)
     # A bound curves as it does in IPOPT's barrier: by its multiplier over its distance.
-    force = gradient + np.bincount(j_columns, jacobian * y[j_rows], n)
+    force = gradient_of_lagrangian(program, gradient, jacobian, y)
     distance = np.where(force > 0, v - program.lower, program.upper - v)
     at_bound = np.minimum(v - program.lower, program.upper - v) < 1e-9
     barrier = np.where(at_bound, RIGID, np.abs(force) / np.maximum(distance, 1e-9))

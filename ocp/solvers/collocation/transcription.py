@@ -18,7 +18,7 @@ import numpy as np
 from ocp.numerics.arrays import Array, Indices, positive
 from ocp.numerics.ipopt import MOST_ITERATIONS, PrimalDual
 from ocp.numerics.mesh import Mesh
-from ocp.numerics.program import Affine, BlockProgram, NodeBlock
+from ocp.numerics.program import Affine, BlockProgram, NodeBlock, gradient_of_lagrangian
 from ocp.problem.hamiltonian import Hamiltonian
 from ocp.problem.saturation import from_nodes
 from ocp.problem.strategy import Strategy
@@ -176,9 +176,7 @@ class Transcription:
             self.jumps.multipliers(guess),
         )
         multipliers = np.concatenate([part.ravel() for part in parts]) / self.unit
-        gradient, jacobian = program.derivatives(self.start)
-        rows, columns = program.jacobian_pattern
-        residual = -gradient - np.bincount(columns, jacobian * multipliers[rows], len(gradient))
+        residual = -gradient_of_lagrangian(program, *program.derivatives(self.start), multipliers)
         return PrimalDual(self.start, multipliers, residual)
 
     def read(self, point: PrimalDual) -> Candidate:

@@ -45,6 +45,9 @@ PROBE = 0.03
 ESCAPE = 0.2
 # What makes the matrix of the projection quasi-definite. A smaller shift is lost to rounding.
 SHIFT = 1e-9
+# The most steps of iterative refinement, and the relative error at which they end.
+REFINEMENTS = 12
+REFINED = 1e-12
 # With fewer variables, the fill costs less than the refinement.
 FEW_VARIABLES = 3000
 
@@ -140,15 +143,20 @@ def _solver(matrix: Any, variables: int) -> Callable[[Array], Array]:
     shift = diags_array(SHIFT * (np.arange(matrix.shape[0]) >= variables))
     factors = factors_on_diagonal((matrix - shift).tocsc(), 0.0)
 
-    def refined(right: Array) -> tuple[Array, float]:
-        first = factors.solve(right)
-        change = factors.solve(right - matrix @ first)
-        return first + change, float(np.abs(change[:variables]).max() / np.abs(right).max())
+    def refined(right: Array) -> tuple[Array, bool]:
+        """The solution, and whether refinement has converged on it."""
+        solution, size = factors.solve(right), np.abs(right).max()
+        before = size
+        for _ in range(REFINEMENTS):
+            change = factors.solve(right - matrix @ solution)
+            solution, step = solution + change, np.abs(change[:variables]).max()
+            if step**2 <= REFINED * size * before:  # the next step would shrink as this one has
+                return solution, True
+            before = step
+        return solution, False
 
     trial = np.random.default_rng(0).normal(size=matrix.shape[0]) * (shift.diagonal() == 0)
-    if refined(trial)[1] < 1e-6:  # whose square is the error that is left
-        return lambda right: refined(right)[0]
-    return factorised(matrix)
+    return (lambda right: refined(right)[0]) if refined(trial)[1] else factorised(matrix)
 
 
 def _lanczos(

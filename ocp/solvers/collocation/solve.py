@@ -11,7 +11,7 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.centring import centred
 from ocp.numerics.ipopt import PrimalDual
 from ocp.numerics.mesh import Mesh
-from ocp.numerics.newton import newton, reduced
+from ocp.numerics.newton import newton, reduced, whole
 from ocp.problem.strategy import Strategy
 from ocp.solvers.collocation.retiming import Obstacles
 from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE, Transcription, Trust
@@ -23,6 +23,8 @@ from ocp.verify.tolerances import Tolerances
 # With more states, IPOPT's symmetric factorisation beats the general one of Newton's method by
 # more than the iterations that it saves.
 NEWTON_STATES = 24
+# IPOPT's barrier at a point where Newton's method has converged, as a share of the tolerance.
+LAST_BARRIER = 1e-3
 # The barrier keeps each variable off its bounds, and over thousands of them that adds up.
 LOOSEST_NLP = 1e-9
 # IPOPT ends with a barrier of a tenth of its tolerance, which then costs a tenth of this share.
@@ -82,16 +84,18 @@ def _solve(task: Task, mesh: Mesh, guess: Candidate, trust: Trust, tol: float) -
     curved = mesh.nodal and not (strategy.linear.any() or task.ipopt.chosen)
     small = problem.states <= NEWTON_STATES
     applies = curved and (small or not problem.constrained)
+    found = None
     if applies and (trust.close or not problem.constrained) and isinstance(start, PrimalDual):
-        found = (
-            newton(program, start, tolerance)
-            if small
-            else newton(program, start, tolerance, reduced)
-        )
-        start, barrier = (found, tolerance / 10) if found else (start, barrier)
+        found = newton(program, start, tolerance, whole if small else reduced)
+    if found:
+        # So small a barrier leaves the point where it is, and IPOPT need not factorise anything.
+        start, barrier = found, tolerance * LAST_BARRIER
+    elif isinstance(start, PrimalDual):
+        start = centred(program, start, barrier)
     options = {"mu_init": barrier, "tol": tolerance, "max_iter": trust.iterations}
-    start = centred(program, start, barrier) if isinstance(start, PrimalDual) else start
-    return transcription.read(task.ipopt(program, start, options, task.overdue))
+    point = task.ipopt(program, start, options, task.overdue)
+    steps = point.iterations + (found.iterations if found else 0)
+    return transcription.read(replace(point, iterations=steps))
 
 
 def _tolerance(strategy: Strategy, mesh: Mesh, guess: Candidate, tol: float) -> float:

@@ -25,6 +25,9 @@ MOST_INSTRUCTIONS = 3000
 STEPS = 22
 # The times that pieces are cut until their series resolve the solution.
 PASSES = 6
+# The steps that are counted in advance. One solve does not repay compiling, but a second one
+# usually has many more behind it.
+EXPECTED = 1600
 
 
 class Explicit:
@@ -43,7 +46,7 @@ class Explicit:
             series, t = ca.SX.sym("series", driver.numel(), terms), frame[0] + frame[1] * s
             value = series @ chebyshev_terms()((t - frame[2]) / frame[3])[:terms]
             slope, row = frame[1] * rate(y, value, t, constants), column([frame, ca.vec(series)])
-            self._steppers[terms] = Stepper(dormand_prince, y, row, s, constants, slope, expected=0)
+            self._steppers[terms] = Stepper(dormand_prince, y, row, s, constants, slope, EXPECTED)
         return self._steppers[terms]
 
     def __call__(

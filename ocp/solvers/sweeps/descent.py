@@ -25,7 +25,7 @@ from ocp.verify.candidate import Candidate
 from ocp.verify.pontryagin import Conditions
 
 # The most parts into which one refinement cuts a piece.
-MOST_PARTS = 5
+MOST_PARTS = 8
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,8 +27,8 @@ MAX_PIECES = 1500
 COARSE = 1.5
 # The passes on one grid aim to cut the gap by this factor. The grid is made to allow far more, so
 # that it may serve twice.
-AMBITION = 1e3
-GRID_AMBITION = 1e5
+AMBITION = 1e4
+GRID_AMBITION = 1e6
 NO_JUMPS = "a sweep has no step for the jumps that pulses and decided initial values make"
 
 

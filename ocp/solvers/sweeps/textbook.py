@@ -126,12 +126,16 @@ def _obstacle(strategy: Strategy) -> str:
 def _characterised(hamiltonian: Hamiltonian, u: Array) -> Array:
     """The controls that minimise H: the papers' max(min(...)) formula, where there is one."""
     strategy, problem = hamiltonian.strategy, hamiltonian.strategy.problem
-    if problem.compiled.quadratic[strategy.free].all() and not problem.compiled.coupled:
+    free = strategy.free
+    if problem.compiled.quadratic[free].all() and not problem.compiled.coupled:
         _, slope, curvature, _ = hamiltonian(u)
-        if (curvature[:, strategy.free] > 0).all():
-            step = np.where(strategy.free, slope / curvature, 0.0)
-            return np.clip(u - step, strategy.lower, strategy.upper)
-    return hamiltonian.minimum(u, strategy.free)[0]
+        # By rows of controls, since NumPy is slow along a short last axis.
+        slope, curvature = slope.T[free], curvature.T[free]
+        if (curvature > 0).all():
+            bounds, best = (strategy.lower[free, None], strategy.upper[free, None]), u.copy()
+            best.T[free] = np.clip(u.T[free] - slope / curvature, *bounds)
+            return best
+    return hamiltonian.minimum(u, free)[0]
 
 
 def _iterate(strategy: Strategy, settings: SweepSettings) -> TextbookSweep:
@@ -153,7 +157,7 @@ def _iterate(strategy: Strategy, settings: SweepSettings) -> TextbookSweep:
         hamiltonian = Hamiltonian.along(strategy, x, times[:, None], costates, weights, no_paths)
         u = u + (1 - settings.damping) * (_characterised(hamiltonian, u) - u)
 
-        new = np.vstack([u.T, x.T, costates.T])
+        new = np.ascontiguousarray(np.vstack([u.T, x.T, costates.T]))
         sizes = np.abs(new).sum(axis=1)
         largest = np.maximum(largest, sizes)
         allowed = settings.tolerance * np.maximum(sizes, VANISHED * largest)

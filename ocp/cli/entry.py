@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import NoReturn
 
 from ocp.cli import terminal
+from ocp.cli.early_workers import start_workers
 from ocp.errors import InputError, OcpError
 
 NOT_VERIFIED = 1
@@ -64,10 +65,15 @@ def _dispatch(arguments: list[str]) -> int:
         list_files()
         return 0
 
-    from ocp.cli.app import app
+    from ocp.parallel.process import keeping_processes
 
     try:
-        app(args=arguments or ["--help"], prog_name="ocp")
+        with keeping_processes():
+            start_workers(arguments)
+
+            from ocp.cli.app import app
+
+            app(args=arguments or ["--help"], prog_name="ocp")
     except SystemExit as stop:
         # A fault in the arguments, which the parser has already explained on standard error.
         if "--json" in arguments and (explain := getattr(stop.__context__, "format_message", None)):

@@ -35,24 +35,21 @@ def run(
 ) -> None:
     """Solve and rank every strategy, and write a report."""
     output.refuse_both(out, no_report)
+    model = options.load_model(source, changes)
 
+    from ocp.analysis.ranking.strategies import solve_study, strategies_of
+    from ocp.analysis.ranking.study import choose_basis
     from ocp.parallel.workers import Workers
+    from ocp.report.pages import run as page
+    from ocp.report.render.files import write_page
+    from ocp.report.results import study_fields
 
+    basis = choose_basis(model, cost, burden, gain, wtp)
+    names = strategies_of(model)
+    out = output.chosen_directory(out, model.name, "results", json or no_report)
+    if out is not None:
+        page.check_directory(out, model, names)
     with Workers(jobs) as workers:
-        workers.prepare("ocp.analysis.ranking.strategies", "scipy.integrate")
-        model = options.load_model(source, changes)
-
-        from ocp.analysis.ranking.strategies import solve_study, strategies_of
-        from ocp.analysis.ranking.study import choose_basis
-        from ocp.report.pages import run as page
-        from ocp.report.render.files import write_page
-        from ocp.report.results import study_fields
-
-        basis = choose_basis(model, cost, burden, gain, wtp)
-        names = strategies_of(model)
-        out = output.chosen_directory(out, model.name, "results", json or no_report)
-        if out is not None:
-            page.check_directory(out, model, names)
         with terminal.progress(f"Solving {len(names)} strategies") as update:
             study = solve_study(
                 model,

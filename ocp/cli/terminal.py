@@ -149,14 +149,14 @@ def status(task: str) -> Iterator[Callable[[str], None]]:
 
 @contextmanager
 def _activity(task: str) -> Iterator[_Report]:
-    from rich import progress as bars
-
     console = _console(stderr=True)
     task = printable(task)
     with _stdout_to_stderr():
         if not console.is_terminal:
             yield _logger(task)
             return
+        from rich import progress as bars
+
         columns = (
             bars.TextColumn("{task.description}", markup=False),
             bars.BarColumn(),

@@ -16,6 +16,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from typing import Any
 
 ONE_THREAD = dict.fromkeys(
@@ -35,6 +36,8 @@ _INHERITED = {
     "PYTHONWARNINGS": "ignore:resource_tracker",
 }
 _starting = threading.Lock()
+# The idle processes, within `keeping_processes`.
+SPARE: ContextVar[list[WorkerProcess] | None] = ContextVar("spare", default=None)
 
 
 class WorkerProcess:
@@ -62,6 +65,22 @@ class WorkerProcess:
         self._executor.shutdown(kill_workers=True)
         for end in self._pipe:
             end.close()
+
+
+@contextmanager
+def keeping_processes() -> Iterator[None]:
+    """Within this block, Workers that end leave their idle processes to the next.
+
+    A new process takes about a second to load the libraries.
+    """
+    spare: list[WorkerProcess] = []
+    token = SPARE.set(spare)
+    try:
+        yield
+    finally:
+        SPARE.reset(token)
+        while spare:
+            spare.pop().stop()
 
 
 def collect_seldom() -> None:

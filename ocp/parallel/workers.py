@@ -14,7 +14,7 @@ from itertools import islice
 from typing import Any, Self, TypeVar
 
 from ocp.errors import InputError
-from ocp.parallel.process import WorkerProcess, cause_of_death
+from ocp.parallel.process import SPARE, WorkerProcess, cause_of_death
 
 Result = TypeVar("Result")
 
@@ -39,7 +39,8 @@ def usable_cores() -> int:
 
 
 class Workers:
-    """Up to `jobs` processes, started as needed and killed on leaving the `with` block.
+    """Up to `jobs` processes, started as needed and killed on leaving the `with` block, but for
+    those that `keeping_processes` keeps.
 
     With one job, tasks run in this process. The default is the usable cores. The caller's script
     is not imported again, so it needs no `__main__` guard.
@@ -56,15 +57,22 @@ class Workers:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if (spare := SPARE.get()) is not None:
+            spare += self._idle
+            self._started = [each for each in self._started if each not in self._idle]
         self._idle.clear()
         while self._started:
             self._started.pop().stop()
 
+    @property
+    def running(self) -> bool:
+        """Whether a task would find a process that has started already."""
+        return bool(self._idle or SPARE.get())
+
     def prepare(self, *modules: str) -> None:
         """Have the processes start, and import `modules`, while the caller does something else."""
         while self.jobs > 1 and len(self._started) < min(self.jobs, PREPARED):
-            self._started.append(worker := WorkerProcess())
-            self._idle.append(worker)
+            self._idle.append(self._another())
         for worker in self._idle:
             with suppress(BrokenExecutor):  # `stream` will replace it
                 worker.submit(_run, pickle.dumps(partial(_import, modules)))
@@ -100,14 +108,19 @@ class Workers:
                 self._stop(worker)
 
     def _submit(self, task: bytes) -> tuple[Future[bytes], WorkerProcess]:
-        while self._idle:
-            worker = self._idle.pop()
+        while self._idle or SPARE.get():
+            worker = self._idle.pop() if self._idle else self._another()
             try:
                 return worker.submit(_run, task), worker
             except BrokenExecutor:  # it died while idle, which is not this task's fault
                 self._stop(worker)
-        self._started.append(worker := WorkerProcess())
+        worker = self._another()
         return worker.submit(_run, task), worker
+
+    def _another(self) -> WorkerProcess:
+        spare = SPARE.get()
+        self._started.append(spare.pop() if spare else WorkerProcess())
+        return self._started[-1]
 
     def _collect(self, future: Future[bytes], worker: WorkerProcess) -> Any:
         if (error := future.exception()) is None:

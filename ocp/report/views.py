@@ -172,7 +172,7 @@ def save(result: Saved, directory: Directory, jobs: int | None) -> Path:
             r0.check_directory(directory)
             document = r0.document(result, None, result.to_dict())
     with Workers(jobs) as workers:  # which checks `jobs`, and starts no process until it is used
-        few = len(document.charts()) <= FEW_CHARTS
+        few = len(document.charts()) <= FEW_CHARTS and not workers.running
         return write_page(document, directory, Workers(1) if few else workers)
 
 

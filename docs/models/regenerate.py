@@ -8,7 +8,7 @@ from pathlib import Path
 from PIL import Image
 
 import ocp
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.model.bundled import bundled
 from ocp.model.parts import Description
 from ocp.report.figures.canvas import figure_files

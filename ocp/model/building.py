@@ -10,7 +10,8 @@ from ocp.common.frozen import FrozenMap
 from ocp.common.limits import MAX_EXPRESSION_CHARACTERS
 from ocp.common.suggest import did_you_mean, quoted, suggestion
 from ocp.errors import InputError
-from ocp.expr.parser import parse, to_text
+from ocp.expr.parser import parse
+from ocp.expr.printer import to_text
 from ocp.expr.tree import TIME, Expression, Name, Number, names, substitute, walk
 from ocp.model import draws, entries, observations, sections, times
 from ocp.model.controls import Timeline, control, strategy

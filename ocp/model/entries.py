@@ -10,7 +10,8 @@ from typing import Any
 
 from ocp.common.suggest import printable, quoted, suggestion
 from ocp.errors import InputError
-from ocp.expr.parser import parse, to_text
+from ocp.expr.parser import parse
+from ocp.expr.printer import to_text
 from ocp.expr.tree import Expression, Number, evaluate, names
 from ocp.model.parts import Description, Series
 from ocp.model.schema import DESCRIPTIVE, Origins

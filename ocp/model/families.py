@@ -17,7 +17,8 @@ from ocp.common.limits import (
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.advice import knowing
-from ocp.expr.parser import parse, parse_relation, to_text
+from ocp.expr.parser import parse, parse_relation
+from ocp.expr.printer import to_text
 from ocp.expr.tokens import normal_name
 from ocp.expr.tree import Expression
 from ocp.model.documents import Document

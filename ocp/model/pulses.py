@@ -11,7 +11,7 @@ from ocp.common.frozen import FrozenMap
 from ocp.common.limits import MAX_PULSES
 from ocp.common.suggest import quoted, suggestion
 from ocp.errors import InputError
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.expr.tokens import normal_name
 from ocp.expr.tree import Call, Expression, Name, Number, names
 from ocp.model.controls import Timeline

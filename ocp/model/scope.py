@@ -11,7 +11,8 @@ from ocp.common.limits import MAX_EXPRESSION_CHARACTERS, MAX_NAME_CHARACTERS
 from ocp.common.suggest import did_you_mean, listed, quoted
 from ocp.errors import InputError
 from ocp.expr.advice import FRACTIONAL, is_fractional, knowing
-from ocp.expr.parser import RESERVED, to_text
+from ocp.expr.parser import RESERVED
+from ocp.expr.printer import to_text
 from ocp.expr.tokens import is_name
 from ocp.expr.tree import TIME, TOTALS, Call, Expression, Name, calls, names, substitute, walk
 from ocp.model.entries import formula, value_of

@@ -13,7 +13,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import ocp
-from ocp.expr.parser import parse, to_text
+from ocp.expr.parser import parse
+from ocp.expr.printer import to_text
 from ocp.parallel.workers import Workers
 from ocp.report import document as model
 from ocp.report.document import Chart, Deferred, Document, Section, TextTable, paragraph

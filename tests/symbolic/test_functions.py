@@ -10,7 +10,8 @@ import pytest
 import ocp
 from ocp.analysis.checking.trial_points import NUMPY
 from ocp.expr.functions import FUNCTIONS, PUBLIC
-from ocp.expr.parser import parse, to_text
+from ocp.expr.parser import parse
+from ocp.expr.printer import to_text
 from ocp.expr.tree import evaluate
 from ocp.problem.arithmetic import CASADI
 from ocp.report.pages.derive import derivation_latex

@@ -13,7 +13,7 @@ import numpy as np
 
 from ocp.analysis.ranking.study import Basis, Study
 from ocp.common.frozen import FrozenMap
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.model.model import Model
 from ocp.problem.solution import Solution
 from ocp.verify.rivals import Score, refuted

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from ocp.analysis.ranking.nesting import never_off
 from ocp.analysis.transfer import best_rival, given_efforts, is_beaten
 from ocp.errors import InputError
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.model.model import Model
 from ocp.model.parts import Selection
 from ocp.problem.solution import Solution, selection_of, usable

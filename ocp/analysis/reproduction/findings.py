@@ -17,7 +17,7 @@ from ocp.analysis.reproduction.pulses import names_of
 from ocp.analysis.reproduction.result import Reproduction, Season, Strain
 from ocp.analysis.reproduction.seasonal import Seasonal, frozen_number
 from ocp.common.frozen import FrozenMap
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.model.model import Model
 
 TIED = 1e-9  # relative: strains, or their indices, that differ by rounding alone

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 from ocp import display
 from ocp.analysis.ranges import Range
 from ocp.analysis.reproduction.autonomous import Equilibrium, Stability
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.expr.tree import Expression
 from ocp.model.model import Model
 

@@ -21,7 +21,7 @@ from ocp.analysis.transfer import given_efforts, rounds, varies_in_time
 from ocp.common.frozen import FrozenMap
 from ocp.common.limits import MAX_ENTRIES
 from ocp.errors import InputError
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.expr.tree import Call, Expression, Name, Number, names, substitute
 from ocp.model.loading import from_dict
 from ocp.model.model import Model

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 
 from ocp.common.frozen import FrozenMap
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.expr.tree import Expression, Name, substitute
 from ocp.model.parts import Pulse
 

@@ -23,7 +23,7 @@ from ocp.analysis.symbolic.peaks import name_peaks, without_peaks
 from ocp.analysis.symbolic.written import bounds, is_finite
 from ocp.common.frozen import FrozenMap
 from ocp.errors import NotApplicableError
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.expr.tree import TIME, Call, Expression, Name, Number, names
 from ocp.model.groups import Key
 from ocp.model.loading import ModelLike, as_model

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.expr.tree import INDEX, SUM, TOTALS, Call, Expression, Name, Number, calls, names, replaced
 from ocp.model.model import Model
 

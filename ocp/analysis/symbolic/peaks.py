@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ocp.analysis.symbolic.algebra import fresh_name
 from ocp.common.frozen import FrozenMap
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.expr.tree import Call, Expression, Name, calls, replaced
 from ocp.model.model import Model
 from ocp.model.parts import Constraint, Control

@@ -10,7 +10,7 @@ from typing import Any
 import ocp
 from ocp.analysis.fitting.bands import bands
 from ocp.analysis.fitting.result import Fit
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.report.document import Document, Section, TextTable, aside, paragraph, untitled
 from ocp.report.figures import fit_plots
 from ocp.report.pages.shared import analysis_names, chart_section, subtitle

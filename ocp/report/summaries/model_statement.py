@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from ocp.analysis.symbolic.marks import marked, of_states, with_families
 from ocp.analysis.symbolic.spelling import Sides
 from ocp.analysis.symbolic.written import WrittenModel, bounds, written_model
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.expr.tree import Call, Expression, Name, Number
 from ocp.model.model import Model
 from ocp.model.parts import Description

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from ocp.analysis.ranking.study import NO_CONTROL, Basis, StrategyResult, Study
 from ocp.analysis.ranking.sweeps import relative_gap
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.problem.solution import Simulation, Solution, usable
 from ocp.report.summaries.labels import (
     described,

@@ -15,7 +15,7 @@ from pyomo.dae import DerivativeVar
 
 from ocp.errors import NotApplicableError
 from ocp.expr.functions import arithmetic_from
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.expr.tree import COMPARISONS, TIME, Call, Expression, Name, calls, evaluate, walk
 from ocp.model.model import Model
 from ocp.model.parts import Constraint, Series

@@ -10,7 +10,7 @@ from itertools import groupby
 
 import numpy as np
 
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.expr.tree import Call, Name, calls, substitute
 from ocp.model.model import Model
 from ocp.model.parts import Selection

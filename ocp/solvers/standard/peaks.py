@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.expr.parser import to_text
+from ocp.expr.printer import to_text
 from ocp.expr.tree import TOTALS, Call, Expression, Name, calls, replaced
 from ocp.model.model import Model
 from ocp.model.parts import Constraint, Control

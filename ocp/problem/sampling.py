@@ -104,8 +104,10 @@ def _trajectory(simulation: Simulation) -> tuple[Piecewise, Piecewise]:
 
 def _rows_needed(function: Piecewise, breaks: Array, sag: float) -> Array:
     """A chord over a time h strays by h² |y''| / 8."""
-    bend = np.abs(function.derivative().derivative().on(breaks, chebyshev_points(9))).max(axis=1)
-    relative = (bend / positive(function.peaks())).max(axis=1, initial=0.0)
+    curvature = np.abs(function.derivative().derivative().on(breaks, chebyshev_points(9))).max(
+        axis=1
+    )
+    relative = (curvature / positive(function.peaks())).max(axis=1, initial=0.0)
     return np.asarray(np.diff(breaks) * np.sqrt(relative / (8 * sag)))
 
 

@@ -32,7 +32,7 @@ def arcs(estimate: ErrorEstimate) -> dict[int, tuple[Arc, ...]]:
     for i in np.flatnonzero(strategy.free & ~strategy.decisions).tolist():
         lower, upper = strategy.lower[i], strategy.upper[i]
         own = np.minimum(u[..., i] - lower, upper - u[..., i]).max(axis=1)
-        own = np.where(conditions.resting[:, i], 0.0, own)
+        own = np.where(conditions.at_bound[:, i], 0.0, own)
         kinds = np.where(own > 0, 0, np.where(upper - u[:, 0, i] < u[:, 0, i] - lower, 1, -1))
         # An arc is as deep as both the control and the independent costates agree that it is.
         inward = np.minimum(minimiser[..., i] - lower, upper - minimiser[..., i])

@@ -62,11 +62,11 @@ class Conditions:
         function within a piece, so its polynomial shows where the sign is wrong.
         """
         strategy, breaks = self.strategy, self.points.breaks
-        resting = self.resting & strategy.timed
-        if not resting.any():
+        at_bound = self.at_bound & strategy.timed
+        if not at_bound.any():
             return self
         inward = np.where(-self._room[0] < self._room[1], self.gradient, -self.gradient)
-        inward = np.where(resting[:, None] & np.isfinite(inward), inward, 1.0)
+        inward = np.where(at_bound[:, None] & np.isfinite(inward), inward, 1.0)
         cuts = crossings(
             self.points.through(inward), np.zeros((1, len(strategy.free))), FINE_POINTS
         )
@@ -77,7 +77,7 @@ class Conditions:
         return replace(self, costates=self.costates.split(np.union1d(breaks, cuts[apart])))
 
     @cached_property
-    def resting(self) -> Mask:
+    def at_bound(self) -> Mask:
         """Where each control stays at one bound: (pieces, controls)."""
         (down, up), near = self._room, AT_BOUND * self.sizes
         return np.asarray((down > -near).all(axis=1) | (up < near).all(axis=1))
@@ -157,7 +157,7 @@ class Conditions:
     @cached_property
     def singular(self) -> Mask:
         """Where each linear control lies between its bounds: (pieces, controls)."""
-        return ~self.resting & self.strategy.linear
+        return ~self.at_bound & self.strategy.linear
 
     @cached_property
     def singular_gap(self) -> Array:
@@ -191,25 +191,25 @@ class Conditions:
         return np.maximum(whole - self.singular_gap, self.regular_gap)
 
     @cached_property
-    def resting_gap(self) -> Array:
+    def bound_gap(self) -> Array:
         """The part of the gap that comes from controls at a bound, each moved alone."""
         down, up = self._room
         move = np.clip(-self.gradient / np.maximum(self.curvature, 1e-300), down, up)
         gains = -move * (self.gradient + np.maximum(self.curvature, 0) * move / 2)
-        chosen = (self.resting & self.strategy.timed)[:, None, :]
+        chosen = (self.at_bound & self.strategy.timed)[:, None, :]
         return np.asarray(np.where(chosen & (move != 0), gains, 0.0).sum(axis=-1))
 
     @cached_property
     def boundary_gap(self) -> Array:
-        """The resting controls' gap while another control holds a state constraint.
+        """The gap of the controls at a bound, while another control holds a state constraint.
 
         The multiplier is known only in the mean, which makes the costates ripple. That other
         control's ∂H/∂u should be zero, so it measures the ripple, and only more than that counts.
         """
-        moving = ~self.resting & self.strategy.timed
+        moving = ~self.at_bound & self.strategy.timed
         ripple = (np.abs(self.gradient) * self.sizes * moving[:, None]).max(axis=(1, 2))[:, None]
         return np.asarray(
-            np.maximum(self.resting_gap - ripple, 0.0) * moving.any(axis=1, keepdims=True)
+            np.maximum(self.bound_gap - ripple, 0.0) * moving.any(axis=1, keepdims=True)
         )
 
     def mixed_gap(self, pieces: Mask) -> Array:

@@ -145,7 +145,7 @@ class Residuals:
         Within a boundary arc, one control follows from the constraint alone, and complementarity
         measures its error. That leaves the arc's ends, arcs with a control to spare, and kinks.
         """
-        moving = (~self.conditions.resting & self.strategy.timed).sum(axis=1)
+        moving = (~self.conditions.at_bound & self.strategy.timed).sum(axis=1)
         spare = self.gather((moving > 1).astype(float)) > 0
         return (self.boundary & (spare | self.sliding | ~self._within_boundary)) | self.singular
 
@@ -174,9 +174,9 @@ class Residuals:
         conditions, count = self.conditions, len(self.mesh)
         if not self.boundary.any():
             return np.zeros(count)
-        resting = np.ones((count, conditions.u.shape[-1]), bool)
-        np.logical_and.at(resting, self._intervals, conditions.resting)
-        gains = (conditions.mean_gap(self._intervals, count) * resting).sum(axis=1)
+        at_bound = np.ones((count, conditions.u.shape[-1]), bool)
+        np.logical_and.at(at_bound, self._intervals, conditions.at_bound)
+        gains = (conditions.mean_gap(self._intervals, count) * at_bound).sum(axis=1)
         return np.asarray(self.boundary * gains / self.trajectory.objective_size)
 
     @cached_property

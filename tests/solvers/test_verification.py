@@ -187,7 +187,7 @@ def test_ctrl_c_inside_ipopt_stops_it_at_once(seir_program, monkeypatch, capfd):
 
 
 def test_sensitivities_match_closed_forms():
-    """The optimum is w (b - a)² / T with T = 2 s, plus a resting control's bound c times T."""
+    """The optimum is w (b - a)² / T with T = 2 s, plus an active bound c times T."""
     model = ocp.loads("""
         horizon = "2*s"
         minimize = "integral(w*u^2 + v)"

@@ -56,11 +56,11 @@ def with_rates_held(model: Model, given: Mapping[str, float], time: float) -> Re
         Strain(system.chosen(block.members), block.number, _named(system, row.tolist()))
         for block, row in zip(blocks, indices, strict=True)
     )
-    resting = written.at_rest(invaded.x)
+    steady = written.at_rest(invaded.x)
     rest = written.equilibrium(
         just_infected(written, invaded.x),
-        shown=written.active | resting,
-        moving=None if resting[written.active].all() else written.infected,
+        shown=written.active | steady,
+        moving=None if steady[written.active].all() else written.infected,
     )
     notes += _state_notes(invaded)
     sensitivity = _sensitivity(system, strains, notes, "which then has no equilibrium")
@@ -74,7 +74,7 @@ def with_rates_held(model: Model, given: Mapping[str, float], time: float) -> Re
         strains=strains,
         sensitivity=sensitivity,
         next_generation=tuple(map(tuple, invaded.matrix.tolist())),
-        endemic=endemic(actual, invaded.resting_in(actual), invaded.reached()),
+        endemic=endemic(actual, invaded.equilibrium_of(actual), invaded.reached()),
         notes=tuple(notes),
         _explicit=system.model,
     )

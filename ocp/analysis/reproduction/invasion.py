@@ -45,7 +45,7 @@ class Invasion:
     def number(self) -> float:
         return self.strains[0].number if self.strains else 0.0
 
-    def resting_in(self, actual: Autonomous) -> Array | None:
+    def equilibrium_of(self, actual: Autonomous) -> Array | None:
         """`x`, if it is also at rest in the model as written, with none of [disease_free]."""
         return self.x if actual.at_rest(self.x)[actual.active].all() else None
 

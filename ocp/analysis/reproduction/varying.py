@@ -72,7 +72,7 @@ class Setting:
         try:
             model, controls = self.at(values)
             actual = Autonomous(model, controls, self.time, disease_free=False)
-            return invasion(model, controls, self.time).resting_in(actual)
+            return invasion(model, controls, self.time).equilibrium_of(actual)
         except OcpError:
             return None
 
@@ -89,7 +89,7 @@ class Setting:
                     invaded = invasion(model, controls, self.time)
                 except ImportedError as error:
                     return Point(named, math.nan, endemic(actual, None, ()), note=str(error))
-                base = invaded.resting_in(actual)
+                base = invaded.equilibrium_of(actual)
                 found = endemic(actual, base, invaded.reached())
                 return Point(named, invaded.number, found, disease_free=base is not None)
         except OcpError as error:

@@ -101,9 +101,7 @@ def _junctions(estimate: ErrorEstimate) -> Mask:
     kinds = np.hstack([somewhere, estimate.active, estimate.sliding[:, None]])
     changes = np.convolve((kinds[1:] != kinds[:-1]).any(axis=1), [1, 1]) if len(mesh) > 1 else 0
     # An arc that the mesh has missed shows as a control that should leave its bound.
-    missed = (
-        estimate.integral(conditions.resting_gap) > estimate.gap / 10 if relaxed.any() else False
-    )
+    missed = estimate.integral(conditions.bound_gap) > estimate.gap / 10 if relaxed.any() else False
     return np.asarray((somewhere != throughout).any(axis=1) | (changes > 0) | missed)
 
 

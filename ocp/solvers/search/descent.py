@@ -51,7 +51,7 @@ def size_of(shot: Shot) -> float:
 
 
 def first_steps(starts: Sequence[Shot], overdue: Callable[[], bool]) -> list[tuple[Shot, bool]]:
-    """Where a few projected gradient steps take each start, and whether it has come to rest.
+    """Where a few projected gradient steps take each start, and whether it is stationary there.
 
     The steps have the lengths of Barzilai and Borwein, and leave the horizon as it is. Taken for
     all starts at once they cost little, and on an easy problem they bring each close to a minimum.
@@ -60,14 +60,14 @@ def first_steps(starts: Sequence[Shot], overdue: Callable[[], bool]) -> list[tup
     v, gradients = np.array([each.v for each in shots]), shooting.gradients(shots)[0]
     metric = np.append(grid.weights[:-1], np.inf) if grid.free_horizon else grid.weights
     lengths = 1 / np.array([size_of(each) for each in shots])
-    radii, resting = np.full(len(shots), STAGES[0][0]), np.zeros(len(shots), bool)
+    radii, stationary = np.full(len(shots), STAGES[0][0]), np.zeros(len(shots), bool)
     for _ in range(SHORT_STEPS):
         radius = radii[:, None]
         steps = np.clip(-lengths[:, None] * gradients / metric, -radius, radius)
         steps = np.clip(v + steps, *grid.bounds) - v
         predicted = -(gradients * steps).sum(axis=1)
-        resting |= predicted < GAIN * np.array([size_of(each) for each in shots])
-        moving = np.flatnonzero(~resting)
+        stationary |= predicted < GAIN * np.array([size_of(each) for each in shots])
+        moving = np.flatnonzero(~stationary)
         if not len(moving) or overdue():
             break
         trials = shooting.each(grid, (v + steps)[moving], [shots[k].penalty for k in moving])
@@ -85,8 +85,8 @@ def first_steps(starts: Sequence[Shot], overdue: Callable[[], bool]) -> list[tup
             v[moved], gradients[moved] = v[moved] + taken, new
             for k, trial in zip(moved, trials, strict=True):
                 shots[k] = trial
-    resting &= (np.abs(steps).max(axis=1) < radii / 2) & (not grid.free_horizon)
-    return list(zip(shots, resting.tolist(), strict=True))
+    stationary &= (np.abs(steps).max(axis=1) < radii / 2) & (not grid.free_horizon)
+    return list(zip(shots, stationary.tolist(), strict=True))
 
 
 def descend(

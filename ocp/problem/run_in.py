@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import casadi as ca
@@ -10,7 +11,7 @@ import numpy as np
 
 from ocp.errors import InputError
 from ocp.model.model import Model
-from ocp.numerics.arrays import Array, positive
+from ocp.numerics.arrays import Array, Mask, positive
 from ocp.numerics.integrate import DIVERGENCE_ADVICE, DivergedError, Integrator, deepest, lsoda
 from ocp.numerics.kernel import Kernel, column, symbols
 from ocp.numerics.loop import Buffered
@@ -102,21 +103,44 @@ def _equilibrium(
         function.run()
         return np.asarray(function.outputs[0][0])
 
+    def advance(x: Array, length: float) -> Array | None:
+        options = {"rtol": 10 * RTOL, "atol": 10 * RTOL * sizes, "mxstep": MOST_STEPS}
+        after = lsoda(rate, x[0], np.array([0, length]), **options)[1:]
+        return after if np.isfinite(after).all() else None
+
     unused = ~dependence(s.dynamics, s.x).any(axis=0)
-    x, peaks, options = start, np.abs(start), {"rtol": 10 * RTOL, "atol": 10 * RTOL * sizes}
-    settled = False
+    if (found := settled(advance, start[None], window, unused, sizes)) is None:
+        raise _unsettled(model, "it cycles, or grows without limit", window)
+    return np.asarray(found[0])
+
+
+def settled(
+    advance: Callable[[Array, float], Array | None],
+    start: Array,
+    window: float,
+    unused: Mask,
+    noise: Array,
+    rtol: float = SETTLED,
+) -> Array | None:
+    """Where `start` stops changing, in windows of doubling length. None if it does not.
+
+    It has a row of states, then any rows of their derivatives. `advance` integrates those for a
+    length of time, with absolute errors of `noise`. An `unused` state need not settle.
+    """
+    y, peaks, was_still = start, np.abs(start[0]), False
     for number in range(WINDOWS):
-        after = lsoda(rate, x, np.array([0, window * 2.0**number]), mxstep=MOST_STEPS, **options)[1]
-        if not np.isfinite(after).all():
+        if (after := advance(y, window * 2.0**number)) is None:
             break
-        peaks = np.maximum(peaks, np.abs(after))
-        vanished = (np.abs(after) <= VANISHED * peaks) & (np.abs(after) <= np.abs(x) + sizes)
-        still = vanished | (np.abs(after - x) <= SETTLED * np.abs(after))
+        sizes = np.abs(after[0])
+        peaks = np.maximum(peaks, sizes)
+        vanished = (sizes <= VANISHED * peaks) & (sizes <= np.abs(y[0]) + noise)
+        limits = max(SETTLED, rtol) * np.abs(after).max(axis=0)
+        still = vanished | (np.abs(after - y) <= limits).all(axis=0)
         # A state that others feed settles a window after they do.
-        if settled and (still | unused).all():
+        if was_still and (still | unused).all():
             return np.where(vanished, 0.0, np.where(still, after, start))
-        x, settled = after, bool((still | unused).all())
-    raise _unsettled(model, "it cycles, or grows without limit", window)
+        y, was_still = after, bool((still | unused).all())
+    return None
 
 
 def _unsettled(model: Model, cause: str, window: float) -> InputError:

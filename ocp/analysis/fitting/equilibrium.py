@@ -13,7 +13,7 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.kernel import Symbolic, column
 from ocp.numerics.sensitivities import Sensitivities
 from ocp.problem.compiled import dependence
-from ocp.problem.run_in import SETTLED, VANISHED, WINDOWS
+from ocp.problem.run_in import settled
 
 # An infection is followed this far below the usual floor, since it may return from a deep trough.
 TROUGH = 1e-24
@@ -39,19 +39,8 @@ class RunInToEquilibrium:
         return None
 
     def _settled(self, start: Array, p: Array, rtol: float, floors: Array) -> Array | None:
-        y, peaks, settled = start, np.abs(start[0]), False
-        for number in range(WINDOWS):
-            window = np.array([0.0, self._window * 2.0**number])
-            if (path := self._solve(y, p, window, {}, rtol, floors)) is None:
-                break
-            before, y = y, path[-1]
-            sizes = np.abs(y[0])
-            peaks = np.maximum(peaks, sizes)
-            vanished = (sizes <= VANISHED * peaks) & (sizes <= np.abs(before[0]) + rtol * floors)
-            limits = max(SETTLED, rtol) * np.abs(y).max(axis=0)
-            still = vanished | (np.abs(y - before) <= limits).all(axis=0)
-            # A state that others feed settles a window after they do.
-            if settled and (still | self._unused).all():
-                return np.where(vanished, 0.0, np.where(still, y, start))
-            settled = bool((still | self._unused).all())
-        return None
+        def advance(y: Array, length: float) -> Array | None:
+            path = self._solve(y, p, np.array([0.0, length]), {}, rtol, floors)
+            return None if path is None else np.asarray(path[-1])
+
+        return settled(advance, start, self._window, self._unused, rtol * floors, rtol)

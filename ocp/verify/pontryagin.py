@@ -39,6 +39,15 @@ def _time_derivative(compiled: CompiledModel) -> Kernel:
     return compiled.kernel([s.x, s.u, s.t, s.factors], [ca.jacobian(s.hamiltonian, s.t)])
 
 
+def newton_step(gradient: Array, curvature: Array, down: Array, up: Array) -> tuple[Array, Array]:
+    """The move between `down` and `up`, and its predicted reduction of H.
+
+    Where H does not curve upward, the move goes as far downhill as it may.
+    """
+    move = np.clip(-gradient / np.maximum(curvature, 1e-300), down, up)
+    return move, -move * (gradient + np.maximum(curvature, 0) * move / 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Conditions:
     """Pontryagin's conditions at the quadrature points of the costates' pieces.
@@ -193,9 +202,7 @@ class Conditions:
     @cached_property
     def bound_gap(self) -> Array:
         """The part of the gap that comes from controls at a bound, each moved alone."""
-        down, up = self._room
-        move = np.clip(-self.gradient / np.maximum(self.curvature, 1e-300), down, up)
-        gains = -move * (self.gradient + np.maximum(self.curvature, 0) * move / 2)
+        move, gains = newton_step(self.gradient, self.curvature, *self._room)
         chosen = (self.at_bound & self.strategy.timed)[:, None, :]
         return np.asarray(np.where(chosen & (move != 0), gains, 0.0).sum(axis=-1))
 

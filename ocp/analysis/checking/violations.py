@@ -13,7 +13,7 @@ from ocp.problem.replay import costates
 from ocp.problem.solution import Solution
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers, Trajectory
-from ocp.verify.pontryagin import Conditions
+from ocp.verify.pontryagin import Conditions, newton_step
 
 # The limits let a sweep pass that stopped at the customary tolerance of 1e-3 and was saved with
 # three decimals. The mean distance of a control from the minimiser of H, over its mean size:
@@ -102,10 +102,9 @@ def _held(conditions: Conditions, i: int) -> tuple[Array, Array]:
         period_means(strategy, i, points, each)
         for each in (conditions.u, conditions.gradient, conditions.curvature)
     )
-    size, convex = conditions.sizes[i], curvature > 0
-    step = np.where(convex, -gradient / np.where(convex, curvature, 1.0), -np.sign(gradient) * size)
-    step = np.clip(u + step, strategy.lower[i], strategy.upper[i]) - u
-    gain, shape = -step * (gradient + np.maximum(curvature, 0.0) * step / 2), points.weights.shape
+    reach, shape = np.where(curvature > 0, np.inf, conditions.sizes[i]), points.weights.shape
+    down, up = np.maximum(strategy.lower[i] - u, -reach), np.minimum(strategy.upper[i] - u, reach)
+    step, gain = newton_step(gradient, curvature, down, up)
     return np.broadcast_to(u + step, shape), np.broadcast_to(gain, shape)
 
 

@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.model import Model
+from ocp.model.parts import Horizon
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, column
 from ocp.numerics.piecewise import inside
@@ -41,6 +42,17 @@ class Limits:
         return np.maximum(self.lower - values, values - self.upper)
 
 
+def check_objective(model: Model) -> None:
+    if model.objective is None:
+        raise model.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
+
+
+def stated_horizon(model: Model) -> Horizon:
+    if model.horizon is None:
+        raise model.error("horizon", 'it is missing. Add the final time, as "horizon = 100".')
+    return model.horizon
+
+
 class Problem(Cache):
     """Minimise Φ(x(T), q, T) subject to x' = f(x, u, p, t), q = ∫ g(x, u, p, t) dt, bounds on u,
     path constraints h(x, u, p, t) at all times, and terminal constraints on (x(T), q, T).
@@ -50,10 +62,8 @@ class Problem(Cache):
     """
 
     def __init__(self, model: Model) -> None:
-        if model.horizon is None:
-            raise model.error("horizon", 'it is missing. Add the final time, as "horizon = 100".')
         super().__init__()
-        self.model, self.horizon = model, model.horizon
+        self.model, self.horizon = model, stated_horizon(model)
         self.compiled = compile_model(model)
         self.parameters = np.array(list(model.parameters.values()), dtype=float)
         self.sign = -1.0 if model.maximize else 1.0

@@ -16,6 +16,7 @@ from ocp.model.parts import Control, Horizon
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, spread, with_ends, with_stops
 from ocp.problem.features import SAMPLES
+from ocp.problem.problem import stated_horizon
 from ocp.problem.sampling import bounds_at
 from ocp.problem.schedule_columns import find_columns
 from ocp.tables.headings import PERCENT, scale
@@ -76,11 +77,10 @@ def within_bounds(model: Model, schedule: Piecewise, source: object) -> Piecewis
 
 def horizon_of(model: Model) -> Horizon:
     """The horizon of a model that can take a schedule."""
-    if model.horizon is None:
-        raise model.error("horizon", 'it is missing. Add the final time, as "horizon = 100".')
+    horizon = stated_horizon(model)
     if not model.controls:
         raise model.error("[controls]", "there are none, so a controls file does not apply.")
-    return model.horizon
+    return horizon
 
 
 def read_controls(model: Model, path: TableSource, needed: tuple[str, ...]) -> Piecewise:

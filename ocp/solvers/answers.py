@@ -8,6 +8,7 @@ from ocp.numerics.integrate import DivergedError
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.replay import START_RTOL, replay
+from ocp.problem.saturation import clipped
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers
 from ocp.verify.candidate import Candidate
@@ -33,6 +34,12 @@ def replayed(strategy: Strategy, controls: Piecewise, multipliers: Multipliers) 
     failure = "IPOPT has not converged from this schedule"
     candidate = Candidate(run, None, multipliers, Mesh.of(controls.breaks, 1), failure)
     return ErrorEstimate(strategy, candidate, Tolerances(LOOSEST / 100))
+
+
+def from_elsewhere(strategy: Strategy, schedule: Piecewise) -> ErrorEstimate:
+    """`replayed`, for a schedule that has no multipliers and may pass the strategy's bounds."""
+    controls = clipped(schedule, strategy.lower, strategy.upper)
+    return replayed(strategy, controls, Multipliers.zero(strategy.problem, controls.breaks[-1]))
 
 
 def with_costates(start: ErrorEstimate) -> ErrorEstimate:

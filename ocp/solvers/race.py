@@ -8,9 +8,7 @@ from functools import reduce
 
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.saturation import clipped
-from ocp.problem.trajectory import Multipliers
-from ocp.solvers.answers import better, replayed, starting_point, with_costates
+from ocp.solvers.answers import better, from_elsewhere, starting_point, with_costates
 from ocp.solvers.optima import same
 from ocp.solvers.refinement import Refinement
 from ocp.solvers.rounds import FIRST_TOL
@@ -73,12 +71,8 @@ class Race:
 
     def challenge(self, schedule: Piecewise) -> None:
         """Refine a schedule from elsewhere, if it beats the leader or the leader is unverified."""
-        strategy = self._task.strategy
-        controls = clipped(schedule, strategy.lower, strategy.upper)
         with suppress(DivergedError):
-            start = replayed(
-                strategy, controls, Multipliers.zero(strategy.problem, controls.breaks[-1])
-            )
+            start = from_elsewhere(self._task.strategy, schedule)
             best = self.leader().best if self.entries else start
             if not best.meets(LOOSEST) or start.as_rival.beats(best.as_answer(self._tol)):
                 self._entry(schedule, with_costates(start)).run(self._tol)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from weakref import WeakSet
 
 import numpy as np
@@ -135,9 +135,8 @@ class Rounds:
                 mesh = confirming(estimate, mesh)
             mesh, guess = with_needles(mesh, _guess(estimate), estimate)
             mesh, guess = released(mesh, guess, estimate)
-            previous, trust = estimate, self._trust(mesh, estimate, slide=held_back)
-            if estimate.meets(tol) and mesh.nodal and mesh.arcs is None:
-                trust = replace(trust, iterations=OUTCOME_ITERATIONS)
+            trust = self._trust(mesh, estimate, slide=held_back, accurate=estimate.meets(tol))
+            previous = estimate
         return self._failed("finer meshes no longer helped")
 
     def exhausted(self, mesh: Mesh) -> str:
@@ -190,7 +189,10 @@ class Rounds:
         due = tol if self.best.meets(FIRST_TOL) else max(tol, FIRST_TOL)
         return bool(estimate.degenerate.any()) and estimate.measured_error < 3 * due
 
-    def _trust(self, mesh: Mesh, previous: ErrorEstimate, *, slide: bool = False) -> Trust:
+    def _trust(
+        self, mesh: Mesh, previous: ErrorEstimate, *, slide: bool = False, accurate: bool = False
+    ) -> Trust:
+        """After an `accurate` answer, a round serves only the outcomes."""
         problem = self.task.strategy.problem
         cold, error = bool(previous.candidate.failure), START_ERROR
         if not cold:
@@ -199,12 +201,15 @@ class Rounds:
         barrier = OBJECTIVE_SIZE * error / len(mesh.times)
         flat = not cold and previous.flatness > FLAT
         affordable = self.task.iterations(mesh, self.allowed - self.task.work)
+        iterations = int(np.clip(affordable, FEWEST_ITERATIONS, MOST_ITERATIONS))
+        if accurate and mesh.nodal and mesh.arcs is None:
+            iterations = OUTCOME_ITERATIONS
         return Trust(
             barrier=max(barrier, LEAST_BARRIER),
             radius=RADIUS / self.restarts if self.restarts else math.inf,
             stretch=cold and problem.horizon.free and not (len(problem.jumps) or problem.pulses),
             slide=slide or (flat and not mesh.nodal and len(mesh) < MOST_SLIDING),
-            iterations=int(np.clip(affordable, FEWEST_ITERATIONS, MOST_ITERATIONS)),
+            iterations=iterations,
             drift=previous.drift,
             close=not cold,
         )

@@ -17,14 +17,13 @@ from ocp.numerics.integrate import DIVERGENCE_ADVICE, DivergedError
 from ocp.numerics.ipopt import Ipopt, Options
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.feasibility import Feasibility
-from ocp.problem.problem import problem_of
-from ocp.problem.replay import ROUGH, START_RTOL, replay
-from ocp.problem.saturation import clipped
+from ocp.problem.problem import check_objective, problem_of
+from ocp.problem.replay import ROUGH, replay
 from ocp.problem.solution import Round, Solution, SolveError
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers
 from ocp.solvers import infeasible
+from ocp.solvers.answers import from_elsewhere
 from ocp.solvers.driver import Result, optimise, search
 from ocp.solvers.pyomo import NO_JUMPS
 from ocp.solvers.refinement import Refinement
@@ -107,8 +106,7 @@ def solve_with(
     given: Sequence[Piecewise] = (),
 ) -> Solution:
     """Whatever a solve reaches. The `given` schedules are among its starts."""
-    if model.objective is None:
-        raise model.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
+    check_objective(model)
     began, form = time.time(), StandardForm(model, model.select_controls(controls))
     chosen, problem = form.controls, problem_of(form.model)
     task, horizon = Task(Strategy.of(problem, chosen), settings), problem.horizon
@@ -186,9 +184,8 @@ def _check_bounded(strategy: Strategy, controls: Piecewise) -> None:
 def _is_feasible(strategy: Strategy, schedule: Piecewise) -> bool:
     """A schedule may be, although the search's coarse copy of it is not."""
     with suppress(DivergedError):
-        controls = clipped(schedule, strategy.lower, strategy.upper)
-        run = replay(strategy.problem, controls, START_RTOL)
-        return Feasibility(run).violation <= Tolerances(LOOSEST).constraints
+        violation = from_elsewhere(strategy, schedule).feasibility.violation
+        return violation <= Tolerances(LOOSEST).constraints
     return False
 
 
@@ -212,10 +209,9 @@ def _continuous(task: Task, held: Solution) -> float:
     assert held.trajectory is not None
     model, found, tol = held.model, math.nan, task.settings.tol
     freed = replace(model, controls={k: replace(u, step=None) for k, u in model.controls.items()})
-    strategy, most_work = Strategy.of(problem_of(freed), held.controls), task.tightening_work
+    strategy = Strategy.of(problem_of(freed), held.controls)
     for accuracy in sorted({max(tol, 1e-6), tol}, reverse=True):
-        # This is only a side result, so it gets little work.
-        inner = replace(task, strategy=strategy, history=[], effort=0.2, most_work=most_work)
+        inner = replace(task, strategy=strategy, history=[], secondary=True)
         inner = inner.with_settings(method="collocation", tol=accuracy, starts=1, progress=None)
         other = _solution(inner, held.controls, [held.trajectory.controls])
         saving = abs(other.objective / held.objective - 1) if held.objective else 0.0

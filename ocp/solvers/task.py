@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import statistics
 import time
 from dataclasses import dataclass, field, replace
@@ -31,6 +30,8 @@ MAX_SECONDS = 120.0
 CHECK_ITERATIONS = 15
 # About 10 s for a small model on a 2.6 GHz core. A larger model, or a longer time limit, gets more.
 TIGHTENING_WORK = 3e6
+# A secondary solve gets this share of that work for further digits, and the whole for everything.
+SECONDARY_SHARE = 0.2
 # An outcome below this share of its uncontrolled value need not be accurate relative to itself.
 OUTCOME_FLOOR = 1e-2
 
@@ -39,8 +40,7 @@ OUTCOME_FLOOR = 1e-2
 class Task:
     strategy: Strategy
     settings: Settings
-    effort: float = 1.0  # the share of the usual work that further digits may take
-    most_work: float = math.inf  # for all its rounds, even if no answer is verified by then
+    secondary: bool = False  # it only informs the report on another solve
     history: list[Round] = field(default_factory=list)
     began: tuple[float, float] = field(
         default_factory=lambda: (time.monotonic(), time.thread_time())
@@ -77,13 +77,12 @@ class Task:
     @property
     def tightening_work(self) -> float:
         """The work that may go into further digits, once an answer is verified to a few."""
+        return self._usual_work * (SECONDARY_SHARE if self.secondary else 1.0)
+
+    @property
+    def _usual_work(self) -> float:
         longer = max(1.0, (self.settings.time_limit or 0.0) / MAX_SECONDS)
-        return (
-            self.effort
-            * TIGHTENING_WORK
-            * longer
-            * max(1.0, self.strategy.problem.states / 12) ** 2
-        )
+        return TIGHTENING_WORK * longer * max(1.0, self.strategy.problem.states / 12) ** 2
 
     def with_settings(self, **changes: Any) -> Task:
         """The same clock and history, under other settings."""
@@ -101,7 +100,7 @@ class Task:
         nodes, problem = int(mesh.degrees.sum()), self.strategy.problem
         if nodes > MAX_NODES or nodes * (problem.states + len(problem.off)) > MAX_VARIABLES:
             return "the mesh reached its largest size"
-        if self.work > self.most_work:
+        if self.secondary and self.work > self._usual_work:
             return "it would take too long"
         seconds = self.settings.time_limit or MAX_SECONDS
         return f"the time limit of {seconds:g} s was reached" if self.overdue() else ""

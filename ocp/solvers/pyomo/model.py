@@ -12,7 +12,7 @@ from pyomo.dae import ContinuousSet
 from ocp.errors import NotApplicableError
 from ocp.model.loading import ModelLike, as_model
 from ocp.numerics.piecewise import APART, inside
-from ocp.problem.problem import problem_of
+from ocp.problem.problem import check_objective, problem_of
 from ocp.problem.strategy import Strategy
 from ocp.solvers.pyomo import NO_JUMPS
 from ocp.solvers.pyomo.equations import Frame, PyomoModel, Term, add_equations
@@ -30,8 +30,7 @@ def pyomo_model(model: ModelLike, controls: Iterable[str] | None = None) -> Pyom
     With a free horizon, `t` runs from 0 to 1 and time is `t * horizon`.
     """
     model = as_model(model)
-    if model.objective is None:
-        raise model.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
+    check_objective(model)
     problem = problem_of(model)
     selection = model.select_controls(controls)
     strategy = Strategy.of(problem, selection)

@@ -21,7 +21,7 @@ from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
 from ocp.problem.hamiltonian import Hamiltonian
-from ocp.problem.problem import problem_of
+from ocp.problem.problem import check_objective, problem_of
 from ocp.problem.strategy import Strategy
 from ocp.solvers.standard.form import StandardForm
 from ocp.solvers.sweeps.rk4 import MAX_STEPS, Passes, stiffness
@@ -92,8 +92,7 @@ def textbook_sweep(
     settings = SweepSettings(
         steps=steps, damping=damping, tolerance=tolerance, max_iterations=max_iterations
     )
-    if model.objective is None:
-        raise model.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
+    check_objective(model)
     began = time.time()
     form = StandardForm(model, model.select_controls(controls))
     strategy = Strategy.of(problem_of(form.model), form.controls)

@@ -108,7 +108,7 @@ def _equilibrium(
         after = lsoda(rate, x[0], np.array([0, length]), **options)[1:]
         return after if np.isfinite(after).all() else None
 
-    unused = ~dependence(s.dynamics, s.x).any(axis=0)
+    unused = np.asarray(~dependence(s.dynamics, s.x).any(axis=0))
     if (found := settled(advance, start[None], window, unused, sizes)) is None:
         raise _unsettled(model, "it cycles, or grows without limit", window)
     return np.asarray(found[0])

@@ -26,7 +26,7 @@ class RunInToEquilibrium:
         rate = ca.substitute(f, t, ca.SX(-1e-6 * window))
         # Explicit steps would hover round the equilibrium, at the edge of their stability.
         self._solve = Sensitivities(x, p, t, rate, column([]), stiff=True)
-        self._unused, self._window = ~dependence(f, x).any(axis=0), window
+        self._unused, self._window = np.asarray(~dependence(f, x).any(axis=0)), window
 
     def __call__(self, start: Array, p: Array, rtol: float, floors: Array) -> Array | None:
         """`start` and the result have a row of values, then any rows of derivatives.

@@ -82,7 +82,7 @@ def optimise(
             race.enter(basin, LOSER_TOL, allowed - task.work)
     race.finish()
 
-    leader = race.winner()
+    leader = race.leader()
     if leader.best.meets(LOOSEST):
         leader.examine(leader.best)
     optima = summary(leader.best, [each.best for each in race.entries.values()], basins.starts)

@@ -11,7 +11,6 @@ from ocp.numerics.piecewise import Piecewise
 from ocp.solvers.answers import better, from_elsewhere, starting_point, with_costates
 from ocp.solvers.optima import same
 from ocp.solvers.refinement import Refinement
-from ocp.solvers.rounds import FIRST_TOL
 from ocp.solvers.search.multistart import Basin
 from ocp.solvers.task import Task
 from ocp.verify.estimate import ErrorEstimate
@@ -24,9 +23,6 @@ LOSER_TOL = 1e-3
 LEAST_WORK = 4e5
 # Rivals get no more once the whole solve has done this many times the work allowed for digits.
 RIVALS_WORK = 1.2
-# A gain of this share of the leader's tolerance is worth a tolerance this many times looser.
-NOTABLE = 0.03
-ALMOST = 20.0
 
 
 class Race:
@@ -39,21 +35,6 @@ class Race:
         answers = [each.best for each in self.entries.values()]
         best = reduce(lambda first, later: better(later, first, self._tol), answers)
         return next(each for each in self.entries.values() if each.best is best)
-
-    def winner(self) -> Refinement:
-        """The leader, unless it is inaccurate and another, verified almost as well, does better."""
-        leader = self.leader()
-        claim, answer = leader.best.achieved(self._tol), leader.best.as_rival
-        if not self._tol < claim <= FIRST_TOL:
-            return leader
-        gain = Score(answer.value, NOTABLE * claim * leader.best.trajectory.objective_size)
-        loosest = min(ALMOST * claim, FIRST_TOL)
-        ahead = (
-            e
-            for e in self.entries.values()
-            if e.best.meets(loosest) and e.best.as_rival.beats(gain)
-        )
-        return min(ahead, key=lambda each: each.best.as_rival.value, default=leader)
 
     def beats(self, score: Score) -> bool:
         return any(each.best.as_rival.beats(score) for each in self.entries.values())

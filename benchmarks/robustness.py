@@ -101,11 +101,11 @@ def main() -> int:
     parser.add_argument(
         "--rival",
         choices=("yes", "no", "only"),
-        help="by default yes for optima and no for constrained; only prints its objectives as CSV",
+        default="yes",
+        help="only prints its objectives as CSV",
     )
     trials.add_options(parser)
     options = parser.parse_args()
-    rival = options.rival or ("yes" if options.suite == "optima" else "no")
     names = {number: name_of(options.suite, number) for number in range(options.count)}
     problems = [
         (name, draw(options.suite, options.seed, number).text())
@@ -114,13 +114,13 @@ def main() -> int:
     ]
     if not problems:
         parser.error("no problem is chosen. Names look like 007-kink")
-    if rival == "only":
+    if options.rival == "only":
         print("name,objective")
         tasks = [(*each, options.cache) for each in problems]
         for row in trials.finished(rival_row, tasks, options.jobs):
             print(row, flush=True)
         return 0
-    cache, results = options.cache if rival == "yes" else None, []
+    cache, results = options.cache if options.rival == "yes" else None, []
     print(f"{'problem':28}{trials.HEADINGS}")
     tasks = [(*each, cache, options.time_limit) for each in problems]
     for each in trials.finished(trial, tasks, options.jobs):

@@ -13,7 +13,6 @@ from numpy.polynomial import legendre
 from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.piecewise import INSET, Piecewise, basis
 
-MIN_DEGREE = 3
 MAX_DEGREE = 9
 
 

@@ -10,12 +10,16 @@ from ocp.analysis.budget.curve import BudgetCurve
 from ocp.errors import OcpError
 from ocp.report.document import Block, Details, Document, Section, aside, untitled
 from ocp.report.figures.budget_plots import plot_controls, plot_curve, plot_prices
-from ocp.report.pages.shared import analysis_document, analysis_names, chart_section
+from ocp.report.pages.shared import (
+    analysis_document,
+    analysis_names,
+    chart_section,
+    trajectory_files,
+)
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import Directory
 from ocp.report.summaries import budget_curve as words
 from ocp.report.summaries.decisions import decision_tables
-from ocp.report.summaries.solution import trajectory_csv
 from ocp.report.summaries.study_findings import meaning
 from ocp.report.text import csv_text
 
@@ -53,7 +57,7 @@ def document(curve: BudgetCurve) -> Document:
         fields=words.budget_fields(curve),
         data={
             "budgets.csv": csv_text(*words.budgets_data(curve)),
-            **{f"budgets/{label}.csv": trajectory_csv(each) for label, each in solved.items()},
+            **trajectory_files({f"budgets/{label}.csv": each for label, each in solved.items()}),
         },
     )
 

@@ -13,14 +13,14 @@ from ocp.model.model import Model
 from ocp.report.document import Deferred, Document, Inline, Link, Section, aside, caution, untitled
 from ocp.report.pages import solve, study_charts, study_sections
 from ocp.report.pages.r0 import r0_section
-from ocp.report.pages.shared import footer, subtitle
+from ocp.report.pages.shared import footer, subtitle, trajectory_files
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import Directory, chart_names, table_files, table_names
 from ocp.report.results import results_text
 from ocp.report.summaries import study_findings, study_tables
 from ocp.report.summaries.efforts import fixed_efforts, gains_from_varying
 from ocp.report.summaries.model_statement import value_table
-from ocp.report.summaries.solution import evidence_table, trajectory_csv
+from ocp.report.summaries.solution import evidence_table
 from ocp.report.text import csv_text, file_stems, number
 from ocp.report.typeset.notation import Notation
 
@@ -143,11 +143,8 @@ def _trajectory_names(strategies: Iterable[str]) -> list[str]:
 def _trajectories(study: Study) -> dict[str, Deferred[str]]:
     """A trajectory that is verified to no tolerance is kept in results.json only."""
     verified = study_findings.verified_simulations(study)
-    return {
-        file: Deferred(f"The file {file}", partial(trajectory_csv, verified[name]))
-        for file, name in zip(_trajectory_names(study.solutions), study.solutions, strict=True)
-        if name in verified
-    }
+    names = zip(_trajectory_names(study.solutions), study.solutions, strict=True)
+    return trajectory_files({file: verified[name] for file, name in names if name in verified})
 
 
 def _tables(study: Study) -> dict[str, str]:

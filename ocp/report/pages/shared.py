@@ -4,12 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 from ocp.model.model import Model
-from ocp.report.document import Block, Chart, Document, Inline, Paragraph, Section, TextTable, aside
+from ocp.problem.solution import Simulation
+from ocp.report.document import (
+    Block,
+    Chart,
+    Deferred,
+    Document,
+    Inline,
+    Paragraph,
+    Section,
+    TextTable,
+    aside,
+)
 from ocp.report.render.files import chart_names, table_files, table_names
 from ocp.report.results import FORMAT_VERSION
+from ocp.report.summaries.solution import trajectory_csv
 from ocp.report.text import json_text
 
 if TYPE_CHECKING:
@@ -67,6 +80,14 @@ def analysis_names(command: str, anchors: Sequence[str], data: Iterable[str]) ->
     ]
 
 
+def trajectory_files(simulations: Mapping[str, Simulation]) -> dict[str, Deferred[str]]:
+    """A CSV file of each simulation. Writing their digits is slow enough to share out."""
+    return {
+        file: Deferred(f"The file {file}", partial(trajectory_csv, each))
+        for file, each in simulations.items()
+    }
+
+
 def analysis_document(
     summary: Document,
     study: Computed,
@@ -74,7 +95,7 @@ def analysis_document(
     about: str,
     sections: Sequence[Section],
     fields: Mapping[str, object],
-    data: Mapping[str, str],
+    data: Mapping[str, str | Deferred[str]],
 ) -> Document:
     """The page and files of an analysis of `study`.
 

@@ -236,7 +236,7 @@ class Solution(Simulation):
     achieved_tol: float | None = field(default=None, repr=False)
     search: Search = field(default=Search(), repr=False)
     history: tuple[Round, ...] = field(default=(), repr=False)
-    # Features of the optimum that probably come from the model's form, not from the disease.
+    # Features of the optimum that probably come from the model's form, and doubts of the search.
     warnings: tuple[str, ...] = field(default=(), repr=False)
     # For each control that the strategy does not let vary: "constant", or its given formula.
     efforts: Mapping[str, str] = field(default_factory=dict, repr=False)

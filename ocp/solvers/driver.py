@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.solution import Search
@@ -17,7 +18,7 @@ from ocp.solvers.optima import summary
 from ocp.solvers.race import LOSER_TOL, Race
 from ocp.solvers.refinement import Refinement
 from ocp.solvers.rounds import FIRST_TOL
-from ocp.solvers.search.multistart import CONTENDERS, Basin, Multistart
+from ocp.solvers.search.multistart import CONTENDERS, TIE, Basin, Multistart
 from ocp.solvers.task import Task
 from ocp.verify.estimate import ErrorEstimate
 from ocp.verify.tolerances import LOOSEST
@@ -29,15 +30,19 @@ SEARCH_SHARE = 0.4
 MOST_OPTIMA = 10
 LISTING_WORK = 2e5
 CUT_SHORT = "The time limit cut the search short, so it may have missed a better optimum."
+UNFINISHED = (
+    f"Many local optima lie within {TIE:.0%} of the best, and the search was still finding more, "
+    "so it may have missed a slightly better one. Try more --starts, or another --seed."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Basins:
-    """What a search found, best first. It is `complete` unless the time limit cut it short."""
+    """What a search found, best first, and any `warnings` that it may have missed something."""
 
     found: list[Basin]
     starts: int
-    complete: bool
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +60,8 @@ def search(task: Task, given: Sequence[Piecewise]) -> Basins:
     settings = task.settings
     multistart = Multistart(task.strategy, settings.seed, lambda: task.overdue(SEARCH_SHARE))
     found = multistart.run(settings.starts, given)
-    return Basins(found, multistart.starts, not multistart.interrupted)
+    doubts = {CUT_SHORT: multistart.interrupted, UNFINISHED: multistart.unfinished}
+    return Basins(found, multistart.starts, tuple(compress(doubts, doubts.values())))
 
 
 def optimise(
@@ -86,4 +92,4 @@ def optimise(
     if leader.best.meets(LOOSEST):
         leader.examine(leader.best)
     optima = summary(leader.best, [each.best for each in race.entries.values()], basins.starts)
-    return Result(leader.best, leader.reason, optima, () if basins.complete else (CUT_SHORT,))
+    return Result(leader.best, leader.reason, optima, basins.warnings)

@@ -47,6 +47,11 @@ STARTS_PER_BASIN = 20
 # Work is in CasADi operations, and this takes a few seconds.
 FRUITLESS_STARTS = 160
 WORK = 9e8
+# So many minima this near the best, relatively, suggest that there are more. Each new one then
+# prolongs the search as an improvement does, up to this much work.
+MANY_TIES = 4
+TIE = 0.01
+MOST_WORK = 6 * WORK
 # Each later start is chosen among this many schedules. A descent costs a hundred simulations.
 SCREENED = 20
 # Pairs of controls that are exchanged, and how much worse, relatively, that may at first be.
@@ -103,6 +108,7 @@ class Multistart:
         self._minima: list[Shot] = []
         self._visited: list[Array] = []  # where the states of earlier starts and minima went
         self._last_gain = 0, 0.0  # the starts and the work when the best last improved
+        self._last_tie = 0, 0.0  # and when a minimum near the best was last found
         self._exchanged: tuple[Shot | None, list[Shot]] = None, []
         self.starts = 0
 
@@ -172,7 +178,20 @@ class Multistart:
         if count == 1 and self._minima[0].violation < FEASIBLE:
             return False
         wanted = min(STARTS_PER_BASIN * count, start + FRUITLESS_STARTS)
-        return self.starts < wanted and self._shooting.work < WORK + min(work, WORK)
+        allowed = WORK + min(work, WORK)
+        if self._ties() >= MANY_TIES:
+            allowed = max(allowed, min(WORK + self._last_tie[1], MOST_WORK))
+        return self.starts < wanted and self._shooting.work < allowed
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether it has many minima near the best, and found one in its last third of starts."""
+        return self._ties() >= MANY_TIES and 3 * self._last_tie[0] > 2 * self.starts
+
+    def _ties(self) -> int:
+        """How many minima are near the best, which counts too."""
+        feasible = [each for each in self._minima if each.violation < FEASIBLE]
+        return sum(each.merit < feasible[0].merit + TIE * size_of(feasible[0]) for each in feasible)
 
     def _simulated(self, pool: Iterable[Array]) -> list[Shot]:
         shots: list[Shot] = []
@@ -283,9 +302,12 @@ class Multistart:
         found = descend(start, stop, near=near, record=best.merit if best else math.inf)
         if not arrived:
             self._visited.append(features_of([found])[0])
+            ties = self._ties()
             self._record(found)
+            if self._ties() > ties:
+                self._last_tie = self.starts, self._shooting.work
             if best is None or self._minima[0].merit < best.merit - LEAST_ERROR * size_of(best):
-                self._last_gain = self.starts, self._shooting.work
+                self._last_gain = self._last_tie = self.starts, self._shooting.work
 
     def _above(self, shot: Shot, known: Shot) -> bool:
         if self._shooting.problem.constrained:

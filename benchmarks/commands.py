@@ -20,8 +20,8 @@ ROOT = Path(__file__).parents[1]
 COMMANDS = {
     "--help": 9,
     "list": 9,
-    "run seir-sei": 5,
-    "run knowlesi-resistance": 1,
+    "run seir-sei": 9,
+    "run knowlesi-resistance": 3,
     "uncertainty scenario.toml --samples 100": 1,
     "budget drug-resistance": 1,
 }

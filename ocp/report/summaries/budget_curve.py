@@ -81,8 +81,9 @@ def cautions(curve: BudgetCurve) -> list[str]:
             found.append(f"{words}: the budget{'s' * (len(group) > 1)} {limits}.")
     if warned := [name for name, each in labelled(curve).items() if each.solution.warnings]:
         found.append(
-            f"The optimum may rest on an artefact of the model at the budget"
-            f"{'s' * (len(warned) > 1)} {some(warned)}. The report's evidence gives each warning."
+            "The optimum may rest on an artefact of the model, or on an unfinished search, at the "
+            f"budget{'s' * (len(warned) > 1)} {some(warned)}. The report's evidence gives each "
+            "warning."
         )
     if curve.model.horizon and curve.model.horizon.free:
         found.append(

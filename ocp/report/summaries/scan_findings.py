@@ -157,8 +157,8 @@ def cautions(scan: Scan) -> list[str]:
     if warned := [each for each in leaders if each.solution.warnings]:
         found.append(
             f"At {len(warned)} of {len(scan.points)} points the chosen optimum may rest on an "
-            f"artefact of the model. For one, under {_said(scan, warned[0].name)}: "
-            f"{warned[0].solution.warnings[0]}"
+            "artefact of the model, or on an unfinished search. For one, under "
+            f"{_said(scan, warned[0].name)}: {warned[0].solution.warnings[0]}"
         )
     return found
 

@@ -116,8 +116,8 @@ def cautions(study: Study) -> list[str]:
     if warned:
         names = some([_quoted(study[name]) for name in warned])
         found.append(
-            f"The optimum may rest on an artefact of the model under {names}. The report's "
-            "evidence and `ocp solve` give each warning."
+            f"The optimum may rest on an artefact of the model, or on an unfinished search, under "
+            f"{names}. The report's evidence and `ocp solve` give each warning."
         )
     return found
 

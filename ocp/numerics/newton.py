@@ -15,7 +15,7 @@ import numpy as np
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.ipopt import PrimalDual
 from ocp.numerics.program import Program, gradient_of_lagrangian
-from ocp.numerics.sparse import factorised, factors_on_diagonal, symmetric
+from ocp.numerics.sparse import SMALL_BLOCKS, factors_on_diagonal, symmetric
 
 # More iterations than this mean that the start was not close.
 MAX_ITERATIONS = 8
@@ -55,8 +55,12 @@ def whole(system: System) -> Solver:
     diagonal = matrix.indices == np.arange(len(fixed)).repeat(np.diff(matrix.indptr))
     matrix.data = np.where(fixed[matrix.indices], diagonal, matrix.data)
     matrix.eliminate_zeros()
-    solve = factorised(matrix, PIVOT_THRESHOLD)
-    return lambda residual: solve(-residual)
+    # The leading constraints are the equations of the leading variables. With their rows exchanged,
+    # the pivots lie on the diagonal, and there is less fill.
+    k, order = min(n, len(fixed) - n), np.arange(len(fixed))
+    order[:k], order[n : n + k] = n + np.arange(k), np.arange(k)
+    factors = factors_on_diagonal(matrix[order], PIVOT_THRESHOLD, **SMALL_BLOCKS)
+    return lambda residual: np.asarray(factors.solve(-residual[order]))
 
 
 def reduced(system: System) -> Solver:

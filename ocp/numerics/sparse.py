@@ -9,6 +9,9 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Indices
 
+# SuperLU's default panels are too wide for the blocks of a model with few states.
+SMALL_BLOCKS = {"panel_size": 4, "relax": 1}
+
 
 def symmetric(diagonal: Array, rows: Indices, columns: Indices, entries: Array) -> Any:
     """A matrix by columns: `diagonal`, plus `entries` of one triangle and their mirror image."""
@@ -19,18 +22,16 @@ def symmetric(diagonal: Array, rows: Indices, columns: Indices, entries: Array) 
     return csc_array((np.hstack([diagonal, entries, entries[off]]), pattern), (len(diagonal),) * 2)
 
 
-def factorised(matrix: Any, threshold: float = 1.0) -> Callable[[Array], Array]:
-    """Solves with `matrix` by LU. A diagonal pivot will do if it is `threshold` of the largest."""
+def factorised(matrix: Any) -> Callable[[Array], Array]:
+    """Solves with `matrix` by LU, with partial pivoting."""
     from scipy.sparse.linalg import splu
 
-    # SuperLU's default panels are too wide for the small blocks of a transcription.
-    factors = splu(matrix, diag_pivot_thresh=threshold, panel_size=4, relax=1)
-    return cast(Callable[[Array], Array], factors.solve)
+    return cast(Callable[[Array], Array], splu(matrix, diag_pivot_thresh=1.0, **SMALL_BLOCKS).solve)
 
 
-def factors_on_diagonal(matrix: Any, threshold: float) -> Any:
+def factors_on_diagonal(matrix: Any, threshold: float, **sizes: int) -> Any:
     """SuperLU's factors of a matrix whose diagonal mostly serves as pivots. Ordered for those, they
-    have a fraction of the fill."""
+    have a fraction of the fill. A diagonal pivot will do if it is `threshold` of the largest."""
     from scipy.sparse.linalg import splu
 
-    return splu(matrix, "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True})
+    return splu(matrix, "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True}, **sizes)

@@ -154,7 +154,8 @@ class Rounds:
         self._examined.add(estimate)
         strategy = self.task.strategy
         answer = estimate.candidate if mesh is None else estimate.warm_start()
-        estimate.curvature, beyond = least_curvature(strategy, answer, mesh or estimate.mesh)
+        mesh, solved = mesh or estimate.mesh, self.task.latest.pop(answer, None)
+        estimate.curvature, beyond = least_curvature(strategy, answer, mesh, solved)
         if beyond:
             with suppress(DivergedError):
                 return starting_point(

@@ -17,8 +17,10 @@ from ocp.problem.problem import Problem
 from ocp.problem.replay import without_control
 from ocp.problem.solution import Round
 from ocp.problem.strategy import Strategy
+from ocp.solvers.collocation.transcription import Solved
 from ocp.solvers.search.grid import horizons
 from ocp.solvers.settings import Settings
+from ocp.verify.candidate import Candidate
 from ocp.verify.estimate import ErrorEstimate
 from ocp.verify.tolerances import Tolerances
 
@@ -42,6 +44,8 @@ class Task:
     settings: Settings
     secondary: bool = False  # it only informs the report on another solve
     history: list[Round] = field(default_factory=list)
+    # The program behind the latest answer, if its curvature can be measured there.
+    latest: dict[Candidate, Solved] = field(default_factory=dict)
     began: tuple[float, float] = field(
         default_factory=lambda: (time.monotonic(), time.thread_time())
     )

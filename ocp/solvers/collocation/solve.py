@@ -70,6 +70,7 @@ def collocate(task: Task, mesh: Mesh, guess: Candidate, trust: Trust, tol: float
 def _solve(task: Task, mesh: Mesh, guess: Candidate, trust: Trust, tol: float) -> Candidate:
     """IPOPT always converges last. Newton's method may bring it to the answer first."""
     strategy, problem = task.strategy, task.strategy.problem
+    task.latest.clear()
     transcription = Transcription(
         strategy,
         mesh,
@@ -95,7 +96,11 @@ def _solve(task: Task, mesh: Mesh, guess: Candidate, trust: Trust, tol: float) -
     options = {"mu_init": barrier, "tol": tolerance, "max_iter": trust.iterations}
     point = task.ipopt(program, start, options, task.overdue)
     steps = point.iterations + (found.iterations if found else 0)
-    return transcription.read(replace(point, iterations=steps))
+    candidate = transcription.read(replace(point, iterations=steps))
+    # So near its guess, the program is scaled for the answer too. A trust region adds false bounds.
+    if found and trust.radius == np.inf and not transcription.clock.moves:
+        task.latest[candidate] = transcription, point
+    return candidate
 
 
 def _tolerance(strategy: Strategy, mesh: Mesh, guess: Candidate, tol: float) -> float:

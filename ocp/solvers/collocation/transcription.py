@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -231,6 +232,9 @@ class Transcription:
             point.iterations,
             self.clock.limited(v) or bool((abs(v - self.start) > 0.99 * self._radii).any()),
         )
+
+
+Solved: TypeAlias = tuple[Transcription, PrimalDual]
 
 
 def state_sizes(strategy: Strategy, mesh: Mesh, x: Array, u: Array, floors: Array) -> Array:

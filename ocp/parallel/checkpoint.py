@@ -1,7 +1,7 @@
 """Finished work on disk, so that a run can resume.
 
 The file is only ever appended to, a line for each record. Each line carries a digest of its text
-and of the run's key, so one that a kill cut short, or that belongs to another run, is passed over.
+and of the run's key, so one that a kill cut short, or that belongs to another run, is skipped.
 """
 
 from __future__ import annotations

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import compress
 
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.solution import Search
@@ -60,8 +59,8 @@ def search(task: Task, given: Sequence[Piecewise]) -> Basins:
     settings = task.settings
     multistart = Multistart(task.strategy, settings.seed, lambda: task.overdue(SEARCH_SHARE))
     found = multistart.run(settings.starts, given)
-    doubts = {CUT_SHORT: multistart.interrupted, UNFINISHED: multistart.unfinished}
-    return Basins(found, multistart.starts, tuple(compress(doubts, doubts.values())))
+    warnings = (CUT_SHORT,) * multistart.interrupted + (UNFINISHED,) * multistart.unfinished
+    return Basins(found, multistart.starts, warnings)
 
 
 def optimise(

@@ -59,9 +59,14 @@ def least_curvature(
 
     The answer is transcribed on `mesh`, unless the program that it `solved` is given.
     """
-    transcription = solved[0] if solved else Transcription(strategy, mesh, answer, Trust())
-    program, point = transcription.program, solved[1] if solved else transcription.point()
-    assert isinstance(point, PrimalDual)
+    if solved:
+        transcription, point = solved
+    else:
+        transcription = Transcription(strategy, mesh, answer, Trust())
+        start = transcription.point()
+        assert isinstance(start, PrimalDual)
+        point = start
+    program = transcription.program
     floor = np.full(len(point.variables), OTHER_WEIGHT / len(mesh.times))
     floor[transcription.x.index[..., 0]] = STATE_WEIGHT * mesh.durations[:, None] / mesh.horizon
     curvature, direction = _lowest(program, point, floor)

@@ -259,12 +259,14 @@ class Conditions:
         first, second, _ = self.pulse_derivatives
         for i in np.flatnonzero(strategy.held & ~strategy.timing).tolist():
             period = strategy.periods(i, points.middles)
-            gradient = np.bincount(period, points.pieces(self.gradient[..., i]))[period]
-            curvature = np.bincount(period, points.pieces(self.curvature[..., i]))[period]
+            gradient, curvature = (
+                np.bincount(period, points.pieces(each[..., i]))[period].astype(float)
+                for each in (self.gradient, self.curvature)
+            )
             if strategy.decisions[i]:  # most of its curvature acts through the states
                 gradient, curvature = gradient + first[i], np.maximum(curvature + second[i], 0.0)
             down, up = (room[:, 0, i] for room in self._room)
-            newton = np.clip(-gradient / np.where(curvature > 0, curvature, np.inf), down, up)
+            newton = np.where(curvature > 0, newton_step(gradient, curvature, down, up)[0], 0.0)
             moves = np.array([down, up, newton])
             if not strategy.problem.compiled.quadratic[i]:  # the parabola is only good near by
                 moves[:2] *= 1e-2

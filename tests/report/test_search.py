@@ -104,7 +104,8 @@ def test_one_optimum_takes_one_sentence(study):
 def test_the_runner_up_is_described_and_drawn(study):
     solution = with_rival(study.solutions["AB"])
     assert search_findings(solution) == [
-        "12 starts found 3 local optima, with objectives of 2.375, 2.875 and about 3.",
+        "12 starts found several local optima. The best have objectives of 2.375, 2.875 and "
+        "about 3.",
         "A different policy is the runner-up: its objective is 2.875, or 21.1% worse. It differs "
         "most in b (second), which averages 0 against the best's 0.5.",
     ]
@@ -130,7 +131,7 @@ def test_solve_prints_the_search_the_rounds_and_the_warnings(study, cli, monkeyp
     Path("m.toml").write_text(MODEL)
     monkeypatch.setattr(solver, "attempt", lambda *_, **__: with_rival(study.solutions["AB"]))
     out, err = cli("solve m.toml --verbose")
-    assert "12 starts found 3 local optima" in out
+    assert "12 starts found several local optima" in out
     assert "2 2 16 64 newton 3 2.375000000 3e-9" in " ".join(out.split())
     assert "Round 1: IPOPT ran out of iterations." in out
     assert f"Warning: {WARNING}" in err
@@ -180,7 +181,7 @@ def test_the_report_has_its_trajectory_and_its_runner_up(varied, tmp_path, monke
     assert set(names) <= set(foreseen)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Under AB, a different policy is the runner-up" in page
-    assert "12 starts found 3 local optima" in page
+    assert "12 starts found several local optima" in page
 
 
 def test_its_errors_decide_what_it_is_told_apart_from(study):

@@ -20,7 +20,7 @@ SAMPLES = 1000  # times at which two policies are compared
 
 
 def search_findings(solution: Solution) -> list[str]:
-    """How many starts and local optima there were, and the runner-up if it is another policy."""
+    """The starts, the best local optima, and the runner-up if it is another policy."""
     starts, optima = solution.search.starts, solution.search.local_optima
     if not starts or not optima:
         return []
@@ -28,11 +28,12 @@ def search_findings(solution: Solution) -> list[str]:
         return ["There was one start only, so no other local optimum was looked for."]
     if len(optima) == 1:
         return [f"{starts} starts found one local optimum."]
-    counted = (
-        f"{starts} starts found {len(optima)} local optima, with objectives of "
+    # The list may leave some out, so its length is no count of them.
+    listed = (
+        f"{starts} starts found several local optima. The best have objectives of "
         f"{some([_objective(each) for each in optima])}."
     )
-    return list(filter(None, [counted, runner_up_finding(solution)]))
+    return list(filter(None, [listed, runner_up_finding(solution)]))
 
 
 def runner_up_finding(solution: Solution, name: str = "") -> str:
@@ -98,11 +99,7 @@ def search_summary(solutions: Mapping[str, Solution], kind: str = "strategy") ->
     if max(counts) == 1:
         return f"Each {kind} had one start only, so no other local optimum was looked for."
     starts = " to ".join(map(str, sorted({min(counts), max(counts)})))
-    several = [
-        f"{name} ({count})"
-        for name, each in searches.items()
-        if (count := len(each.local_optima)) > 1
-    ]
+    several = [name for name, each in searches.items() if len(each.local_optima) > 1]
     if not several:
         return f"For each {kind}, {starts} starts found one local optimum."
     return (

@@ -22,8 +22,8 @@ COMMANDS = {
     "list": 9,
     "run seir-sei": 9,
     "run knowlesi-resistance": 3,
-    "uncertainty scenario.toml --samples 100": 1,
-    "budget drug-resistance": 1,
+    "uncertainty scenario.toml --samples 100": 3,
+    "budget drug-resistance": 3,
 }
 
 

@@ -11,6 +11,7 @@ from itertools import compress
 import numpy as np
 
 from ocp.numerics.arrays import Array
+from ocp.numerics.lbfgsb import lbfgsb
 from ocp.solvers.search.shooting import Penalty, Shot
 
 # Each stage's trust radius, as a share of a control's size, and its iterations. The first steps
@@ -136,8 +137,6 @@ def _minimise(
     first: Shot, radius: float | Array, iterations: int, stop: Callable[[Shot], bool], record: float
 ) -> Shot:
     """L-BFGS-B within `radius` of `first`. It works in the L² norm of the controls."""
-    from scipy.optimize import Bounds, minimize
-
     if stop(first):
         return first
     grid, size, best = first.grid, size_of(first), first
@@ -163,7 +162,7 @@ def _minimise(
     box = np.clip([first.v - radius, first.v + radius], *grid.bounds) * scale
     options = {"maxcor": 15, "ftol": 1e-9, "gtol": 1e-7, "maxiter": iterations, "maxls": 12}
     with suppress(_Stop):
-        minimize(evaluate, start, jac=True, method="L-BFGS-B", bounds=Bounds(*box), options=options)
+        lbfgsb(evaluate, start, box[0], box[1], **options)
     return best
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.integrate import DivergedError
+from ocp.numerics.lbfgsb import lbfgsb
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise, inside, with_ends
 from ocp.problem.replay import costates, replay, sizes_that_matter
@@ -195,8 +196,6 @@ class _Done(Exception):
 
 def descend(first: Iterate, *, gain: float, passes: int) -> tuple[Iterate, int]:
     """The best iterate on the same grid, once it predicts less than `gain`; and the passes made."""
-    from scipy.optimize import minimize
-
     if first.predicted_reduction < gain:
         return first, 0
     grid, size, best, count = first.grid, first.size, first, 0
@@ -222,7 +221,7 @@ def descend(first: Iterate, *, gain: float, passes: int) -> tuple[Iterate, int]:
         return this.objective / size, gradient * units / size
 
     options = {"maxcor": 30, "ftol": gain * 1e-3, "gtol": 0.0, "maxls": 12}
-    bounds = (grid.bounds / units).T
+    lower, upper = grid.bounds / units
     with suppress(_Done):
-        minimize(evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        lbfgsb(evaluate, start, lower, upper, **options)
     return best, count

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 
 import pytest
 
@@ -8,6 +9,14 @@ from ocp.cli import execute
 # BLAS threads only slow matrices this small, and would fight with the tests' own workers.
 # `ocp.cli` loads no numerical library, so this is still in time.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def ctrl_c():
+    """SIGINT raises KeyboardInterrupt, even in a background job, which starts with it ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture

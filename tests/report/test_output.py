@@ -162,15 +162,11 @@ def test_only_a_csv_file_with_accents_gets_a_byte_order_mark(tmp_path):
     assert written == [b"\xef\xbb\xbf\xc3\xa9", b"e", b"\xc3\xa9"]
 
 
-def test_ctrl_c_waits_for_the_files(tmp_path, monkeypatch):
+def test_ctrl_c_waits_for_the_files(tmp_path, monkeypatch, ctrl_c):
     real = Path.replace
     monkeypatch.setattr(Path, "replace", lambda *a: signal.raise_signal(signal.SIGINT) or real(*a))
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            OutputDirectory(tmp_path, "run").write(dict.fromkeys("abc", "1"))
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        OutputDirectory(tmp_path, "run").write(dict.fromkeys("abc", "1"))
     assert contents(tmp_path) == dict.fromkeys("abc", "1")
 
 

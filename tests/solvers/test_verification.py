@@ -170,7 +170,7 @@ def test_both_kinds_of_newton_step_reach_ipopts_answer(seir_program):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
-def test_ctrl_c_inside_ipopt_stops_it_at_once(seir_program, monkeypatch, capfd):
+def test_ctrl_c_inside_ipopt_stops_it_at_once(seir_program, monkeypatch, capfd, ctrl_c):
     program, start = seir_program
     hessian, calls = program.hessian, []
 

@@ -76,19 +76,15 @@ def test_a_crash_is_tried_again_and_never_saved(run, monkeypatch):
 
 
 @posix
-def test_an_interrupt_that_a_solver_swallows_is_not_saved_as_a_failure(run, monkeypatch):
+def test_an_interrupt_that_a_solver_swallows_is_not_saved_as_a_failure(run, monkeypatch, ctrl_c):
     def swallowing(model, nominal, values, settings):
         with suppress(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
         return analysis.unsolved(nominal, values, "failed", "stopped")
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(analysis, "solve_sample", swallowing)
-            run()
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(analysis, "solve_sample", swallowing)
+        run()
     assert run().resumed == 0
 
 

@@ -1,14 +1,15 @@
 # The public names. Type checkers read this file, and so does lazy_loader.
 from .analysis.budget.run import budget as budget
-from .analysis.checking.check import Check as Check
-from .analysis.checking.check import check as check
+from .analysis.checking.run import Check as Check
+from .analysis.checking.run import check as check
 from .analysis.fitting.run import fit as fit
-from .analysis.ranking.icer import Ranking as Ranking
-from .analysis.ranking.icer import rank as rank
-from .analysis.ranking.icer_table import icer as icer
-from .analysis.ranking.strategies import run as run
-from .analysis.ranking.study import Study as Study
-from .analysis.reproduction.r0 import r0 as r0
+from .analysis.icer.ranking import Ranking as Ranking
+from .analysis.icer.ranking import rank as rank
+from .analysis.icer.run import icer as icer
+from .analysis.ranking.result import Study as Study
+from .analysis.ranking.run import run as run
+from .analysis.ranking.stored import load_results as load_results
+from .analysis.reproduction.run import r0 as r0
 from .analysis.robust.run import robust as robust
 from .analysis.scan.run import scan as scan
 from .analysis.symbolic.derivation import derive as derive
@@ -24,7 +25,6 @@ from .problem.simulate import simulate as simulate
 from .problem.solution import Simulation as Simulation
 from .problem.solution import Solution as Solution
 from .problem.solution import SolveError as SolveError
-from .report.results import load_results as load_results
 from .solvers.pyomo.model import pyomo_model as pyomo_model
 from .solvers.solve import solve as solve
 

@@ -17,14 +17,14 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike, NDArray
     from pandas import DataFrame
 
-    from ocp.report.views import Saved
+    from ocp.analysis.views import Saved
 
 
 class Displayed:
     """Shows in a notebook."""
 
     def _repr_html_(self: Any) -> str:
-        from ocp.report import views
+        from ocp.analysis import views
 
         with views.with_real_names(self):
             return views.notebook_html(self)
@@ -48,38 +48,38 @@ class Tabulated(Savable):
 
         That of a solution or a simulation is its trajectory, which can be had at given `times`.
         """
-        from ocp.report import views
+        from ocp.analysis import views
 
         return views.arrays(self, table, times)
 
     def to_frame(self, table: str | None = None, *, times: ArrayLike | None = None) -> DataFrame:
         """As `to_arrays`, but a pandas DataFrame."""
-        from ocp.report import views
+        from ocp.analysis import views
 
         return views.frame(self.to_arrays(table, times=times))
 
 
 def plot(result: Any, ax: Axes | None, names: str | Sequence[str] | None = None) -> Figure:
-    from ocp.report import views
+    from ocp.analysis import views
 
     with views.with_real_names(result):
         return views.plot(result, ax, names)
 
 
 def fit_notes(fit: Any) -> list[str]:
-    from ocp.report import views
+    from ocp.analysis import views
 
     return views.fit_notes(fit)
 
 
 def derivation_text(derivation: Any, *, latex: bool = False) -> str:
-    from ocp.report import views
+    from ocp.analysis import views
 
     return views.derivation_text(derivation, latex)
 
 
 def save(result: Saved, directory: str | os.PathLike[str], jobs: int | None) -> Path:
-    from ocp.report import views
+    from ocp.analysis import views
 
     with views.with_real_names(result):
         return views.save(result, directory, jobs)

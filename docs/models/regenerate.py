@@ -8,14 +8,14 @@ from pathlib import Path
 from PIL import Image
 
 import ocp
-from ocp.expr.printer import to_text
-from ocp.model.bundled import bundled
+from ocp.analysis.ranking.figures import plot_programmes
+from ocp.analysis.ranking.findings import gains_from_varying
+from ocp.analysis.single.decisions import decision_tables
+from ocp.expr.tree import to_text
+from ocp.model.loading import bundled
 from ocp.model.parts import Description
 from ocp.report.figures.canvas import figure_files
-from ocp.report.figures.programmes import plot_programmes
 from ocp.report.figures.trajectories import plot_trajectories
-from ocp.report.summaries.decisions import decision_tables
-from ocp.report.summaries.efforts import gains_from_varying
 
 HERE = Path(__file__).parent
 WIDTH = 900  # pixels: a page's width, and a small file

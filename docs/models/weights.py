@@ -12,16 +12,14 @@ from pathlib import Path
 
 import ocp
 from ocp.analysis.ranges import read_ranges
-from ocp.analysis.ranking.study import choose_basis
-from ocp.analysis.scan.line import Line, decided
-from ocp.analysis.scan.point import Solved
-from ocp.analysis.scan.result import frontier
-from ocp.analysis.scan.studies import Studies
-from ocp.model.bundled import bundled
+from ocp.analysis.ranking.result import choose_basis
+from ocp.analysis.scan.findings import frontier_step
+from ocp.analysis.scan.result import Line, decided, frontier
+from ocp.analysis.scan.studies import Solved, Studies
+from ocp.model.loading import bundled
 from ocp.model.scope import names_used
-from ocp.parallel.resumable import Resumable
+from ocp.parallel.checkpoint import Resumable
 from ocp.parallel.workers import Workers
-from ocp.report.summaries.scan_findings import frontier_step
 from ocp.report.text import number
 from ocp.solvers.settings import Settings
 

@@ -3,30 +3,34 @@
 By the envelope theorem, the optimal objective has the derivative of the Lagrangian, with the
 controls and multipliers held fixed. That needs a problem whose limits do not move. So each control
 is held as a share of its range, and time as a share of the stretch between two jumps or pulses.
+
+How the optimal objective, with all controls on, responds to each parameter.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from ocp.common.frozen import FrozenMap
 from ocp.errors import OcpError
 from ocp.model.model import Model
 from ocp.model.parts import Selection
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise, inside, spread, with_ends, with_stops
+from ocp.passes.pipeline import StandardForm
 from ocp.problem.problem import problem_of
 from ocp.problem.replay import FINEST, replay
 from ocp.problem.solution import Solution, SolveError, selection_of
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Trajectory
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import solve_with
-from ocp.solvers.standard.form import StandardForm
-from ocp.verify.rivals import Score, refuted
+from ocp.solvers.solve import solve, solve_with
+from ocp.verify.tolerances import Score, refuted
 
 # Gauss points in each piece. They leave out its ends, at which the states may jump.
 POINTS = 13
@@ -115,3 +119,69 @@ def _knots(strategy: Strategy, decisions: Array, end: float) -> Array:
     problem, steps = strategy.problem, set(strategy.steps[strategy.held & ~strategy.decisions])
     times = [problem.jumps, problem.pulses.times(decisions), *(np.arange(0, end, s) for s in steps)]
     return with_ends(inside(np.concatenate(times), end), end)
+
+
+# The relative steps of central differences. The first balances their error against the
+# integrator's, and the others serve where the Lagrangian curves sharply.
+STEPS = [10.0**-k for k in range(4, 12)]
+# A second difference is harmless below this share of the first, or this share of the objective.
+STRAIGHT = 1e-3
+NOISE = 1e-9
+# A first difference below this share of the objective is the integrator's error.
+ROUNDING = 2e-13
+# With a tenth of the step, a second difference falls to a hundredth where the Lagrangian is smooth,
+# and only to a tenth at a kink. The test applies once it is below STRAIGHT of the objective.
+KINKED = 1 / 30
+
+
+@dataclass(frozen=True)
+class ObjectiveSensitivity:
+    """`derivatives` are dJ/dp, and `indices` (p / J) dJ/dp, which is NaN if J is zero.
+
+    Both are NaN for a parameter in which J has a kink, or which cannot move both ways.
+    """
+
+    objective: float
+    derivatives: Mapping[str, float]
+    indices: Mapping[str, float]
+
+
+def sensitivity_of_optimum(model: Model, *, tol: float) -> ObjectiveSensitivity:
+    """Raises SolveError unless the solve is verified."""
+    solution = solve(model, tol=tol)
+    value, derivatives = solution.objective, objective_sensitivity(solution)
+    indices = {
+        name: derivative * model.parameters[name] / value if value else math.nan
+        for name, derivative in derivatives.items()
+    }
+    return ObjectiveSensitivity(value, FrozenMap(derivatives), FrozenMap(indices))
+
+
+def objective_sensitivity(solution: Solution) -> dict[str, float]:
+    """d(objective)/d(parameter). Parameters written in terms of another follow it."""
+    model = solution.model
+    with np.errstate(all="ignore"):
+        lagrangian = OptimumLagrangian.of(solution)
+        middle = lagrangian(model)
+        return {name: _derivative(lagrangian, middle, model, name) for name in model.parameters}
+
+
+def _derivative(lagrangian: OptimumLagrangian, middle: float, model: Model, name: str) -> float:
+    value, size, previous = model.parameters[name], lagrangian.size, math.inf
+
+    def at(changed: float) -> float:
+        try:
+            return lagrangian(model.with_values(**{name: changed}))
+        except OcpError:
+            return math.nan
+
+    for share in STEPS:
+        step = share * (abs(value) or 1.0)
+        up, down = at(value + step), at(value - step)
+        second = abs(up - 2 * middle + down)
+        if second <= STRAIGHT * abs(up - down) + NOISE * size:
+            return (up - down) / (2 * step) if abs(up - down) > ROUNDING * size else 0.0
+        if math.isnan(second) or (previous < STRAIGHT * size and second > KINKED * previous):
+            break
+        previous = second
+    return math.nan

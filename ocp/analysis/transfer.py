@@ -16,18 +16,16 @@ from ocp.model.scope import names_used
 from ocp.numerics.arrays import Array
 from ocp.numerics.integrate import TERMS
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, with_stops, within
+from ocp.passes.bounds import with_equal_rounds
+from ocp.passes.rewriting import values
 from ocp.problem.feasibility import CHECK_POINTS, Feasibility
-from ocp.problem.features import time_features
 from ocp.problem.problem import problem_of
-from ocp.problem.replay import replay
+from ocp.problem.replay import replay, time_features
 from ocp.problem.sampling import bounds_at
 from ocp.problem.schedule import broken_bounds, horizon_of
 from ocp.problem.simulate import LEEWAY, RTOL, simulate
 from ocp.problem.solution import Simulation, Solution, usable
-from ocp.solvers.standard.efforts import with_equal_rounds
-from ocp.solvers.standard.rewriting import values
-from ocp.verify.rivals import Score
-from ocp.verify.tolerances import Tolerances
+from ocp.verify.tolerances import Score, Tolerances
 
 # A rival may stray from its strategy by this share: too little to gain it anything that counts.
 ROUNDING = 1e-13

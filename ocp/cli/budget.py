@@ -11,7 +11,7 @@ from ocp.cli import options, output, terminal
 from ocp.report.text import number
 
 if TYPE_CHECKING:
-    from ocp.analysis.budget.curve import BudgetCurve
+    from ocp.analysis.budget.result import BudgetCurve
 
 
 def budget(
@@ -42,9 +42,9 @@ def budget(
     output.refuse_both(out, no_report)
     model = options.load_model(source, changes)
 
+    from ocp.analysis.budget.findings import budget_fields
+    from ocp.analysis.budget.present import check_directory
     from ocp.analysis.budget.run import budget as analyse
-    from ocp.report.pages.budget import check_directory
-    from ocp.report.summaries.budget_curve import budget_fields
 
     out = output.chosen_directory(out, model.name, "budget", json or no_report)
     if out is not None:
@@ -78,11 +78,11 @@ def budget(
 
 
 def _show(curve: BudgetCurve) -> None:
-    from ocp.report.summaries import budget_curve as words
+    from ocp.analysis.budget import findings
 
     terminal.say(curve.model.title, style="bold")
-    terminal.show(words.budget_table(curve))
-    terminal.show(words.shortfall_table(curve))
+    terminal.show(findings.budget_table(curve))
+    terminal.show(findings.shortfall_table(curve))
     terminal.say()
-    for sentence in (*words.findings(curve), *words.cautions(curve)):
+    for sentence in (*findings.findings(curve), *findings.cautions(curve)):
         terminal.say(sentence)

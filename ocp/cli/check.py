@@ -10,7 +10,7 @@ import typer
 from ocp.cli import options, output, terminal
 
 if TYPE_CHECKING:
-    from ocp.analysis.checking.check import Check
+    from ocp.analysis.checking.run import Check
 
 
 def check(
@@ -53,12 +53,12 @@ def check(
     used = model.select_controls(controls)
     settings = options.ipopt_options(ipopt_option)
 
-    from ocp.analysis.checking.check import check as examine
-    from ocp.report.pages import check as page
-    from ocp.report.summaries.cross_check import beaten, check_fields
+    from ocp.analysis.checking import present
+    from ocp.analysis.checking.findings import beaten, check_fields
+    from ocp.analysis.checking.run import check as examine
 
     if out is not None:
-        page.check_directory(out, model)
+        present.check_directory(out, model)
     with terminal.progress("Checking"):
         found = examine(
             model,
@@ -78,7 +78,7 @@ def check(
             ipopt_options=settings or None,
         )
     output.write_then_show(
-        out, lambda: page.document(found), None if json else lambda: _show(found)
+        out, lambda: present.document(found), None if json else lambda: _show(found)
     )
     if json:
         if found.schedule and found.schedule.beaten:
@@ -89,29 +89,29 @@ def check(
 
 
 def _show(found: Check) -> None:
-    from ocp.report.summaries import cross_check as words
+    from ocp.analysis.checking import findings
 
     terminal.say(found.model.title, style="bold")
     if found.adjoints:
-        from ocp.report.summaries.adjoint_mistakes import adjoint_audit_text
+        from ocp.analysis.checking.findings import adjoint_audit_text
 
         # Beside the methods, the audit shares the one verdict at the end.
         text = adjoint_audit_text(found.adjoints, verdict=not found.methods)
         terminal.say(f"\n{text}", wrap=False)
         if not found.methods:
             return
-    terminal.show(words.method_table(found))
-    if (differences := words.difference_table(found)).rows:
+    terminal.show(findings.method_table(found))
+    if (differences := findings.difference_table(found)).rows:
         terminal.say("\nThe largest difference of each control from collocation's:")
         terminal.show(differences)
-    paragraphs = words.findings(found)
+    paragraphs = findings.findings(found)
     if found.schedule:
-        terminal.show(words.violation_table(found.schedule))
-        paragraphs = [*words.schedule_findings(found.schedule), *paragraphs]
+        terminal.show(findings.violation_table(found.schedule))
+        paragraphs = [*findings.schedule_findings(found.schedule), *paragraphs]
     for paragraph in paragraphs:
         terminal.say(f"\n{paragraph}")
     if found.schedule and found.schedule.beaten:
-        terminal.say(f"\n{words.beaten(found.schedule)}", style="bold red")
-    terminal.heading(words.verdict(found))
+        terminal.say(f"\n{findings.beaten(found.schedule)}", style="bold red")
+    terminal.heading(findings.verdict(found))
     for fault in found.faults:
         terminal.say(f"- {fault}")

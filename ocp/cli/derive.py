@@ -28,7 +28,12 @@ def derive(
     model = options.load_model(source, changes)
 
     from ocp.analysis.symbolic.derivation import derive as conditions
-    from ocp.report.pages.derive import check_directory, derivation_latex, derivation_text, document
+    from ocp.analysis.symbolic.present import (
+        check_directory,
+        derivation_latex,
+        derivation_text,
+        document,
+    )
     from ocp.report.render.files import write
 
     if out is not None:

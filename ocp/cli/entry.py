@@ -13,7 +13,7 @@ from typing import NoReturn
 
 from ocp.cli import terminal
 from ocp.errors import InputError, OcpError
-from ocp.report import real_names
+from ocp.report import text
 
 NOT_VERIFIED = 1
 BAD_INPUT = 2
@@ -33,7 +33,7 @@ def main() -> NoReturn:
 def execute(arguments: Sequence[str]) -> int:
     """Run one command in this process, and return its exit status."""
     terminal.INTERRUPTION.advice = ""
-    with _interruptible() as interrupted, real_names.showing({}):
+    with _interruptible() as interrupted, text.showing({}):
         try:
             status = _dispatch(list(arguments))
             sys.stdout.flush()  # here, where a failure can still be explained
@@ -63,7 +63,7 @@ def _dispatch(arguments: list[str]) -> int:
         return 0
 
     from ocp.cli.app import app
-    from ocp.parallel.process import keeping_processes
+    from ocp.parallel.workers import keeping_processes
 
     try:
         with keeping_processes():
@@ -98,7 +98,7 @@ def _unforeseen(error: Exception) -> str:
 
 
 def _set_up_process() -> None:
-    from ocp.parallel.process import ONE_THREAD
+    from ocp.parallel.workers import ONE_THREAD
 
     # The workers' setting, made before numpy loads, so that --jobs 1 computes the same bits.
     os.environ.update(ONE_THREAD)

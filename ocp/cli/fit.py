@@ -36,10 +36,9 @@ def fit(
     """Estimate parameters and initial values from data."""
     model = options.load_model(source, changes)
 
+    from ocp.analysis.fitting.findings import SCENARIO, about_draws
+    from ocp.analysis.fitting.present import check_directory
     from ocp.analysis.fitting.run import fit as estimate
-    from ocp.report.pages.fit import check_directory
-    from ocp.report.summaries.fit_files import SCENARIO
-    from ocp.report.summaries.fit_findings import about_draws
 
     if out is not None:
         check_directory(out, model)
@@ -64,10 +63,10 @@ def fit(
 
 
 def _show(result: Fit) -> None:
-    from ocp.report.summaries import fit_findings as words
+    from ocp.analysis.fitting import findings
 
     terminal.say(result.model.title, style="bold")
-    terminal.show(words.estimate_table(result).without("Unit", "Meaning"))
+    terminal.show(findings.estimate_table(result).without("Unit", "Meaning"))
     terminal.say()
-    for sentence in words.findings(result):
+    for sentence in findings.findings(result):
         terminal.say(sentence)

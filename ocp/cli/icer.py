@@ -10,7 +10,7 @@ import typer
 from ocp.cli import options, output, terminal
 
 if TYPE_CHECKING:
-    from ocp.analysis.ranking.icer import Ranking
+    from ocp.analysis.icer.ranking import Ranking
     from ocp.report.document import Document
 
 
@@ -43,7 +43,7 @@ def icer(
     json: options.Json = False,
 ) -> None:
     """Rank any table of strategy, cost and effect."""
-    from ocp.analysis.ranking.icer_table import rank_table
+    from ocp.analysis.icer.run import rank_table
 
     ranking = rank_table(
         table,
@@ -66,17 +66,17 @@ def icer(
 
 
 def _document(ranking: Ranking) -> Document:
-    from ocp.report.pages.icer import document  # slow to load, and only --out needs it
+    from ocp.analysis.icer.present import document  # slow to load, and only --out needs it
 
     return document(ranking)
 
 
 def _show(ranking: Ranking) -> None:
-    from ocp.report.summaries import ranking as words
+    from ocp.analysis.icer import present
 
-    for line in words.columns_text(ranking):
+    for line in present.columns_text(ranking):
         terminal.say(line)
-    terminal.show(words.ranking_table(ranking).without(*words.INCREMENTS))
-    terminal.show(words.increments_table(ranking))
-    if choice := words.recommendation(ranking):
+    terminal.show(present.ranking_table(ranking).without(*present.INCREMENTS))
+    terminal.show(present.increments_table(ranking))
+    if choice := present.recommendation(ranking):
         terminal.say(f"\n{choice}")

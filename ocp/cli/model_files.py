@@ -16,7 +16,7 @@ from ocp.errors import InputError
 
 def list_files(json: options.Json = False) -> None:
     """List the bundled models and scenarios."""
-    from ocp.model.bundled import bundled
+    from ocp.model.loading import bundled
 
     files = bundled()
     kinds = {

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ocp.errors import InputError
-from ocp.report import real_names
+from ocp.report import text as real_names
 
 if TYPE_CHECKING:
     from ocp.model.model import Model

@@ -50,9 +50,9 @@ def _cache_directory() -> Path | None:
 
 def show_controls(result: Simulation) -> None:
     """When a solution's controls run, and any decisions and pulses."""
+    from ocp.analysis.single.decisions import decision_tables
+    from ocp.analysis.single.present import timing_table
     from ocp.problem.solution import Solution
-    from ocp.report.summaries.decisions import decision_tables
-    from ocp.report.summaries.solution import timing_table
 
     if isinstance(result, Solution) and result.trajectory is not None:
         terminal.show(timing_table(result))
@@ -62,7 +62,7 @@ def show_controls(result: Simulation) -> None:
 
 def show_history(solution: Solution, title: str) -> None:
     """What --verbose adds. A solve with nothing to optimise has no rounds."""
-    from ocp.report.summaries.search import history_table, round_notes
+    from ocp.analysis.single.present import history_table, round_notes
 
     if solution.history:
         terminal.heading(title)

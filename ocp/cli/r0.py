@@ -13,8 +13,8 @@ from ocp.errors import InputError
 from ocp.report.text import number
 
 if TYPE_CHECKING:
-    from ocp.analysis.objective_sensitivity import ObjectiveSensitivity
-    from ocp.analysis.reproduction.r0 import Reproduction
+    from ocp.analysis.envelope import ObjectiveSensitivity
+    from ocp.analysis.reproduction.run import Reproduction
     from ocp.model.model import Model
 
 
@@ -73,11 +73,11 @@ def r0(
     model = options.load_model(source, changes)
     held = _held(control)
 
-    from ocp.analysis.reproduction.r0 import has_optimum, with_objective
-    from ocp.analysis.reproduction.r0 import r0 as analyse
-    from ocp.report.pages import r0 as page
+    from ocp.analysis.reproduction import present
+    from ocp.analysis.reproduction.run import has_optimum, with_objective
+    from ocp.analysis.reproduction.run import r0 as analyse
 
-    check = partial(page.check_directory, model=model)
+    check = partial(present.check_directory, model=model)
     run = output.LongRun.begin(out, check) if vary else output.LongRun(out, None)
     if not vary and out is not None:
         check(out)
@@ -113,7 +113,7 @@ def r0(
         if result.objective is not None:
             _show_objective(model, result.objective)
 
-    output.write_then_show(out, lambda: page.document(result), None if json else show)
+    output.write_then_show(out, lambda: present.document(result), None if json else show)
     if json:
         terminal.print_json(result.to_dict())
     run.tidy(result.checkpoint)
@@ -137,39 +137,38 @@ def _held(texts: list[str] | None) -> dict[str, float]:
 
 
 def _show(result: Reproduction) -> None:
-    from ocp.report.summaries import reproduction as words
-    from ocp.report.summaries import thresholds
+    from ocp.analysis.reproduction import summaries
 
     terminal.say(result.model.title, style="bold")
-    terminal.say(words.headline(result))
-    for line in words.formula_lines(result):
+    terminal.say(summaries.headline(result))
+    for line in summaries.formula_lines(result):
         terminal.say(line, wrap=False)
     for note in result.notes:
         terminal.say(f"\n{note}")
     if result.steady or result.season:
         terminal.heading("Equilibria")
-        terminal.print_table(words.equilibrium_table(result))
-    for remark in words.equilibrium_remarks(result):
+        terminal.print_table(summaries.equilibrium_table(result))
+    for remark in summaries.equilibrium_remarks(result):
         terminal.say(remark)
-    table = words.sensitivity_table(result)
+    table = summaries.sensitivity_table(result)
     if table.rows:
         terminal.heading("Sensitivity of R0: its change in %, for a 1% rise in a parameter")
         terminal.print_table(table)
         if len(table.rows) < len(result.sensitivity):
             terminal.say("Every other parameter has index 0.")
-    if findings := thresholds.findings(result):
+    if findings := summaries.findings(result):
         terminal.heading("Over the range" if result.varied else "Through the seasons")
         for sentence in findings:
             terminal.say(sentence)
     if result.varied:
-        terminal.show(thresholds.bifurcation_table(result))
-        terminal.show(thresholds.range_table(result))
+        terminal.show(summaries.bifurcation_table(result))
+        terminal.show(summaries.range_table(result))
     if result.resumed:
         terminal.say(f"\n{result.resumed} points and thresholds are from an earlier run.")
 
 
 def _show_objective(model: Model, objective: ObjectiveSensitivity) -> None:
-    from ocp.report.summaries.reproduction import objective_table
+    from ocp.analysis.reproduction.summaries import objective_table
 
     table = objective_table(model, objective)
     if table.rows:

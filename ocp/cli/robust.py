@@ -39,11 +39,11 @@ def robust(
     output.refuse_both(out, no_report)
     model = options.load_model(source, changes)
 
+    from ocp.analysis.robust.findings import robust_fields
+    from ocp.analysis.robust.present import check_directory
     from ocp.analysis.robust.result import Robust
     from ocp.analysis.robust.run import robust as analyse
     from ocp.problem.solution import SolveError
-    from ocp.report.pages.robust import check_directory
-    from ocp.report.summaries.robust_findings import robust_fields
 
     out = output.chosen_directory(out, model.name, "robust", json or no_report)
     run = output.LongRun.begin(out, lambda out: check_directory(out, model))
@@ -76,17 +76,17 @@ def robust(
 
 
 def _show(result: Robust, verbose: bool) -> None:
+    from ocp.analysis.robust import findings
+    from ocp.analysis.single.present import constraint_table
     from ocp.problem.solution import usable
-    from ocp.report.summaries import robust_findings as words
-    from ocp.report.summaries.solution import constraint_table
 
     terminal.say(result.model.title, style="bold")
-    for sentence in (*words.findings(result), *words.cautions(result)):
+    for sentence in (*findings.findings(result), *findings.cautions(result)):
         if sentence != result.message:  # which ends the output, as an error
             terminal.say(sentence)
     if usable(result):
         output.show_controls(result)
         terminal.show(constraint_table({"": result}))
-        terminal.show(words.comparison_table(result))
+        terminal.show(findings.comparison_table(result))
     if verbose:
         output.show_history(result, "The solver's rounds")

@@ -10,7 +10,7 @@ import typer
 from ocp.cli import options, output, terminal
 
 if TYPE_CHECKING:
-    from ocp.analysis.ranking.study import Study
+    from ocp.analysis.ranking.result import Study
 
 
 def run(
@@ -38,15 +38,15 @@ def run(
     output.refuse_both(out, no_report)
     model = options.load_model(source, changes)
 
+    from ocp.analysis.ranking import present
+    from ocp.analysis.ranking.run import run as analyse
     from ocp.analysis.ranking.solving import strategies_of
-    from ocp.analysis.ranking.strategies import run as analyse
-    from ocp.report.pages import run as page
-    from ocp.report.results import study_fields
+    from ocp.analysis.ranking.stored import study_fields
 
     names = strategies_of(model)
     out = output.chosen_directory(out, model.name, "results", json or no_report)
     if out is not None:
-        page.check_directory(out, model, names)
+        present.check_directory(out, model, names)
     with terminal.progress(f"Solving {len(names)} strategies") as update:
         study = analyse(
             model,
@@ -77,10 +77,10 @@ def run(
 
 
 def _show(study: Study, verbose: bool) -> None:
-    from ocp.report.summaries import study_findings as findings
-    from ocp.report.summaries.efforts import fixed_efforts, gains_from_varying
-    from ocp.report.summaries.solution import constraint_table, holding_cost
-    from ocp.report.summaries.study_tables import strategy_table
+    from ocp.analysis.ranking import findings
+    from ocp.analysis.ranking.findings import fixed_efforts, gains_from_varying
+    from ocp.analysis.ranking.tables import strategy_table
+    from ocp.analysis.single.present import constraint_table, holding_cost
 
     terminal.say(study.model.title, style="bold")
     terminal.show(strategy_table(study, brief=True))

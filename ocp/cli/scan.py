@@ -51,9 +51,9 @@ def scan(
     output.refuse_both(out, no_report)
     model = options.load_model(source, changes)
 
+    from ocp.analysis.scan.findings import scan_fields
+    from ocp.analysis.scan.present import check_directory
     from ocp.analysis.scan.run import scan as analyse
-    from ocp.report.pages.scan import check_directory
-    from ocp.report.summaries.scan_data import scan_fields
 
     out = output.chosen_directory(out, model.name, "scan", json or no_report)
     run = output.LongRun.begin(out, lambda out: check_directory(out, model))
@@ -82,14 +82,14 @@ def scan(
 
 
 def _show(result: Scan) -> None:
-    from ocp.report.summaries import scan_findings as words
+    from ocp.analysis.scan import findings
 
     terminal.say(result.model.title, style="bold")
-    terminal.show(words.point_table(result))
-    terminal.show(words.change_table(result).without("Between"))
-    terminal.show(words.frontier_table(result).without("Between", "The frontier above"))
+    terminal.show(findings.point_table(result))
+    terminal.show(findings.change_table(result).without("Between"))
+    terminal.show(findings.frontier_table(result).without("Between", "The frontier above"))
     terminal.say()
-    for sentence in (*words.findings(result), *words.cautions(result)):
+    for sentence in (*findings.findings(result), *findings.cautions(result)):
         terminal.say(sentence)
-    terminal.show(words.failure_table(result, SHOWN_FAILURES))
-    terminal.say(f"\n{words.verification(result)}")
+    terminal.show(findings.failure_table(result, SHOWN_FAILURES))
+    terminal.say(f"\n{findings.verification(result)}")

@@ -40,13 +40,13 @@ def solve(
     used = model.select_controls(controls)
     settings = options.ipopt_options(ipopt_option)
 
-    from ocp.report.pages import solve as page
-    from ocp.report.results import solution_fields
-    from ocp.report.summaries.search import round_status
+    from ocp.analysis.ranking.stored import solution_fields
+    from ocp.analysis.single import present
+    from ocp.analysis.single.present import round_status
     from ocp.solvers.solve import attempt
 
     if out is not None:
-        page.check_directory(out, page.SOLUTION, model)
+        present.check_directory(out, present.SOLUTION, model)
     rounds = count(1)
     with terminal.status("Solving") as update:
         solution = attempt(
@@ -62,7 +62,7 @@ def solve(
             progress=lambda latest: update(round_status(next(rounds), latest)),
         )
     show = None if json else lambda: _show_solution(solution, verbose)
-    output.write_then_show(out, lambda: page.document(solution), show)
+    output.write_then_show(out, lambda: present.document(solution), show)
     if json:
         terminal.print_json(solution_fields(solution))
     for warning in solution.warnings:
@@ -82,23 +82,22 @@ def simulate(
     """Run the model with no control, or a given schedule."""
     model = options.load_model(source, changes)
 
+    from ocp.analysis.ranking.stored import simulation_fields
+    from ocp.analysis.single import present
     from ocp.problem.simulate import simulate as integrate
-    from ocp.report.pages import solve as page
-    from ocp.report.results import simulation_fields
 
     if out is not None:
-        page.check_directory(out, page.SIMULATION, model._also_reading(controls_file))
+        present.check_directory(out, present.SIMULATION, model._also_reading(controls_file))
     with terminal.progress("Simulating"):
         simulation = integrate(model, controls_file)
     show = None if json else lambda: _show_simulation(simulation)
-    output.write_then_show(out, lambda: page.document(simulation), show)
+    output.write_then_show(out, lambda: present.document(simulation), show)
     if json:
         terminal.print_json(simulation_fields(simulation))
 
 
 def _show_solution(solution: Solution, verbose: bool) -> None:
-    from ocp.report.summaries.search import search_findings
-    from ocp.report.summaries.solution import evidence_list, holding_cost
+    from ocp.analysis.single.present import evidence_list, holding_cost, search_findings
 
     _show(solution, *search_findings(solution))
     if held := holding_cost(solution):
@@ -109,18 +108,18 @@ def _show_solution(solution: Solution, verbose: bool) -> None:
 
 
 def _show_simulation(simulation: Simulation) -> None:
-    from ocp.report.summaries.solution import state_table
+    from ocp.analysis.single.present import state_table
 
     _show(simulation)
     terminal.show(state_table(simulation))
 
 
 def _show(result: Simulation, *findings: str) -> None:
-    from ocp.report.summaries import solution as words
+    from ocp.analysis.single import present
 
     terminal.say(result.model.title, style="bold")
-    for sentence in (words.headline(result), *findings):
+    for sentence in (present.headline(result), *findings):
         terminal.say(sentence)
-    terminal.show(words.outcome_table(result))
-    terminal.show(words.constraint_table({"": result}))
+    terminal.show(present.outcome_table(result))
+    terminal.show(present.constraint_table({"": result}))
     output.show_controls(result)

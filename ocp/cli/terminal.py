@@ -13,8 +13,7 @@ from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ocp.report.real_names import shown
-from ocp.report.text import json_text, printable
+from ocp.report.text import json_text, printable, shown
 
 if TYPE_CHECKING:
     from rich.console import Console

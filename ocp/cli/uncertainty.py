@@ -42,9 +42,8 @@ def uncertainty(
     output.refuse_both(out, no_report)
     model = options.load_model(source, changes)
 
+    from ocp.analysis.uncertainty.present import check_directory, uncertainty_fields
     from ocp.analysis.uncertainty.run import uncertainty as analyse
-    from ocp.report.pages.uncertainty import check_directory
-    from ocp.report.summaries.sample_data import uncertainty_fields
 
     name = file_stems([model.name])[0].removesuffix("-uncertainty")
     out = output.chosen_directory(out, name, "uncertainty", json or no_report)
@@ -74,17 +73,17 @@ def uncertainty(
 
 
 def _show(result: Uncertainty) -> None:
-    from ocp.report.summaries import sample_findings as words
-    from ocp.report.summaries.sample_drivers import information_table
+    from ocp.analysis.uncertainty import findings
+    from ocp.analysis.uncertainty.findings import information_table
 
     terminal.say(result.model.title, style="bold")
-    terminal.show(words.interval_table(result, brief=True))
-    terminal.show(words.choice_table(result))
+    terminal.show(findings.interval_table(result, brief=True))
+    terminal.show(findings.choice_table(result))
     terminal.show(information_table(result).without("Meaning"))
     terminal.say()
-    for sentence in (*words.findings(result), *words.cautions(result)):
+    for sentence in (*findings.findings(result), *findings.cautions(result)):
         terminal.say(sentence)
-    terminal.show(words.failure_table(result, SHOWN_FAILURES))
+    terminal.show(findings.failure_table(result, SHOWN_FAILURES))
     resumed = f", {result.resumed} of them from an earlier run" if result.resumed else ""
     count = f"{result.samples} sample{'s' * (result.samples > 1)}"
     terminal.say(f"\n{count} (seed {result.seed}){resumed}; {result.failed} failed.")

@@ -35,7 +35,7 @@ FUNCTIONS: Mapping[str, Function] = {
     "cos": Function(lambda f, x: (-f["sin"](x),), r"\cos"),
     "tan": Function(lambda f, x: (1 + f["tan"](x) ** 2,), r"\tan"),
     "tanh": Function(lambda f, x: (1 - f["tanh"](x) ** 2,), r"\tanh"),
-    # These have kinks, which the solver smooths: see ocp/problem/kinks.py.
+    # These have kinks, which the solver smooths: see ocp/problem/symbolic.py.
     "abs": Function(lambda f, x: (f["sign"](x),)),
     "min": Function(lambda f, x, y: (f["step"](y - x), f["step"](x - y)), r"\min", variadic=True),
     "max": Function(lambda f, x, y: (f["step"](x - y), f["step"](y - x)), r"\max", variadic=True),

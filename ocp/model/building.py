@@ -11,10 +11,10 @@ from ocp.common.limits import MAX_EXPRESSION_CHARACTERS
 from ocp.common.suggest import did_you_mean, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.parser import parse
-from ocp.expr.printer import to_text
-from ocp.expr.tree import TIME, Expression, Name, Number, names, substitute, walk
-from ocp.model import draws, entries, observations, sections, times
+from ocp.expr.tree import TIME, Expression, Name, Number, names, substitute, to_text, walk
+from ocp.model import draws, entries, observations, sections
 from ocp.model import series as time_series
+from ocp.model import series as times
 from ocp.model.controls import Timeline, control, strategy
 from ocp.model.documents import Document
 from ocp.model.entries import described, located
@@ -24,12 +24,11 @@ from ocp.model.parts import Constraint, Control, Description, Distribution, Hori
 from ocp.model.pulses import PulseReader
 from ocp.model.schema import SENSES, TEXTS, Origins, entry_name
 from ocp.model.scope import Scope, dependencies_first
+from ocp.model.screening import with_times
 from ocp.model.specification import Specification
-from ocp.model.start import check_start
-from ocp.model.usage import check_usage
-from ocp.model.written_dates import with_times
+from ocp.model.usage import check_start, check_usage
 from ocp.tables.dates import Calendar
-from ocp.tables.time_units import Clock, singular
+from ocp.tables.time_columns import Clock, singular
 
 T = TypeVar("T")
 

@@ -11,21 +11,21 @@ from typing import Any
 
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
-from ocp.model import draws, observations, series, stated_units, table_keys, times
+from ocp.model import draws, observations, series, stated_units, table_keys
+from ocp.model import series as times
 from ocp.model.documents import Document
 from ocp.model.entries import check_keys, located
 from ocp.model.families import key_in, read_groups
 from ocp.model.groups import Key, dimensions_of, member_texts
-from ocp.model.rows import MISSING, stored_time
 from ocp.model.schema import DESCRIPTIVE, Origins, entry_name
-from ocp.model.table_keys import FILE_KEYS, TIME_KEYS, VALUE_KEYS, named_table
+from ocp.model.table_keys import FILE_KEYS, MISSING, TIME_KEYS, VALUE_KEYS, named_table, stored_time
 from ocp.tables.filters import find_column, rows_where
 from ocp.tables.layout import POSITION, Request
 from ocp.tables.members import Places
 from ocp.tables.names import loose
 from ocp.tables.selection import Selection, select
 from ocp.tables.table import TOTAL, Table
-from ocp.tables.time_units import Clock, singular
+from ocp.tables.time_columns import Clock, singular
 
 _SERIES_KEYS = ("period", "steps", "gaps")
 # The tables whose entries may name a file: the keys that say how to read it, and those that stay.

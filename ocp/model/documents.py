@@ -11,8 +11,7 @@ from ocp.common.suggest import printable, quoted
 from ocp.errors import InputError
 from ocp.expr.advice import FRACTIONAL, is_fractional
 from ocp.expr.parser import parse
-from ocp.expr.pasted import DOTS, as_meant
-from ocp.expr.tokens import DASHES, INVISIBLE
+from ocp.expr.tokens import DASHES, DOTS, INVISIBLE, as_meant
 
 Document: TypeAlias = dict[str, Any]
 

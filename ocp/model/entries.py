@@ -10,8 +10,7 @@ from typing import Any
 from ocp.common.suggest import printable, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.parser import parse
-from ocp.expr.printer import to_text
-from ocp.expr.tree import Expression, Number, evaluate, names
+from ocp.expr.tree import Expression, Number, evaluate, names, to_text
 from ocp.model.parts import Description
 from ocp.model.schema import DESCRIPTIVE, Origins
 

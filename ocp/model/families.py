@@ -18,10 +18,9 @@ from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.advice import knowing
 from ocp.expr.parser import parse, parse_relation
-from ocp.expr.printer import to_text
 from ocp.expr.tokens import normal_name
-from ocp.expr.tree import Expression
-from ocp.model import intervals, rows
+from ocp.expr.tree import Expression, to_text
+from ocp.model import intervals, table_keys
 from ocp.model.documents import Document
 from ocp.model.entries import infinity, located
 from ocp.model.groups import (
@@ -53,7 +52,7 @@ _TYPESET = ("equations", "definitions", "parameters", "constraints")
 PULSE_KEYS = ("label", "at", "every", "first", "last")
 _NOT_FORMULAS = (
     *("label", "unit", "heading", "distribution", "noise", "draws", "period"),
-    *(*rows.KEYS, *intervals.KEYS, "out_of"),
+    *(*table_keys.KEYS, *intervals.KEYS, "out_of"),
 )
 
 

@@ -12,11 +12,9 @@ from typing import Any, NamedTuple
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.model.entries import flag, text
-from ocp.model.rows import Times
-from ocp.model.table_keys import choice
-from ocp.tables.dates import Calendar, next_month
-from ocp.tables.periods import DAY
-from ocp.tables.time_units import Clock, spaced, stated_end, stated_unit
+from ocp.model.table_keys import Times, choice
+from ocp.tables.dates import DAY, Calendar, next_month
+from ocp.tables.time_columns import Clock, spaced, stated_end, stated_unit
 
 KEYS = ("dated_by", "gaps", "cumulative", "time_heading", "count_heading")
 # Spacings that differ by less than this share are the same, as are those of February and March.

@@ -1,8 +1,12 @@
-"""Load a model or a scenario from a bundled name, a path, text or a dictionary."""
+"""Load a model or a scenario from a bundled name, a path, text or a dictionary.
+
+The models and scenarios that come with the package.
+"""
 
 from __future__ import annotations
 
 import os
+import tomllib
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,20 +16,47 @@ from typing import Any, TypeAlias
 
 from ocp.common.arguments import wrong_type
 from ocp.common.limits import MAX_MODEL_BYTES, MAX_SCENARIO_CHAIN
-from ocp.common.sources import Sources
+from ocp.common.provenance import Sources
 from ocp.common.suggest import did_you_mean, quoted
 from ocp.errors import InputError
-from ocp.model.bundled import bundled_paths
 from ocp.model.data_files import inline_files
 from ocp.model.documents import Document, parse_toml
 from ocp.model.entries import located, text
-from ocp.model.meaning import check_meaning, check_used, unused
+from ocp.model.meaning import added_names, check_meaning, check_used, unused, without_draws
 from ocp.model.migration import FIRST_FIT, FIRST_VERSION, with_old_dates, with_old_values
 from ocp.model.model import Model, make_model, named_files
-from ocp.model.overrides import added_names, without_draws
 from ocp.model.schema import Origins, merge, normalise
 from ocp.model.screening import screened
 from ocp.tables.decoding import decode, read_bytes
+
+KINDS = ("model", "scenario")
+
+
+def bundled_paths() -> dict[str, Path]:
+    """Each bundled name and its file, models first."""
+    package = Path(__file__).resolve().parent.parent
+    # A wheel carries the folders inside the package; a checkout has them beside it.
+    root = package / "bundled" if (package / "bundled").is_dir() else package.parent
+    return {
+        path.stem: path
+        for kind in KINDS
+        for path in sorted((root / f"{kind}s").glob("*.toml"), key=lambda path: path.stem)
+    }
+
+
+def bundled() -> list[tuple[str, str, str]]:
+    """The name, kind ("model" or "scenario") and title of each bundled file."""
+    return [
+        (name, path.parent.name.removesuffix("s"), _title(path))
+        for name, path in bundled_paths().items()
+    ]
+
+
+def _title(path: Path) -> str:
+    # The title stands above the first table, so the rest need not be parsed.
+    head = path.read_text(encoding="utf-8").partition("\n[")[0]
+    return str(tomllib.loads(head).get("title", ""))
+
 
 ModelLike: TypeAlias = Model | str | os.PathLike[str] | Mapping[str, Any]
 

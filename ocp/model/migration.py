@@ -11,15 +11,13 @@ import re
 from typing import Any
 
 from ocp.expr.functions import FLOATS
-from ocp.expr.printer import to_text
-from ocp.expr.tree import calls, evaluate
-from ocp.model import times
+from ocp.expr.tree import calls, evaluate, to_text
+from ocp.model import series
 from ocp.model.counters import running_totals
 from ocp.model.documents import Document
-from ocp.model.formula_entries import Place, with_formulas
-from ocp.model.schema import Origins, merge
+from ocp.model.schema import Origins, Place, merge, with_formulas
+from ocp.model.screening import ISO_DATE
 from ocp.model.specification import Specification
-from ocp.model.written_dates import ISO_DATE
 from ocp.tables.dates import iso
 
 FIRST_VERSION = "0.1.0"
@@ -34,7 +32,7 @@ def with_old_dates(document: Document, origins: Origins) -> Document:
         if not isinstance(value, str):
             return value
         if place.table == "pulses" and place.is_time and re.match(r"\s*\d{4}-\d\d-\d\d", value):
-            return iso(times.one_date(value))
+            return iso(series.one_date(value))
         return ISO_DATE.sub(lambda date: date[0].replace("-", " - "), value)
 
     def unwrapped(key: str, time: Any) -> Any:
@@ -42,7 +40,7 @@ def with_old_dates(document: Document, origins: Origins) -> Document:
         if key == "at" and isinstance(time, list):
             return [unwrapped("first", each) for each in time]
         wrapped = key in ("first", "last") and isinstance(time, list)
-        return iso(times.one_date(time)) if wrapped else time
+        return iso(series.one_date(time)) if wrapped else time
 
     pulses = {
         name: {key: unwrapped(key, each) for key, each in pulse.items()}

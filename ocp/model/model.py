@@ -13,7 +13,7 @@ from typing import Any
 
 from ocp import display
 from ocp.common.arguments import wrong_type
-from ocp.common.sources import Sources
+from ocp.common.provenance import Sources
 from ocp.common.suggest import printable, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
@@ -22,8 +22,7 @@ from ocp.model.data_files import inline_files
 from ocp.model.documents import Document, parse_toml
 from ocp.model.entries import located
 from ocp.model.groups import read_key, spread
-from ocp.model.meaning import check_meaning, check_used, check_values
-from ocp.model.overrides import added_names, without_draws
+from ocp.model.meaning import added_names, check_meaning, check_used, check_values, without_draws
 from ocp.model.populations import check_initial
 from ocp.model.schema import TABLES, Origins, merge, normalise, plain_value
 from ocp.model.screening import screened

@@ -11,17 +11,16 @@ from typing import Any
 from ocp.common.suggest import listed, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tree import Expression
-from ocp.model import intervals, rows
+from ocp.model import intervals, table_keys
 from ocp.model.entries import check_keys, infinity, text
 from ocp.model.intervals import Count, Doubt
 from ocp.model.parts import Horizon
-from ocp.model.rows import MISSING, Times
 from ocp.model.scope import Scope
+from ocp.model.series import COVERAGE_SLACK
 from ocp.model.stated_units import is_in_formula, scale_refusal
-from ocp.model.times import COVERAGE_SLACK
+from ocp.model.table_keys import MISSING, Times
 from ocp.tables.dates import iso
-from ocp.tables.time_columns import CALENDAR_YEARS
-from ocp.tables.time_units import Clock
+from ocp.tables.time_columns import CALENDAR_YEARS, Clock
 
 # Each kind of noise, and the key of its spread.
 SPREADS = {
@@ -79,7 +78,7 @@ def observations(
     """
     if not isinstance(entry, dict):
         raise InputError('write it like { file = "cases.csv", value = "I", noise = "poisson" }.')
-    check_keys(entry, (*rows.KEYS, "file", *KEYS))
+    check_keys(entry, (*table_keys.KEYS, "file", *KEYS))
     incidence = "incidence" in entry
     if incidence == ("value" in entry):
         raise InputError(
@@ -112,7 +111,7 @@ def observations(
 def _with_rows(
     series: Observations, entry: Mapping[str, Any], clock: Clock, end: float
 ) -> Observations:
-    when, values = rows.read_rows(entry, clock)
+    when, values = table_keys.read_rows(entry, clock)
     tested = _tested(entry, len(values))
     if tested:
         values = [v if v or n else None for v, n in zip(values, tested, strict=True)]
@@ -179,7 +178,7 @@ def _tested(entry: Mapping[str, Any], size: int) -> list[float | None]:
         raise InputError(
             f"out_of is a column's heading, or a list with a number for each of the {size} rows."
         )
-    return rows.numbers(tested, "the numbers of out_of")
+    return table_keys.numbers(tested, "the numbers of out_of")
 
 
 def _noise(entry: Mapping[str, Any]) -> str:

@@ -9,8 +9,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ocp.common.frozen import FrozenMap
-from ocp.expr.printer import to_text
-from ocp.expr.tree import Expression
+from ocp.expr.tree import Expression, to_text
 
 
 @dataclass(frozen=True)

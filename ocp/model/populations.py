@@ -12,8 +12,7 @@ from collections.abc import Mapping
 
 from ocp.errors import NegativePopulationError
 from ocp.expr.tree import Call, Expression, Name, joined
-from ocp.model.counters import counters, wording
-from ocp.model.flows import Term, multiplied_out, signed_terms
+from ocp.model.counters import Term, counters, multiplied_out, signed_terms, wording
 from ocp.model.schema import entry_name
 from ocp.model.specification import Specification
 

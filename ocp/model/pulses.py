@@ -11,9 +11,8 @@ from ocp.common.frozen import FrozenMap
 from ocp.common.limits import MAX_PULSES
 from ocp.common.suggest import quoted, suggestion
 from ocp.errors import InputError
-from ocp.expr.printer import to_text
 from ocp.expr.tokens import normal_name
-from ocp.expr.tree import Call, Expression, Name, Number, names
+from ocp.expr.tree import Call, Expression, Name, Number, names, to_text
 from ocp.model.controls import Timeline
 from ocp.model.entries import kind_of, text, value_of
 from ocp.model.families import PULSE_KEYS

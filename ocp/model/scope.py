@@ -12,9 +12,19 @@ from ocp.common.suggest import did_you_mean, listed, quoted
 from ocp.errors import InputError
 from ocp.expr.advice import FRACTIONAL, is_fractional, knowing
 from ocp.expr.parser import RESERVED
-from ocp.expr.printer import to_text
 from ocp.expr.tokens import is_name
-from ocp.expr.tree import TIME, TOTALS, Call, Expression, Name, calls, names, substitute, walk
+from ocp.expr.tree import (
+    TIME,
+    TOTALS,
+    Call,
+    Expression,
+    Name,
+    calls,
+    names,
+    substitute,
+    to_text,
+    walk,
+)
 from ocp.model.entries import formula, value_of
 from ocp.model.groups import Grouping
 from ocp.model.schema import Origins, entry_name

@@ -11,9 +11,8 @@ from ocp.common.suggest import quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.advice import knowing
 from ocp.expr.parser import parse_relation
-from ocp.expr.printer import to_text
 from ocp.expr.tokens import normal_name
-from ocp.expr.tree import TOTALS, Expression, Name, Number, calls, names
+from ocp.expr.tree import TOTALS, Expression, Name, Number, calls, names, to_text
 from ocp.model.entries import check_keys, kind_of, name_list, text
 from ocp.model.groups import Grouping
 from ocp.model.parts import Comparison, Constraint, Distribution, Horizon

@@ -1,24 +1,31 @@
-"""The keys of an entry that say how its table is read."""
+"""The keys of an entry that say how its table is read.
+
+The lists `times` and `values` of a time series or of observations.
+"""
 
 from __future__ import annotations
 
 import math
 import re
 from collections.abc import Mapping, Sequence
+from datetime import datetime
+from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ocp.common.suggest import listed, quoted
 from ocp.errors import InputError
 from ocp.model.entries import text
-from ocp.tables.filters import Column, Window
+from ocp.tables.dates import Calendar, Period, instant, month_number, next_month
+from ocp.tables.filters import Column, Window, listed_times
 from ocp.tables.layout import Request
 from ocp.tables.members import Dimension
 from ocp.tables.rows import Cell
 from ocp.tables.selection import COMBINE
 from ocp.tables.table import Table, open_table
-from ocp.tables.time_units import Clock
-from ocp.tables.times import DATE_ORDERS, TIMES_ARE, TimeRules
+from ocp.tables.time_columns import NEEDS_START, Clock
+from ocp.tables.times import DATE_ORDERS, TIMES_ARE, Time, TimeRules
 
 FILE_KEYS = ("file", "sheet", "decimal", "encoding", "where")
 VALUE_KEYS = ("column", "by", "combine", "missing", "scale")
@@ -111,3 +118,78 @@ def _scale(entry: Mapping[str, Any]) -> float:
     if not isinstance(scale, float) or not 0 < scale < math.inf:
         raise InputError("scale must be a number above 0, such as 0.01 for percentages.")
     return scale
+
+
+MISSING = "NA"  # as a document holds it, since TOML has no null
+KEYS = ("times", "values", "times_are", "date_order")
+_MISSING = re.compile(r"|#?n/?a|nan", re.IGNORECASE)
+
+
+class Times(NamedTuple):
+    """When each row starts and ends, in the model's time: both alike unless it is a period.
+
+    `dates` has the same as dates, if the rows are dated.
+    """
+
+    starts: tuple[float, ...]
+    ends: tuple[float, ...]
+    dates: tuple[Period, ...] = ()
+
+    def name(self, row: int) -> str:
+        """A row as messages name it."""
+        return self.dates[row].text if self.dates else f"t = {self.starts[row]:g}"
+
+
+def stored_time(time: Time) -> float | str:
+    """A time as a document holds it. A date stays one, since a scenario may move t = 0."""
+    return time.text if isinstance(time, Period) else time
+
+
+def read_rows(entry: Mapping[str, Any], clock: Clock) -> tuple[Times, list[float | None]]:
+    """The entry's times, which must increase, and its values, with None for a missing one."""
+    times, values = entry.get("times"), entry.get("values")
+    if not (isinstance(times, list) and isinstance(values, list) and len(times) == len(values)):
+        raise InputError("it needs a file, or lists times and values of equal length.")
+    # Version 0.1.0 stored a date that had no quotes in a list of its own.
+    cells = tuple(each[0] if isinstance(each, list) and len(each) == 1 else each for each in times)
+    if not cells or not all(isinstance(each, float | str) for each in cells):
+        raise InputError("times must be finite numbers, or dates. Remove the other entries.")
+    return _times(cells, time_rules(entry, clock), "period" in entry), numbers(values, "values")
+
+
+def numbers(given: list[Any], key: str) -> list[float | None]:
+    for each in given:
+        if not (isinstance(each, float) or each is None or _MISSING.fullmatch(str(each))):
+            raise InputError(f'{key} are finite numbers, with "{MISSING}" for a missing one.')
+    return [each if isinstance(each, float) else None for each in given]
+
+
+@lru_cache(maxsize=64)  # the members of a family share their times, and each change reads them anew
+def _times(cells: tuple[Cell, ...], rules: TimeRules, repeats: bool) -> Times:
+    plain = not rules.times_are and all(isinstance(cell, float) for cell in cells)
+    read = list(cells) if plain else listed_times(cells, rules, "times")
+    if elapsed := tuple(time for time in read if isinstance(time, float)):
+        times = Times(elapsed, elapsed)
+    elif (calendar := rules.clock.calendar) is None:
+        raise InputError(f"its times are dates. {NEEDS_START}")
+    else:
+        dates = [time for time in read if isinstance(time, Period)]
+        if not dates and not repeats:
+            raise InputError("its months have no year. Add the years, or a period if they repeat.")
+        dates = dates or _months_from(calendar, [month_number(str(name)) or 0 for name in read])
+        starts, ends = (tuple(map(calendar.time, side)) for side in zip(*dates, strict=True))
+        times = Times(starts, ends, tuple(dates))
+    for row, (earlier, later) in enumerate(pairwise(times.starts)):
+        if later <= earlier:
+            first, second = (times.name(r).removeprefix("t = ") for r in (row, row + 1))
+            raise InputError(
+                f"times must increase, but {second} follows {first}. "
+                "Sort the rows and give each time once."
+            )
+    return times
+
+
+def _months_from(calendar: Calendar, months: list[int]) -> list[Period]:
+    """The first days of up to a year of months, which may run past December."""
+    first = datetime(calendar.start.year, months[0], 1)
+    return [instant(next_month(first, (month - months[0]) % 12)) for month in months]

@@ -2,6 +2,8 @@
 
 Those are a unit of time other than the model's, a percentage, and a number per 1,000 or the like.
 A value that a formula converts, as gamma/7 does, is left alone.
+
+Refuse a parameter whose column is headed by a scale, such as %, that the formulas ignore.
 """
 
 from __future__ import annotations
@@ -17,11 +19,14 @@ from typing import NamedTuple
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import DASHES
-from ocp.expr.tree import COMPARISONS, TIME, Call, Expression, Name, Number, evaluate, names
+from ocp.expr.tree import COMPARISONS, TIME, Call, Expression, Name, Number, evaluate, names, walk
 from ocp.model.counters import wording
 from ocp.model.schema import entry_name
 from ocp.model.scope import names_used
 from ocp.model.specification import Specification
+from ocp.model.stated_units import scale_refusal
+from ocp.model.usage import formulas
+from ocp.tables.names import is_transformed, stated_factor
 
 DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0}
 DAYS |= {"fortnight": 14.0, "month": 365.25 / 12, "year": 365.25}
@@ -245,3 +250,24 @@ class _Uses:
                 if node.name in self._model.definitions:
                     pending.append(self._named[node.name])
         return False
+
+
+def check_headings(model: Specification) -> None:
+    headed = [name for name, said in model.descriptions.items() if said.heading]
+    # The members of a family share their formulas, so the first speaks for all.
+    for name, *_ in model.grouping.together(n for n in headed if n in model.used).values():
+        heading = model.descriptions[name].heading
+        if is_transformed(heading):
+            converted = _is_undone(model, name)
+        else:
+            converted = is_converted(model, name, stated_factor(heading))
+        if not converted:
+            raise model.error(entry_name("parameters", name), scale_refusal(heading))
+
+
+def _is_undone(model: Specification, name: str) -> bool:
+    """Whether `name` stands in a power or a difference, as undoing a logarithm or 1 - x needs."""
+    written = [*(each for _, each in formulas(model)), *model.parameter_formulas.values()]
+    calls = (node for each in written for node in walk(each) if isinstance(node, Call))
+    undoing = "neg" if "1" in model.descriptions[name].heading.replace("10", "") else "exp"
+    return any(call.function in (undoing, "^") and name in names(call) for call in calls)

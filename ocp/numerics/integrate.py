@@ -14,8 +14,7 @@ import numpy as np
 
 from ocp.errors import OcpError
 from ocp.numerics.arrays import Array
-from ocp.numerics.kernel import Symbolic, column, symbols
-from ocp.numerics.loop import Loop
+from ocp.numerics.kernel import Loop, Symbolic, column, symbols
 from ocp.numerics.piecewise import INSET, Piecewise, chebyshev_points, fit_matrix
 
 # Chebyshev terms for each piece of a result: well above any collocation degree.

@@ -1,4 +1,9 @@
-"""Vector-valued piecewise polynomials: the form of every control, state and costate."""
+"""Vector-valued piecewise polynomials: the form of every control, state and costate.
+
+Integrals over the pieces of a trajectory.
+
+The greatest values of polynomials on an interval, and their derivatives in the coefficients.
+"""
 
 from __future__ import annotations
 
@@ -223,3 +228,96 @@ def crossings(function: Piecewise, levels: Array, points: int = SEARCH_POINTS) -
         a, at_a = np.where(flipped, b, a), np.where(flipped, at_b, at_a / 2)
         b, at_b = middle, value
     return np.asarray(function.breaks[k] + np.diff(function.breaks)[k] * (b + 1) / 2)
+
+
+@cache
+def _to_series(count: int) -> Array:
+    return np.asarray(np.linalg.inv(basis(lobatto(count)[0], count)), float)
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """Gauss-Lobatto points in each piece between `breaks`."""
+
+    breaks: Array
+    count: int = 13
+
+    @cached_property
+    def times(self) -> Array:
+        """Shape (pieces, points, 1), as kernels take it."""
+        return within(self.breaks, lobatto(self.count)[0])[..., None]
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.diff(self.breaks)[:, None] / 2 * lobatto(self.count)[1]
+
+    @cached_property
+    def middles(self) -> Array:
+        return (self.breaks[:-1] + self.breaks[1:]) / 2
+
+    def through(self, values: Array) -> Piecewise:
+        """The polynomials through `values` (pieces, points, components)."""
+        return Piecewise(self.breaks, _to_series(self.count) @ values)
+
+    def __call__(self, function: Piecewise) -> Array:
+        return function.on(self.breaks, lobatto(self.count)[0])
+
+    def pieces(self, values: Array) -> Array:
+        """The integral over each piece of `values` (pieces, points, ...)."""
+        return np.asarray(np.einsum("kp,kp...->k...", self.weights, values))
+
+
+# Points for each term at which the maximum is first looked for, and the Newton steps from there.
+POINTS_PER_TERM = 4
+NEWTON_STEPS = 4
+
+
+def argmax(series: Array) -> Array:
+    """Where in [-1, 1] each Chebyshev series, one a row, is greatest."""
+    terms = series.shape[1]
+    grid, slope = chebyshev_points(POINTS_PER_TERM * terms), _differentiation(terms)
+    nearest = (series @ basis(grid, terms).T).argmax(axis=1)
+    low, high = grid[np.maximum(nearest - 1, 0)], grid[np.minimum(nearest + 1, len(grid) - 1)]
+    local, derivatives = grid[nearest], np.stack([series @ slope, series @ slope @ slope])
+    for _ in range(NEWTON_STEPS):
+        first, second = (derivatives * basis(local, terms)).sum(axis=-1)
+        local = np.clip(local - first / np.where(second < 0, second, np.inf), low, high)
+    return np.asarray(local)
+
+
+@cache
+def _differentiation(terms: int) -> Array:
+    """Takes a row of Chebyshev coefficients to those of the derivative."""
+    return np.asarray(chebyshev.chebder(np.eye(terms, terms + 1), axis=1))
+
+
+class Maxima:
+    """A node function: the maximum on [-1, 1] of the Chebyshev series `inputs @ to_series`.
+
+    `to_series` has a matrix for each node. The maximum is convex in the inputs, and has a
+    continuous gradient wherever it is reached at one point only.
+    """
+
+    def __init__(self, to_series: Array) -> None:
+        self._to_series, (_, count, self._terms) = to_series, to_series.shape
+        self.jacobian_pattern = np.array([np.zeros(count, np.intp), np.arange(count)])
+        self.hessian_pattern = np.array(np.triu_indices(count))
+
+    def _at_maximum(self, inputs: Array) -> tuple[Array, Array]:
+        """Where each maximum is, and the Chebyshev polynomials there."""
+        local = argmax(np.einsum("ki,kij->kj", inputs, self._to_series))
+        return local, basis(local, self._terms)
+
+    def value(self, inputs: Array) -> list[Array]:
+        return [(self.jacobian(inputs)[0] * inputs).sum(axis=1, keepdims=True)]
+
+    def jacobian(self, inputs: Array) -> list[Array]:
+        return [np.einsum("kij,kj->ki", self._to_series, self._at_maximum(inputs)[1])]
+
+    def hessian(self, inputs: Array, weights: Array) -> list[Array]:
+        (local, terms), slope = self._at_maximum(inputs), _differentiation(self._terms)
+        first = np.einsum("kij,kj->ki", self._to_series, terms @ slope.T)
+        second = np.einsum("ki,kij,kj->k", inputs, self._to_series, terms @ (slope @ slope).T)
+        factors = -weights[:, 0] / np.where((np.abs(local) < 1) & (second < 0), second, np.inf)
+        i, j = self.hessian_pattern
+        return [factors[:, None] * first[:, i] * first[:, j]]

@@ -16,7 +16,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
-from ocp.numerics.maxima import Maxima
+from ocp.numerics.piecewise import Maxima
 
 
 class Program(Protocol):

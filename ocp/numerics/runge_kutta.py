@@ -15,8 +15,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.numerics.arrays import Array, Indices
-from ocp.numerics.kernel import Symbolic, column, symbols
-from ocp.numerics.loop import Loop
+from ocp.numerics.kernel import Loop, Symbolic, column, symbols
 from ocp.numerics.piecewise import INSET
 
 Rate: TypeAlias = Callable[[Symbolic, Symbolic], Symbolic]

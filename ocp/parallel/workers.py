@@ -1,17 +1,142 @@
-"""Run independent tasks in worker processes, and stream the results back as they finish."""
+"""Run independent tasks in worker processes, and stream the results back as they finish.
+
+One worker process, run by loky.
+
+A crash breaks a loky executor and fails every task in it. So each process has an executor of its
+own and one task at a time: the task that crashed is known, and no other is disturbed.
+"""
 
 from __future__ import annotations
 
+import multiprocessing
+import os
 import pickle
+import re
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Self, TypeVar
 
 from ocp.errors import InputError
-from ocp.parallel.process import SPARE, WorkerProcess, cause_of_death
+
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+_ENVIRONMENT = ONE_THREAD | {
+    # A crash is reported in one line, unless the user asks for its traceback.
+    "PYTHONFAULTHANDLER": os.environ.get("PYTHONFAULTHANDLER", ""),
+    # loky would take the memory of a large solve for a leak, and restart the process.
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",
+}
+# For loky's resource trackers too, which take this process's environment.
+_INHERITED = {
+    # A user's random.py in the working directory must not be imported in place of Python's.
+    "PYTHONSAFEPATH": "1",
+    # If this process is killed, a tracker removes its semaphores. It need not list them.
+    "PYTHONWARNINGS": "ignore:resource_tracker",
+}
+_starting = threading.Lock()
+# The idle processes, within `keeping_processes`.
+SPARE: ContextVar[list[WorkerProcess] | None] = ContextVar("spare", default=None)
+
+
+class WorkerProcess:
+    """A fresh interpreter that ends when it is stopped, or when this process ends."""
+
+    def __init__(self) -> None:
+        from loky import ProcessPoolExecutor  # here, so that one job does not pay for the import
+
+        # Nothing is sent on this pipe. The worker sees it close, however this process ends.
+        self._pipe = multiprocessing.Pipe(duplex=False)
+        with _start_up():
+            self._executor = ProcessPoolExecutor(
+                1, initializer=_initialise, initargs=self._pipe[:1], env=_ENVIRONMENT
+            )
+        self._running = False
+
+    def submit(self, function: Callable[[bytes], bytes], argument: bytes) -> Future[bytes]:
+        """The first task starts the process. Raises BrokenExecutor if the process has died."""
+        with nullcontext() if self._running else _start_up():
+            future: Future[bytes] = self._executor.submit(function, argument)
+        self._running = True
+        return future
+
+    def stop(self) -> None:
+        self._executor.shutdown(kill_workers=True)
+        for end in self._pipe:
+            end.close()
+
+
+@contextmanager
+def keeping_processes() -> Iterator[None]:
+    """Within this block, Workers that end leave their idle processes to the next.
+
+    A new process takes about a second to load the libraries.
+    """
+    spare: list[WorkerProcess] = []
+    token = SPARE.set(spare)
+    try:
+        yield
+    finally:
+        SPARE.reset(token)
+        while spare:
+            spare.pop().stop()
+
+
+def cause_of_death(error: BaseException) -> str:
+    """A sentence for the error that loky gives a task whose process died."""
+    found = re.search(r"\{\w+\((-?\d+)\)\}", str(error))  # as {SIGKILL(-9)}; absent on Windows
+    if found is None:
+        return "The worker process died."
+    code = int(found[1])
+    how = signal.strsignal(-code) if code < 0 else f"exit status {code}"
+    return f"The worker process died ({how})."
+
+
+@contextmanager
+def _start_up() -> Iterator[None]:
+    """Change, for a moment, the settings of this process that a new one inherits."""
+    with _starting, ExitStack() as undo:
+        for name, value in _INHERITED.items():
+            if name not in os.environ:
+                os.environ[name] = value
+                undo.callback(os.environ.pop, name)
+        # A daemon, such as a Dask worker, may not have children lest they outlive it. Ours cannot.
+        if (current := multiprocessing.current_process()).daemon:
+            current.daemon = False
+            undo.callback(setattr, current, "daemon", True)
+        # Ctrl-C reaches every process of the terminal, and one still starting would print a
+        # traceback. The resource trackers are started first, because that unblocks the signal.
+        if sys.platform != "win32":
+            from multiprocessing import resource_tracker
+
+            from loky.backend import resource_tracker as loky_tracker
+
+            resource_tracker.ensure_running()
+            loky_tracker.ensure_running()
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            undo.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        yield
+
+
+def _initialise(parent: Any) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C, and stops us
+    with suppress(OSError):
+        os.dup2(2, 1)  # a solver's printing must not mix with the parent's JSON
+
+    def end_with_parent() -> None:
+        with suppress(EOFError, OSError):
+            parent.recv_bytes()
+        os._exit(0)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
 
 Result = TypeVar("Result")
 

@@ -16,8 +16,14 @@ from ocp.model.parts import Horizon
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, column
 from ocp.numerics.piecewise import inside
-from ocp.problem.breakpoints import kinks_and_jumps
-from ocp.problem.compiled import KEPT_MODELS, Cache, CompiledModel, compile_model, dependence
+from ocp.problem.compiled import (
+    KEPT_MODELS,
+    Cache,
+    CompiledModel,
+    compile_model,
+    dependence,
+    kinks_and_jumps,
+)
 from ocp.problem.pulses import Pulses
 from ocp.problem.run_in import initial_state
 

@@ -17,8 +17,8 @@ from ocp.model.scope import names_used
 from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
 from ocp.numerics.piecewise import APART, Piecewise
-from ocp.problem.arithmetic import CASADI
 from ocp.problem.compiled import CompiledModel, dependence
+from ocp.problem.symbolic import CASADI
 
 # Begins the name of a decision that takes a new value at each pulse which uses it.
 HELD = "rounds from "

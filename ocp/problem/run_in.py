@@ -14,11 +14,9 @@ from ocp.model.counters import counters_among, running_totals
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array, Mask, positive
 from ocp.numerics.integrate import DIVERGENCE_ADVICE, DivergedError, Integrator, deepest, lsoda
-from ocp.numerics.kernel import Kernel, column, symbols
-from ocp.numerics.loop import Buffered
+from ocp.numerics.kernel import Buffered, Kernel, column, symbols
 from ocp.numerics.piecewise import Piecewise, inside, with_ends
-from ocp.problem.breakpoints import kinks_and_jumps
-from ocp.problem.compiled import CompiledModel, dependence
+from ocp.problem.compiled import CompiledModel, dependence, kinks_and_jumps
 
 RTOL = 1e-12
 # The run-in is cut into this many pieces, so that the integrator cannot step over a short season.

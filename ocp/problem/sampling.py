@@ -14,7 +14,7 @@ from ocp.numerics.piecewise import Piecewise, chebyshev_points, inside
 from ocp.problem.compiled import CompiledModel
 from ocp.problem.problem import problem_of
 from ocp.problem.pulses import Jump
-from ocp.problem.round_columns import latest_round, long_programmes
+from ocp.problem.schedule_rows import latest_round, long_programmes
 from ocp.problem.solution import Simulation, Solution
 
 # How far a straight line between rows may stray, as a share of the curve's peak. The objective is

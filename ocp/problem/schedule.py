@@ -13,13 +13,18 @@ from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
 from ocp.model.parts import Control, Horizon
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, spread, with_stops
-from ocp.problem.features import SAMPLES
 from ocp.problem.problem import stated_horizon
-from ocp.problem.round_columns import amounts, long_programmes
+from ocp.problem.replay import SAMPLES
 from ocp.problem.sampling import bounds_at
-from ocp.problem.schedule_columns import find_columns
-from ocp.problem.schedule_rows import ROUNDING, from_rows, together
-from ocp.tables.headings import PERCENT, scale
+from ocp.problem.schedule_rows import (
+    ROUNDING,
+    amounts,
+    find_columns,
+    from_rows,
+    long_programmes,
+    together,
+)
+from ocp.tables.names import PERCENT, scale
 from ocp.tables.table import Table, TableSource, read_table
 from ocp.tables.times import read_times
 

@@ -9,9 +9,7 @@ import numpy as np
 from ocp.model.loading import ModelLike, as_model
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.feasibility import Feasibility
-from ocp.problem.instants import check_instants
-from ocp.problem.populations import check_populations
+from ocp.problem.feasibility import Feasibility, check_instants, check_populations
 from ocp.problem.problem import problem_of
 from ocp.problem.replay import replay
 from ocp.problem.schedule import within_bounds

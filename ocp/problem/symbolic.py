@@ -1,17 +1,51 @@
-"""A model's expressions in CasADi."""
+"""A model's expressions in CasADi.
+
+The operators and functions of formulas, in CasADi.
+
+The kinks of abs, min and max, where Newton's method would cycle.
+
+A kink in time alone is a breakpoint of the mesh. One that depends on the states or controls is
+treated in the transcription only. Where the optimum is pushed toward it, |a| becomes a slack
+variable z with z ≥ a and z ≥ −a, so that a trajectory can slide along it. Elsewhere it is rounded,
+over a width that shrinks with the interval.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 
 import casadi as ca
+import numpy as np
 
-from ocp.expr.functions import Arithmetic
+from ocp.expr.functions import Arithmetic, arithmetic_from
 from ocp.expr.tree import TIME, Call, Expression, Name, Number, calls, evaluate, replaced
 from ocp.model.model import Model
+from ocp.model.parts import Series
 from ocp.model.scope import names_used
 from ocp.numerics.kernel import Symbolic, column, symbols
-from ocp.problem.arithmetic import CASADI, interpolated
+from ocp.numerics.machine_code import lookup
+
+CASADI = arithmetic_from(
+    ca,
+    {
+        "number": ca.SX,
+        "abs": ca.fabs,
+        "min": ca.fmin,
+        "max": ca.fmax,
+        "and": ca.logic_and,
+        "or": ca.logic_or,
+        "if": ca.if_else,
+    },
+)
+
+
+def interpolated(series: Series, t: Symbolic) -> Symbolic:
+    times, values = np.array(series.times), np.array(series.values)
+    if series.steps:
+        return lookup(times, values[:, None], t)
+    slopes = np.diff(values) / np.diff(times)
+    row = lookup(times, np.column_stack([times, values, np.append(slopes, slopes[-1])]), t)
+    return row[1] + row[2] * (t - row[0])
 
 
 class Symbols:
@@ -95,3 +129,42 @@ class Symbols:
     def exactly(self, expression: Expression) -> Symbolic:
         """`of`, for a formula that is not integrated, so that its kinks need no treatment."""
         return evaluate(expression, self.values, CASADI)
+
+
+class Kinks:
+    """An arithmetic that notes each kink's entry of `differences`, which changes sign there.
+
+    If `general`, each kink also gets four symbols, and |a| stands for
+
+        (1 − replaced) (|a|, rounded within width) + replaced × subgradient × a + slack.
+    """
+
+    def __init__(self, *, general: bool = False) -> None:
+        self.differences: list[Symbolic] = []
+        self._symbols: list[Symbolic] = []
+        self._general = general
+        self.arithmetic: Arithmetic = {
+            **CASADI,
+            "abs": lambda a: self._kink(ca.fabs(a), 0, a, 1),
+            "min": lambda a, b: self._kink(ca.fmin(a, b), (a + b) / 2, a - b, -0.5),
+            "max": lambda a, b: self._kink(ca.fmax(a, b), (a + b) / 2, a - b, 0.5),
+        }
+
+    @property
+    def symbols(self) -> list[Symbolic]:
+        """The vectors of widths, replaced, subgradients and slacks."""
+        return [column([each[i] for each in self._symbols]) for i in range(4)]
+
+    def _kink(self, exact: Symbolic, mean: Symbolic, a: Symbolic, factor: float) -> Symbolic:
+        """`exact` equals mean + factor × |a|, but loses no digits to cancellation."""
+        if a.is_constant():
+            return exact
+        self.differences.append(a)
+        if not self._general:
+            return exact
+        self._symbols.append(symbols("kink", 4))
+        width, replaced, subgradient, slack = ca.vertsplit(self._symbols[-1])
+        # This quartic makes |a| twice differentiable.
+        share = ca.fmin(ca.fabs(a) / width, 1)
+        rounded = exact + factor * width * (1 - share) ** 3 * (3 + share) / 8
+        return ca.if_else(replaced, mean + factor * subgradient * a, rounded) + factor * slack

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from ocp.numerics.arrays import Array, Mask, nonzero, positive
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
-from ocp.numerics.piecewise import INSET, Piecewise, crossings, with_stops
-from ocp.numerics.quadrature import Quadrature
+from ocp.numerics.piecewise import INSET, Piecewise, Quadrature, crossings, with_stops
 from ocp.problem.compiled import CompiledModel
 from ocp.problem.problem import Problem
 from ocp.problem.pulses import Jump

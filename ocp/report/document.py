@@ -19,7 +19,7 @@ from ocp.report.typeset.notation import Notation
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ocp.analysis.ranking.icer import Ranking
+    from ocp.analysis.icer.ranking import Ranking
     from ocp.model.model import Model
 
 # What a command runs on: a model, or a table, for which its ranking stands.

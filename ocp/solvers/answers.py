@@ -9,14 +9,12 @@ from ocp.numerics.integrate import DivergedError
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.replay import START_RTOL, replay
-from ocp.problem.saturation import clipped
-from ocp.problem.strategy import Strategy
+from ocp.problem.strategy import Strategy, clipped
 from ocp.problem.trajectory import Multipliers
 from ocp.solvers.collocation.curvature import least_curvature
 from ocp.verify.candidate import Candidate
 from ocp.verify.estimate import ErrorEstimate
-from ocp.verify.rivals import Score
-from ocp.verify.tolerances import LOOSEST
+from ocp.verify.tolerances import LOOSEST, Score
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,7 @@ from ocp.numerics.integrate import DivergedError
 from ocp.problem.solution import Round
 from ocp.solvers.answers import Result, Start, better, with_curvature
 from ocp.solvers.collocation.solve import collocate, confirmed
-from ocp.solvers.ddp.descent import NAME, descend
-from ocp.solvers.ddp.sliding import slid
+from ocp.solvers.ddp.descent import NAME, descend, slid
 from ocp.solvers.ddp.steps import applies
 from ocp.solvers.optima import same
 from ocp.solvers.plan import ROUGH, Plan, level, plan, trust

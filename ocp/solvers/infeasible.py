@@ -24,7 +24,7 @@ from ocp.problem.solution import Solution
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Trajectory
 from ocp.solvers.driver import optimise
-from ocp.solvers.starts import replayed, search
+from ocp.solvers.optima import replayed, search
 from ocp.solvers.task import Task
 from ocp.verify.verdict import solution
 

@@ -7,8 +7,7 @@ from enum import StrEnum
 
 from ocp.solvers.answers import better
 from ocp.verify.estimate import ErrorEstimate
-from ocp.verify.rivals import Score
-from ocp.verify.tolerances import LOOSEST
+from ocp.verify.tolerances import LOOSEST, Score
 
 
 class Outcome(StrEnum):

@@ -8,7 +8,7 @@ from contextlib import suppress
 from ocp.numerics.integrate import DivergedError
 from ocp.problem.solution import Round
 from ocp.solvers.answers import Result, Start, better, starting_point, with_curvature
-from ocp.solvers.collocation.monitor import first_mesh
+from ocp.solvers.collocation.adaptation import first_mesh
 from ocp.solvers.collocation.path_limits import around_touch_points
 from ocp.solvers.runs import Outcome
 from ocp.solvers.sweeps.safeguarded import sweep
@@ -48,7 +48,7 @@ def by_sweep(task: Task, starts: Sequence[Start]) -> Result:
 
 def by_pyomo(task: Task, borrowed: Result) -> Result:
     """Pyomo's optimum on the mesh of collocation's answer, halved where that does not verify."""
-    from ocp.solvers.pyomo.solve import collocate
+    from ocp.solvers.pyomo.dae import collocate
 
     if (last := borrowed.estimate) is None:
         return Result(None, f"{borrowed.reason}, so Pyomo had no start")

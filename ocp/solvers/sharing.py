@@ -8,17 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.numerics.piecewise import Piecewise
+from ocp.passes.pipeline import StandardForm
 from ocp.problem.problem import problem_of
 from ocp.problem.solution import Search, Solution, selection_of
 from ocp.problem.strategy import Strategy
-from ocp.solvers.optima import DIFFERENT, separation
+from ocp.solvers.optima import DIFFERENT, search, separation
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import solve_with
-from ocp.solvers.standard.form import StandardForm
-from ocp.solvers.starts import search
 from ocp.solvers.task import Task
-from ocp.verify.rivals import Score, refuted
-from ocp.verify.tolerances import LOOSEST
+from ocp.verify.tolerances import LOOSEST, Score, refuted
 
 
 def _is_better(unverified: Solution, answer: Solution, tol: float) -> bool:

@@ -19,8 +19,10 @@ from ocp.numerics.integrate import DivergedError
 from ocp.numerics.ipopt import Ipopt, Options
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.instants import check_instants, check_last_pulse
-from ocp.problem.populations import check_populations
+from ocp.passes.pipeline import StandardForm
+from ocp.passes.redundant import without_redundant
+from ocp.passes.rounds import HeldRounds
+from ocp.problem.feasibility import check_instants, check_last_pulse, check_populations
 from ocp.problem.problem import check_objective, problem_of
 from ocp.problem.replay import ROUGH, replay
 from ocp.problem.solution import Round, Solution, SolveError
@@ -29,16 +31,12 @@ from ocp.problem.trajectory import Multipliers
 from ocp.solvers import infeasible
 from ocp.solvers.answers import Result, starting_point
 from ocp.solvers.driver import optimise
-from ocp.solvers.optima import summary
+from ocp.solvers.optima import cut_short, replayed, search, summary
 from ocp.solvers.pyomo import NO_JUMPS
 from ocp.solvers.search.grid import horizons
 from ocp.solvers.search.multistart import Basins
 from ocp.solvers.second_opinions import by_pyomo, by_sweep
 from ocp.solvers.settings import Settings
-from ocp.solvers.standard.form import StandardForm
-from ocp.solvers.standard.redundant import without_redundant
-from ocp.solvers.standard.rounds import HeldRounds
-from ocp.solvers.starts import cut_short, replayed, search
 from ocp.solvers.sweeps.safeguarded import check_applies
 from ocp.solvers.task import Task
 from ocp.verify.candidate import Candidate

@@ -12,13 +12,11 @@ from ocp.errors import InputError
 from ocp.tables import members
 from ocp.tables.dates import month_number
 from ocp.tables.filters import Column, Window, find_column, rows_where
-from ocp.tables.headings import folded
 from ocp.tables.members import Dimension, Places, holds_text
-from ocp.tables.names import loose
+from ocp.tables.names import folded, loose
 from ocp.tables.rows import Cell, Row, as_text, check_size
 from ocp.tables.table import TOTAL, Table
-from ocp.tables.time_columns import CALENDAR_YEARS, find_time, times_across, with_year
-from ocp.tables.time_units import stated_unit
+from ocp.tables.time_columns import CALENDAR_YEARS, find_time, stated_unit, times_across, with_year
 from ocp.tables.times import TimeRules
 
 POSITION = "position"

@@ -11,12 +11,10 @@ from typing import TypeAlias
 
 from ocp.common.suggest import closest, listed, quoted
 from ocp.errors import InputError
-from ocp.tables.cells import is_missing
-from ocp.tables.dates import month_number
-from ocp.tables.headings import REMARK_HEADINGS, bare, folded
-from ocp.tables.names import Names
+from ocp.tables.dates import is_time, month_number
+from ocp.tables.filters import is_missing
+from ocp.tables.names import REMARK_HEADINGS, Names, bare, folded
 from ocp.tables.numerals import read_numeral
-from ocp.tables.periods import is_time
 from ocp.tables.rows import as_text
 from ocp.tables.table import Table
 from ocp.tables.time_columns import CALENDAR_YEARS

@@ -10,15 +10,13 @@ from itertools import product
 
 from ocp.common.suggest import listed, quoted
 from ocp.errors import InputError
-from ocp.tables.cells import optional_numbers, required_numbers
-from ocp.tables.dates import month_number
-from ocp.tables.filters import Window
+from ocp.tables.dates import Period, month_number
+from ocp.tables.filters import Window, optional_numbers, required_numbers
 from ocp.tables.layout import Layout, Request
 from ocp.tables.members import Places, holds_text
-from ocp.tables.periods import Period
 from ocp.tables.rows import as_text
 from ocp.tables.table import TOTAL, Table
-from ocp.tables.time_units import stated_unit
+from ocp.tables.time_columns import stated_unit
 from ocp.tables.times import Time, row_times
 
 COMBINE = ("sum", "mean")

@@ -17,17 +17,14 @@ from ocp.common.limits import MAX_TABLE_BYTES
 from ocp.common.suggest import listed, quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
-from ocp.tables import headings
+from ocp.tables import names as headings
 from ocp.tables.dates import EXCEL_EPOCH, read_date
-from ocp.tables.decimals import implied_mark
 from ocp.tables.decoding import decode, read_bytes
 from ocp.tables.delimited import read_delimited
-from ocp.tables.frames import ORIGIN, is_frame, read_frame
-from ocp.tables.matlab import read_matlab
-from ocp.tables.numerals import PLAIN, Numeral, read_numeral
+from ocp.tables.numerals import PLAIN, Numeral, implied_mark, read_numeral
 from ocp.tables.rows import Cell, Row, as_text, check_size
 from ocp.tables.structure import UNSAVED_FORMULA, split_header
-from ocp.tables.workbooks import read_workbook
+from ocp.tables.workbooks import ORIGIN, is_frame, read_frame, read_matlab, read_workbook
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -13,31 +13,31 @@ from typing import TypeAlias
 
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
-from ocp.tables import periods
+from ocp.tables import dates as periods
 from ocp.tables.dates import (
+    DAY,
     YEARS,
     Calendar,
+    Period,
     Readings,
+    instant,
     month_number,
     numbered_date,
     read_date,
     written,
 )
 from ocp.tables.numerals import read_numeral
-from ocp.tables.periods import DAY, Period, instant
 from ocp.tables.rows import ShownMonth, as_text
 from ocp.tables.table import EMPTY_CELL, Table
 from ocp.tables.time_columns import (
     CALENDAR_YEARS,
     COUNTED,
-    holds_dates,
-    names_dates,
-)
-from ocp.tables.time_units import (
     NEEDS_START,
     Clock,
     converted,
     differs,
+    holds_dates,
+    names_dates,
     spaced,
     stated_end,
     stated_unit,

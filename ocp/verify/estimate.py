@@ -25,8 +25,7 @@ from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Trajectory
 from ocp.verify.candidate import Candidate
 from ocp.verify.residuals import Residuals
-from ocp.verify.rivals import Score
-from ocp.verify.tolerances import CURVATURE_NOISE, LOOSEST, TIGHTEST, Tolerances
+from ocp.verify.tolerances import CURVATURE_NOISE, LOOSEST, TIGHTEST, Score, Tolerances
 
 # The Hamiltonian gap ignores how the states respond. Where they reinforce a change of the
 # controls, the true gain is larger.

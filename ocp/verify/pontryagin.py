@@ -14,14 +14,13 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.kernel import Kernel
-from ocp.numerics.piecewise import Piecewise, crossings, with_ends
-from ocp.numerics.quadrature import Quadrature
+from ocp.numerics.piecewise import Piecewise, Quadrature, crossings, with_ends
 from ocp.problem.compiled import CompiledModel
 from ocp.problem.hamiltonian import STEEP, Hamiltonian
 from ocp.problem.replay import includes_paths
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers, Trajectory
-from ocp.verify.mixed import constrained_gap, dependent, tangents
+from ocp.verify.paths import constrained_gap, dependent, tangents
 
 # A control this near a bound, as a share of its size, is kept off it only by the barrier.
 AT_BOUND = 1e-6

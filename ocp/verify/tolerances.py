@@ -1,9 +1,14 @@
-"""What each check allows, given the relative tolerance on the objective."""
+"""What each check allows, given the relative tolerance on the objective.
+
+The one test of whether a rival schedule beats an answer, and what follows if it does.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from ocp.problem.solution import Solution
 
 # The replay must be a thousand times more accurate than the answer, in double precision.
 TIGHTEST = 1e-11
@@ -33,3 +38,46 @@ class Tolerances:
     @property
     def negativity(self) -> float:
         return max(100 * self.objective, 1e-6)
+
+
+@dataclass(frozen=True)
+class Score:
+    """A feasible schedule's objective, with the sign that is minimised, and its absolute error."""
+
+    value: float
+    error: float
+
+    @classmethod
+    def of(cls, solution: Solution, tol: float = 0.0) -> Score:
+        """Its error is its own estimate, but at least `tol`, which is all that it claims."""
+        share = solution.error_estimate if solution.error_estimate > tol else tol
+        error = share * abs(solution.objective) + 4 * math.ulp(solution.objective)
+        return cls(-solution.objective if solution.model.maximize else solution.objective, error)
+
+    def beats(self, other: Score) -> bool:
+        """Whether this is the better by more than the two errors can explain."""
+        return other.value - self.value > self.error + other.error
+
+
+def refuted(answer: Solution, rival: str, objective: float) -> Solution:
+    """`answer`, withdrawn because the schedule called `rival` is feasible and has `objective`."""
+    if answer.status == "infeasible":
+        message = f"No feasible controls were found, although {rival} meets the constraints."
+        return replace(answer, status="failed", message=message)
+    message = (
+        f"Its objective, {answer.objective:.10g}, is worse than that of {rival}, "
+        f"{objective:.10g}. This is at best a local optimum."
+    )
+    return withdrawn(answer, "rival", message)
+
+
+def withdrawn(answer: Solution, check: str, message: str) -> Solution:
+    """`answer`, with a failed `check` that no looser tolerance would pass."""
+    evidence = answer.evidence
+    return replace(
+        answer,
+        status="inaccurate",
+        achieved_tol=None,
+        message=message,
+        evidence=evidence and replace(evidence, failed_checks=(*evidence.failed_checks, check)),
+    )

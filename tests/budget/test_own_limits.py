@@ -7,8 +7,8 @@ import pytest
 
 import ocp
 from ocp.analysis.budget import run
+from ocp.analysis.budget.findings import budget_table, findings
 from ocp.analysis.ranking import solving
-from ocp.report.summaries.budget_curve import budget_table, findings
 
 # A budget B averts 5 √(2B), at a marginal cost of √(2B)/5. The model's own funds stop that at 8.
 FUNDED = """

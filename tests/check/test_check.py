@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis.checking import check as checking
+from ocp.analysis.checking import run
 from ocp.analysis.checking.schedule_audit import audit_schedule
+from ocp.analysis.single.present import trajectory_csv
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.schedule import read_controls
-from ocp.report.summaries.solution import trajectory_csv
 from ocp.solvers.sweeps.textbook import textbook_sweep
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -90,13 +90,13 @@ def test_a_sweep_that_does_not_apply_is_no_fault(command, tmp_path):
 
 
 def test_methods_that_disagree_fail(monkeypatch):
-    attempt = checking.attempt
+    attempt = run.attempt
 
     def luckier(*arguments, **options):
         found = attempt(*arguments, **options)
         return replace(found, objective=0.99) if found.method == "sweep" else found
 
-    monkeypatch.setattr(checking, "attempt", luckier)
+    monkeypatch.setattr(run, "attempt", luckier)
     (fault,) = ocp.check(ocp.loads(TRACKING)).faults
     assert "differ by 1.0e-02" in fault
     assert "sweep found the better" in fault

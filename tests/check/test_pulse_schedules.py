@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.report.summaries.solution import trajectory_csv
+from ocp.analysis.single.present import trajectory_csv
 
 MODEL = ocp.loads("""
 horizon = 10

@@ -15,9 +15,9 @@ from ocp.numerics.piecewise import Piecewise
 from ocp.problem.replay import replay
 from ocp.solvers import driver
 from ocp.solvers.collocation import transcription
+from ocp.solvers.pyomo import dae
 from ocp.solvers.pyomo import equations as pyomo_equations
-from ocp.solvers.pyomo import solve as pyomo_solve
-from ocp.solvers.pyomo.nl import NlProgram
+from ocp.solvers.pyomo.dae import NlProgram
 from ocp.solvers.solve import attempt
 
 PROBLEMS = Path(__file__).parents[2] / "examples/problems"
@@ -110,7 +110,7 @@ def test_the_shadow_price_is_pyomos_own_multiplier():
 
 
 def test_it_converges_back_from_a_wrong_start(monkeypatch):
-    collocate, starts = pyomo_solve.collocate, []
+    collocate, starts = dae.collocate, []
 
     def misled(task, mesh, guess, *rest):
         if not starts:
@@ -119,7 +119,7 @@ def test_it_converges_back_from_a_wrong_start(monkeypatch):
         starts.append(guess.trajectory.objective)
         return collocate(task, mesh, guess, *rest)
 
-    monkeypatch.setattr(pyomo_solve, "collocate", misled)
+    monkeypatch.setattr(dae, "collocate", misled)
     found = ocp.solve(ocp.load("seir-sei"), method="pyomo")
     assert starts[0] > 1.1 * SEIR_SEI
     assert found.objective == pytest.approx(SEIR_SEI, rel=1e-7)

@@ -78,7 +78,7 @@ def test_a_layer_imports_only_earlier_ones(package, order):
 
 
 def test_every_import_cycle_passes_through_the_door():
-    assert GRAPH[DOOR] == {"ocp.report.views"}
+    assert GRAPH[DOOR] == {"ocp.analysis.views"}
     assert DOOR in cycle(GRAPH)
     assert cycle(GRAPH | {DOOR: set()}) == []
 

@@ -7,9 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import ocp
+from ocp.analysis.fitting.findings import about_draws, cautions, estimate_table, files
 from ocp.analysis.fitting.likelihood import FINEST, Likelihood
-from ocp.report.summaries.fit_files import files
-from ocp.report.summaries.fit_findings import about_draws, cautions, estimate_table
 
 T = np.array([0.5, 1, 2, 3.5, 4, 6, 7, 9, 10, 12, 13, 15])
 X = 400 * np.exp(-0.2 * T)
@@ -192,7 +191,7 @@ def test_a_fit_that_the_replay_contradicts_is_not_verified(monkeypatch):
     def careless_euler(rate, y, t, h):
         return y + h * rate(y, t), 0 * y
 
-    monkeypatch.setattr("ocp.numerics.sensitivities.dormand_prince", careless_euler)
+    monkeypatch.setattr("ocp.numerics.explicit.dormand_prince", careless_euler)
     fit = ocp.fit(decay(), starts=1)
     assert not fit.verified
     assert any("an independent integrator gives" in each for each in cautions(fit))

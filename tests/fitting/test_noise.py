@@ -6,8 +6,7 @@ from scipy import optimize, stats
 
 import ocp
 from ocp.analysis.fitting import noise
-from ocp.analysis.fitting.bands import bands
-from ocp.analysis.fitting.dispersion import dispersion
+from ocp.analysis.fitting.diagnostics import bands, dispersion
 from ocp.analysis.fitting.likelihood import FINEST, Likelihood
 
 CHI2 = stats.chi2.ppf(0.95, 1)

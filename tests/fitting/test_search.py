@@ -7,8 +7,8 @@ from scipy import optimize, stats
 import ocp
 from benchmarks.fitting import fault
 from benchmarks.independent.fits import Problem
+from ocp.analysis.fitting.findings import cautions, findings
 from ocp.analysis.fitting.likelihood import ROUGH, Likelihood
-from ocp.report.summaries.fit_findings import cautions, findings
 
 T, ILL = np.arange(1.0, 5), np.array([17, 26, 46, 73])
 

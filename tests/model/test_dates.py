@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 import ocp
-from ocp.report.summaries.timing import timing
+from ocp.report.timing import timing
 from ocp.tables.dates import Calendar
 
 MODEL = {

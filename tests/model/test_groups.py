@@ -7,10 +7,10 @@ from scipy.stats import gamma
 
 import ocp
 from ocp.analysis.ranking.solving import strategies_of
+from ocp.analysis.single.statement import model_formulas
 from ocp.model.template import new_file_text
 from ocp.report.document import Formulas
 from ocp.report.figures.trajectories import plot_controls
-from ocp.report.summaries.model_statement import model_formulas
 from ocp.report.typeset.latex import display_latex
 from ocp.report.typeset.notation import Notation
 

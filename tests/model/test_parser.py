@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from ocp.common.limits import MAX_NESTING
 from ocp.errors import InputError
 from ocp.expr.parser import parse
-from ocp.expr.printer import to_text
-from ocp.expr.tree import Call, Name, Number, evaluate
+from ocp.expr.tree import Call, Name, Number, evaluate, to_text
 
 fuzz = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 

@@ -2,8 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from ocp.model.bundled import bundled
-from ocp.model.loading import load, loads
+from ocp.model.loading import bundled, load, loads
 from ocp.model.template import new_file_text
 
 PROBLEMS = sorted((Path(__file__).parents[2] / "examples" / "problems").glob("*.toml"))

@@ -6,9 +6,9 @@ import pytest
 
 import ocp
 from ocp.model.parts import Series
-from ocp.numerics import loop, machine_code
-from ocp.numerics.loop import Loop
-from ocp.problem.arithmetic import CASADI, interpolated
+from ocp.numerics import kernel, machine_code
+from ocp.numerics.kernel import Loop
+from ocp.problem.symbolic import CASADI, interpolated
 
 pytest.importorskip("llvmlite")
 SPECIAL = [0.0, 1.0, -1.0, 2.0, np.inf, -np.inf, np.nan, 1e-310]
@@ -80,12 +80,12 @@ def test_a_solve_is_the_same_without_machine_code(monkeypatch):
         return code
 
     made = []
-    monkeypatch.setattr(loop, "machine_code", recorded)
-    monkeypatch.delenv(loop.INTERPRET, raising=False)
+    monkeypatch.setattr(kernel, "machine_code", recorded)
+    monkeypatch.delenv(kernel.INTERPRET, raising=False)
     compiled = solved()
     assert made
     made.clear()
-    monkeypatch.setenv(loop.INTERPRET, "1")
+    monkeypatch.setenv(kernel.INTERPRET, "1")
     assert solved().history == compiled.history
     assert not made
 

@@ -8,8 +8,8 @@ import pytest
 from optima import optimum
 
 import ocp
-from ocp.analysis.reproduction.r0 import r0
-from ocp.model.bundled import bundled
+from ocp.analysis.reproduction.run import r0
+from ocp.model.loading import bundled
 
 
 def solved(scenario, strategy):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.model.bundled import bundled
+from ocp.model.loading import bundled
 from ocp.model.template import new_file_text
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -11,8 +11,7 @@ import psutil
 import pytest
 
 import ocp
-from ocp.parallel.process import keeping_processes
-from ocp.parallel.workers import Crash, Workers
+from ocp.parallel.workers import Crash, Workers, keeping_processes
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 

@@ -14,7 +14,7 @@ from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers
 from ocp.solvers.answers import starting_point
-from ocp.solvers.search.scaling import prepare
+from ocp.solvers.search.features import prepare
 from ocp.solvers.search.shooting import Penalty
 from ocp.solvers.solve import attempt
 

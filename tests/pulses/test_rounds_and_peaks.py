@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import ocp
+from ocp.passes.rounds import HeldRounds
 from ocp.problem.problem import problem_of
 from ocp.problem.sampling import trajectory_table
 from ocp.problem.strategy import Strategy
 from ocp.solvers.solve import attempt
-from ocp.solvers.standard.rounds import HeldRounds
 
 
 def doses(count, control=None, **entries):

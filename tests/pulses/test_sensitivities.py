@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 import ocp
-from ocp.analysis.objective_sensitivity import objective_sensitivity, sensitivity_of_optimum
+from ocp.analysis.envelope import objective_sensitivity, sensitivity_of_optimum
 from ocp.analysis.reproduction.result import Reproduction
 
 BASE = {"horizon": 3, "initial": {"x": 1}, "parameters": {"a": 0.8, "b": 1.3}}

@@ -5,7 +5,7 @@ import math
 import pytest
 
 import ocp
-from ocp.report.summaries.reproduction import held_controls
+from ocp.analysis.reproduction.summaries import held_controls
 
 BETA, GAMMA, MU, PERIOD = 0.6, 0.2, 0.01, 50
 

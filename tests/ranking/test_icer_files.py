@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import ocp
-from ocp.analysis.ranking.icer_table import rank_table
+from ocp.analysis.icer.run import rank_table
 from ocp.cli import execute
 
 FILES = Path(__file__).with_name("tables")

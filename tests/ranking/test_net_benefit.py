@@ -7,8 +7,8 @@ import pytest
 
 import ocp
 from ocp.analysis.ranking import net_benefit
-from ocp.report.results import study_fields
-from ocp.report.summaries.study_findings import findings
+from ocp.analysis.ranking.findings import findings
+from ocp.analysis.ranking.stored import study_fields
 
 # The strategy has u = 2. A constant u has the net benefit W u − u²/2, which is greatest at u = W.
 LEVER = {

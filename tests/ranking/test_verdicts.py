@@ -8,9 +8,9 @@ from dataclasses import replace
 import pytest
 
 import ocp
-from ocp.report.summaries.ranking import ranking_table, ratio_text
-from ocp.report.summaries.study_findings import cautions, findings
-from ocp.report.summaries.study_tables import strategy_table
+from ocp.analysis.icer.present import ranking_table, ratio_text
+from ocp.analysis.ranking.findings import cautions, findings
+from ocp.analysis.ranking.tables import strategy_table
 
 # Distancing only postpones the outbreak, so what it averts depends on when the counting stops.
 OUTBREAK = """

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import ocp
+from ocp.analysis.budget import present
+from ocp.analysis.ranking import findings
+from ocp.analysis.ranking.findings import fixed_efforts, gains_from_varying
+from ocp.analysis.single.decisions import decision_tables
+from ocp.analysis.single.present import headline, state_table
 from ocp.cli import terminal
 from ocp.report.document import TextTable
-from ocp.report.pages import budget
-from ocp.report.summaries import study_findings
-from ocp.report.summaries.decisions import decision_tables
-from ocp.report.summaries.efforts import fixed_efforts, gains_from_varying
-from ocp.report.summaries.labels import in_sentence, interventions, strategy_name
-from ocp.report.summaries.solution import headline, state_table
-from ocp.report.summaries.timing import timing
+from ocp.report.labels import in_sentence, interventions, strategy_name
+from ocp.report.timing import timing
 
 PROGRAMME = ocp.loads("""
 time_unit = "day"
@@ -128,10 +128,10 @@ def test_a_study_says_what_varying_the_effort_gains(study):
 
 
 def test_given_efforts_are_not_called_optimal(study):
-    assert study_findings.verification(study).startswith(
+    assert findings.verification(study).startswith(
         "4 of 4 strategies are verified: 3 as optimal, and 1 simulated as given"
     )
-    assert [each.name for each in study.strategies if study_findings.optimised(each)] == [
+    assert [each.name for each in study.strategies if findings.optimised(each)] == [
         "free",
         "flat",
     ]
@@ -178,7 +178,7 @@ def test_each_budget_has_its_table():
         outcomes = { cost = "final(x)", burden = "final(y)" }
     """)
     curve = ocp.budget(model, budgets=[0.04, 0.36], jobs=1, starts=1)
-    (section,) = (each for each in budget.document(curve).sections if each.anchor == "decisions")
+    (section,) = (each for each in present.document(curve).sections if each.anchor == "decisions")
     assert {each.summary: each.blocks[0].rows[0][-1] for each in section.blocks} == {
         "A budget of 0.04": "0.2",
         "A budget of 0.25": "0.5",  # the cost of the strategy

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import ocp
 from ocp.expr.parser import parse
-from ocp.expr.printer import to_text
+from ocp.expr.tree import to_text
 from ocp.parallel.workers import Workers
 from ocp.report import document as model
 from ocp.report.document import Chart, Deferred, Document, Section, TextTable, paragraph
@@ -106,7 +106,7 @@ def test_without_workers_a_part_that_fails_writes_nothing(tmp_path):
 
 def test_matplotlib_loads_only_when_a_figure_is_drawn():
     code = (
-        "import sys, ocp.report.views, ocp.report.pages.check;"
+        "import sys, ocp.analysis.views, ocp.analysis.checking.present;"
         "assert 'matplotlib' not in sys.modules"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ocp import rank
 from ocp.report.document import Chart, Document, untitled
 from ocp.report.render.files import write
-from ocp.report.typeset.latex_text import latex_text
+from ocp.report.typeset.latex import latex_text
 
 
 def titled(text):

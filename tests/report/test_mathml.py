@@ -3,9 +3,9 @@ from xml.etree import ElementTree
 import pytest
 from small_models import AWKWARD, one_control
 
+from ocp.analysis.single.statement import model_formulas
 from ocp.model.loading import loads
 from ocp.report.document import Formulas
-from ocp.report.summaries.model_statement import model_formulas
 from ocp.report.typeset.mathml import display_mathml
 from ocp.report.typeset.notation import Notation
 

@@ -16,15 +16,15 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from reference_values import TABLES
 
 import ocp
-from ocp.analysis.ranking.icer import CostEffect
+from ocp.analysis.icer.figures import plot_plane
+from ocp.analysis.icer.ranking import CostEffect
+from ocp.analysis.ranking import present
+from ocp.analysis.ranking.stored import results_text
 from ocp.report.document import TextTable
-from ocp.report.figures.plane import plot_plane
-from ocp.report.pages import run as run_page
 from ocp.report.render import files
 from ocp.report.render.tex import latex_table
-from ocp.report.results import results_text
-from ocp.report.summaries.timing import timing
 from ocp.report.text import csv_numbers, csv_text, number, percent
+from ocp.report.timing import timing
 
 HERE = Path(__file__).parent
 TITLE = r"<script>document.title='run'</script> $\undefined{$ 100% & #1_β 疟疾"
@@ -103,7 +103,7 @@ def test_the_page_is_one_offline_file_that_leads_with_the_finding(folder):
 def test_every_file_was_foreseen_by_the_early_check(study, folder, monkeypatch):
     foreseen = []
     monkeypatch.setattr(files.OutputDirectory, "check", lambda _, names: foreseen.extend(names))
-    run_page.check_directory(folder, study.model, study.solutions)
+    present.check_directory(folder, study.model, study.solutions)
     written = [path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*.*")]
     assert sorted(written) == sorted(name for name in foreseen if "runner-up" not in name)
     assert len(list(folder.glob("figures/*.pdf"))) == len(list(folder.glob("figures/*.png"))) == 5

@@ -9,19 +9,18 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis.uncertainty import sample
+from ocp.analysis.icer.figures import plot_plane
+from ocp.analysis.ranking import figures, present
+from ocp.analysis.ranking import findings as study_findings
+from ocp.analysis.ranking.stored import results_text
+from ocp.analysis.ranking.tables import strategies_data, strategy_table
+from ocp.analysis.single.present import search_findings
+from ocp.analysis.uncertainty import findings, sample
 from ocp.common.frozen import FrozenMap
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.solution import LocalOptimum, Round, Search
-from ocp.report.figures.plane import plot_plane
-from ocp.report.pages import run as run_page
-from ocp.report.pages import study_charts
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import write
-from ocp.report.results import results_text
-from ocp.report.summaries import sample_findings, study_findings
-from ocp.report.summaries.search import search_findings
-from ocp.report.summaries.study_tables import strategies_data, strategy_table
 from ocp.report.text import csv_text
 from ocp.solvers import solve as solver
 
@@ -165,19 +164,19 @@ def test_an_inaccurate_strategy_is_ranked_and_marked(varied):
     row = last_row(varied)
     assert (row["status"], float(row["achieved_tol"])) == ("inaccurate", 1e-5)
     assert float(row["cost"]) == pytest.approx(0.625, rel=1e-6)
-    plane = study_charts.plane(varied).draw
+    plane = figures.plane(varied).draw
     assert plane.func is plot_plane
     assert "AB* (recommended)" in [text.get_text() for text in plane().axes[0].texts]
 
 
 def test_the_report_has_its_trajectory_and_its_runner_up(varied, tmp_path, monkeypatch):
-    whole = run_page.document(varied)
+    whole = present.document(varied)
     sections = [each for each in whole.ready_sections() if each.anchor in ("optima", "evidence")]
     names = write(replace(whole, sections=sections), tmp_path)
     assert {"trajectories/AB.csv", "figures/runner-up-AB.png"} <= set(names)
     foreseen = []
     monkeypatch.setattr(OutputDirectory, "check", lambda _, names: foreseen.extend(names))
-    run_page.check_directory(tmp_path, varied.model, varied.solutions)
+    present.check_directory(tmp_path, varied.model, varied.solutions)
     assert set(names) <= set(foreseen)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Under AB, a different policy is the runner-up" in page
@@ -214,4 +213,4 @@ def test_inaccurate_samples_count_with_their_errors(monkeypatch):
     mean = np.mean([each.values["w"] for each in result.draws])
     assert spread.averted.mean == pytest.approx(mean / 4, rel=1e-5)
     assert spread.bands["a"].median[0] == pytest.approx(mean / 4, rel=1e-4)
-    assert any("A (2)" in each and "1e-5" in each for each in sample_findings.cautions(result))
+    assert any("A (2)" in each and "1e-5" in each for each in findings.cautions(result))

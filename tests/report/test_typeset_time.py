@@ -8,11 +8,11 @@ import pytest
 from latex_runs import needs_pdflatex, pdflatex
 
 import ocp
+from ocp.analysis.single.statement import model_formulas, value_table
+from ocp.analysis.symbolic.present import derivation_latex
 from ocp.expr.parser import parse
 from ocp.model.loading import from_dict
 from ocp.report.document import Formulas, Heading
-from ocp.report.pages.derive import derivation_latex
-from ocp.report.summaries.model_statement import model_formulas, value_table
 from ocp.report.typeset.latex import inline_latex
 from ocp.report.typeset.mathml import inline_mathml
 from ocp.report.typeset.notation import Notation

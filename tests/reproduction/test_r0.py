@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from small_models import compartments
 
-from ocp.analysis.reproduction.r0 import r0
+from ocp.analysis.reproduction.run import r0
 from ocp.errors import InputError, NotApplicableError
 from ocp.expr.parser import parse
 from ocp.expr.tree import evaluate

@@ -9,10 +9,9 @@ import pytest
 from small_models import compartments
 
 import ocp
+from ocp.analysis.reproduction.summaries import findings, formula_lines, headline, sensitivity_data
 from ocp.analysis.reproduction.threshold import basic_number
 from ocp.cli import execute
-from ocp.report.summaries.reproduction import formula_lines, headline, sensitivity_data
-from ocp.report.summaries.thresholds import findings
 
 NEW = "beta*(1 - u)*S*I/N"
 

@@ -11,9 +11,9 @@ from small_models import uniform
 import ocp
 from ocp.analysis.robust import run
 from ocp.analysis.robust.ensemble import Ensemble
+from ocp.analysis.robust.findings import cautions, findings, robust_fields
 from ocp.analysis.transfer import broken, carried_out
 from ocp.numerics.piecewise import Piecewise
-from ocp.report.summaries.robust_findings import cautions, findings, robust_fields
 from ocp.report.text import json_ready
 
 # A constant u has the objective 100 − 2 k u + u²/2 in the draw k.

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from ocp.analysis.ranges import Range
-from ocp.analysis.ranking.study import Basis, Study
-from ocp.analysis.scan.line import SLACK, Line
-from ocp.analysis.scan.result import chosen
+from ocp.analysis.ranking.result import Basis, Study
+from ocp.analysis.scan.result import SLACK, Line, chosen
 from ocp.problem.solution import Solution
 
 

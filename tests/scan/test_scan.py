@@ -8,11 +8,10 @@ import pytest
 
 import ocp
 from ocp.analysis.scan import studies
-from ocp.analysis.scan.point import Solved, solve_point
+from ocp.analysis.scan.findings import cautions, findings, scan_fields
+from ocp.analysis.scan.present import regions
+from ocp.analysis.scan.studies import Solved, solve_point
 from ocp.numerics.piecewise import Piecewise
-from ocp.report.figures.regions import regions
-from ocp.report.summaries.scan_data import scan_fields
-from ocp.report.summaries.scan_findings import cautions, findings
 from ocp.report.text import json_ready
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import solve_with

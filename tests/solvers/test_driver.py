@@ -10,8 +10,8 @@ from small_models import one_state
 import ocp
 from ocp.solvers import driver, plan, runs, task
 from ocp.solvers.collocation import solve as collocation
+from ocp.solvers.optima import replayed, search
 from ocp.solvers.runs import Outcome, Run
-from ocp.solvers.starts import replayed, search
 
 MODULES = (driver, plan, runs, task)
 RECORDS = [

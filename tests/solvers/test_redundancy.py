@@ -7,7 +7,7 @@ import pytest
 from small_models import one_control
 
 import ocp
-from ocp.solvers.standard.redundant import redundant
+from ocp.passes.redundant import redundant
 
 TIMES = np.linspace(0, 60, 121)
 COST = "integral(5*I + v^2)"

@@ -16,7 +16,7 @@ from ocp.parallel.workers import Workers
 from ocp.problem.problem import problem_of
 from ocp.problem.replay import replay
 from ocp.problem.strategy import Strategy
-from ocp.solvers import starts
+from ocp.solvers import optima
 from ocp.solvers.search.landscape import Landscape
 from ocp.solvers.search.multistart import multistart
 from ocp.solvers.search.rounds import MOVES
@@ -167,7 +167,7 @@ def test_a_search_that_time_ends_while_it_gains_is_not_optimal(monkeypatch):
     model, looks = one_state(f"{WELLS} + 1"), count()
 
     def overdue(task, share=1.0):
-        return share == starts.SEARCH_SHARE and next(looks) > 30 * task.settings.time_limit
+        return share == optima.SEARCH_SHARE and next(looks) > 30 * task.settings.time_limit
 
     monkeypatch.setattr(Task, "overdue", overdue)
     cut = attempt(model, time_limit=1, tol=1e-2)

@@ -18,8 +18,7 @@ from ocp.problem.strategy import Strategy
 from ocp.solvers.answers import Start, starting_point
 from ocp.solvers.collocation.curvature import _lanczos, least_curvature
 from ocp.solvers.driver import optimise
-from ocp.solvers.search.features import features_of, waves
-from ocp.solvers.search.scaling import prepare
+from ocp.solvers.search.features import features_of, prepare, waves
 from ocp.solvers.search.shooting import Penalty
 from ocp.solvers.settings import Settings
 from ocp.solvers.sharing import improved

@@ -10,15 +10,15 @@ import pytest
 from optima import optimum
 
 import ocp
-from ocp.analysis.objective_sensitivity import objective_sensitivity
+from ocp.analysis.envelope import objective_sensitivity
 from ocp.numerics.ipopt import Ipopt
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.compartments import most_negative
 from ocp.problem.problem import problem_of
 from ocp.problem.replay import replay
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers
+from ocp.problem.troughs import most_negative
 from ocp.solvers import task
 from ocp.solvers.collocation.solve import collocate
 from ocp.solvers.collocation.transcription import Transcription, Trust

@@ -5,12 +5,12 @@ import pytest
 from small_models import one_control
 
 from ocp.analysis.checking.adjoint_audit import audit_adjoints
+from ocp.analysis.checking.findings import adjoint_audit_text
 from ocp.analysis.symbolic.derivation import derive, formula_text
+from ocp.analysis.symbolic.present import derivation_text
 from ocp.errors import InputError
 from ocp.expr.tree import Call
 from ocp.model.loading import load
-from ocp.report.pages.derive import derivation_text
-from ocp.report.summaries.adjoint_mistakes import adjoint_audit_text
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples" / "adjoints"

@@ -3,8 +3,8 @@
 import pytest
 
 import ocp
+from ocp.analysis.checking.findings import adjoint_audit_text
 from ocp.errors import InputError
-from ocp.report.summaries.adjoint_mistakes import adjoint_audit_text
 
 MODEL = """
 horizon = 3650

@@ -8,12 +8,12 @@ from latex_runs import needs_pdflatex, pdflatex
 from small_models import AWKWARD, one_control
 
 from ocp.analysis.symbolic.derivation import derive, formula_text
+from ocp.analysis.symbolic.present import derivation_latex, derivation_text
 from ocp.errors import InputError, NotApplicableError
 from ocp.expr.parser import parse
 from ocp.expr.tree import evaluate
 from ocp.model.loading import from_dict, load, loads
 from ocp.problem.symbolic import Symbols
-from ocp.report.pages.derive import derivation_latex, derivation_text
 
 ROOT = Path(__file__).parents[2]
 FILES = sorted([*ROOT.glob("models/*.toml"), *ROOT.glob("examples/problems/*.toml")])

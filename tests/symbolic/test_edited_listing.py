@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import ocp
+from ocp.analysis.symbolic.present import derivation_text
 from ocp.cli import execute
-from ocp.report.pages.derive import derivation_text
 
 MODEL = """
 horizon = { min = 10, max = 40 }

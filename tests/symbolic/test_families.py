@@ -12,13 +12,13 @@ import pytest
 
 import ocp
 from ocp.analysis.checking.adjoint_audit import audit_adjoints
-from ocp.analysis.symbolic.identities import identical
 from ocp.analysis.symbolic.indexed import ByFamily
 from ocp.analysis.symbolic.listing import Listing
 from ocp.analysis.symbolic.marks import formula_text
+from ocp.analysis.symbolic.present import derivation_text
+from ocp.analysis.symbolic.spelling import identical
 from ocp.expr.parser import parse
 from ocp.model.loading import from_dict
-from ocp.report.pages.derive import derivation_text
 
 PROGRAMME = Path(__file__).with_name("programme.toml")
 

@@ -9,12 +9,11 @@ import pytest
 
 import ocp
 from ocp.analysis.checking.trial_points import NUMPY
+from ocp.analysis.symbolic.present import derivation_latex
 from ocp.expr.functions import FUNCTIONS, PUBLIC
 from ocp.expr.parser import parse
-from ocp.expr.printer import to_text
-from ocp.expr.tree import evaluate
-from ocp.problem.arithmetic import CASADI
-from ocp.report.pages.derive import derivation_latex
+from ocp.expr.tree import evaluate, to_text
+from ocp.problem.symbolic import CASADI
 from ocp.report.typeset.mathml import inline_mathml
 from ocp.report.typeset.notation import Notation
 

@@ -14,9 +14,9 @@ from small_models import one_control
 
 import ocp
 from ocp.analysis.symbolic.derivation import derive
+from ocp.analysis.symbolic.present import derivation_text
 from ocp.errors import NotApplicableError
 from ocp.expr.tree import Number, calls, evaluate, replaced
-from ocp.report.pages.derive import derivation_text
 
 CAMPAIGNS = """
 horizon = 10

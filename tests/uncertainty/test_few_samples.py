@@ -7,8 +7,8 @@ import pytest
 from small_models import uniform
 
 import ocp
+from ocp.analysis.uncertainty import findings
 from ocp.analysis.uncertainty.statistics import interval, partial_rank_correlations
-from ocp.report.summaries import sample_findings as words
 
 SIR = {
     "horizon": 10,
@@ -40,17 +40,17 @@ def test_a_schedule_that_overspends_says_by_how_much(lever):
     over = sorted(2 - each.values["idle"] for each in result.draws)[1:]
     excess = result["u"].excess["funds"]
     assert (excess.count, excess.low, excess.high) == pytest.approx((3, over[0], over[-1]), 1e-5)
-    said = " ".join(words.findings(result))
+    said = " ".join(findings.findings(result))
     assert f'misses "funds" in 3, by {over[0]:.3g} to {over[-1]:.3g}' in said
     assert "In the one other" in said
-    shown = [said, *words.regret_table(result).header, *words.interval_table(result).header]
+    shown = [said, *findings.regret_table(result).header, *findings.interval_table(result).header]
     assert [each for each in shown if "95%" in each or "percentile" in each] == []
 
 
 def test_the_columns_of_a_table_are_not_called_independent(lever):
     rows = {"draws": {"k": [1, 2], "top": [9, 10]}}
     result = ocp.uncertainty(lever.with_entries({"uncertainty": {"fit": rows}}), samples=1, **QUICK)
-    assert words.independence(result) == (
+    assert findings.independence(result) == (
         "k and top are drawn together, as whole rows of a table. "
         "Each other value is drawn independently."
     )
@@ -85,11 +85,11 @@ def test_r0_is_the_threshold_over_the_seasons_or_is_not_given():
     assert seasonal.r0.median == pytest.approx(0.225 / seasonal.draws[0].values["gamma"])
     trend = with_rate("0.3*exp(-0.01*t)")
     assert trend.r0 is None
-    assert "There is no R0. " in " ".join(words.cautions(trend))
+    assert "There is no R0. " in " ".join(findings.cautions(trend))
 
 
 def test_a_free_horizon_has_intervals_but_no_choice(lever):
     model = lever.with_entries({"horizon": {"min": 0.5, "max": 1}})
     result = ocp.uncertainty(model, samples=2, wtp=1, **QUICK)
     assert (result.at_wtp, result["u"].averted.count, result["u"].objective.count) == (None, 0, 2)
-    assert "--set horizon=1" in " ".join(words.cautions(result))
+    assert "--set horizon=1" in " ".join(findings.cautions(result))

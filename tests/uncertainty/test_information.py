@@ -7,7 +7,7 @@ from scipy.stats import norm, qmc
 
 import ocp
 from ocp.analysis.uncertainty.information import evppi
-from ocp.report.summaries.sample_data import uncertainty_fields
+from ocp.analysis.uncertainty.present import uncertainty_fields
 from ocp.report.text import json_text
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import ocp
 from ocp.analysis.uncertainty import run as analysis
-from ocp.analysis.uncertainty.checkpoint import Checkpoint
+from ocp.analysis.uncertainty.run import Checkpoint
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends signals")
 

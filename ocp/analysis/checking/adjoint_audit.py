@@ -1,20 +1,211 @@
-"""Is a derivation done by hand right? Values at random points decide; algebra names the terms."""
+"""Is a derivation done by hand right? Values at random points decide; algebra names the terms.
+
+Compare one written formula with the exact one, and say how it is wrong.
+"""
 
 from __future__ import annotations
 
+import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from ocp.analysis.checking.adjoint_file import read_claims
-from ocp.analysis.checking.adjoint_judge import Judge
-from ocp.analysis.checking.adjoint_judge import Mistake as Mistake
-from ocp.analysis.symbolic.derivation import derive
+from ocp.analysis.checking.claims import MARKS, Claims, Condition, as_read
+from ocp.analysis.checking.trial_points import TrialPoints, apart, control_faults, nowhere
+from ocp.analysis.checking.wrong_terms import TermNamer
+from ocp.analysis.symbolic.derivation import ControlLaw, Derivation, derive, formula_text
+from ocp.analysis.symbolic.written import bounds
 from ocp.common.frozen import FrozenMap
+from ocp.errors import InputError
+from ocp.expr.tree import TIME, Call, Expression, Name, calls
 from ocp.model.model import Model
+from ocp.model.scope import names_used
+from ocp.numerics.arrays import Array
+
+MOST_TOTALS = 4  # tried in turn as the one held constant; each costs a derivation
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mistake:
+    """One wrong formula. To mend it, add the `missing` terms and remove the `extra` ones.
+
+    `flipped` terms have the wrong sign in the file, and are shown as they should be.
+    """
+
+    exact: str
+    missing: tuple[str, ...] = ()
+    extra: tuple[str, ...] = ()
+    flipped: tuple[str, ...] = ()
+    note: str = ""
+
+
+class Judge:
+    def __init__(self, derivation: Derivation, claims: Claims) -> None:
+        self.derivation, self.claims, self.model = derivation, claims, derivation.model
+        self._written = written = (
+            *claims.adjoints.values(),
+            *(each for pulse in claims.pulses.values() for each in pulse.values()),
+            *claims.controls.values(),
+            *claims.definitions.values(),
+            *(each.written for each in claims.conditions),
+        )
+        exact = (
+            *derivation.adjoints.values(),
+            *(derivation.controls[u].gradient for u in claims.controls),
+            *(each.exact for each in claims.conditions),
+        )
+        multipliers = derivation.multipliers.values()
+        self.left_out: list[str] = []
+        if not names_used(written, {}).intersection(multipliers):
+            self.left_out = [name for name in multipliers if name in names_used(exact, {})]
+        self.points = self._points(())
+        self.namer = TermNamer(derivation, claims.definitions, self.points, self.left_out)
+
+    def _points(self, fixed: Collection[str]) -> TrialPoints:
+        return TrialPoints(
+            self.derivation,
+            self.claims.definitions,
+            fixed=fixed,
+            zero=self.left_out,
+            claims=self._written,
+        )
+
+    def adjoint(self, state: str) -> Mistake | None:
+        exact, written = self.derivation.adjoints[state], self.claims.adjoints.get(state)
+        if written is None:
+            return Mistake(exact=formula_text(exact), note="The file gives no equation for it.")
+        if not np.isfinite(self.points(exact)).any():
+            raise self.model.error(
+                f"[equations] {state}",
+                "its adjoint has no value at any random point tried, so it cannot be audited."
+                " Compare it with `ocp derive` by eye.",
+            )
+
+        def faults(points: TrialPoints) -> Array:
+            return apart(points(written), points(exact))
+
+        if nowhere(faults(self.points)):
+            return None
+        note = self._by_coincidence(faults)
+        for name, other in self._with_constant_totals.items():
+            if nowhere(apart(self.points(written), self.points(other.adjoints[state]))):
+                note = f"It treats {name} as a constant."
+        return Mistake(exact=formula_text(exact), note=note, **self._terms(written, exact))
+
+    def pulse(self, name: str, given: Mapping[str, Expression]) -> dict[str, Mistake | None]:
+        """A costate that the file leaves out is taken not to jump."""
+        conditions, costates = self.derivation.pulses[name], self.derivation.costates
+        exact = {**conditions.costates, **{u: f for u, f in conditions.sizes.items() if u in given}}
+        found: dict[str, Mistake | None] = {}
+        for key in dict.fromkeys((*exact, *given)):
+            right = as_read(exact[key], self.derivation) if key in exact else Name(costates[key])
+            if key not in given:
+                note = "It jumps, but the file gives no formula for it."
+                found[key] = Mistake(exact=formula_text(right), note=note)
+            else:
+                found[key] = self._compared(given[key], right, self.points)
+        return found
+
+    def condition(self, condition: Condition) -> Mistake | None:
+        points = self._at_file_values if condition.bound else self.points
+        return self._compared(condition.written, condition.exact, points)
+
+    def _compared(
+        self, written: Expression, exact: Expression, points: TrialPoints
+    ) -> Mistake | None:
+        def faults(points: TrialPoints) -> Array:
+            return apart(points(written), points(exact))
+
+        if written == exact or nowhere(faults(points)):
+            return None
+        if isinstance(exact, Name):
+            exact = self.model.definitions.get(exact.name, exact)
+        terms = {} if calls(Call("+", (written, exact)), *MARKS) else self._terms(written, exact)
+        return Mistake(exact=formula_text(exact), note=self._by_coincidence(faults), **terms)
+
+    def control(self, name: str) -> Mistake | None:
+        law, written = self.derivation.controls[name], self.claims.controls[name]
+        if law.kind == "absent":  # any value is optimal
+            return None
+
+        def faults(points: TrialPoints) -> Array:
+            return control_faults(self.derivation, name, written, points)
+
+        # A bound may be written as its number or as its parameter.
+        formulas = {**self.model.parameter_formulas, **self.model.definitions}
+        fixed = names_used(bounds(self.model.controls[name]), formulas)
+        if nowhere(faults(self._points(fixed))):
+            return None
+        note = self._by_coincidence(faults)
+        if law.formula is None or law.stationary is None:
+            return self._without_formula(law, written, note)
+        inner = self._unprojected(written)
+        if nowhere(apart(self.points(inner), self.points(law.stationary))):
+            control = self.model.controls[name]
+            low, high = (
+                formula_text(control.varying[key]) if key in control.varying else f"{value:g}"
+                for key, value in (("min", control.min), ("max", control.max))
+            )
+            note = f"The projection is wrong: the bounds are {low} and {high}."
+            return Mistake(exact=formula_text(law.formula), note=note)
+        return Mistake(
+            exact=formula_text(law.formula), note=note, **self._terms(inner, law.stationary)
+        )
+
+    def _without_formula(self, law: ControlLaw, written: Expression, note: str) -> Mistake:
+        exact = formula_text(law.gradient)
+        if law.kind == "linear":
+            note = note or "H is linear in this control: give the switching function dH/du."
+            return Mistake(exact=exact, note=note, **self._terms(written, law.gradient))
+        sense = "maximise" if self.model.maximize else "minimise"
+        return Mistake(
+            exact=exact, note=note or f"It does not {sense} H. The exact formula shown is dH/du."
+        )
+
+    def _by_coincidence(self, faults: Callable[[TrialPoints], Array]) -> str:
+        if nowhere(faults(self._at_file_values)):
+            return "It holds at the model's parameter values, but not at others."
+        return ""
+
+    def _terms(self, written: Expression, exact: Expression) -> dict[str, tuple[str, ...]]:
+        try:
+            return self.namer.compare(written, exact)
+        except InputError:  # it divides by zero, or is too large to write out
+            return {}
+
+    def _unprojected(self, expression: Expression) -> Expression:
+        definitions = {**self.model.definitions, **self.claims.definitions}
+        while isinstance(expression, Call) and expression.function in ("min", "max"):
+            given = {TIME, *self.model.parameters, *self.model.series, *definitions}
+            varying = [e for e in expression.arguments if names_used([e], definitions) - given]
+            if len(varying) != 1:
+                break
+            expression = varying[0]
+        return expression
+
+    @cached_property
+    def _at_file_values(self) -> TrialPoints:
+        return self._points(self.model.parameters)
+
+    @cached_property
+    def _with_constant_totals(self) -> dict[str, Derivation]:
+        """The derivations that make the commonest slip: holding a total such as N constant."""
+        definitions = self.model.definitions
+        totals = [name.name for name in self.namer.totals.values() if name.name in definitions]
+        choices = [[name] for name in totals[:MOST_TOTALS]]
+        return {
+            " and ".join(held): derive(
+                dataclasses.replace(
+                    self.model, definitions={k: v for k, v in definitions.items() if k not in held}
+                )
+            )
+            for held in ([totals] if 1 < len(totals) <= MOST_TOTALS else []) + choices
+        }
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,24 +9,21 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ocp.analysis.checking.schedule_conditions import judge
-from ocp.analysis.checking.violations import ControlAudit, period_means
+from ocp.analysis.checking.violations import ControlAudit, judge, period_means
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.numerics.integrate import DivergedError
-from ocp.numerics.piecewise import APART, Piecewise, inside
-from ocp.numerics.quadrature import Quadrature
+from ocp.numerics.piecewise import APART, Piecewise, Quadrature, inside
+from ocp.passes.pipeline import StandardForm
 from ocp.problem.feasibility import Feasibility
 from ocp.problem.problem import Problem, problem_of
 from ocp.problem.replay import replay
-from ocp.problem.saturation import clipped
 from ocp.problem.schedule import BrokenBound, broken_bounds
 from ocp.problem.solution import ConstraintReport, Curves, Solution, selection_of
-from ocp.problem.strategy import Strategy
+from ocp.problem.strategy import Strategy, clipped
 from ocp.problem.trajectory import Trajectory
-from ocp.solvers.standard.form import StandardForm
-from ocp.verify.rivals import Score
+from ocp.verify.tolerances import Score
 
 # A sweep that stopped at the customary tolerance of 1e-3 can cost nearly this much more.
 MAX_EXCESS = 1e-3

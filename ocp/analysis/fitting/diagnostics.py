@@ -1,16 +1,148 @@
-"""Signs that the data are not what the likelihood takes them for."""
+"""Signs that the data are not what the likelihood takes them for.
+
+How much more the data scatter than their noise allows (quasi-likelihood; Wedderburn 1974).
+
+Where the noise has no spread to estimate, such scatter would make the limits too narrow.
+
+The fitted curve of each series, and how far it and new observations may lie from that.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
 from scipy.special import ndtr
 
-from ocp.analysis.fitting.dispersion import SIGNIFICANT
-from ocp.analysis.fitting.result import FittedSeries
+from ocp.analysis.fitting import noise
+from ocp.analysis.fitting.likelihood import FINE, Likelihood
+from ocp.analysis.fitting.predictions import Predictions, nearest
+from ocp.analysis.fitting.result import Fit, FittedSeries
 from ocp.model.model import Model
+from ocp.model.observations import Observations
+from ocp.numerics.arrays import Array
+
+# The significance level of each test. It is strict, so that correct noise is seldom doubted.
+SIGNIFICANT = 1e-3
+# Simulated counts, which give the moments of the statistic: in all, and the fewest for each row.
+SIMULATED, FEWEST_SIMULATED = 200_000, 20
+
+
+def dispersions(likelihood: Likelihood, best: Array) -> dict[str, float]:
+    """For each series that scatters too widely, its variance over that of its noise."""
+    predicted = likelihood.predictions(best, FINE)
+    assert predicted is not None
+    spreads = likelihood.predictions.spreads(best)[0]
+    estimated = {each.series for each in likelihood.unknowns}
+    # The share of the degrees of freedom that the unknowns leave.
+    left = 1 - len(likelihood.unknowns) / sum(len(rows.y) for rows in likelihood.series)
+    ratios = {
+        name: dispersion(rows, m[rows.known, 0], float(spread), left)
+        for name, rows, m, spread in zip(
+            likelihood.model.data, likelihood.series, predicted, spreads, strict=True
+        )
+        if name not in estimated
+    }
+    return {name: ratio for name, ratio in ratios.items() if ratio > 1}
+
+
+def dispersion(rows: noise.Rows, m: Array, spread: float, left: float) -> float:
+    """Pearson's statistic over its expected value, or 1 if chance could explain the excess.
+
+    `left` is the degrees of freedom for each row.
+    """
+    freedom = left * len(m)
+    if freedom <= 0:
+        return 1.0
+    if rows.noise in ("normal", "lognormal"):
+        residuals = noise.terms(rows, m, spread).residuals
+        statistic = float(residuals @ residuals)
+        return statistic / freedom if stats.chi2.sf(statistic, freedom) < SIGNIFICANT else 1.0
+    # The half gives each row its most efficient weight, so that one case where hardly any was
+    # expected does not decide the result.
+    mean, variance = rows.size * m, noise.variance(rows, m, spread)
+    weights = 1 / (variance + 0.5)
+    statistic, expected = float(weights @ (rows.y - mean) ** 2), left * float(weights @ variance)
+    if not statistic > expected > 0:
+        return 1.0
+    # With small counts it is far from chi-squared. Pearson's type III matches three of its moments.
+    random = np.random.default_rng(0)  # the limits must not depend on the seed of the search
+    means = np.tile(m, (max(SIMULATED // len(m), FEWEST_SIMULATED), 1))
+    counts = noise.simulated(rows.noise, means, np.full_like(means, spread), rows.size, random)
+    excesses = weights * ((counts - mean) ** 2 - variance)
+    second, third = (left * float((excesses**n).mean(axis=0).sum()) for n in (2, 3))
+    chance = stats.pearson3.sf(statistic, max(third, 0) / second**1.5, expected, second**0.5)
+    return statistic / expected if chance < SIGNIFICANT else 1.0
+
+
+# Times at which a curve is drawn, draws that are simulated, and noisy observations of them.
+TIMES, CURVES, OBSERVATIONS = 120, 200, 4000
+QUANTILES = (0.025, 0.975)
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """Pointwise 95% limits, as two rows: of the curve, and of an observation.
+
+    Without draws there are none of the `curve`, and those of `observations` are of noise alone.
+    """
+
+    times: Array
+    best: Array
+    curve: Array | None
+    observation_times: Array
+    observations: Array
+
+
+def bands(fit: Fit) -> dict[str, Bands]:
+    data = {name: _dense(series) for name, series in fit.original.data.items()}
+    predictions = Predictions(fit.original, fit._unknowns, data)
+    random, points = np.random.default_rng(fit.seed), [fit._best, *fit._sample.z[:CURVES]]
+    with np.errstate(all="ignore"):
+        runs = [(m, predictions.spreads(z)[0]) for z in points if (m := predictions(z, FINE))]
+    limits = {}
+    for i, (name, series) in enumerate(data.items()):
+        curves, times = np.array([m[i][:, 0] for m, _ in runs]), np.array(series.times)
+        spreads = np.array([[each[i]] for _, each in runs])
+        shown = times > (0 if series.incidence else -1)
+        noisy, sizes = shown, np.ones(shown.sum())
+        if series.noise == "binomial":  # whose noise is known only where people were tested
+            tested = noise.known_rows(original := fit.original.data[name])
+            noisy, sizes = np.isin(times, np.array(original.times)[tested.known]), tested.size
+        rows = np.arange(OBSERVATIONS) % len(runs)
+        means = curves[rows][:, noisy]
+        observations = noise.simulated(series.noise, means, spreads[rows], sizes, random) / sizes
+        if name not in (each.series for each in fit._unknowns):
+            observations = _widened(series.noise, observations, means, fit.dispersion)
+        limits[name] = Bands(
+            times[shown],
+            curves[0, shown],
+            np.quantile(curves[1:, shown], QUANTILES, axis=0) if len(runs) > 1 else None,
+            times[noisy],
+            np.quantile(observations, QUANTILES, axis=0),
+        )
+    return limits
+
+
+def _widened(kind: str, observations: Array, means: Array, dispersion: float) -> Array:
+    """The observations with `dispersion` times their variance, within their possible range."""
+    if kind == "lognormal":
+        return np.asarray(means * (observations / np.where(means > 0, means, 1)) ** dispersion**0.5)
+    wider: Array = means + dispersion**0.5 * (observations - means)
+    return wider if kind == "normal" else np.clip(wider, 0, 1 if kind == "binomial" else np.inf)
+
+
+def _dense(series: Observations) -> Observations:
+    """The series at many more times, unless it counts by its own intervals."""
+    if series.incidence or not series.times[-1]:
+        return series
+    even, own = np.linspace(0, series.times[-1], TIMES), np.array(series.times)
+    apart = np.abs(even - own[nearest(own, even)]) > 0.1 * even[1]
+    return replace(series, times=tuple(np.union1d(even[apart], own).tolist()))
+
 
 ADVICE = {"poisson": "Use negative_binomial", "binomial": "Allow for clusters among those tested"}
 

@@ -10,16 +10,16 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ocp.analysis.ranking.nesting import never_off
+from ocp.analysis.ranking.solving import never_off
 from ocp.analysis.transfer import best_rival, given_efforts, is_beaten
 from ocp.errors import InputError
-from ocp.expr.printer import to_text
+from ocp.expr.tree import to_text
 from ocp.model.model import Model
 from ocp.model.parts import Selection
 from ocp.problem.solution import Solution, selection_of, usable
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import solve_with
-from ocp.verify.rivals import refuted
+from ocp.verify.tolerances import refuted
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,13 @@ from itertools import pairwise
 import numpy as np
 
 from ocp.analysis.reproduction.autonomous import Equilibrium
-from ocp.analysis.reproduction.continuation import LONGEST_STEP, Node, OneParameterFamily
-from ocp.analysis.reproduction.curves import LEVEL, Curve
+from ocp.analysis.reproduction.continuation import (
+    LEVEL,
+    LONGEST_STEP,
+    Curve,
+    Node,
+    OneParameterFamily,
+)
 from ocp.analysis.reproduction.endemic import drains, has_died_out, in_order, populations
 from ocp.analysis.reproduction.next_generation import just_infected
 from ocp.analysis.reproduction.result import Bifurcation, Branch, Kind, Point

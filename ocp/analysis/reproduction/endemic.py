@@ -14,9 +14,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ocp.analysis.reproduction.autonomous import TRACE, Autonomous, Equilibrium
-from ocp.analysis.reproduction.disease_free import neutral
+from ocp.analysis.reproduction.disease_free import exchange_rates, neutral, sources
 from ocp.analysis.reproduction.next_generation import just_infected
-from ocp.analysis.reproduction.origins import exchange_rates, sources
 from ocp.numerics.arrays import Array, Mask
 
 # A starting point, the states to solve for, and those to keep above zero.

@@ -1,23 +1,140 @@
-"""Whether a few infections can invade: from a model to its disease-free state and its strains."""
+"""Whether a few infections can invade: from a model to its disease-free state and its strains.
+
+Infected compartments that have no equation, being the population less the other states.
+
+If R = N - S - I relapses or transmits, it is an infected state, and the next-generation matrix
+must have a row for it. The exact change of variables S = N - I - R gives it one.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from graphlib import TopologicalSorter
+from itertools import count
+from typing import TypeAlias
 
 import numpy as np
 
-from ocp.analysis.reproduction.autonomous import TRACE, Autonomous
-from ocp.analysis.reproduction.disease_free import DiseaseFree, disease_free, imported
+from ocp.analysis.reproduction.autonomous import TRACE, Autonomous, signed_terms
+from ocp.analysis.reproduction.disease_free import (
+    DiseaseFree,
+    check_listed,
+    depleted,
+    disease_free,
+    imported,
+)
 from ocp.analysis.reproduction.next_generation import StrainBlock, next_generation
-from ocp.analysis.reproduction.origins import check_listed
-from ocp.analysis.reproduction.remainders import made_explicit
+from ocp.common.frozen import FrozenMap
 from ocp.errors import NotApplicableError
-from ocp.expr.tree import Name
+from ocp.expr.tree import Call, Expression, Name, Number, names, walk
 from ocp.model.model import Model
+from ocp.model.scope import names_used
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import column
+
+SignedTerms: TypeAlias = tuple[tuple[int, Expression], ...]
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """The compartment `name`, which is the sum of `terms`, and takes the place of `susceptible`."""
+
+    name: str
+    terms: SignedTerms
+    susceptible: str
+
+
+def made_explicit(system: Autonomous) -> Autonomous:
+    """The same system with a state for each infected remainder, or `system` if it has none."""
+    while stand_ins := _stand_ins(system):
+        for remainder in _remainders(system.model, stand_ins):
+            other = system.of_model(_exchanged(system, remainder))
+            # One that fills while nobody is infected, as by vaccination, is no stage of infection.
+            if remainder.name not in other.chosen(imported(other)):
+                system = other
+                break
+        else:
+            raise system.model.error(
+                "[new_infections]",
+                f"infection arises without any infected state, at a rate that grows as"
+                f" {stand_ins[0]} falls. If those who have left {stand_ins[0]} can relapse or"
+                " transmit, give them an equation of their own and list them here.",
+            )
+    return system
+
+
+def _stand_ins(system: Autonomous) -> tuple[str, ...]:
+    """The susceptible states whose loss gives rise to infection, with nobody else infected."""
+    slopes = system.jacobian(np.where(system.infected, 0.0, system.seeded))[system.infected]
+    slopes = slopes * depleted(system)
+    # Spillover to S/N falls with any other susceptible state in N, but it rises with S.
+    spared = ~(slopes > 0).any(axis=1)
+    return system.chosen(np.asarray((slopes[spared] < 0).any(axis=0)))
+
+
+def _remainders(model: Model, stand_ins: tuple[str, ...]) -> Iterator[Remainder]:
+    """The sums of states and constants in the infected equations that subtract a stand-in."""
+    equations = [model.equations[name] for name in model.new_infections]
+    used = names_used(equations, model.definitions)
+    defined = {name: each for name, each in model.definitions.items() if name in used}
+    taken = {*model.equations, *model.definitions, *model.parameters, *model.controls}
+    spare = next(n for k in count(1) if (n := f"rest{k if k > 1 else ''}") not in taken | used)
+    inline = (node for each in (*equations, *defined.values()) for node in walk(each))
+    constants = {*model.parameters, "pi"}
+    for name, formula in (*defined.items(), *((spare, node) for node in inline)):
+        terms = tuple(signed_terms(formula, model.definitions))
+        states = [t.name for _, t in terms if isinstance(t, Name) and t.name in model.equations]
+        constant = sum(constants.issuperset(names(term)) for _, term in terms)
+        linear = len(set(states)) + constant == len(terms)
+        if linear and any(sign > 0 for sign, _ in terms) and model.new_infections.keys() & states:
+            yield from (Remainder(name, terms, s) for s in stand_ins if (-1, Name(s)) in terms)
+
+
+def _exchanged(system: Autonomous, remainder: Remainder) -> Model:
+    """The model in the new variables. It serves the analysis only: its document is the old one."""
+    model, name, old = system.model, remainder.name, remainder.susceptible
+    wanted = Counter(remainder.terms)
+
+    def renamed(formula: Expression) -> Expression:
+        if not isinstance(formula, Call):
+            return formula
+        if Counter(signed_terms(formula, model.definitions)) == wanted:
+            return Name(name)
+        return Call(formula.function, tuple(map(renamed, formula.arguments)))
+
+    equations = {state: renamed(each) for state, each in model.equations.items()}
+    equations[name] = _sum(
+        tuple(
+            (sign, equations[term.name])
+            for sign, term in remainder.terms
+            if isinstance(term, Name) and term.name in model.equations
+        )
+    )
+    del equations[old]
+    definitions = {n: renamed(each) for n, each in model.definitions.items() if n != name}
+    others = (each for each in remainder.terms if each != (-1, Name(old)))
+    definitions[old] = _sum((*others, (-1, Name(name))))
+    order = TopologicalSorter({n: names(each) for n, each in definitions.items()}).static_order()
+    initial = np.array(list(model.initial.values()))
+    start = max(0.0, system.at(initial, system.of(_sum(remainder.terms)))[0].item())
+    new = {state: renamed(each) for state, each in model.new_infections.items()}
+    return replace(
+        model,
+        equations=FrozenMap(equations),
+        definitions=FrozenMap({n: definitions[n] for n in order if n in definitions}),
+        initial=FrozenMap({n: model.initial.get(n, start) for n in equations}),
+        initial_formulas=FrozenMap(
+            {n: model.initial_formulas.get(n, Number(start)) for n in equations}
+        ),
+        new_infections=FrozenMap({**new, name: Number(0)}),
+    )
+
+
+def _sum(terms: SignedTerms) -> Expression:
+    return Call("+", tuple(each if sign > 0 else Call("neg", (each,)) for sign, each in terms))
 
 
 class NoThresholdError(NotApplicableError):

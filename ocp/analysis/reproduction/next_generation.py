@@ -13,8 +13,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, Autonomous
-from ocp.analysis.reproduction.equations import Equations
+from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, Autonomous, Equations
 from ocp.errors import InputError
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Symbolic, column

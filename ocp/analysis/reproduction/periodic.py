@@ -1,27 +1,121 @@
-"""A model whose rates repeat, and the cycle that its populations follow without infection."""
+"""A model whose rates repeat, and the cycle that its populations follow without infection.
+
+The growth of dy/dt = A(t) y over one period, by products of matrix exponentials.
+
+Exponentials neither overflow over a long period nor need short steps for fast rates.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeAlias
 
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.reproduction import floquet
-from ocp.analysis.reproduction.autonomous import DEEPEST_FALL, TRACE, Autonomous, balanced
+from ocp.analysis.reproduction.autonomous import (
+    DEEPEST_FALL,
+    TRACE,
+    Autonomous,
+    Equations,
+    balanced,
+    time_dependence,
+)
 from ocp.analysis.reproduction.disease_free import null_vectors, small_step, unsettled, usual_size
-from ocp.analysis.reproduction.equations import Equations, time_dependence
 from ocp.analysis.reproduction.next_generation import linearisation, own_slopes
-from ocp.analysis.reproduction.pulses import SAME, in_period
+from ocp.analysis.reproduction.repetition import SAME, in_period
+from ocp.errors import NotApplicableError
 from ocp.expr.tree import JUMPS, TIME, Expression, calls
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
-from ocp.problem.breakpoints import kinks_and_jumps
-from ocp.problem.compiled import compile_model, dependence
+from ocp.problem.compiled import compile_model, dependence, kinks_and_jumps
+
+# A(t) at each of an array of times.
+Coefficients: TypeAlias = Callable[[Array], Array]
+# The time and the matrix of each sudden change of y, in order.
+Jumps: TypeAlias = list[tuple[float, Array]]
+
+STEP_ERROR = 1e-9  # relative, in one step; the halved steps that are used have 1/16 of it
+INSET = 1e-10  # of a step: a jump at its very end belongs to the next
+HALVINGS = 45  # enough to locate a jump in a rate to within rounding
+MOST_ENTRIES = 20_000_000  # in the matrices of a mesh: 160 MB
+
+
+def samples(coefficients: Coefficients, starts: Array, ends: Array) -> Array:
+    """A at the start, the middle and the end of each step, times the step's length.
+
+    With the ends among them, a jump cannot hide between the samples.
+    """
+    inset = INSET * (ends - starts)
+    times = np.stack([starts + inset, (starts + ends) / 2, ends - inset])
+    return coefficients(times) * (ends - starts)[:, None, None]
+
+
+def simpson(sampled: Array) -> Array:
+    return np.asarray((sampled[0] + 4 * sampled[1] + sampled[2]) / 6)
+
+
+def propagators(sampled: Array) -> Array:
+    """Each step's fundamental matrix, by the commutator-free Magnus method of order four."""
+    from scipy.linalg import expm
+
+    half, tilt = simpson(sampled) / 2, (sampled[2] - sampled[0]) / 6
+    return np.asarray(expm(half + tilt) @ expm(half - tilt))
+
+
+def refined(coefficients: Coefficients, edges: Array) -> tuple[Array, Array]:
+    """`edges` halved until every step meets the tolerance, and the propagators of those steps."""
+    starts, ends = edges[:-1], edges[1:]
+    whole = propagators(samples(coefficients, starts, ends))
+    kept: list[tuple[Array, Array]] = []
+    for depth in range(HALVINGS + 1):
+        middles = (starts + ends) / 2
+        first = propagators(samples(coefficients, starts, middles))
+        second = propagators(samples(coefficients, middles, ends))
+        both = second @ first
+        good = abs(both - whole).max(axis=(1, 2)) <= STEP_ERROR * abs(both).max(axis=(1, 2))
+        kept.append((starts[good], both[good]))
+        if good.all():
+            break
+        if depth == HALVINGS or whole.size > MOST_ENTRIES:
+            raise NotApplicableError("The rates change too fast to be followed over one period.")
+        starts, ends = np.r_[starts[~good], middles[~good]], np.r_[middles[~good], ends[~good]]
+        whole = np.concatenate([first[~good], second[~good]])
+    starts, steps = (np.concatenate(each) for each in zip(*kept, strict=True))
+    return np.r_[np.sort(starts), edges[-1]], steps[np.argsort(starts)]
+
+
+def with_jumps(steps: Array, edges: Array, jumps: Jumps) -> Array:
+    """The steps between `edges`, with each jump before the step that starts at its time."""
+    if not jumps:
+        return steps
+    times, matrices = zip(*jumps, strict=True)
+    return np.insert(steps, edges.searchsorted(times), matrices, axis=0)
+
+
+def product(steps: Array) -> tuple[Array, float]:
+    """The product of the steps, latest first, as a matrix and the logarithm of a factor."""
+    exponent = 0.0
+    while len(steps) > 1:
+        paired = 2 * (len(steps) // 2)
+        steps = np.concatenate([steps[1:paired:2] @ steps[:paired:2], steps[paired:]])
+        sizes = abs(steps).max(axis=(1, 2), initial=np.finfo(float).tiny)
+        steps, exponent = steps / sizes[:, None, None], exponent + float(np.log(sizes).sum())
+    return steps[0], exponent
+
+
+def growth(steps: Array) -> float:
+    """The logarithm of the largest Floquet multiplier."""
+    matrix, exponent = product(steps)
+    if not np.isfinite(matrix).all():
+        return math.nan
+    return exponent + float(np.log(abs(np.linalg.eigvals(matrix)).max()))
+
 
 STEPS = 256  # in a period, at least: a smooth spike may be missed if it falls between two
 RTOL = 1e-11  # the sensitivity indices are differences between cycles, which magnify its error
@@ -43,7 +137,7 @@ class Orbit:
     at: Callable[[Array], Array]
     periods: int
     neutral: bool  # whether other cycles lie beside it, as in a closed population
-    jumps: floquet.Jumps
+    jumps: Jumps
 
 
 class Periodic(Equations):
@@ -258,7 +352,7 @@ class Periodic(Equations):
             x[free] = np.where(end[free] >= 0, np.maximum(moved, DEEPEST_FALL * end[free]), moved)
         raise unsettled(system, free)
 
-    def _at_rest(self, x: Array, free: Mask, change: Array) -> floquet.Jumps | None:
+    def _at_rest(self, x: Array, free: Mask, change: Array) -> Jumps | None:
         """The jumps at `x`, if no rate and no pulse moves a `free` state from there."""
         after = [each.at(change)(x) for each in self._jumps]
         if self.flows(*self.probes(x), change)[0][:, free].any() or any(
@@ -270,7 +364,7 @@ class Periodic(Equations):
 
     def _followed(
         self, system: Autonomous, start: Array, free: Mask, change: Array
-    ) -> tuple[Callable[[Array], Array], Array, floquet.Jumps]:
+    ) -> tuple[Callable[[Array], Array], Array, Jumps]:
         """The path over one period, the times of its steps, and its jumps.
 
         The path is NaN if it cannot be had.
@@ -317,7 +411,7 @@ class Periodic(Equations):
         self,
         path: Callable[[Array], Array],
         edges: Array,
-        jumps: floquet.Jumps,
+        jumps: Jumps,
         free: Mask,
         change: Array,
     ) -> Array:
@@ -327,7 +421,7 @@ class Periodic(Equations):
         def jacobian(times: Array) -> Array:
             return np.nan_to_num(self.jacobian(path(times), times, change)[..., free, :][..., free])
 
-        steps = expm(floquet.simpson(floquet.samples(jacobian, edges[:-1], edges[1:])))
+        steps = expm(simpson(samples(jacobian, edges[:-1], edges[1:])))
         own = [(time, each[np.ix_(free, free)]) for time, each in jumps]
-        matrix, exponent = floquet.product(floquet.with_jumps(steps, edges, own))
+        matrix, exponent = product(with_jumps(steps, edges, own))
         return np.asarray(matrix * np.exp(exponent))

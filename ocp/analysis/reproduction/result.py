@@ -13,15 +13,14 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 from ocp import display
 from ocp.analysis.ranges import Range
 from ocp.analysis.reproduction.autonomous import Equilibrium, Stability
-from ocp.expr.printer import to_text
-from ocp.expr.tree import Expression
+from ocp.expr.tree import Expression, to_text
 from ocp.model.model import Model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ocp.analysis.objective_sensitivity import ObjectiveSensitivity
+    from ocp.analysis.envelope import ObjectiveSensitivity
 
 Kind: TypeAlias = Literal["forward", "backward", "fold", "hopf", "branch point"]
 
@@ -136,7 +135,7 @@ class Reproduction(display.Tabulated):
         """
         if self.season:
             return (None,) * len(self.strains)
-        from ocp.analysis.reproduction.r0_formula import formulas
+        from ocp.analysis.reproduction.formula import formulas
 
         strains = [(each.states, each.r0) for each in self.strains]
         return formulas(

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.reproduction import floquet
+from ocp.analysis.reproduction import periodic as floquet
 from ocp.analysis.reproduction.autonomous import EMPTY, NEGLIGIBLE_RATE, Autonomous
-from ocp.analysis.reproduction.disease_free import without_infection
+from ocp.analysis.reproduction.disease_free import SIGNIFICANT, check_returned, without_infection
 from ocp.analysis.reproduction.invasion import ImportedError, NoThresholdError, prepared
 from ocp.analysis.reproduction.next_generation import (
     check,
@@ -27,9 +27,8 @@ from ocp.analysis.reproduction.next_generation import (
     split,
     strains_of,
 )
-from ocp.analysis.reproduction.origins import SIGNIFICANT, check_returned
 from ocp.analysis.reproduction.periodic import Orbit, Periodic
-from ocp.analysis.reproduction.pulses import check_routes, refuse
+from ocp.analysis.reproduction.repetition import check_routes, refuse
 from ocp.errors import NotApplicableError
 from ocp.expr.tree import Name
 from ocp.model.model import Model

@@ -25,7 +25,7 @@ from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError, OcpError
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.parallel.resumable import Resumable
+from ocp.parallel.checkpoint import Resumable
 from ocp.parallel.workers import Crash
 
 Found = TypeVar("Found")

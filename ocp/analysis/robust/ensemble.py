@@ -3,6 +3,10 @@
 For draws p₁ … p_N: minimise (1/N) Σ J(x_k, u, p_k) over one u, subject to x_k' = f(x_k, u, p_k, t)
 and to each draw's constraints. Only what the draws make differ is copied. Copies of anything else
 would cost time, and would make a constraint's multiplier ambiguous.
+
+What the draws make differ, and so what the ensemble needs a copy of for each.
+
+A pulse of the ensemble: one of its times, acting on the copies of several draws.
 """
 
 from __future__ import annotations
@@ -11,25 +15,85 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from ocp.analysis.robust.differences import differing, starts_of
-from ocp.analysis.robust.events import as_entry, copied_events
 from ocp.analysis.transfer import given_efforts, rounds, varies_in_time
 from ocp.common.frozen import FrozenMap
 from ocp.common.limits import MAX_ENTRIES
 from ocp.errors import InputError
-from ocp.expr.printer import to_text
-from ocp.expr.tree import Call, Expression, Name, Number, names, substitute
+from ocp.expr.tree import Call, Expression, Name, Number, names, substitute, to_text
 from ocp.model.loading import from_dict
 from ocp.model.model import Model
 from ocp.model.parts import Pulse, Selection
 from ocp.model.schema import entry_name
 from ocp.numerics.arrays import Array
+from ocp.passes.rewriting import values
+from ocp.problem.problem import problem_of
 from ocp.problem.schedule import horizon_of
-from ocp.solvers.standard.rewriting import values
+
+
+def copied_events(pulse: Pulse, renamings: Sequence[Mapping[str, Expression]]) -> Iterator[Pulse]:
+    """A pulse for each time. `renamings` has, for each draw, the names that are its own."""
+    for k, time in enumerate(pulse.times):
+        members = {name: each[k] for name, each in pulse.members.items()}
+        changes = {}
+        for renaming in renamings:
+            own = {**renaming, **{u: renaming[z] for u, z in members.items() if z in renaming}}
+            for state, change in pulse.changes.items():
+                changes[to_text(substitute(Name(state), renaming))] = substitute(change, own)
+        shared = FrozenMap((u, (z,)) for u, z in members.items() if z not in renamings[0])
+        yield Pulse(pulse.label, (substitute(time, renamings[0]),), FrozenMap(changes), shared)
+
+
+def as_entry(event: Pulse) -> dict[str, str]:
+    """Its table in a model file, in which the value of each round is a constant control."""
+    decisions = {name: Name(member) for name, (member,) in event.members.items()}
+    changes = {x: to_text(substitute(each, decisions)) for x, each in event.changes.items()}
+    return {"label": event.label, "at": to_text(event.times[0]), **changes}
+
+
+# States that end their run-ins this close, relatively, differ by the integrator's error alone.
+SAME_START = 1e-10
+
+
+def starts_of(draws: Sequence[Model]) -> Array:
+    """Each draw's states at t = 0, after its run-in: (draws, states)."""
+    return np.array([problem_of(d).initial if d.run_in else [*d.initial.values()] for d in draws])
+
+
+def differing(draws: Sequence[Model], used: tuple[str, ...], starts: Array) -> frozenset[str]:
+    """The names whose values differ between the draws, and all that depend on them."""
+    stated = [
+        {**each.parameters, **each.initial, **each.initial_decisions}
+        | {name: u.off for name, u in each.controls.items() if name not in used}
+        for each in draws
+    ]
+    found = {name for name, first in stated[0].items() if any(s[name] != first for s in stated)}
+    apart = np.ptp(starts, axis=0) > SAME_START * np.abs(starts).max(axis=0)
+    found.update(compress(draws[0].equations, apart))
+    for name, pulse in draws[0].pulses.items():
+        if any(each.pulses[name].times != pulse.times for each in draws):
+            found.update(pulse.changes)
+    uses = _uses(draws[0], used)
+    while more := {name for name, own in uses.items() if own & found} - found:
+        found |= more
+    return frozenset(found)
+
+
+def _uses(model: Model, used: tuple[str, ...]) -> dict[str, set[str]]:
+    """The names on which each definition, state and given effort depends directly."""
+    formulas = {**model.definitions, **model.equations, **given_efforts(used)}
+    uses = {name: set(names(formula)) for name, formula in formulas.items()}
+    for state, formula in model.initial_decisions.items():
+        uses[state].update(names(formula))
+    for pulse in model.pulses.values():
+        for state, change in pulse.changes.items():
+            uses[state].update(*map(names, (change, *pulse.times)))
+            uses[state].update(*(pulse.members.get(each, ()) for each in names(change)))
+    return uses
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from ocp import display
 from ocp.analysis.robust.ensemble import Ensemble
 from ocp.analysis.robust.out_of_sample import OutOfSample
 from ocp.analysis.transfer import carried_out
-from ocp.common.versions import versions
+from ocp.common.provenance import versions
 from ocp.errors import OcpError
 from ocp.model.parts import Selection
 from ocp.numerics.piecewise import Piecewise, spread

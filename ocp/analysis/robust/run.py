@@ -31,8 +31,8 @@ from ocp.common.frozen import FrozenMap
 from ocp.model.draws import Column
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
+from ocp.parallel.checkpoint import Resumable
 from ocp.parallel.cluster import workers_for
-from ocp.parallel.resumable import Resumable
 from ocp.parallel.workers import Crash
 from ocp.problem.solution import SolveError, selection_of, usable
 from ocp.solvers.settings import Settings

@@ -8,18 +8,16 @@ from collections.abc import Iterable, Sequence
 from itertools import product
 
 from ocp.analysis.ranges import Range, Vary, read_ranges
+from ocp.analysis.ranking.result import choose_basis, has_free_horizon, one_period
 from ocp.analysis.ranking.solving import Progress, strategies_of
-from ocp.analysis.ranking.study import choose_basis, has_free_horizon, one_period
-from ocp.analysis.scan.line import Line, Rule
-from ocp.analysis.scan.point import Solved
-from ocp.analysis.scan.result import Change, Scan, ScanPoint, chosen, frontier
-from ocp.analysis.scan.studies import Place, Studies, model_at
+from ocp.analysis.scan.result import Change, Line, Rule, Scan, ScanPoint, chosen, frontier
+from ocp.analysis.scan.studies import Place, Solved, Studies, model_at
 from ocp.common.arguments import as_count
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
 from ocp.model.loading import ModelLike, as_model
+from ocp.parallel.checkpoint import Resumable
 from ocp.parallel.cluster import workers_for
-from ocp.parallel.resumable import Resumable
 from ocp.solvers.settings import Settings
 
 # For one range and for two: the points along each by default, and at most.

@@ -3,32 +3,69 @@
 The control minimises H, or maximises it in a problem that maximises: either way a costate is
 the derivative of the objective in its state. Each multiplier stands on `left - right`.
 Importing this module loads SymPy.
+
+The problem without `peak`: each peak(g) becomes a decision z, and g <= z at all times.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import sympy
 
 from ocp import display
 from ocp.analysis.symbolic.algebra import fresh_name, summed
-from ocp.analysis.symbolic.lagrangian import ZERO, Impulse, Part, total
+from ocp.analysis.symbolic.lagrangian import ZERO, ByMember, Impulse, Part, total
 from ocp.analysis.symbolic.marks import HAMILTONIAN
 from ocp.analysis.symbolic.marks import formula_text as formula_text
-from ocp.analysis.symbolic.members import ByMember
-from ocp.analysis.symbolic.peaks import name_peaks, without_peaks
 from ocp.analysis.symbolic.written import bounds, is_finite
 from ocp.common.frozen import FrozenMap
 from ocp.errors import NotApplicableError
-from ocp.expr.printer import to_text
-from ocp.expr.tree import TIME, Call, Expression, Name, Number, names
+from ocp.expr.tree import TIME, Call, Expression, Name, Number, calls, names, replaced, to_text
 from ocp.model.groups import Key
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
+from ocp.model.parts import Constraint, Control
 from ocp.model.schema import entry_name
+
+_FREE = Control("", -math.inf, math.inf, 0.0, None, FrozenMap(), constant=True)
+
+
+def name_peaks(model: Model, objective: Expression) -> dict[str, Call]:
+    """A name for each peak in the objective and the constraints: peak_I, or else peak_1."""
+    sides = (side for each in model.constraints.values() for side in (each.left, each.right))
+    found = dict.fromkeys(call for total in (objective, *sides) for call in calls(total, "peak"))
+    named: dict[str, Call] = {}
+    for number, call in enumerate(found, 1):
+        (argument,) = call.arguments
+        name = f"peak_{argument.name if isinstance(argument, Name) else number}"
+        while name in named or name in model.constraints or name != fresh_name(model, name):
+            name += "_"
+        named[name] = call
+    return named
+
+
+def without_peaks(model: Model, objective: Expression, peaks: dict[str, Call]) -> Model:
+    """It has the same optimum, provided that nothing is gained by a higher peak."""
+    if not peaks:
+        return model
+    levels = {call: Name(name) for name, call in peaks.items()}
+    constraints = {
+        name: replace(each, left=replaced(each.left, levels), right=replaced(each.right, levels))
+        for name, each in model.constraints.items()
+    }
+    for name, call in peaks.items():
+        text = f"{to_text(call.arguments[0])} <= {name}"
+        constraints[name] = Constraint(text, call.arguments[0], "<=", Name(name), path=True)
+    return replace(
+        model,
+        objective=replaced(objective, levels),
+        constraints=FrozenMap(constraints),
+        controls=FrozenMap({**model.controls, **dict.fromkeys(peaks, _FREE)}),
+    )
 
 
 @dataclass(frozen=True)

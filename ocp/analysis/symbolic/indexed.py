@@ -1,21 +1,236 @@
-"""The Lagrangian with its subscripts and sums, which proposes one condition for each family."""
+"""The Lagrangian with its subscripts and sums, which proposes one condition for each family.
+
+Derivatives of formulas with subscripts and sums, in a whole family at once.
+
+The derivative of Σ_b g(x[b - 1]) in x[a] is g'(x[a]): where the chain rule meets the variable, the
+index of the sum takes the value that makes the subscripts equal. What only some members have is
+left out, so a result is a proposal, which `Speller.together` checks member by member.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import count
 
 import sympy
 
-from ocp.analysis.symbolic.algebra import Formula, Terms
+from ocp.analysis.symbolic.algebra import Formula, Terms, added, formula, partial, scaled, terms
 from ocp.analysis.symbolic.derivation import Derivation
-from ocp.analysis.symbolic.indexed_calculus import IndexedCalculus
-from ocp.analysis.symbolic.lagrangian import Impulse, Lagrangian, Part, difference
-from ocp.analysis.symbolic.marks import costate_of
-from ocp.analysis.symbolic.spelling import Entry
+from ocp.analysis.symbolic.lagrangian import Impulse, Lagrangian, Part, difference, summed_over
+from ocp.analysis.symbolic.marks import costate_of, formula_text
+from ocp.analysis.symbolic.spelling import Entry, Speller, Subscript
+from ocp.analysis.symbolic.tidy import Tidy, unsigned
 from ocp.analysis.symbolic.written import WrittenModel, WrittenPulse
-from ocp.expr.tree import Call, Expression, Name, calls, names
+from ocp.errors import InputError
+from ocp.expr.tree import INDEX, SUM, TOTALS, Call, Expression, Name, Number, calls, names
 from ocp.model.groups import Axis, Key
+
+# Steps of the chain rule in one derivative. More would give a formula that nobody reads.
+MOST_STEPS = 2_000
+_INDICES = "jklmnpqrs"
+
+
+class IndexedCalculus:
+    """`weights` are the costates and multipliers. No new index has a name that is `taken`."""
+
+    def __init__(
+        self, speller: Speller, definitions: list[Entry], weights: list[str], taken: set[str]
+    ) -> None:
+        self.model = model = speller.model
+        self._speller, self._weights, self._taken = speller, weights, taken
+        self.tidy = Tidy(model, weights)
+        self._trees: dict[Formula, Expression] = {}
+        self._steps = 0
+        self._definitions: dict[str, list[Entry]] = {}
+        for entry in sorted(definitions, key=lambda entry: entry.key.size):
+            self._definitions.setdefault(self._parts(entry.key.expression())[0], []).append(entry)
+        self._stems: dict[str, set[str]] = {}
+        for name, definition in model.definitions.items():
+            self._stems.setdefault(self._parts(Name(name))[0], set()).update(self._uses(definition))
+
+    def symbol(self, name: Expression) -> Formula:
+        """Any formula in SymPy, where each subscripted name, sum and total is one symbol."""
+        return formula(self._aliased(self._speller.bound(name, {})))
+
+    def _aliased(self, tree: Expression) -> Expression:
+        if isinstance(tree, Number):
+            return tree
+        if isinstance(tree, Call) and tree.function not in (INDEX, SUM, *TOTALS):
+            return Call(tree.function, tuple(map(self._aliased, tree.arguments)))
+        alias = Name(formula_text(tree))
+        if (key := formula(alias)) not in self._trees:
+            self._trees[key] = tree
+            if isinstance(tree, Call):
+                self.tidy.add_alias(key, tree, self._like(tree), last=tree.function != INDEX)
+        return alias
+
+    def _like(self, tree: Call) -> str:
+        """A name that `tree` is placed like in a product."""
+        stems = [name + "_" * (tree.function == INDEX) for name in names(tree)]
+        if tree.function != INDEX:
+            weighted = any(name.startswith(("costate_", "multiplier_")) for name in stems)
+            return self._weights[0] if weighted else ""
+        if family := self.model.grouping.families.get(stems[0][:-1]):
+            return next(iter(family.members))
+        weights = (name for name in self._weights if name.startswith(stems[0]))
+        return next(weights, self._weights[-1] if stems[0].startswith("multiplier_") else "")
+
+    def _parts(self, tree: Expression) -> tuple[str, tuple[Subscript, ...]]:
+        """As `Speller.parts`, but the family N[age] and the plain N have different stems."""
+        stem, subscripts = self._speller.parts(tree)
+        return f"{stem}/{len(subscripts)}", subscripts
+
+    def _uses(self, tree: Expression) -> set[str]:
+        """The stems that a formula depends on."""
+        if isinstance(tree, Number):
+            return set()
+        if isinstance(tree, Call) and tree.function != INDEX:
+            return set().union(*map(self._uses, tree.arguments))
+        found, pending = set[str](), [self._parts(tree)[0]]
+        while pending:
+            found.add(stem := pending.pop())
+            pending += self._stems.get(stem, set()) - found
+        return found
+
+    def instance(self, entries: Iterable[Entry], tree: Expression) -> Expression | None:
+        """The formula for `tree` from the first of `entries` whose key takes it in."""
+        stem, subscripts = self._parts(tree)
+        for entry in entries:
+            own_stem, own = self._parts(entry.key.expression())
+            if own_stem == stem:
+                pairs = list(zip(own, subscripts, strict=True))
+                if all(a == b or not self._speller.is_member(a[0]) for a, b in pairs):
+                    return self._speller.bound(entry.sides[0], {a[0]: b for a, b in pairs})
+        return None
+
+    def _definition(self, tree: Expression) -> Expression | None:
+        if isinstance(tree, Call) and tree.function != INDEX:
+            return None
+        return self.instance(self._definitions.get(self._parts(tree)[0], ()), tree)
+
+    def _spare(self) -> Iterator[str]:
+        """Names for the indices of new sums."""
+        letters = (f"{letter}{k or ''}" for k in count() for letter in _INDICES)
+        return (each for each in letters if each not in self._taken)
+
+    def _with(self, total: Formula, indices: Mapping[str, Subscript]) -> Formula:
+        bound = self._speller.bound
+        trees = ((name, self._trees.get(name, Name(name.name))) for name in total.free_symbols)
+        return total.xreplace({name: self.symbol(bound(tree, indices)) for name, tree in trees})
+
+    def renamed(self, part: Part) -> Part:
+        """The same sum, over the first spare indices."""
+        spare = dict(zip((axis.index for axis in part.ranges), self._spare(), strict=False))
+        indices = {old: (new, 0) for old, new in spare.items()}
+        return Part(
+            self._with(part.weight, indices),
+            self._speller.bound(part.formula, indices),
+            tuple(replace(axis, index=spare[axis.index]) for axis in part.ranges),
+        )
+
+    def chain(self, part: Part, wanted: Callable[[Expression], bool]) -> Iterator[Part]:
+        """The chain rule, through sums and definitions, down to each `wanted` name or total."""
+        if not wanted(part.formula):
+            return
+        total = self.symbol(part.formula)
+        for alias in [
+            each for each in self._in_order(part.formula, total) if wanted(self._trees[each])
+        ]:
+            self._steps += 1
+            if self._steps > MOST_STEPS:
+                raise InputError("the definitions are nested too deeply to keep families together.")
+            tree = self._trees[alias]
+            slopes = (partial(t, alias) for t in sympy.Add.make_args(total) if t.has(alias))
+            weight, ranges = part.weight * sympy.Add(*slopes), part.ranges
+            inner = self._definition(tree)
+            if isinstance(tree, Call) and tree.function == SUM:
+                index, group = (names(each)[0] for each in tree.arguments[:2])
+                new = next(i for i in self._spare() if all(i != axis.index for axis in ranges))
+                ranges += (Axis(self.model.grouping.groups[group], group, new),)
+                inner = self._speller.bound(tree.arguments[2], {index: (new, 0)})
+            if inner is None:
+                yield Part(weight, tree, ranges)
+            else:
+                exceptions = self._exceptions(Part(weight, tree, ranges))
+                for each in (Part(weight, inner, ranges), *exceptions):
+                    yield from self.chain(each, wanted)
+
+    def _exceptions(self, part: Part) -> Iterator[Part]:
+        """Where a sum meets the members of a definition that differ, what they add."""
+        if isinstance(part.formula, Call) and part.formula.function != INDEX:
+            return
+        stem, subscripts = self._parts(part.formula)
+        entries = self._definitions.get(stem, [])
+        for entry in entries:
+            pairs = zip(entry.key.axes, subscripts, strict=False)
+            own = [(axis.members[0], 0) if not axis.group else each for axis, each in pairs]
+            found = self._matched(part, own) if tuple(own) != subscripts else None
+            wider = (each for each in entries if each.key.size > entry.key.size)
+            if found and (general := self.instance(wider, found.formula)):
+                narrow = self.instance([entry], found.formula)
+                yield replace(found, formula=difference(narrow or general, general))
+
+    def _in_order(self, tree: Expression, total: Formula) -> list[Formula]:
+        aliases = (formula(Name(name)) for name in names(self._aliased(tree)))
+        return [each for each in aliases if each in total.free_symbols and each in self._trees]
+
+    def _matched(self, part: Part, wanted: Sequence[Subscript]) -> Part | None:
+        """The terms of `part` whose name has the `wanted` subscripts, with the sums that remain."""
+        ranges, indices = {axis.index: axis for axis in part.ranges}, dict[str, Subscript]()
+        for (word, shift), target in zip(self._parts(part.formula)[1], wanted, strict=True):
+            if self._speller.shifted(indices.get(word, (word, 0)), shift) == target:
+                continue
+            if word not in ranges:
+                return None
+            indices[word] = new = self._speller.shifted(target, -shift)
+            if new[0] not in ranges.pop(word).members and self._speller.is_member(target[0]):
+                return None
+        remaining = tuple(sorted(ranges.values(), key=lambda axis: axis.group))
+        name = self._speller.bound(part.formula, indices)
+        return Part(self._with(part.weight, indices), name, remaining)
+
+    def gradient(
+        self,
+        parts: Iterable[Part],
+        variable: Expression,
+        sign: int = 1,
+        finish: Callable[[Formula], Formula] = lambda total: total,
+    ) -> Terms:
+        (stem, subscripts), self._steps = self._parts(variable), 0
+
+        def wanted(tree: Expression) -> bool:
+            return stem in self._uses(tree)
+
+        sums: dict[tuple[Axis, ...], list[Terms]] = {(): []}
+        for part in (each for each in parts if wanted(each.formula)):
+            for each in self.chain(self.renamed(part), wanted):
+                is_total = isinstance(each.formula, Call) and each.formula.function in TOTALS
+                if is_total or self._parts(each.formula)[0] != stem:
+                    continue
+                if found := self._matched(each, subscripts):
+                    found = self.renamed(found)
+                    if found.weight.has(sympy.nan, sympy.zoo):
+                        raise InputError("it divides by a member beyond the ends of its group.")
+                    found_terms = scaled(terms(finish(found.weight)), sign)
+                    sums.setdefault(found.ranges, []).append(found_terms)
+        result = sums.pop(())
+        for ranges, each_sum in sums.items():
+            if inner := added(each_sum):
+                minus, term = unsigned(self.tidy.collected(inner))
+                result.append({self.symbol(summed_over(ranges, term)): sympy.S(-1 if minus else 1)})
+        return added(result)
+
+    def inlined_gradient(self, parts: Iterable[Part], control: Expression) -> Terms:
+        """With the definitions that hold the control written out."""
+        stem = self._parts(control)[0]
+
+        def inlined(total: Formula) -> Formula:
+            trees = {name: self._trees.get(name, Name(name.name)) for name in total.free_symbols}
+            held = ((n, self._definition(t)) for n, t in trees.items() if stem in self._uses(t))
+            return total.xreplace({n: inlined(self.symbol(each)) for n, each in held if each})
+
+        return self.gradient(parts, control, finish=inlined)
 
 
 class ByFamily(Lagrangian):

@@ -9,8 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 
-from ocp.expr.printer import to_text
-from ocp.expr.tree import INDEX, SUM, TOTALS, Call, Expression, Name, Number, names
+from ocp.expr.tree import INDEX, SUM, TOTALS, Call, Expression, Name, Number, names, to_text
 from ocp.model.model import Model
 
 # No model can hold these names, so they never clash with a state called H or J.

@@ -26,7 +26,7 @@ from ocp.model.families import PULSE_KEYS, key_in
 from ocp.model.groups import Axis, Key
 from ocp.model.model import Model
 from ocp.model.parts import Control
-from ocp.model.written_dates import with_times
+from ocp.model.screening import with_times
 
 
 @dataclass(frozen=True)

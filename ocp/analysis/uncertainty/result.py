@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ocp import display
-from ocp.analysis.ranking.icer import Ranking
-from ocp.analysis.ranking.study import Basis, Study
+from ocp.analysis.icer.ranking import Ranking
+from ocp.analysis.ranking.result import Basis, Study
 from ocp.analysis.uncertainty.sample import Sample
 from ocp.analysis.uncertainty.statistics import (
     Acceptability,

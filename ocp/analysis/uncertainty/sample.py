@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ocp.analysis.ranking.result import outcome_error, settled
 from ocp.analysis.ranking.solving import second_look
-from ocp.analysis.ranking.study import outcome_error, settled
 from ocp.analysis.reproduction.threshold import basic_number
 from ocp.analysis.transfer import (
     broken,
@@ -33,7 +33,7 @@ from ocp.problem.simulate import simulate
 from ocp.problem.solution import Simulation, Solution, selection_of, usable
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import solve_with
-from ocp.verify.rivals import Score, refuted
+from ocp.verify.tolerances import Score, refuted
 
 # Where controls are recorded, as shares of the horizon: as fine as a figure's panel can show.
 SHARES = np.linspace(0.0, 1.0, 101)

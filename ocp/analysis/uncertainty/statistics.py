@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp.analysis.ranking.icer import CostEffect, Rank, Ranking, rank
+from ocp.analysis.icer.ranking import CostEffect, Rank, Ranking, rank
 from ocp.analysis.uncertainty.information import Information
 from ocp.common.frozen import FrozenMap
 from ocp.numerics.arrays import Array

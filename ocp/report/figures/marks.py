@@ -12,7 +12,7 @@ from ocp.numerics.arrays import Array
 from ocp.problem.sampling import bounds_at, curve
 from ocp.problem.solution import Simulation, Solution
 from ocp.report.figures import style
-from ocp.report.summaries.timing import decided, pulse_times
+from ocp.report.timing import decided, pulse_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

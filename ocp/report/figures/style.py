@@ -2,6 +2,8 @@
 
 To add one, decorate a function with `@styled()`, start it with `canvas.panels`, and put it in
 a Chart.
+
+How the members of a family are told apart when they share a panel.
 """
 
 from __future__ import annotations
@@ -10,14 +12,14 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from ocp.report.real_names import shown
-from ocp.report.summaries.labels import described
-from ocp.report.text import number, printable
+from ocp.model.model import Model
+from ocp.report.labels import described, subscripts, titled
+from ocp.report.text import number, printable, shown
 from ocp.tables.dates import YEARS, Calendar
 
 if TYPE_CHECKING:
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
     from ocp.model.model import Model
+
 
 # Matplotlib's properties of a line, by name or by label in a legend.
 Looks: TypeAlias = dict[str, dict[str, Any]]
@@ -168,3 +171,68 @@ def legend_below(figure: Figure, looks: Mapping[str, Mapping[str, Any]]) -> None
     across = max(1, 108 // max(max(map(len, labels)) + 7, 15))
     columns = math.ceil(len(labels) / math.ceil(len(labels) / across))
     figure.legend(keys, labels, loc="outside lower center", ncols=columns)
+
+
+THIN = 0.7  # points: the width of lines that have one colour between them
+MOST_KEYS = 24  # a longer legend would crowd the panels out
+
+
+def family_title(model: Model, heading: str, names: Sequence[str]) -> str:
+    """The title of a panel that shows `names`: one name, or members of the family `heading`."""
+    family = model.grouping.family_of(names[0])
+    if len(names) == 1 or family is None:
+        return titled(model, names[0])
+    return f"{heading}: {family.label}" if family.label else heading
+
+
+def member_looks(model: Model, panels: Iterable[Sequence[str]]) -> tuple[Looks, Looks]:
+    """A look for each name that shares its panel, and the legend's keys.
+
+    A member looks the same in every panel.
+    """
+    members: dict[str, dict[str, str]] = {}
+    for names in panels:
+        if len(names) > 1 and (family := model.grouping.family_of(names[0])):
+            axes = [axis.group for axis in family.key.axes]  # a matrix has one group twice
+            groups = [f"{group} {axes[:i].count(group)}" for i, group in enumerate(axes)]
+            members |= {n: dict(zip(groups, subscripts(family, n), strict=True)) for n in names}
+    return _crossed(members) or _in_order({n: ", ".join(m.values()) for n, m in members.items()})
+
+
+def _crossed(members: Mapping[str, Mapping[str, str]]) -> tuple[Looks, Looks] | None:
+    """With two small groups, the larger one sets the colour and the other the dashes."""
+    groups: dict[str, dict[str, None]] = {}
+    for member in members.values():
+        for group, word in member.items():
+            groups.setdefault(group, {})[word] = None
+    if len(groups) != 2:
+        return None
+    dashed, coloured = sorted(groups, key=lambda group: len(groups[group]))
+    apart = groups[dashed].keys().isdisjoint(groups[coloured])
+    if not apart or len(groups[dashed]) > len(DASHES) or len(groups[coloured]) >= len(COLOURS):
+        return None
+    keys: Looks = {word: {"color": c} for word, c in zip(groups[coloured], COLOURS, strict=False)}
+    keys |= {word: {"linestyle": d} for word, d in zip(groups[dashed], DASHES, strict=False)}
+    plain = {"color": INK, "linewidth": 1.1}
+    looks = {
+        name: plain | {key: value for word in member.values() for key, value in keys[word].items()}
+        for name, member in members.items()
+    }
+    return looks, {word: plain | look for word, look in keys.items()}
+
+
+def _in_order(words: Mapping[str, str]) -> tuple[Looks, Looks]:
+    """Many members are shaded in their order, and very many have a key for each run of them."""
+    from matplotlib import colormaps
+
+    members = list(dict.fromkeys(words.values()))
+    run = -(-len(members) // MOST_KEYS) or 1
+    looks, keys = {}, {}
+    for index, member in enumerate(members):
+        first = index - index % run
+        ends = dict.fromkeys([members[first], members[first : first + run][-1]])
+        # Viridis keeps its order in grey. Its yellow end is too faint for a thin line.
+        shade = {"color": colormaps["viridis"](0.9 * first / len(members)), "linewidth": 1.0}
+        looks[member] = shade if len(members) > len(COLOURS) else line_style(index)
+        keys[" to ".join(ends)] = looks[member]
+    return {name: looks[member] for name, member in words.items()}, keys

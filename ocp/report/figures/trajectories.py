@@ -1,28 +1,42 @@
-"""Figures of controls and states over time."""
+"""Figures of controls and states over time.
+
+A result's main plot in the user's own axes, and so in the user's own style.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp.analysis.ranking.study import NO_CONTROL
+from ocp.analysis.ranking.result import NO_CONTROL
+from ocp.common.arguments import wrong_type
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
 from ocp.problem.solution import Simulation, Solution, usable
 from ocp.report.figures import marks, style
 from ocp.report.figures.canvas import panels
-from ocp.report.figures.families import THIN, family_title, member_looks
-from ocp.report.figures.style import line_style, styled, wrapped
-from ocp.report.summaries.labels import in_time, unit, with_unit
+from ocp.report.figures.style import (
+    THIN,
+    family_title,
+    legend_label,
+    line_style,
+    member_looks,
+    styled,
+    time_axis,
+    wrapped,
+)
+from ocp.report.labels import in_time, unit, with_unit
 from ocp.report.text import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
 
 MOST_PANELS = 16  # more would be too small to read at a page's width
 # When one curve stays below this share of another's peak, a linear axis shows it as zero.
@@ -225,3 +239,42 @@ def label_time(axes: Sequence[Axes], model: Model) -> None:
     label = style.time_axis(model, *axes)
     for lowest in axes[-columns:]:
         lowest.set_xlabel(label)
+
+
+@contextmanager
+def borrowed(axes: Any) -> Iterator[None]:
+    """Check that these are axes. The text that is added to them meanwhile stays text."""
+    from matplotlib.axes import Axes
+
+    if not isinstance(axes, Axes):
+        raise wrong_type("ax", "one Matplotlib Axes", axes)
+
+    def texts() -> dict[Any, str]:
+        legend = axes.get_legend()
+        found = [axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts]
+        return {each: each.get_text() for each in (*found, *(legend.get_texts() if legend else ()))}
+
+    before, theirs = texts(), axes.get_legend_handles_labels()[1]
+    yield
+    for text, words in texts().items():
+        if before.get(text) != words and words not in theirs:
+            text.set(parse_math=False, usetex=False)
+
+
+def draw_curves(axes: Axes, simulation: Simulation, names: Sequence[str]) -> None:
+    """A line for each state, definition or control. The runner-up's are dotted."""
+    (_, best), *others = with_runner_up(simulation).items()
+    model = best.model
+    names = in_time(model, names) or names
+    alone = not axes.has_data()  # or the limits are the user's to choose
+    for index, name in enumerate(names):
+        look, place = {"label": legend_label(model, name)}, (index, len(names))
+        colour = marks.draw(axes, model, name, marks.points(best, name), look, place)
+        marks.draw_bounds(axes, best, name)
+        for _, other in others:
+            look = {"label": f"{name}, runner-up", "linestyle": ":", "color": colour}
+            marks.draw(axes, model, name, marks.points(other, name), look, place)
+    if alone and all(marks.is_control(model, name) for name in names):
+        marks.frame_control(axes, model, names)
+    axes.set_xlabel(time_axis(simulation.model, axes))
+    axes.legend()

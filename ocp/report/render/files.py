@@ -1,24 +1,52 @@
-"""A document as files."""
+"""A document as files.
+
+Letters that a figure or a LaTeX file cannot show.
+"""
 
 from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ocp.report import real_names
+from ocp.report import text as real_names
 from ocp.report.document import Chart, Deferred, Document, TextTable
 from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.letters import letter_cautions
 from ocp.report.render.tex import latex_table
 from ocp.report.text import csv_text
+from ocp.report.typeset.latex import unset_letters
 
 if TYPE_CHECKING:
     from ocp.parallel.workers import Workers
+
+
+MOST_LISTED = 12
+
+
+def letter_cautions(undrawn: Collection[str], files: Mapping[str, str | bytes]) -> list[str]:
+    """A warning for the figures and one for the LaTeX among `files`, where letters were lost."""
+    latex = (text for name, text in files.items() if name.endswith(".tex"))
+    unset = unset_letters("".join(text for text in latex if isinstance(text, str)))
+    losses = (
+        (undrawn, "The figures' font lacks {}, so boxes stand in their place."),
+        (unset, "pdflatex cannot set {}, so the LaTeX files give code points in their place."),
+    )
+    return [
+        f"{loss.format(_listed(letters))} To avoid that, write those names or labels in Latin or "
+        "Greek letters."
+        for letters, loss in losses
+        if letters
+    ]
+
+
+def _listed(letters: Collection[str]) -> str:
+    more = " and others" if len(letters) > MOST_LISTED else ""
+    return f"the letters {' '.join(sorted(letters)[:MOST_LISTED])}{more}"
+
 
 Directory = str | os.PathLike[str]
 

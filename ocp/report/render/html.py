@@ -8,7 +8,7 @@ from functools import cache
 
 import jinja2
 
-from ocp.report import real_names
+from ocp.report import text
 from ocp.report.document import Block, Chart, Document, TextTable
 from ocp.report.figures.style import screen_png
 from ocp.report.text import number, printable
@@ -49,7 +49,7 @@ def _environment() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        finalize=lambda value: real_names.shown(value) if type(value) is str else value,
+        finalize=lambda value: text.shown(value) if type(value) is str else value,
     )
     environment.filters.update(
         number=number, display_mathml=display_mathml, inline_mathml=inline_mathml

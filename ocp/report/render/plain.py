@@ -9,7 +9,7 @@ from ocp.expr.tree import Expression
 from ocp.report.document import Document, Formulas, Inline, Link, Paragraph, Strong
 from ocp.report.text import printable
 from ocp.report.typeset.expressions import Statement
-from ocp.report.typeset.line_breaks import COLUMNS, INDENT, broken
+from ocp.report.typeset.latex import COLUMNS, INDENT, broken
 
 GLUE = "\N{NO-BREAK SPACE}"
 

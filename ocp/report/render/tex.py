@@ -14,8 +14,7 @@ from ocp.report.document import (
     Strong,
     TextTable,
 )
-from ocp.report.typeset.latex import display_latex, inline_latex
-from ocp.report.typeset.latex_text import latex_text
+from ocp.report.typeset.latex import display_latex, inline_latex, latex_text
 from ocp.report.typeset.notation import Notation
 
 LATEX_ROWS = 32  # rows that fit a page, even if a third of them wrap

@@ -32,11 +32,12 @@ from ocp.report.typeset.boxes import (
     Root,
     Row,
     Script,
+    cases,
+    condition_row,
     fenced,
     relation_sign,
     width,
 )
-from ocp.report.typeset.conditions import cases, condition_row
 from ocp.report.typeset.notation import Notation, subscript
 
 DOT = Atom("operator", "⋅")

@@ -1,8 +1,18 @@
-"""Formulas in LaTeX."""
+"""Formulas in LaTeX.
+
+Users' words in LaTeX.
+
+Formulas in plain text, broken to fit a line.
+"""
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Iterable
+from functools import cache
+
+from pylatexenc.latexencode import unicode_to_latex
 
 from ocp.expr.functions import FUNCTIONS
 from ocp.expr.tree import Expression
@@ -19,8 +29,63 @@ from ocp.report.typeset.boxes import (
     width,
 )
 from ocp.report.typeset.expressions import Statement, inline, sides
-from ocp.report.typeset.latex_text import latex_text
 from ocp.report.typeset.notation import GREEK, Notation
+
+# What pdflatex sets with no package. pylatexenc's commands for the rest need other fonts.
+_SETTABLE = re.compile(
+    "(?![«»¸ÐÞðþĄąĐđĘęĮįŉŊŋŲų])[ -~¡-žΑ-ΡΣ-ώϑϕϖϱϵ‐–—‘’“”†‡•…‰′″⁰⁴-⁹⁺⁻₀-₉€₦₩₱™←↑→↓↔∂∆∑−√∞≈≠≤≥]"
+)
+# These would join the command or mark before them, and | would come out as a dash.
+_PROTECTED = {"[": "{[}", "*": "{*}", "`": "{`}", "|": "$|$"}
+
+
+def latex_text(text: str) -> str:
+    """`text` for pdflatex with no package. A letter that it cannot set shows as its code point."""
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", " ".join(text.split()))))
+
+
+def unset_letters(latex: str) -> set[str]:
+    """The letters that `latex_text` gave as code points."""
+    return {
+        chr(int(code, 16)) for code in re.findall(r"\{\[\}U\+((?:10|[\dA-F])?[\dA-F]{4})\]", latex)
+    }
+
+
+@cache
+def _latex_character(character: str) -> str:
+    if _SETTABLE.fullmatch(character):
+        return _PROTECTED.get(character) or str(unicode_to_latex(character))
+    plain = unicodedata.normalize("NFKC", character)
+    if plain != character:
+        return "".join(map(_latex_character, plain))
+    return f"{{[}}U+{ord(character):04X}]"
+
+
+COLUMNS = 96
+INDENT = "  "
+
+
+def broken(line: str) -> list[str]:
+    """A long line, broken before the outermost + or - that fits."""
+    lines: list[str] = []
+    depth = 0
+    while len(line) > COLUMNS:
+        cuts: list[tuple[int, int]] = []  # the depth and place of each sign
+        level = depth
+        for index, character in enumerate(line):
+            if index > COLUMNS and cuts:
+                break
+            level += (character == "(") - (character == ")")
+            sign = line[index : index + 3] in (" + ", " - ") and line[:index].strip()
+            if sign and line.count("[", 0, index) == line.count("]", 0, index):  # no subscript
+                cuts.append((level, index))
+        if not cuts:
+            break
+        depth, index = min(cuts, key=lambda cut: (cut[0], -cut[1]))
+        lines.append(line[:index])
+        line = INDENT * (3 + min(depth, 4)) + line[index + 1 :]
+    return [*lines, line]
+
 
 WIDEST_LEFT = 6.0  # em; a longer left side, as of a constraint, is not aligned on its relation
 _MATH = {

@@ -15,19 +15,16 @@ from typing import Any
 
 import numpy as np
 
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, factorised, factors_on_diagonal, symmetric
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.ipopt import PrimalDual
 from ocp.numerics.mesh import Mesh
-from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.piecewise import Piecewise, Quadrature
 from ocp.numerics.program import Program, gradient_of_lagrangian
-from ocp.numerics.quadrature import Quadrature
-from ocp.numerics.sparse import factorised, factors_on_diagonal, symmetric
 from ocp.problem.replay import replay
-from ocp.problem.saturation import from_nodes
-from ocp.problem.strategy import Strategy
+from ocp.problem.strategy import Strategy, from_nodes
 from ocp.solvers.collocation.transcription import Transcription, Trust
-from ocp.solvers.ddp.curvature import by_riccati
+from ocp.solvers.ddp.stages import by_riccati
 from ocp.solvers.ddp.steps import applies
 from ocp.verify.candidate import Candidate
 from ocp.verify.tolerances import CURVATURE_NOISE

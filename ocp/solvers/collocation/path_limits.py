@@ -13,9 +13,8 @@ from itertools import pairwise
 import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, Mask
-from ocp.numerics.maxima import Maxima
 from ocp.numerics.mesh import Mesh, bernstein
-from ocp.numerics.piecewise import with_stops
+from ocp.numerics.piecewise import Maxima, with_stops
 from ocp.numerics.program import Affine, NodeBlock
 from ocp.problem.problem import Limits
 from ocp.problem.strategy import Strategy

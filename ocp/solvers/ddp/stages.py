@@ -2,15 +2,31 @@
 
 A population is measured by the logarithm of its size above its floor. An infection in a trough
 grows or falls exponentially, so in those terms the model holds over many orders of magnitude.
+
+Terminal constraints, such as a budget, by the augmented Lagrangian.
+
+The least curvature, from the Riccati recursion.
+
+With W the Hessian of the objective in the controls that are off their bounds, and M its part from
+∂²H/∂u², the recursion on W − σM stays convex if and only if the least curvature is above σ.
 """
 
 from __future__ import annotations
 
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from ocp.numerics.arrays import Array
-from ocp.numerics.mesh import radau
-from ocp.solvers.ddp.steps import Path, control_basis
+from ocp.numerics.mesh import Mesh, radau
+from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.riccati import riccati
+from ocp.problem.strategy import Strategy, from_nodes
+from ocp.solvers.ddp.steps import Path, control_basis, sampled
+from ocp.verify.candidate import Candidate
+from ocp.verify.pontryagin import AT_BOUND
 
 
 class Interval:
@@ -116,3 +132,125 @@ def final_cost(path: Path, weights: Array) -> tuple[Array, Array]:
     gradient = weights @ jacobian[:, :n] * scale
     curvature = scale[:, None] * hessian[:n, :n] * scale
     return gradient, curvature + np.diag(gradient * path.equations.populations)
+
+
+# A constraint that is missed by its own size costs half this many times the objective. Each update
+# of the multipliers then gains about as many times the accuracy.
+STIFFNESS = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Merit:
+    """The objective, plus what the constraints cost at these `multipliers`."""
+
+    multipliers: Array
+    stiffness: Array
+
+    @classmethod
+    def of(cls, guess: Candidate) -> Merit:
+        run = guess.trajectory
+        return cls(
+            guess.multipliers.terminal, STIFFNESS * run.objective_size / run.terminal_sizes**2
+        )
+
+    def updated(self, path: Path) -> Merit:
+        """The same, with the multipliers that `path` implies."""
+        limits = path.equations.strategy.problem.terminal
+        shifted = path.totals[1:] + self.multipliers / self.stiffness
+        excess = shifted - np.clip(shifted, limits.lower, limits.upper)
+        return replace(self, multipliers=self.stiffness * excess)
+
+    def _forces(self, path: Path) -> Array:
+        """The penalty's slope in each constraint. One with a price is held from both sides, or a
+        step from just inside its limit would not see it."""
+        held = self.multipliers + self.stiffness * path.totals[1:]
+        return np.where(self.multipliers != 0, held, self.updated(path).multipliers)
+
+    def __call__(self, path: Path) -> float:
+        if path.failed is not None:
+            return np.inf
+        return float(path.totals[0] + (self._forces(path) ** 2 / self.stiffness).sum() / 2)
+
+    def residual(self, path: Path) -> float:
+        """What meeting the constraints exactly would change in the objective, at most."""
+        new = self.updated(path).multipliers
+        return float(
+            np.abs((new - self.multipliers) / self.stiffness)
+            @ np.fmax(abs(new), abs(self.multipliers))
+        )
+
+    def final(self, path: Path) -> tuple[Array, Array]:
+        """The gradient and Hessian in the last stage's state."""
+        new = self._forces(path)
+        gradient, hessian = final_cost(path, np.append(1.0, new))
+        for k in np.flatnonzero(new).tolist():
+            normal = final_cost(path, np.eye(len(new) + 1)[k + 1])[0]
+            hessian += self.stiffness[k] * np.outer(normal, normal)
+        return gradient, hessian
+
+
+# The values of σ among which the curvature is placed, to one digit.
+_SIZES = [float(f"{k}e{n}") for n in range(-6, -1) for k in (1, 2, 5)] + [
+    k / 10 for k in range(1, 11)
+]
+LEVELS = [*reversed(_SIZES), 0.0, *(-each for each in _SIZES)]
+# Where H does not curve in a control, moving it across its range counts as this share of the
+# objective.
+LEAST_METRIC = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class _Quadratic:
+    """A stage with no gradient, whose controls are each either free or fixed."""
+
+    transition: Array
+    slope: Array
+    room: Array
+    metric: Array
+    matrix: Array
+
+    def hessian(self, costate: Array) -> Array:
+        return self.matrix
+
+
+def by_riccati(
+    strategy: Strategy, answer: Candidate, mesh: Mesh
+) -> tuple[float, Callable[[float], Piecewise]]:
+    """The least curvature and, if it is negative, controls some way along its direction."""
+    run, n = answer.trajectory, strategy.problem.states
+    path = sampled(strategy, mesh, run)
+    equations, stages = path.equations, list[_Quadratic]()
+    costate, final = final_cost(path, np.ones(1))
+    for interval, span in zip(intervals(path, 1.0)[::-1], path.spans[::-1], strict=True):
+        basis = control_basis(span.stop - span.start, mesh.nodal)
+        own = np.diagonal(interval.node_hessians(costate), 0, 1, 2)[:, n + equations.free]
+        least = LEAST_METRIC * run.objective_size * mesh.durations[span, None] / mesh.horizon
+        weights = np.abs(own) * equations.sizes**2 + least
+        metric = np.einsum("ja,jb,ji,ik->aibk", basis, basis, weights, np.eye(len(equations.free)))
+        free = np.abs(interval.room).min(axis=0) > AT_BOUND
+        room = np.outer([-1.0, 1.0], free)
+        matrix, metric = interval.hessian(costate), metric.reshape(len(free), -1)
+        stages.insert(0, _Quadratic(interval.transition, 0 * interval.slope, room, metric, matrix))
+        costate = (interval.slope + costate @ interval.transition)[: equations.n]
+
+    def convex(level: float) -> bool:
+        return riccati(stages, 0 * costate, final, -level).convex
+
+    # Where only the controls' cost curves, W − M is singular, so each level is taken a little low.
+    place = bisect_left(LEVELS, True, key=lambda level: convex(level - 1e-3 * abs(level)))
+
+    def moved(distance: float) -> Piecewise:
+        policy, change = riccati(stages, 0 * costate, final, 0.0), np.zeros(equations.n)
+        moves, first = (
+            np.zeros((len(mesh.times), len(strategy.free))),
+            len(mesh) - len(policy.steps),
+        )
+        for k, (step, gain) in enumerate(zip(policy.steps, policy.gains, strict=True), first):
+            move, span = step + gain @ change, path.spans[k]
+            change = stages[k].transition @ np.append(change, move)
+            basis = control_basis(span.stop - span.start, mesh.nodal)
+            moves[span, equations.free] = basis @ move.reshape(basis.shape[1], -1)
+        moves[:, equations.free] *= distance * equations.sizes / (np.abs(moves).max() or 1.0)
+        return from_nodes(strategy, mesh, path.controls + moves)
+
+    return LEVELS[min(place, len(LEVELS) - 1)], moved

@@ -15,10 +15,10 @@ import numpy as np
 from ocp.numerics.arrays import Array, Indices, Mask, positive
 from ocp.numerics.mesh import Mesh, bernstein, radau
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.compartments import compartments
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Trajectory
-from ocp.solvers.collocation.functions import Functions
+from ocp.problem.troughs import compartments
+from ocp.solvers.collocation.transcription import Functions
 from ocp.solvers.collocation.variables import DEGREE_DROP, bounded_fit
 
 # Each step factorises a dense matrix of its degree times the states. Beyond so many states, IPOPT's

@@ -15,13 +15,12 @@ from pyomo.dae import DerivativeVar
 
 from ocp.errors import NotApplicableError
 from ocp.expr.functions import arithmetic_from
-from ocp.expr.printer import to_text
-from ocp.expr.tree import COMPARISONS, TIME, Call, Expression, Name, calls, evaluate, walk
+from ocp.expr.tree import COMPARISONS, TIME, Call, Expression, Name, calls, evaluate, to_text, walk
 from ocp.model.model import Model
 from ocp.model.parts import Constraint, Series
 from ocp.model.scope import written_out
+from ocp.passes.rewriting import mapped, minus
 from ocp.problem.problem import problem_of
-from ocp.solvers.standard.rewriting import mapped, minus
 
 Term: TypeAlias = Any  # a Pyomo expression, or a number
 PyomoModel: TypeAlias = Any  # a pyomo.environ.ConcreteModel

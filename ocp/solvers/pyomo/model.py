@@ -12,13 +12,13 @@ from pyomo.dae import ContinuousSet
 from ocp.errors import NotApplicableError
 from ocp.model.loading import ModelLike, as_model
 from ocp.numerics.piecewise import APART, inside
+from ocp.passes.peaks import decisive_peaks
+from ocp.passes.pipeline import StandardForm
+from ocp.passes.rewriting import values
 from ocp.problem.problem import check_objective, problem_of
 from ocp.problem.strategy import Strategy
 from ocp.solvers.pyomo import NO_JUMPS
 from ocp.solvers.pyomo.equations import Frame, PyomoModel, Term, add_equations
-from ocp.solvers.standard.form import StandardForm
-from ocp.solvers.standard.peaks import decisive_peaks
-from ocp.solvers.standard.rewriting import values
 
 
 def pyomo_model(model: ModelLike, controls: Iterable[str] | None = None) -> PyomoModel:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, nonzero
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, inside, spread, with_ends
-from ocp.problem.features import time_features
+from ocp.problem.replay import time_features
 from ocp.problem.strategy import Strategy
 
 # Even pieces of a control: about five for each of ten seasons.

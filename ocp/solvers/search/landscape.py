@@ -14,12 +14,10 @@ import numpy as np
 from ocp.numerics.arrays import Array, Indices, nonzero
 from ocp.problem.strategy import Strategy
 from ocp.solvers.search.descent import FEASIBLE, descend, distance, leads_to
-from ocp.solvers.search.features import features_of, waves
+from ocp.solvers.search.features import features_of, has_trough, is_steep, prepare, waves
 from ocp.solvers.search.rounds import Rounds
-from ocp.solvers.search.scaling import prepare
 from ocp.solvers.search.schedules import Schedules
 from ocp.solvers.search.shooting import Penalty, Shot
-from ocp.solvers.search.troughs import has_trough, is_steep
 
 # A few seconds of simulation, in CasADi operations. One descent may take a sixth of it.
 WORK = 9e8

@@ -16,10 +16,10 @@ from ocp.numerics.piecewise import Piecewise
 from ocp.problem.strategy import Strategy
 from ocp.problem.trajectory import Multipliers
 from ocp.solvers.search.descent import FEASIBLE, descend, distance, first_steps, on_finer_grid
+from ocp.solvers.search.features import steady_starts
 from ocp.solvers.search.landscape import CONTENDERS, CREEPING, NEAR, TIE, WORK, Landscape, order
 from ocp.solvers.search.proposers import proposals, random_start
 from ocp.solvers.search.shooting import Shot
-from ocp.solvers.search.troughs import steady_starts
 
 FIRST_STARTS = 8
 STARTS_PER_BASIN = 20

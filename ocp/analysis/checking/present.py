@@ -1,0 +1,159 @@
+"""What `ocp check` writes.
+
+The controls of a check, drawn over one another.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ocp.analysis.checking import findings
+from ocp.analysis.checking.findings import LABELS
+from ocp.analysis.checking.run import Check
+from ocp.errors import OcpError
+from ocp.model.model import Model
+from ocp.numerics.arrays import Array
+from ocp.numerics.piecewise import Piecewise, spread
+from ocp.report.document import Block, Chart, Document, Verbatim, aside, untitled
+from ocp.report.figures import marks, style
+from ocp.report.figures.canvas import panels
+from ocp.report.figures.trajectories import MOST_PANELS
+from ocp.report.labels import in_time, titled
+from ocp.report.render.directory import OutputDirectory
+from ocp.report.render.files import Directory, chart_names
+from ocp.report.text import json_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+# Curves that agree hide each other, so the first is broad and pale, and the rest are dashed.
+LOOKS: dict[str, dict[str, Any]] = {
+    "collocation": {"color": "#b9d6ea", "linewidth": 4.5, "solid_capstyle": "butt"},
+    "sweep": {"color": style.COLOURS[0], "linestyle": style.DASHES[1]},
+    "pyomo": {"color": style.INK, "linestyle": style.DASHES[3]},
+    "textbook": {"color": style.COLOURS[4], "linewidth": 0.8},
+    "schedule": {"color": style.COLOURS[1], "linewidth": 1.5},
+}
+SHADE: dict[str, Any] = {"color": style.COLOURS[1], "alpha": 0.12, "linewidth": 0}
+
+
+def _drawn(controls: Piecewise) -> tuple[Array, Array]:
+    local = np.linspace(-1, 1, 2 if controls.coefficients.shape[1] <= 2 else 25)
+    times = spread(controls.breaks, local).ravel()
+    return times, controls.on(controls.breaks, local).reshape(len(times), -1)
+
+
+def curves(check: Check) -> dict[str, tuple[Array, Array]]:
+    """The times and controls of each answer that has any."""
+    found = {k: _drawn(s.trajectory.controls) for k, s in check.methods.items() if s.trajectory}
+    if check.schedule:
+        found["schedule"] = _drawn(check.schedule.schedule)
+    elif check.textbook and check.textbook.status == "converged":
+        found["textbook"] = check.textbook.times, check.textbook.values
+    return found if check.controls else {}
+
+
+def _drawable(check: Check) -> dict[str, tuple[Array, Array]]:
+    if not (drawn := curves(check)):
+        raise OcpError("This check has no controls to draw.")
+    return drawn
+
+
+def _names(check: Check) -> list[str]:
+    """Constant controls are drawn only if there is nothing else."""
+    return in_time(check.model, check.controls) or list(check.controls)
+
+
+def _points(model: Model, name: str, times: Array, values: Array) -> tuple[Array, Array]:
+    if name in model.controls:
+        return times, values[:, list(model.controls).index(name)]
+    first = dict(zip(model.controls, values[0].tolist(), strict=True))
+    return marks.pulse_points(model, name, first, times[-1])
+
+
+def _label(check: Check, method: str) -> str:
+    unverified = method in check.methods and check.methods[method].status != "optimal"
+    return LABELS.get(method, method) + " (not verified)" * unverified
+
+
+def draw_overlay(axes: Axes, check: Check) -> None:
+    """Every control in one panel: a colour for each, and dashes for each method."""
+    answers, model = _drawable(check), check.model
+    for place, (dashes, (method, answer)) in enumerate(
+        zip(style.DASHES, answers.items(), strict=False)
+    ):
+        for index, name in enumerate(_names(check)):
+            label = f"{name}, {_label(check, method)}"
+            look: dict[str, Any] = {"color": f"C{index}", "linestyle": dashes, "label": label}
+            marks.draw(
+                axes, model, name, _points(model, name, *answer), look, (place, len(answers))
+            )
+    axes.set_xlabel(style.time_axis(model, axes))
+    axes.legend()
+
+
+@style.styled()
+def overlay(check: Check) -> Figure:
+    """A panel for each control. Times at which a schedule violates the conditions are shaded."""
+    model, names, drawn = check.model, _names(check)[:MOST_PANELS], _drawable(check)
+    figure, axes = panels(len(names), height=2.8 if len(names) == 1 else 2.0, extra=0.8)
+    width = {1: 100, 2: 48, 4: 48}.get(len(names), 28)
+    legend: dict[str, Any] = {}
+    for panel, name in zip(axes, names, strict=True):
+        for place, (method, answer) in enumerate(drawn.items()):
+            points = _points(model, name, *answer)
+            marks.draw(panel, model, name, points, LOOKS[method], (place, len(drawn)))
+            legend[_label(check, method)] = style.line(**LOOKS[method])
+        audit = check.schedule.controls.get(name) if check.schedule else None
+        for span in audit.spans if audit else ():
+            legend["violates Pontryagin's conditions"] = panel.axvspan(
+                span.start, span.end, **SHADE
+            )
+        panel.set_title(style.wrapped(titled(model, name), width), size=8)
+        panel.set_xlim(0, max(times[-1] for times, _ in drawn.values()))
+        panel.set_xlabel(style.time_axis(model, panel))
+        marks.frame_control(panel, model, [name])
+    title = style.wrapped(model.title, 70, 1)
+    figure.suptitle(f"{title} (check: {check.verdict})")
+    figure.legend(list(legend.values()), list(legend), loc="outside lower center", ncols=4)
+    return figure
+
+
+COMMAND = "check"
+
+
+def check_directory(directory: Directory, model: Model) -> None:
+    OutputDirectory(directory, COMMAND, model).check(["check.json", *chart_names(["overlay"])])
+
+
+def summary(check: Check) -> Document:
+    blocks: list[Block] = [findings.method_table(check)]
+    if (differences := findings.difference_table(check)).rows:
+        blocks += [aside("The largest difference of each control from collocation's:"), differences]
+    cautions, notes = list(check.faults), findings.findings(check)
+    if check.schedule:
+        blocks.append(findings.violation_table(check.schedule))
+        cautions += filter(None, [findings.beaten(check.schedule)])
+        notes = [*findings.schedule_findings(check.schedule), *notes]
+    if check.adjoints:
+        from ocp.analysis.checking.findings import adjoint_audit_text  # loads SymPy
+
+        blocks.append(Verbatim(adjoint_audit_text(check.adjoints, verdict=False)))
+    return Document(
+        command=COMMAND,
+        title=check.model.title,
+        findings=[findings.verdict(check)],
+        cautions=cautions,
+        sections=untitled(*blocks, *map(aside, notes)),
+    )
+
+
+def document(check: Check) -> Document:
+    charts = [Chart("overlay", partial(overlay, check))] if check.methods and curves(check) else []
+    files = {"check.json": json_text(findings.check_fields(check))}
+    return Document(command=COMMAND, subject=check.model, sections=untitled(*charts), files=files)

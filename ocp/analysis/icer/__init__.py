@@ -1,0 +1,1 @@
+"""Ranking any table of strategies by incremental cost-effectiveness."""

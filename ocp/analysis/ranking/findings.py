@@ -1,0 +1,276 @@
+"""What a study found, in sentences. The terminal, the report and the notebook share them.
+
+Which of a study's strategies fix their effort, and what varying it gains, in sentences.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from ocp.analysis.ranking.result import NO_CONTROL, StrategyResult, Study
+from ocp.analysis.ranking.sweeps import relative_gap
+from ocp.analysis.ranking.verdicts import quoted_name, untested_horizon, verdicts
+from ocp.analysis.single.present import runner_up_finding, search_summary
+from ocp.expr.tree import to_text
+from ocp.model.parts import CONSTANT
+from ocp.problem.solution import Simulation, Solution, usable
+from ocp.report.labels import described, in_sentence, interventions, marked, unit, with_unit
+from ocp.report.text import listed, number, percent, some
+from ocp.report.timing import all_given, is_effort, some_given, spells
+
+MOST_FEATURED = 5  # lines that one panel can show beside no control
+MOST_WARNINGS = 2
+
+
+def featured(study: Study) -> list[str]:
+    """The solved strategies that a reader should see first, from the cheapest up."""
+    solved = list(usable_solutions(study))
+    first = [study.recommended, study.best, *study.frontier[-1:], *(study.frontier or solved)]
+    names = [name for name in dict.fromkeys(first) if name and study[name].controls][:MOST_FEATURED]
+    order = [rank.name for rank in study.ranking.by_cost()] if study.ranking else []
+    return sorted(names, key=[*order, *solved].index)
+
+
+def usable_solutions(study: Study) -> dict[str, Solution]:
+    """The optimal solutions, and those verified to a looser tolerance."""
+    return {name: each for name, each in study.solutions.items() if usable(each)}
+
+
+def label(study: Study, name: str) -> str:
+    """A strategy's name in a table or a figure, marked if its numbers are inaccurate."""
+    solution = study.solutions[name]
+    return marked(name, solution) if usable(solution) else name
+
+
+def verified_simulations(study: Study) -> dict[str, Simulation]:
+    """The usable solutions, and the simulation with no control even if it is infeasible."""
+    uncontrolled = {NO_CONTROL: study.uncontrolled} if study.uncontrolled else {}
+    return uncontrolled | usable_solutions(study)
+
+
+def findings(study: Study) -> list[str]:
+    """The answer first, then the rest in falling order of interest."""
+    found = verdicts(study)
+    if (name := study.leader) and study.solutions[name].runner_up:
+        found.append(runner_up_finding(study.solutions[name], quoted_name(study[name])))
+    return found or ["No strategy was solved."]
+
+
+def lead_timing(study: Study) -> str:
+    """When the controls run at full effort, in the strategy that the findings open with."""
+    names = (study.recommended, *study.frontier, study.best)
+    lead = next((study[name] for name in names if name and study[name].controls), None)
+    if lead is None:
+        return ""
+    model = study.model
+    parts = [
+        f"{described(model, name) or name} {when}"
+        for name in lead.controls
+        if is_effort(model.controls[name]) and (when := spells(lead.solution, name, "max"))
+    ]
+    if parts:
+        return f"Under {quoted_name(lead)}, at full effort: {'; '.join(parts)}."
+    bounded = all(is_effort(model.controls[name]) for name in lead.controls)
+    return f"Under {quoted_name(lead)}, no intervention reaches full effort." if bounded else ""
+
+
+def problems(study: Study) -> list[str]:
+    """The strategies left out of the ranking, and why, and those ranked although inaccurate."""
+    found = []
+    infeasible = [quoted_name(s) for s in study.strategies if s.status == "infeasible"]
+    if infeasible:
+        found.append(f"Left out because the constraints could not be met: {some(infeasible)}.")
+    failed = [s for s in study.strategies if s.status != "infeasible" and not usable(s.solution)]
+    if failed:
+        names = some([quoted_name(s) for s in failed])
+        found.append(f"Not verified, and left out: {names}. The ranking could change with them.")
+    inaccurate = [
+        f"{quoted_name(s)} (to {number(s.solution.achieved_tol, 2)})"
+        for s in study.strategies
+        if s.status == "inaccurate" and usable(s.solution)
+    ]
+    if inaccurate:
+        found.append(
+            f"Marked inaccurate, because verified only to a looser tolerance than "
+            f"{number(study.tol)}: {some(inaccurate)}. The ranking allows for the larger errors."
+        )
+    return found
+
+
+def cautions(study: Study) -> list[str]:
+    """The problems, a ranking that could not be tested, and the first of the solves' warnings."""
+    solved = usable_solutions(study)
+    order = dict.fromkeys(filter(None, [study.leader, *study.frontier, *solved]))
+    warned = first_warnings({f"Under {quoted_name(study[n])}": solved[n] for n in order})
+    return [*problems(study), *untested_horizon(study), *warned]
+
+
+def first_warnings(solutions: Mapping[str, Solution]) -> list[str]:
+    """The first few distinct warnings, each after its solution's key, and a count of the rest."""
+    places: dict[str, list[str]] = {}
+    for place, solution in solutions.items():
+        for warning in solution.warnings:
+            places.setdefault(warning, []).append(place)
+    sentences = [
+        f"{first}{f', and {len(others)} more' if others else ''}: {warning}"
+        for warning, (first, *others) in places.items()
+    ]
+    if len(sentences) <= MOST_WARNINGS + 1:
+        return sentences
+    rest = f"The JSON has {len(sentences) - MOST_WARNINGS} more warnings."
+    return [*sentences[:MOST_WARNINGS], rest]
+
+
+def meaning(study: Study) -> list[str]:
+    """What cost and effect mean in this study."""
+    basis, model = study.basis, study.model
+    if basis is None or study.ranking is None:
+        return []
+
+    def defined(name: str) -> str:
+        words = with_unit(described(model, name), model, name).strip()
+        formula = f"the outcome {name} = {to_text(model.outcomes[name])}"
+        return f"{words}, {formula}" if described(model, name) else f"{formula} {words}".strip()
+
+    given = any(some_given(each) for each in study.solutions.values())
+    subject = "The controls that a strategy leaves free" if given else "Each strategy's controls"
+    return [
+        f"Cost is {defined(basis.cost)}. It is money only if the model's prices are. "
+        "A cost made of the objective's weights is not money, and ratios built on it compare "
+        "strategies within this model only.",
+        f"Effect is the {'rise' if basis.gain else 'fall'}, against no control, in "
+        f"{defined(basis.outcome)}.",
+        f"{subject} are optimal for the objective, not for these two outcomes, so "
+        f"adding a control can leave {basis.outcome} worse.",
+    ]
+
+
+def verified_count(results: Sequence[StrategyResult], noun: str) -> str:
+    """Such as "3 of 4 strategies are verified optimal". Given efforts are never called optimal."""
+    verified = [each for each in results if each.status == "optimal"]
+    count = f"{len(verified)} of {len(results)} {noun} verified"
+    if given := sum(all_given(each.solution) for each in verified):
+        return f"{count}: {len(verified) - given} as optimal, and {given} simulated as given"
+    return f"{count} optimal"
+
+
+def verification(study: Study) -> str:
+    errors = [s.solution.error_estimate for s in study.strategies if s.status == "optimal"]
+    sentence = verified_count(study.strategies, "strategies are")
+    worst = max(filter(math.isfinite, errors), default=0.0)
+    if worst:
+        sentence += f" (relative errors up to about {number(worst, 1)}, within each optimum)"
+    return f"{sentence}. {search_summary(usable_solutions(study))}".rstrip()
+
+
+def swept(study: Study) -> bool:
+    """Whether either sweep applies to any strategy with something to optimise."""
+    sweeps = (s.sweep for s in study.strategies if s.sweep and has_freedom(s))
+    return any({each.status, each.textbook.status} != {"not_applicable"} for each in sweeps)
+
+
+def sweep_summary(study: Study) -> list[str]:
+    """How each of the two sweeps compares with the verified optima."""
+    solved = [(s.sweep, s.objective) for s in study.strategies if s.sweep and optimised(s)]
+    if solved and not swept(study):
+        return ["The forward-backward sweeps do not apply to this problem."]
+    results = {
+        "safeguarded": [(sweep.status, sweep.objective, best) for sweep, best in solved],
+        "textbook": [(w.textbook.status, w.textbook.objective, best) for w, best in solved],
+    }
+    words = {
+        "not_applicable": "does not apply to",
+        "optimal": "was verified on",
+        "inaccurate": "stopped short on",
+        "infeasible": "found no feasible controls on",
+        "cycling": "cycled on",
+        "unfinished": "ran out of iterations on",
+    }
+    sentences = []
+    for kind, rows in results.items():
+        parts = []
+        for status, count in Counter(row[0] for row in rows).most_common():
+            part = f"{words.get(status, f'{status} on')} {count} of {len(rows)}"
+            if status in ("optimal", "inaccurate", "converged"):
+                gap = max(relative_gap(own, best) for s, own, best in rows if s == status)
+                part += f" (objectives within {number(gap, 1)} of collocation's)"
+            parts.append(part)
+        if parts:
+            sentences.append(f"The {kind} sweep {listed(parts)}.")
+    return sentences
+
+
+def sweep_reasons(study: Study) -> dict[str, list[str]]:
+    """Each reason for which a sweep fell short, and the strategies that it concerns."""
+    reasons: dict[str, list[str]] = {}
+    for name, sweep in study.sweeps.items():
+        for kind, each in (("Safeguarded", sweep), ("Textbook", sweep.textbook)):
+            short = each.reason and each.status not in ("optimal", "converged")
+            if short and has_freedom(study[name]):
+                reasons.setdefault(f"{kind} sweep: {each.reason}", []).append(name)
+    return reasons
+
+
+def has_freedom(strategy: StrategyResult) -> bool:
+    return bool(strategy.controls) and not all_given(strategy.solution)
+
+
+def optimised(strategy: StrategyResult) -> bool:
+    return strategy.status == "optimal" and has_freedom(strategy)
+
+
+# A difference in the objective counts once it is this many times the two error estimates.
+CLEAR = 10
+
+
+def fixed_efforts(study: Study) -> list[str]:
+    """A sentence for each strategy whose controls are not all free."""
+    found = []
+    for name, solution in study.solutions.items():
+        constant = [u for u, effort in solution.efforts.items() if effort == CONSTANT]
+        given = [u for u in solution.efforts if u not in constant]
+        kinds = {"a given effort": given, "the best constant effort": constant}
+        parts = [f"{k} for {some(interventions(study.model, u))}" for k, u in kinds.items() if u]
+        if parts:
+            idle = ", so nothing in it is optimised" * all_given(solution)
+            found.append(f'"{name}" has {"; and ".join(parts)}{idle}.')
+    return found
+
+
+def gains_from_varying(study: Study) -> list[str]:
+    """A sentence for each pair of strategies that differ only in holding some efforts constant."""
+    solved = usable_solutions(study)
+    return [
+        _gain(study, free, constant)
+        for constant, held in solved.items()
+        for free, other in solved.items()
+        if _frees(other, held)
+    ]
+
+
+def _frees(free: Solution, held: Solution) -> bool:
+    given = {name: effort for name, effort in held.efforts.items() if effort != CONSTANT}
+    return free.controls == held.controls and dict(free.efforts) == given != dict(held.efforts)
+
+
+def _gain(study: Study, free: str, constant: str) -> str:
+    ours, theirs = study.solutions[free], study.solutions[constant]
+    gain = (theirs.objective - ours.objective) * (-1 if study.model.maximize else 1)
+    error = sum(
+        max(each.error_estimate, study.tol) * abs(each.objective) for each in (ours, theirs)
+    )
+    varying, best = f'Varying the effort ("{free}")', f'the best constant effort ("{constant}")'
+    if abs(gain) <= CLEAR * error:
+        return f"{varying} gains nothing measurable over {best}."
+    if gain < 0:
+        return f'{varying} does worse than {best}, so "{free}" is at a local optimum only.'
+    share = f" ({percent(gain / abs(theirs.objective))})" if theirs.objective else ""
+    sentence = f"{varying} improves the objective by {number(gain)}{share} over {best}"
+    changes = [
+        f"{in_sentence(study.model, name)} from {number(theirs.outcomes[name])} to "
+        f"{number(ours.outcomes[name])} {unit(study.model, name)}".rstrip()
+        for name in ((study.basis.cost, study.basis.outcome) if study.basis else ())
+    ]
+    return f"{sentence}: it takes {listed(changes)}." if changes else f"{sentence}."

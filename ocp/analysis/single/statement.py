@@ -1,0 +1,253 @@
+"""A model as a reader sees it: its formulas, and the table of its values.
+
+Sentences on a model's groups, pulses and run-in, for its statement and its derivation.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+
+from ocp.analysis.symbolic.marks import marked, of_states, with_families
+from ocp.analysis.symbolic.spelling import Sides
+from ocp.analysis.symbolic.written import WrittenModel, WrittenPulse, bounds, written_model
+from ocp.expr.tree import TIME, Call, Expression, Name, Number, to_text
+from ocp.model.model import Model
+from ocp.model.parts import Description
+from ocp.model.schema import entry_name
+from ocp.report.document import Block, Formulas, Heading, Inline, TextTable, paragraph
+from ocp.report.text import listed, number
+from ocp.report.timing import span
+from ocp.report.typeset.expressions import Statement
+from ocp.tables.dates import iso
+
+MOST_LISTED = 4  # a pulse that comes more often is stated by its period
+
+
+def in_words(formulas: Iterable[Expression]) -> list[Inline]:
+    """As in "a, b and c"."""
+    parts: list[Inline] = [part for each in formulas for part in (", ", each)]
+    return [*parts[1:-2], " and ", parts[-1]] if len(parts) > 2 else parts[1:]
+
+
+def groups_text(model: Model, *, exceptions: bool = False) -> str:
+    grouping = model.grouping
+    groups = ((name, map(grouping.text, members)) for name, members in grouping.groups.items())
+    text = " ".join(f"The members of {name} are {', '.join(members)}." for name, members in groups)
+    if exceptions or any(each.exceptions for each in model.grouping.written.values()):
+        text += " A formula for some members of a family replaces the one for the whole family."
+    return text
+
+
+def run_in_text(model: Model) -> str:
+    if model.run_in == math.inf:
+        return (
+            "The states at t = 0 are those at which the model settles without control, from its"
+            " initial values."
+        )
+    return (
+        f"The initial values apply at t = -{number(model.run_in, 8)}, and the model runs without"
+        " control from then until t = 0."
+    )
+
+
+def pulse_sentence(model: Model, pulse: WrittenPulse) -> list[Inline]:
+    """The sentence that names a pulse, or a family of them, and says when it comes."""
+    first_name, key = next(iter(pulse.members)), pulse.key
+    label = model.pulses[first_name].label
+    if key.free:
+        label = label.rpartition(" (")[0]  # without the member
+    title = key.stem if key.free else first_name
+    title += f" ({label})" if label not in ("", title) else ""
+    each = f", for each {listed([axis.index for axis in key.free])}," if key.free else ""
+    if not pulse.times:
+        return [f"The pulse {title} does not come within the horizon."]
+    lead: list[Inline] = [
+        f"The pulse {title}{each} comes at ",
+        Statement(Name(TIME), pulse.times[0]),
+    ]
+    counts = [str(len(model.pulses[name].times)) for name in pulse.members]
+    if pulse.period and len(set(counts)) > 1:
+        return [
+            *lead,
+            " and then every ",
+            pulse.period,
+            f". Its members come {listed(counts)} times:",
+        ]
+    if pulse.period and len(pulse.times) > MOST_LISTED:
+        return [*lead, " and then every ", pulse.period, f", {counts[0]} times in all:"]
+    return [*lead, *in_words(map(_simplest, pulse.times))[1:], ":"]
+
+
+def _simplest(time: Expression) -> Expression:
+    """120 + 2*365 as 850, and first + 1*period as first + period."""
+    match time:
+        case Call("+", (Number(first), Call("*", (Number(k), Number(period))))):
+            return Number(first + k * period)
+        case Call("+", (start, Call("*", (Number(count), Number(length))))):
+            return Call("+", (start, Number(count * length)))
+        case Call("+", (start, Call("*", (Number(1.0), every)))):
+            return Call("+", (start, every))
+    return time
+
+
+def model_formulas(model: Model) -> list[Block]:
+    """The objective, equations, definitions, pulses, constraints and bounds, under headings.
+
+    A family is stated once, as the file has it.
+    """
+    sense = "maximize" if model.maximize else "minimize"
+    written = model.grouping.written.get(sense)
+    objective = written.sides[0] if written else model.objective
+    parts = {
+        "Objective": [] if objective is None else [Statement(sense, objective, "")],
+        "Equations": [
+            Statement(Call("rate", (left,)), right)
+            for left, right in _as_written(model, model.equations, "equations")
+        ],
+        "Definitions": [
+            Statement(*sides)
+            for sides in _as_written(model, model.definitions, "definitions", "parameters")
+        ],
+    }
+    sections = {title: _displayed(statements) for title, statements in parts.items()}
+    stated = written_model(model)
+    sections |= {
+        "Pulses": _pulses(stated),
+        "Start": _start(stated),
+        "Constraints": _displayed(_constraints(model)),
+        "Bounds on the controls": _bounds(stated),
+    }
+    blocks: list[Block] = []
+    if model.grouping.groups:
+        blocks += [Heading("Groups"), paragraph(groups_text(model))]
+    for title, content in sections.items():
+        blocks += [Heading(title), *content] if content else []
+    return blocks
+
+
+def _displayed(statements: list[Statement]) -> list[Block]:
+    return [Formulas(statements)] if statements else []
+
+
+def _as_written(
+    model: Model, formulas: Mapping[str, Expression], *tables: str
+) -> list[tuple[Expression, Expression]]:
+    """The left and right sides of each entry. A family comes before its exceptions."""
+    sides: list[tuple[Expression, Expression]] = []
+    for members in model.grouping.together(formulas).values():
+        sizes: dict[tuple[Expression, Expression], int] = {}
+        for name in members:
+            found = (model.grouping.written.get(entry_name(table, name)) for table in tables)
+            if written := next(filter(None, found), None):
+                sizes[written.key.expression(), written.sides[0]] = written.key.size
+            else:
+                sizes[Name(name), formulas[name]] = 1
+        sides += sorted(sizes, key=sizes.__getitem__, reverse=True)
+    return sides
+
+
+def _constraints(model: Model) -> list[Statement]:
+    statements = []
+    for name, each in model.constraints.items():
+        entries = (entry_name("constraints", n) for n in (name, re.sub("_m(in|ax)$", "", name)))
+        written = next(filter(None, map(model.grouping.written.get, entries)), None)
+        if written is None:
+            statements.append(
+                Statement(f"{name}:", Statement(each.left, each.right, each.relation), "")
+            )
+            continue
+        chain: Expression | Statement = written.sides[-1]
+        for side, relation in zip(written.sides[-2::-1], written.relations[::-1], strict=True):
+            chain = Statement(side, chain, relation)
+        statements.append(Statement(f"{written.key.stem}:", chain, ""))
+    return list(dict.fromkeys(statements))
+
+
+def _bounds(written: WrittenModel) -> list[Block]:
+    """One statement for a family whose members have the same bounds, as for a pulse's values."""
+    model = written.model
+    own: dict[str, Sides] = {}
+    of_value = {name: u for u, values in model.grouping.pulsed.items() for name in values}
+    shared = {
+        u: len({bounds(model.controls[name]) for name in values}) == 1
+        for u, values in model.grouping.pulsed.items()
+    }
+    for name, control in model.controls.items():
+        own[of_value[name] if shared.get(of_value.get(name, "")) else name] = bounds(control)
+    entries = written.by_pattern(own, "controls")
+    statements = [
+        Statement(each.sides[0], Statement(each.key.expression(), each.sides[1], "<="), "<=")
+        for each in entries
+    ]
+    constant = [u for u, each in model.controls.items() if each.constant and u not in of_value]
+    kinds = (
+        (constant, "One value for the whole horizon is chosen for "),
+        (list(model.grouping.pulsed), "A value at each time of its pulse is chosen for "),
+    )
+    notes = [
+        paragraph(lead, *in_words(each.key.expression() for each in written.named(names)), ".")
+        for names, lead in kinds
+        if names
+    ]
+    return [Formulas(statements), *notes] if statements else []
+
+
+def _pulses(written: WrittenModel) -> list[Block]:
+    model = written.model
+    jumping = with_families(model, of_states(model))
+    blocks: list[Block] = []
+    for pulse in written.pulses:
+        changes = [
+            Statement(
+                Call("after", (each.key.expression(),)), marked(each.sides[0], "before", jumping)
+            )
+            for each in pulse.changes
+        ]
+        blocks += [paragraph(*pulse_sentence(model, pulse)), Formulas(changes)]
+    if blocks:
+        blocks.insert(0, paragraph("A value just before a pulse is marked −, and just after it +."))
+    return blocks
+
+
+def _start(written: WrittenModel) -> list[Block]:
+    decided = written.table(written.model.initial_decisions, "initial")
+    statements = [Statement(Call("initial", (e.key.expression(),)), e.sides[0]) for e in decided]
+    if written.model.run_in:
+        return [paragraph(run_in_text(written.model))]
+    return [Formulas(statements)] if statements else []
+
+
+def value_table(model: Model) -> TextTable:
+    """Parameters, initial values and the horizon. The assumed ones are stressed."""
+    entries = [
+        (n, n, number(v, 8), model.parameter_formulas[n]) for n, v in model.parameters.items()
+    ]
+    start = "start" if model.run_in == math.inf else number(0.0 - model.run_in, 8)
+    for name, initial in model.initial.items():
+        decided = model.initial_decisions.get(name)
+        value = "optimised" if decided else number(initial, 8)
+        entries.append((name, f"{name}({start})", value, decided or model.initial_formulas[name]))
+    for name, series in model.series.items():
+        repeats = f", period {number(series.period)}" if series.period else ""
+        entries.append((name, name, f"time series{' in steps' * series.steps}{repeats}", Number(0)))
+    if model.run_in:
+        length = "to equilibrium" if model.run_in == math.inf else number(model.run_in, 8)
+        entries.append(("run-in", "run-in", length, Number(0)))
+    if model.calendar:
+        entries.append(("start date", "start date", iso(model.calendar.start), Number(0)))
+    if model.horizon:
+        horizon = span(model.horizon.min, model.horizon.max)
+        entries.append(("horizon", "horizon", horizon, model.horizon_formula or Number(0)))
+    rows = []
+    for name, shown, value, formula in entries:
+        about = model.descriptions.get(name, Description())
+        written = "" if isinstance(formula, Number) else to_text(formula)
+        is_time = name == "horizon" or (name == "run-in" and model.run_in < math.inf)
+        measure = about.unit or (model.time_unit if is_time else "")
+        written = "" if written == value else written
+        rows.append([shown, value, written, measure, about.label, "assumed" * about.assumed])
+    assumed = [index for index, row in enumerate(rows) if row[-1]]
+    header = ["Name", "Value", "Formula", "Unit", "Meaning", "Origin"]
+    return TextTable(header, rows, "lrllll", assumed).without()

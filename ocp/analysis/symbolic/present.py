@@ -1,0 +1,117 @@
+"""What `ocp derive` prints and writes: the necessary conditions, as text and as LaTeX."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ocp.analysis.symbolic.algebra import fresh_name
+from ocp.analysis.symbolic.conditions import sections
+from ocp.analysis.symbolic.derivation import Derivation, hamiltonian_name
+from ocp.analysis.symbolic.listing import Listing
+from ocp.analysis.symbolic.marks import HAMILTONIAN, OBJECTIVE, PULSE_TIME, formula_text
+from ocp.expr.tree import Call, Expression, Name, calls, replaced, substitute
+from ocp.model.model import Model
+from ocp.report.document import Document, Heading, untitled
+from ocp.report.render.directory import OutputDirectory
+from ocp.report.render.files import Directory
+from ocp.report.render.plain import plain_text
+from ocp.report.render.tex import latex_document
+from ocp.report.typeset.boxes import Atom, Script
+from ocp.report.typeset.notation import Notation
+
+COMMAND, TEXT, LATEX = "derive", "derivation.txt", "derivation.tex"
+STEP_NOTE = r"Here $\mathrm{1}[c]$ is 1 where the condition $c$ holds, and 0 elsewhere."
+
+
+def check_directory(directory: Directory, model: Model) -> None:
+    OutputDirectory(directory, COMMAND, model).check([TEXT, LATEX])
+
+
+def summary(derivation: Derivation) -> Document:
+    whole = _conditions(derivation)
+    blocks = (b for each in whole.ready_sections() for b in (Heading(each.title), *each.blocks))
+    return replace(whole, sections=untitled(*blocks))
+
+
+def document(derivation: Derivation) -> Document:
+    whole = _conditions(derivation)
+    files = {TEXT: _text(derivation, whole), LATEX: _latex(derivation, whole)}
+    return replace(whole, subject=derivation.model, files=files)
+
+
+def derivation_text(derivation: Derivation) -> str:
+    """Formulas have the syntax of model files, so that the audit of adjoints can read them back."""
+    return _text(derivation, _conditions(derivation))
+
+
+def derivation_latex(derivation: Derivation) -> str:
+    """A document that compiles as it is. Its sections can be pasted into a paper."""
+    return _latex(derivation, _conditions(derivation))
+
+
+def _text(derivation: Derivation, conditions: Document) -> str:
+    model = derivation.model
+    objective = "J" if fresh_name(model, "J") == "J" else fresh_name(model, "Objective")
+    spoken = {HAMILTONIAN.name: Name(hamiltonian_name(model)), OBJECTIVE.name: Name(objective)}
+    spoken[PULSE_TIME.name] = Name("(time)")
+
+    def written(expression: Expression) -> str:
+        rates = calls(expression, "rate")
+        spelt = {rate: Name(f"d({written(*rate.arguments)})/dt") for rate in rates}
+        match substitute(replaced(expression, spelt), spoken):
+            case Call("partial", (function, variable)):
+                return f"d{written(function)}/d{written(variable)}"
+            case Call("optimal", (control,)):
+                return f"{written(control)}*"
+            case other:
+                return formula_text(other)
+
+    return plain_text(conditions, written)
+
+
+def _latex(derivation: Derivation, conditions: Document) -> str:
+    formulas = [*derivation.adjoints.values(), *(c.gradient for c in derivation.controls.values())]
+    formulas += [*derivation.transversality.values(), *derivation.decisions.values()]
+    formulas += [each for pulse in derivation.pulses.values() for each in pulse.costates.values()]
+    has_step = any(calls(each, "step") for each in formulas)
+    return latex_document(conditions, STEP_NOTE if has_step else "")
+
+
+def _conditions(derivation: Derivation) -> Document:
+    listing = Listing(derivation)
+    return Document(
+        command=COMMAND,
+        title=f"Necessary conditions: {derivation.model.title}",
+        sections=sections(listing),
+        notation=_notation(listing),
+    )
+
+
+def _notation(listing: Listing) -> Notation:
+    """Costates are λ and multipliers ν, unless the model uses those letters."""
+    derivation, notation = listing.derivation, Notation(listing.derivation.model)
+    notation.assign(HAMILTONIAN.name, notation.free_letter("Hℋ", "Hamiltonian"))
+    notation.assign(OBJECTIVE.name, notation.free_letter("JL", "Objective"))
+    notation.assign(PULSE_TIME.name, notation.free_letter("τs", "time"))
+    letter = notation.free_letter("λψξχζ", "costate")
+    for stem in listing.model.grouping.families:
+        notation.assign_family(f"costate_{stem}", Script(letter, (notation.family(stem),)))
+    for state, name in derivation.costates.items():
+        stem, subscripts = listing.speller.parts(Name(state))
+        own = Script(letter, (notation.symbol(state),))
+        notation.assign(name, notation.member(f"costate_{stem}", subscripts) if subscripts else own)
+    letter = notation.free_letter("νηκω", "multiplier")
+    for each in listing.totals.constraints:
+        key = each.multiplier
+        words = key.stem.removeprefix("multiplier_") if key.axes else each.members[0]
+        box = Script(letter, (Atom("word", words),))
+        notation.assign_family(key.stem, box)
+        for name, labels in zip(each.members, key.members().values(), strict=True):
+            member = notation.member(key.stem, ((label, 0) for label in labels))
+            notation.assign(derivation.multipliers[name], member)
+    letter = notation.free_letter("wWΩ", "weight")
+    for index, name in enumerate(derivation.weights, 1):
+        notation.assign(name, Script(letter, (Atom("number", str(index)),)))
+    for series, slope in derivation.slopes.items():
+        notation.assign(slope, Script(notation.symbol(series), (), (Atom("sign", "′"),)))
+    return notation

@@ -1,0 +1,383 @@
+"""The figures of an uncertainty analysis.
+
+Figures of which uncertain values matter: correlations, the EVPPI, and the spread of R0.
+
+The optimal controls over the samples of an uncertainty analysis.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ocp.analysis.ranking.result import Basis
+from ocp.analysis.uncertainty.findings import (
+    SIGNIFICANT,
+    STANDARD_ERRORS,
+    by_worth,
+    featured,
+    spread_name,
+)
+from ocp.analysis.uncertainty.result import Spread, Uncertainty, effect
+from ocp.analysis.uncertainty.sample import SHARES
+from ocp.analysis.uncertainty.statistics import Correlation
+from ocp.model.model import Model
+from ocp.problem.solution import usable
+from ocp.report.figures import style
+from ocp.report.figures.canvas import panels
+from ocp.report.figures.marks import frame_control, points
+from ocp.report.figures.style import (
+    COLOURS,
+    GREY,
+    INK,
+    label_rows,
+    legend_below,
+    line_style,
+    styled,
+    wrapped,
+)
+from ocp.report.figures.trajectories import MOST_PANELS
+from ocp.report.labels import effect_name, titled, with_unit
+from ocp.report.text import number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+MARKERS = "os^Dv<>"
+MOST_ROWS = 32  # in a figure with a row for each strategy or parameter
+# Bars that span more than this factor go on a logarithmic axis.
+WIDE = 100
+
+
+def _contenders(result: Uncertainty) -> list[str]:
+    """The strategies most often the best, one for each colour, in the study's order."""
+    curves = result.acceptability
+    peaks = {n: max(each.probability[n] for each in curves) for n in curves[0].probability}
+    frontier = result.expected.frontier if result.expected else ()
+    first = sorted(filter(peaks.get, peaks), key=lambda name: (name not in frontier, -peaks[name]))
+    return [name for name in peaks if name in first[: len(COLOURS)]]
+
+
+def _legend(figure: Figure, keys: Sequence[tuple[str, dict[str, Any]]]) -> None:
+    labels = [wrapped(label, 26, 1) for label, _ in keys]
+    columns = min(len(keys), 100 // (max(map(len, labels)) + 8))
+    handles = [style.line(**look) for _, look in keys]
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+
+
+@styled()
+def plot_choice(result: Uncertainty) -> Figure:
+    """The acceptability curves over the expected value of perfect information."""
+    from matplotlib.ticker import PercentFormatter
+
+    assert result.basis is not None
+    curves = [each for each in result.acceptability if each.threshold > 0]
+    thresholds = [each.threshold for each in curves]
+    figure, (top, bottom) = panels(
+        2, columns=1, height=2.0, extra=0.9, sharex=True, height_ratios=(5, 3)
+    )
+    keys = [(name, line_style(index)) for index, name in enumerate(_contenders(result))]
+    for name, look in keys:
+        top.plot(thresholds, [each.probability[name] for each in curves], **look)
+    rest = [1 - sum(each.probability[name] for name, _ in keys) for each in curves]
+    if max(rest) > 0.5 / result.compared:
+        keys.append(("all others", {"color": GREY, "linewidth": 0.8}))
+        top.plot(thresholds, rest, **keys[-1][1])
+    if result.expected:
+        look = {"color": GREY, "linewidth": 5, "alpha": 0.25, "solid_capstyle": "butt"}
+        for name in result.expected.frontier:
+            shares = [p.probability[name] if p.best == name else math.nan for p in curves]
+            top.plot(thresholds, shares, zorder=1, **look)
+        keys.append(("best on average (CEAF)", look))
+        bottom.plot(thresholds, [each.evpi for each in curves], color=INK)
+    else:
+        message = "Not defined: no strategy is feasible in every sample"
+        bottom.text(0.5, 0.5, message, ha="center", transform=bottom.transAxes)
+    if result.basis.wtp:
+        keys.append(("willingness to pay", {"color": INK, "linewidth": 0.7, "linestyle": ":"}))
+        for axes in (top, bottom):
+            axes.axvline(result.basis.wtp, **keys[-1][1])
+    top.set(ylim=(-0.03, 1.03), ylabel="Samples in which it is best (CEAC)")
+    top.yaxis.set_major_formatter(PercentFormatter(1.0))
+    bottom.set_ylabel(wrapped(with_unit("EVPI", result.model, result.basis.cost), 24))
+    bottom.set_xlabel(_threshold_label(result.model, result.basis))
+    bottom.set(xlim=(thresholds[0], thresholds[-1]), ylim=(0, None))
+    style.log_axis(bottom, "x")
+    _legend(figure, keys)
+    return figure
+
+
+def draw_main(axes: Axes, result: Uncertainty) -> None:
+    """The acceptability curves in one panel, or each objective's interval if nothing is ranked."""
+    curves = [each for each in result.acceptability if each.threshold > 0]
+    if result.basis is None or not curves:
+        spreads = [each.objective for each in result.strategies]
+        low, median, high = np.array([(each.low, each.median, each.high) for each in spreads]).T
+        rows, names = range(len(spreads)), [wrapped(each.name, 22, 1) for each in result.strategies]
+        axes.errorbar(median, rows, xerr=[median - low, high - median], fmt="o")
+        axes.set_yticks(rows, names, parse_math=False, usetex=False)
+        axes.set_xlabel(f"Objective: median and {spread_name(result.samples)}")
+        return
+    thresholds = [each.threshold for each in curves]
+    for name in _contenders(result):
+        axes.plot(thresholds, [p.probability[name] for p in curves], label=wrapped(name, 26, 1))
+    axes.set(
+        xlabel=_threshold_label(result.model, result.basis), ylabel="Share of samples won (CEAC)"
+    )
+    style.log_axis(axes, "x")
+    axes.legend()
+
+
+def _threshold_label(model: Model, basis: Basis) -> str:
+    return wrapped(f"Willingness to pay per unit of {effect_name(model, basis)}", 90, 1)
+
+
+@styled()
+def plot_plane(result: Uncertainty) -> Figure:
+    """The cost and effect of the leading strategies in each sample."""
+    basis, model = result.basis, result.model
+    assert basis is not None
+    figure, (axes,) = panels(height=3.6)
+    keys = []
+    look: dict[str, Any]
+    for index, name in enumerate(_contenders(result)):
+        look = {"color": COLOURS[index], "marker": MARKERS[index], "linestyle": "", "markersize": 3}
+        costs = [s.results[name].outcomes.get(basis.cost, math.nan) for s in result.draws]
+        effects = [effect(sample, name, basis) for sample in result.draws]
+        axes.plot(effects, costs, alpha=0.5, markeredgewidth=0, **look)
+        keys.append((name, look))
+    if result.expected and all(sample.uncontrolled for sample in result.draws if not sample.failed):
+        means = [result.expected[name] for name in result.expected.frontier]
+        look = {"color": INK, "marker": "o", "markerfacecolor": "white", "linewidth": 0.9}
+        axes.plot([p.effect for p in means], [p.cost for p in means], markersize=4, **look)
+        keys.append(("frontier of the means", look))
+    axes.set_xlabel(wrapped(with_unit(effect_name(model, basis), model, basis.outcome), 80, 1))
+    axes.set_ylabel(wrapped(with_unit(basis.cost, model, basis.cost), 50, 1))
+    axes.grid(visible=True)
+    _legend(figure, keys)
+    return figure
+
+
+@styled()
+def plot_intervals(result: Uncertainty) -> Figure:
+    """A row for each strategy: its objective, and its cost and effect if there are such."""
+    basis, model = result.basis, result.model
+    solved = [each for each in result.strategies if each.solved]
+    shown = solved[:MOST_ROWS]
+    nominal = [result.nominal[each.name] for each in shown]
+    columns = {
+        "objective": [(s.objective, n.objective) for s, n in zip(shown, nominal, strict=True)]
+    }
+    if basis:
+        columns[with_unit(basis.cost, model, basis.cost) + " "] = [
+            (s.outcomes[basis.cost], n.solution.outcomes.get(basis.cost, math.nan))
+            for s, n in zip(shown, nominal, strict=True)
+        ]
+        columns[with_unit(effect_name(model, basis), model, basis.outcome)] = [
+            (s.averted, math.nan if n.averted is None else n.averted)
+            for s, n in zip(shown, nominal, strict=True)
+        ]
+    figure, axes = panels(len(columns), height=0.2 * len(shown), extra=0.8, sharey=True)
+    rows = np.arange(len(shown))
+    verified = np.array([usable(each.solution) for each in nominal])
+    for panel, (label, pairs) in zip(axes, columns.items(), strict=True):
+        low, median, high, own = np.array([(s.low, s.median, s.high, n) for s, n in pairs]).T
+        panel.hlines(rows, low, high, color=COLOURS[0], linewidth=1.6)
+        panel.plot(median, rows, "o", color=COLOURS[0], markersize=4)
+        panel.plot(own[verified], rows[verified], "x", color=COLOURS[1], markersize=4.5)
+        panel.set_xlabel(wrapped(label, 30))
+        panel.locator_params(axis="x", nbins=3)
+        panel.grid(visible=True, axis="y")
+        if 0 < WIDE * low.min() < high.max():
+            style.log_axis(panel, "x")
+    axes[0].set_yticks(rows, [wrapped(each.name, 22, 1) for each in shown])
+    axes[0].set_ylim(len(shown) - 0.5, -0.5)
+    if len(shown) < len(solved):
+        figure.suptitle(f"The first {len(shown)} of {len(solved)} strategies")
+    return figure
+
+
+@styled()
+def plot_failures(result: Uncertainty) -> Figure:
+    """Each uncertain value in each sample, with the failed samples marked."""
+    names = list(result.model.uncertainty)[:MOST_PANELS]
+    figure, axes = panels(len(names), columns=4, height=1.6, extra=0.4, sharey=True)
+    failed = np.array([sample.failed for sample in result.draws])
+    numbers = np.arange(1, len(failed) + 1)
+    solved_look: dict[str, Any] = {"color": GREY, "marker": ".", "markersize": 3, "linestyle": ""}
+    failed_look: dict[str, Any] = {
+        "color": COLOURS[1],
+        "marker": "x",
+        "markersize": 4,
+        "linestyle": "",
+    }
+    for panel, name in zip(axes, names, strict=True):
+        values = np.array([sample.values[name] for sample in result.draws])
+        panel.plot(values[~failed], numbers[~failed], **solved_look)
+        panel.plot(values[failed], numbers[failed], **failed_look)
+        panel.set_xlabel(wrapped(with_unit(name, result.model, name), 24))
+        panel.locator_params(axis="x", nbins=3)
+    axes[0].locator_params(axis="y", integer=True, nbins=4)
+    figure.supylabel("Sample")
+    _legend(figure, [("solved", solved_look), ("failed", failed_look)])
+    return figure
+
+
+@styled()
+def plot_bands(result: Uncertainty) -> Figure:
+    """A panel for each control of the featured strategies. The rounds of a pulse share one."""
+    model, owner = result.model, result.model.grouping.owner
+    controls = list(dict.fromkeys(map(owner, model.controls)))
+    pairs = [(s, u) for s in featured(result) for u in dict.fromkeys(map(owner, s.bands))]
+    pairs = pairs[:MOST_PANELS]
+    figure, axes = panels(len(pairs), columns=4, height=1.55 if len(pairs) > 2 else 2.3, extra=0.4)
+    ends = {r.horizon for s in result.draws for r in s.results.values() if usable(r)}
+    fixed = len(ends) == 1
+    end, timed = ends.pop() if fixed else 1.0, []
+    for panel, (each, control) in zip(axes, pairs, strict=True):
+        colour = line_style(controls.index(control))["color"]
+        if control in model.grouping.pulsed or model.controls[control].constant:
+            _draw_values(panel, result, each, control, colour)
+        else:
+            _draw_band(panel, result, each, control, colour, end)
+            timed.append(panel)
+        frame_control(panel, model, [control])
+        width = 20 if len(pairs) > 2 else 44
+        title = f"{wrapped(each.name, width, 1)}\n{wrapped(titled(model, control), width + 2, 1)}"
+        panel.set_title(title, size=7.5)
+        panel.set_ylabel(wrapped(with_unit(control, model, control), 20), size=7.5)
+        panel.locator_params(axis="y", nbins=3)
+    label = style.time_axis(model, *timed) if fixed and timed else "Time, as a share of the horizon"
+    if len(timed) == len(pairs):
+        figure.supxlabel(label)
+    else:
+        for panel in timed:
+            panel.set_xlabel(wrapped(label, 22), size=7.5)
+    return figure
+
+
+def _draw_band(
+    panel: Axes, result: Uncertainty, spread: Spread, control: str, colour: str, end: float
+) -> None:
+    band, nominal = spread.bands[control], result.nominal.solutions[spread.name]
+    panel.update_datalim([(0, result.model.controls[control].off)])  # or noise would fill the axis
+    panel.fill_between(SHARES * end, band.low, band.high, color=colour, alpha=0.25, lw=0)
+    panel.plot(SHARES * end, band.median, color=colour)
+    if usable(nominal):
+        times, values = points(nominal, control)
+        panel.plot(times * end / nominal.horizon, values, "--", color=INK, linewidth=0.8)
+    panel.set_xlim(0, end)
+    panel.locator_params(axis="x", nbins=3)
+
+
+def _draw_values(
+    panel: Axes, result: Uncertainty, spread: Spread, control: str, colour: str
+) -> None:
+    """An interval for a decision, or for each round of a pulse."""
+    model, nominal = result.model, result.nominal.solutions[spread.name]
+    members = model.grouping.pulsed.get(control, (control,))
+    names = [name for name in members if name in spread.bands]
+    places = np.array([members.index(name) + 1 for name in names])
+    bands = [spread.bands[name] for name in names]
+    low, median, high = np.array([(b.low[0], b.median[0], b.high[0]) for b in bands]).T
+    panel.update_datalim([(1, model.controls[names[0]].off)])
+    panel.bar(places, high - low, 0.5, low, color=colour, alpha=0.25)
+    panel.use_sticky_edges = False
+    panel.hlines(median, places - 0.25, places + 0.25, color=colour)
+    if usable(nominal):
+        levels = [nominal.control(name)(0.0) for name in names]
+        panel.hlines(levels, places - 0.4, places + 0.4, INK, "--", linewidth=0.8)
+    panel.set_xlim(0.3, len(members) + 0.7)
+    if control in model.grouping.pulsed:
+        panel.set_xticks(range(1, len(members) + 1, -(-len(members) // 8)))
+        panel.set_xlabel("Round", size=7.5)
+    else:
+        panel.set_xticks([])
+
+
+ROW_INCHES = 0.24
+
+
+def _strongest_first(quantities: Collection[Mapping[str, Correlation]]) -> list[str]:
+    def strength(name: str) -> float:
+        return float(np.nan_to_num([abs(by[name].coefficient) for by in quantities]).max())
+
+    return sorted(next(iter(quantities)), key=strength, reverse=True)[:MOST_ROWS]
+
+
+def _name_rows(axes: Axes, names: Sequence[str]) -> None:
+    label_rows(axes, [wrapped(name, 22, 1) for name in names])
+
+
+def _draw_correlations(axes: Axes, found: Sequence[Correlation]) -> None:
+    edges = [COLOURS[each.coefficient < 0] for each in found]
+    faces = [e if c.p_value < SIGNIFICANT else "white" for e, c in zip(edges, found, strict=True)]
+    values = np.nan_to_num([each.coefficient for each in found])
+    axes.barh(range(len(found)), values, height=0.6, color=faces, edgecolor=edges, lw=0.8)
+    axes.axvline(0, color=INK, linewidth=0.6)
+    axes.set(xlim=(-1.05, 1.05), xticks=(-1, -0.5, 0, 0.5, 1))
+
+
+@styled()
+def plot_prcc(result: Uncertainty) -> Figure:
+    """The partial rank correlations of the leading strategy, the strongest first."""
+    first = featured(result)[0]
+    names = _strongest_first(first.prcc.values())
+    figure, axes = panels(len(first.prcc), height=ROW_INCHES * len(names), extra=1.0, sharey=True)
+    for panel, (quantity, by_name) in zip(axes, first.prcc.items(), strict=True):
+        _draw_correlations(panel, [by_name[name] for name in names])
+        panel.set_title(wrapped(f"{quantity.capitalize()} of {first.name}", 30, 1))
+    _name_rows(axes[0], names)
+    figure.supxlabel("Partial rank correlation")
+    return figure
+
+
+@styled()
+def plot_evppi(result: Uncertainty) -> Figure:
+    """A bar for each name, beside the EVPI."""
+    point, basis, worth = result._informed, result.basis, by_worth(result)
+    assert point is not None and basis is not None
+    names = list(worth)[:MOST_ROWS]
+    values, errors = np.array([(worth[n].value, STANDARD_ERRORS * worth[n].se) for n in names]).T
+    figure, (axes,) = panels(height=ROW_INCHES * len(names), extra=1.1)
+    axes.barh(range(len(names)), values, height=0.6, color=COLOURS[0])
+    whiskers = [np.minimum(errors, values), errors]
+    axes.errorbar(values, range(len(names)), xerr=whiskers, fmt="none", color=INK, linewidth=0.8)
+    look = {"color": GREY, "linestyle": "--", "linewidth": 0.9}
+    axes.axvline(point.evpi, **look)  # type: ignore[arg-type]
+    axes.set_xlim(0, None)
+    axes.set_xlabel(wrapped(with_unit("EVPPI", result.model, basis.cost), 80, 1))
+    _name_rows(axes, names)
+    legend_below(figure, {f"knowing every value: EVPI = {number(point.evpi)}": look})
+    return figure
+
+
+@styled()
+def plot_r0(result: Uncertainty) -> Figure:
+    """A histogram of R0, and its partial rank correlations."""
+    r0 = result.r0
+    assert r0 is not None
+    names = _strongest_first([r0.prcc])
+    figure, (left, right) = panels(2, height=max(ROW_INCHES * len(names), 1.8), extra=0.9)
+    numbers = [each.r0 for each in result.draws if each.r0 is not None]
+    # Rounding errors alone must not be spread over the panel.
+    ends = 0.99 * min(numbers, default=0.0), 1.01 * max(numbers, default=0.0)
+    left.hist(numbers, "sturges", range=ends, color=COLOURS[0], edgecolor="white", linewidth=0.5)
+    left.axvspan(r0.low, r0.high, color=GREY, alpha=0.15, linewidth=0, zorder=0)
+    keys = {spread_name(r0.count): {"color": GREY, "alpha": 0.15, "linewidth": 6}}
+    for label, value, dashes in (("nominal", r0.nominal, "--"), ("R₀ = 1", 1.0, ":")):
+        if ends[0] <= value <= ends[1]:
+            keys[label] = {"color": INK, "linestyle": dashes, "linewidth": 0.9}
+            left.axvline(value, color=INK, linestyle=dashes, linewidth=0.9)
+    left.set(xlabel="R₀", ylabel="Samples")
+    left.locator_params(axis="y", integer=True)
+    _draw_correlations(right, [r0.prcc[name] for name in names])
+    _name_rows(right, names)
+    right.set_xlabel("Partial rank correlation with R₀")
+    legend_below(figure, keys)
+    return figure

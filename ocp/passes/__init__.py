@@ -1,0 +1,1 @@
+"""Rewritings of a system into the form that solvers take, and the way back."""

@@ -1,1 +1,0 @@
-"""The sentences and tables of each kind of result. Pages and the terminal share them."""

@@ -1,0 +1,292 @@
+"""When each control runs, in words.
+
+Each control over time as a thumbnail and a sentence, for pages.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from ocp.expr.tree import evaluate
+from ocp.model.model import Model
+from ocp.model.parts import CONSTANT, Control
+from ocp.numerics.piecewise import APART
+from ocp.problem.problem import problem_of
+from ocp.problem.sampling import curve
+from ocp.problem.solution import Simulation, Solution
+from ocp.report.document import Timeline, Timetable
+from ocp.report.labels import described, in_time
+from ocp.report.text import number, some
+from ocp.tables.dates import written
+
+NEGLIGIBLE = 1e-7  # of a control's range: an interior-point method stops this short of a bound
+# Decimal places of its range to which an optimised pulse is given. Where the objective is flat, the
+# optimum does not determine further ones.
+PLACES = 5
+STEADY = 1e-3  # a smaller relative change would not show in the three digits printed
+
+
+def timing(solution: Solution, name: str) -> str:
+    """When a control runs at full effort, and when it is off. `name` is as the file has it."""
+    if name in solution.model.grouping.pulsed:
+        return _at_pulses(solution, name)
+    control = solution.model.controls[name]
+    if effort := solution.efforts.get(name):
+        values = curve(solution, name)[1]
+        if effort == CONSTANT:
+            return f"The best constant effort: {number(values[0], 4)}"
+        steady = np.ptp(values) <= NEGLIGIBLE * np.abs(values).max()
+        return f"Given: {number(values[0], 4)} throughout" if steady else f"Given: {effort}"
+    top = "full effort" if is_effort(control) else "at its upper bound"
+    bottom = "off" if control.off == control.min else "at its lower bound"
+    high, low = spells(solution, name, "max"), spells(solution, name, "min")
+    parts = [f"{top} {high}"] if high else []
+    if _hardly_used(solution, name) and "throughout" not in (high, low):
+        return "Practically off throughout"
+    if not high and low != "throughout":
+        if is_effort(control) and math.isfinite(control.max):
+            parts.append("never full effort")
+        parts.append(_profile(solution, name))
+    if low and high != "throughout":
+        parts.append(f"{bottom} {low}")
+    text = "; ".join(parts)
+    return text[0].upper() + text[1:]
+
+
+def _at_pulses(solution: Solution, name: str) -> str:
+    model, values = solution.model, rounded_decisions(solution)
+    rounds = pulse_times(model, name, values, solution.horizon)
+    used = [z for z in rounds if not is_at(model.controls[z], "off", values[z])]
+    if not used:
+        return "Never used"
+    count = f"{len(used)} of its {len(rounds)} pulses"
+    if len(used) == len(rounds):
+        count = "every pulse" if len(used) > 1 else "its one pulse"
+    sizes = sorted(values[z] for z in used)
+    amount = " to ".join(dict.fromkeys(number(each, 3) for each in (sizes[0], sizes[-1])))
+    efforts = {effort_words(solution, z) for z in rounds}
+    return f"{amount} at {count}" + "".join(f" ({e})" for e in efforts if e and len(efforts) == 1)
+
+
+def decided(simulation: Simulation) -> dict[str, float]:
+    """The value of each constant control."""
+    controls = simulation.model.controls
+    return {z: float(simulation.control(z)(0.0)) for z, each in controls.items() if each.constant}
+
+
+def rounded_decisions(simulation: Simulation) -> dict[str, float]:
+    """`decided`, with the optimised sizes of pulses rounded by their controls' ranges."""
+    model, values = simulation.model, decided(simulation)
+    if not isinstance(simulation, Solution):
+        return values
+    for z in (z for rounds in model.grouping.pulsed.values() for z in rounds):
+        control = model.controls[z]
+        if 0 < (width := control.max - control.min) < math.inf and not _is_given(simulation, z):
+            places = PLACES - math.ceil(math.log10(width))
+            levels = (control.off, control.max, control.min)
+            near = (each for each in levels if round(values[z] - each, places) == 0)
+            values[z] = next(near, round(values[z], places))
+    return values
+
+
+def _is_given(solution: Solution, name: str) -> bool:
+    return solution.efforts.get(name, CONSTANT) != CONSTANT
+
+
+def some_given(solution: Solution) -> bool:
+    return any(_is_given(solution, name) for name in solution.efforts)
+
+
+def all_given(solution: Solution) -> bool:
+    """Whether it has controls but nothing to optimise, not even the horizon."""
+    if not solution.controls or not all(_is_given(solution, u) for u in solution.controls):
+        return False
+    return solution.model.horizon is None or not solution.model.horizon.free
+
+
+def pulse_times(
+    model: Model, name: str, values: Mapping[str, float], horizon: float
+) -> dict[str, float]:
+    """The time of each value of a pulse's control that comes within the horizon."""
+    known = {**model.parameters, **values}
+    times = {
+        z: float(evaluate(time, known))
+        for pulse in model.pulses.values()
+        for z, time in zip(pulse.members.get(name, ()), pulse.times, strict=False)
+    }
+    return {z: t for z, t in times.items() if abs(t / horizon - 0.5) <= 0.5 + APART}
+
+
+def is_at(control: Control, level: str, value: float) -> bool:
+    """Whether `value` is the control's "min", "max" or "off"."""
+    width = control.max - control.min
+    return bool(
+        abs(value - getattr(control, level)) <= NEGLIGIBLE * (width if width < math.inf else 1)
+    )
+
+
+def effort_words(simulation: Simulation, name: str) -> str:
+    """What a strategy says of a control that it does not leave free, or ""."""
+    effort = simulation.efforts.get(name) if isinstance(simulation, Solution) else None
+    return "" if effort is None else "best constant" if effort == CONSTANT else "given"
+
+
+def is_effort(control: Control) -> bool:
+    """Whether it varies in time and can only rise from off, so that its max is full effort."""
+    return control.off <= control.min and not control.constant
+
+
+def spells(solution: Solution, name: str, kind: str) -> str:
+    """When a control is at its "min" or "max", or "" if never."""
+    arcs, model = solution.arcs.get(name, ()), solution.model
+    if name in solution.efforts:
+        values = curve(solution, name)[1]
+        at_bound = [is_at(model.controls[name], kind, each) for each in values]
+        return "throughout" if all(at_bound) else "at times, as given" * any(at_bound)
+    spans = [dated_span(model, arc.start, arc.end) for arc in arcs if arc.kind == kind]
+    if not spans:
+        return ""
+    return "throughout" if len(arcs) == 1 else f"from {clock(model)} {some(spans)}"
+
+
+def span(start: float, end: float) -> str:
+    """`start to end`, with the digits that it takes to tell them apart."""
+    digits = next((d for d in range(4, 9) if number(start, d) != number(end, d)), None)
+    return f"{number(start, digits)} to {number(end, digits)}" if digits else number(start)
+
+
+def dated_span(model: Model, start: float, end: float) -> str:
+    return span(start, end) + _bracketed_days(model, start, end)
+
+
+def days(model: Model, *times: float) -> str:
+    """The days on which `times` fall, or "" without a calendar."""
+    if model.calendar is None:
+        return ""
+    try:
+        return " to ".join(dict.fromkeys(written(model.calendar.date(time)) for time in times))
+    except (OverflowError, ValueError):  # beyond the year 9999
+        return ""
+
+
+def _bracketed_days(model: Model, *times: float) -> str:
+    return f" ({text})" if (text := days(model, *times)) else ""
+
+
+def clock(model: Model) -> str:
+    word = model.time_unit.removesuffix("s")
+    return word if len(word) > 2 else "t ="  # "day 3" reads well, and "d 3" does not
+
+
+def _hardly_used(solution: Solution, name: str) -> bool:
+    control = solution.model.controls[name]
+    departure = np.abs(curve(solution, name)[1] - control.off).max()
+    return bool(departure < NEGLIGIBLE * (control.max - control.min) < math.inf)
+
+
+def _profile(solution: Solution, name: str) -> str:
+    times, values = curve(solution, name)
+    peak = number(values.max(), 3)
+    if np.ptp(values) <= STEADY * np.abs(values).max():
+        return f"steady at {peak}"
+    if not is_effort(solution.model.controls[name]):
+        return f"ranges from {number(values.min(), 3)} to {peak}"
+    if values.argmax() == 0:
+        return f"starts at its peak, {peak}"
+    model, when = solution.model, float(times[values.argmax()])
+    return f"peaks at {peak} around {clock(model)} {number(when, 3)}{_bracketed_days(model, when)}"
+
+
+# The thumbnail's own coordinates: whole numbers are fine enough, and keep the page small.
+WIDTH, HEIGHT = 1000, 100
+PULSE_WIDTH = 12
+
+
+def timetable(solutions: Mapping[str, Solution], horizon: float) -> list[Timetable]:
+    """The solutions' timelines on one axis, or nothing if no control has a place in time."""
+    lines = {name: found for name, s in solutions.items() if (found := _timelines(s, horizon))}
+    if not lines:
+        return []
+    model = next(iter(solutions.values())).model
+    ends = days(model, 0.0), days(model, horizon)
+    return [Timetable(lines, horizon, model.time_unit, ends if all(ends) else ())]
+
+
+def _timelines(solution: Solution, horizon: float) -> list[Timeline]:
+    """A timeline for each control in use, on an axis from 0 to `horizon`."""
+    if solution.trajectory is None:
+        return []
+    model = solution.model
+    return [
+        (_pulses if name in model.grouping.pulsed else _timeline)(solution, name, horizon)
+        for name in in_time(model, solution.controls)
+    ]
+
+
+def _pulses(solution: Solution, name: str, horizon: float) -> Timeline:
+    """A narrow bar at each time."""
+    model, values = solution.model, decided(solution)
+    controls = {z: model.controls[z] for z in model.grouping.pulsed[name]}
+    levels = [x for z, u in controls.items() for x in (u.min, u.max, u.off, values[z])]
+    finite = [x for x in levels if np.isfinite(x)]
+    top, extent = max(finite), (max(finite) - min(finite)) or 1.0
+    zero = round((top - next(iter(controls.values())).off) / extent * HEIGHT)
+    times = pulse_times(model, name, values, solution.horizon)
+    end, points, full = round(solution.horizon / horizon * WIDTH), [(0, zero)], []
+    for z in sorted(times, key=times.__getitem__):
+        left = round(times[z] / horizon * (WIDTH - PULSE_WIDTH))
+        right, y = left + PULSE_WIDTH, round((top - values[z]) / extent * HEIGHT)
+        points += [(left, zero), (left, y), (right, y), (right, zero)]
+        if y == 0 != zero and is_at(controls[z], "max", values[z]):
+            full.append((left, PULSE_WIDTH))
+    return Timeline(
+        control=name,
+        label=described(model, name),
+        text=timing(solution, name),
+        points=" ".join(f"{x},{y}" for x, y in [*points, (end, zero)]),
+        zero=zero,
+        end=end,
+        full=tuple(full),
+    )
+
+
+def _timeline(solution: Solution, name: str, horizon: float) -> Timeline:
+    control, arcs = solution.model.controls[name], solution.arcs.get(name, ())
+    breakpoints = np.array([arc.start for arc in arcs[1:]])
+    if control.varying or name in solution.efforts:
+        breakpoints = np.append(breakpoints, problem_of(solution.model).jumps[:WIDTH])
+    if control.step and solution.horizon / control.step < WIDTH:
+        breakpoints = np.append(
+            breakpoints, np.arange(control.step, solution.horizon, control.step)
+        )
+    sides = [breakpoints - 1e-6 * solution.horizon, breakpoints + 1e-6 * solution.horizon]
+    fine, heights = curve(solution, name)
+    times = np.concatenate(
+        [np.linspace(0, solution.horizon, 121), *sides, fine[[heights.argmax()]]]
+    )
+    times = np.unique(np.clip(times, 0, solution.horizon))
+    values = np.nan_to_num(solution.control(name)(times))
+    levels = [x for x in (control.min, control.max, values.min(), values.max()) if np.isfinite(x)]
+    if np.ptp(levels) < NEGLIGIBLE and np.isinf(control.max):  # or noise would fill the height
+        levels.append(control.off + 1)
+    top, extent = max(levels), (max(levels) - min(levels)) or 1.0
+    xs, ys = np.rint(times / horizon * WIDTH), np.rint((top - values) / extent * HEIGHT)
+    return Timeline(
+        control=name,
+        label=described(solution.model, name),
+        text=timing(solution, name),
+        points=" ".join(f"{x:.0f},{y:.0f}" for x, y in zip(xs, ys, strict=True)),
+        zero=round(float(np.clip((top - control.off) / extent, 0, 1)) * HEIGHT),
+        end=int(xs[-1]),
+        full=tuple(
+            (
+                round(arc.start / horizon * WIDTH, 1),
+                round((arc.end - arc.start) / horizon * WIDTH, 1),
+            )
+            for arc in arcs
+            if arc.kind == "max" and not (control.varying or name in solution.efforts)
+        ),
+    )

@@ -6,7 +6,7 @@ python -m benchmarks.estimates
 from pathlib import Path
 
 import ocp
-from ocp.solvers.solve import attempt
+from ocp.analysis.single.run import attempt
 
 TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)
 

@@ -18,7 +18,7 @@ from ocp.numerics.mesh import Mesh
 from ocp.parallel.workers import Workers
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Multipliers
+from ocp.simulation.trajectory import Multipliers
 from ocp.solvers.answers import starting_point
 from ocp.solvers.collocation.solve import collocate
 from ocp.solvers.collocation.transcription import Trust
@@ -72,7 +72,7 @@ def on_mesh(intervals):
     """Transcribe seir-sei on a uniform mesh of degree 7, solve it by IPOPT, and verify."""
     model = ocp.load("seir-sei")
     controls = ocp.solve(model).trajectory.controls.scaled(0.97)
-    strategy, before = Strategy.of(problem_of(model), list(model.controls)), megabytes()
+    strategy, before = Strategy.of(problem_of(model.system), list(model.controls)), megabytes()
     start = starting_point(
         strategy, controls, Multipliers.zero(strategy.problem, model.horizon.max)
     )

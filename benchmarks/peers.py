@@ -197,7 +197,7 @@ def in_new_thread(function, *arguments, **options):
 
 def with_ocp(model, controls, size):
     """`size` is the tolerance. Compiling the model is timed too."""
-    from ocp.solvers.solve import attempt
+    from ocp.analysis.single.run import attempt
 
     found = in_new_thread(attempt, model, controls, tol=float(size))
     return found.objective if found.status == "optimal" else None

@@ -15,7 +15,7 @@ import ocp
 from benchmarks.fitting import BETA, GAMMA, GUESS, TIGHT, epidemic, model
 from benchmarks.growth import alone, megabytes
 from benchmarks.uncertainty import SCENARIO
-from ocp.solvers.solve import attempt
+from ocp.analysis.single.run import attempt
 
 
 def ages(count):

@@ -12,6 +12,9 @@ from .analysis.ranking.stored import load_results as load_results
 from .analysis.reproduction.run import r0 as r0
 from .analysis.robust.run import robust as robust
 from .analysis.scan.run import scan as scan
+from .analysis.single.run import pyomo_model as pyomo_model
+from .analysis.single.run import simulate as simulate
+from .analysis.single.run import solve as solve
 from .analysis.symbolic.derivation import derive as derive
 from .analysis.uncertainty.run import uncertainty as uncertainty
 from .errors import InputError as InputError
@@ -20,12 +23,9 @@ from .errors import OcpError as OcpError
 from .model.loading import load as load
 from .model.loading import loads as loads
 from .model.model import Model as Model
-from .problem.schedule import read_schedule as read_schedule
-from .problem.simulate import simulate as simulate
-from .problem.solution import Simulation as Simulation
-from .problem.solution import Solution as Solution
-from .problem.solution import SolveError as SolveError
-from .solvers.pyomo.model import pyomo_model as pyomo_model
-from .solvers.solve import solve as solve
+from .results.solution import Simulation as Simulation
+from .results.solution import Solution as Solution
+from .results.solution import SolveError as SolveError
+from .schedules.files import read_schedule as read_schedule
 
 __version__: str

@@ -12,8 +12,8 @@ from ocp.analysis.ranking.figures import plot_programmes
 from ocp.analysis.ranking.findings import gains_from_varying
 from ocp.analysis.single.decisions import decision_tables
 from ocp.expr.tree import to_text
+from ocp.model.entries import Description
 from ocp.model.loading import bundled
-from ocp.model.parts import Description
 from ocp.report.figures.canvas import figure_files
 from ocp.report.figures.trajectories import plot_trajectories
 

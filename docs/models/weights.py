@@ -16,8 +16,8 @@ from ocp.analysis.ranking.result import choose_basis
 from ocp.analysis.scan.findings import frontier_step
 from ocp.analysis.scan.result import Line, decided, frontier
 from ocp.analysis.scan.studies import Solved, Studies
+from ocp.expr.tree import names_used
 from ocp.model.loading import bundled
-from ocp.model.scope import names_used
 from ocp.parallel.checkpoint import Resumable
 from ocp.parallel.workers import Workers
 from ocp.report.text import number

@@ -34,17 +34,10 @@ from ocp.analysis.uncertainty.statistics import Interval
 from ocp.common.suggest import quoted, suggestion
 from ocp.errors import InputError, OcpError
 from ocp.model.model import Model
-from ocp.problem.sampling import trajectory_table
-from ocp.problem.solution import (
-    Arc,
-    ConstraintReport,
-    Evidence,
-    LocalOptimum,
-    Round,
-    Simulation,
-    Solution,
-)
+from ocp.problem.answer import Arc, ConstraintReport, Evidence, LocalOptimum, Round
 from ocp.report.text import Data
+from ocp.results.sampling import trajectory_table
+from ocp.results.solution import Simulation, Solution
 
 if TYPE_CHECKING:
     from pandas import DataFrame

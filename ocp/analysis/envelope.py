@@ -11,25 +11,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from ocp.analysis.single.run import solve
 from ocp.common.frozen import FrozenMap
 from ocp.errors import OcpError
 from ocp.model.model import Model
-from ocp.model.parts import Selection
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise, inside, spread, with_ends, with_stops
-from ocp.passes.pipeline import StandardForm
-from ocp.problem.problem import problem_of
-from ocp.problem.replay import FINEST, replay
-from ocp.problem.solution import Solution, SolveError, selection_of
+from ocp.passes.pipeline import Pipeline
+from ocp.problem.answer import Answer
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Trajectory
+from ocp.results.solution import Solution, SolveError, selection_of
+from ocp.simulation.replay import FINEST, replay
+from ocp.simulation.trajectory import Trajectory
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import solve, solve_with
+from ocp.solvers.solve import optimum
+from ocp.system.parts import Selection
 from ocp.verify.tolerances import Score, refuted
 
 # Gauss points in each piece. They leave out its ends, at which the states may jump.
@@ -38,43 +39,45 @@ POINTS = 13
 
 @dataclass(frozen=True, eq=False)
 class OptimumLagrangian:
-    """`optimum` solves the standard form of the strategy `used`, in which a peak has multipliers.
+    """`optimum` solves the `form` that solvers take, in which a peak has multipliers.
 
-    `size` is what the objective's errors are relative to.
+    `used` is the strategy, and `size` is what the objective's errors are relative to.
     """
 
     used: Selection
-    optimum: Solution
+    form: Pipeline
+    optimum: Answer
     size: float
 
     @classmethod
     def of(cls, solution: Solution) -> OptimumLagrangian:
         if solution.status != "optimal" or solution.trajectory is None:
             raise OcpError("Sensitivities need a verified solution.")
-        used, optimum = selection_of(solution), solution
-        form = StandardForm(solution.model, used)
-        if form.model is not solution.model:
+        used = selection_of(solution)
+        form = Pipeline(solution.model.system, used)
+        answer: Answer = solution
+        if form.passes:
             settings = Settings(tol=max(solution.achieved_tol or 0.0, Settings().tol), starts=1)
-            start = form.schedule(solution.trajectory.controls)
-            optimum = solve_with(settings, form.model, form.controls, [start])
-            scores = [Score.of(each, settings.tol) for each in (solution, optimum)]
-            if optimum.status == "optimal" and scores[0].beats(scores[1]):
-                optimum = refuted(optimum, "the first solve", solution.objective)
-            if optimum.status != "optimal":
-                raise SolveError(optimum)
-        assert optimum.trajectory is not None
-        run = replay(problem_of(optimum.model), optimum.trajectory.controls, FINEST)
-        return cls(used, optimum, run.objective_size)
+            start = form.forward(solution.trajectory.controls)
+            answer = optimum(settings, form.system, form.selection, [start])
+            scores = [Score.of(each, settings.tol) for each in (solution, answer)]
+            if answer.status == "optimal" and scores[0].beats(scores[1]):
+                answer = refuted(answer, "the first solve", solution.objective)
+            if answer.status != "optimal":
+                raise SolveError(replace(solution, **vars(form.restored(answer, settings.tol))))
+        assert answer.trajectory is not None
+        run = replay(form.problem, answer.trajectory.controls, FINEST)
+        return cls(used, form, answer, run.objective_size)
 
     def __call__(self, model: Model) -> float:
         """Its value in `model`. It is NaN if times that met have parted, or a pulse is lost."""
-        optimum, form = self.optimum, StandardForm(model, self.used)
+        optimum, form = self.optimum, Pipeline(model.system, self.used)
         path = optimum.trajectory
         assert path is not None
-        if list(form.model.controls) != list(optimum.model.controls):
+        if list(form.system.controls) != list(self.form.system.controls):
             return math.nan
-        old = Strategy.of(problem_of(optimum.model), optimum.controls)
-        new = Strategy.of(problem_of(form.model), form.controls)
+        old = self.form.strategy
+        new = form.strategy
         scale, shift = _affine(old.lower, old.upper, new.lower, new.upper)
         horizons = (np.array([h.min, h.max]) for h in (old.problem.horizon, new.problem.horizon))
         longer, later = _affine(*(bound for each in horizons for bound in each))

@@ -8,37 +8,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.analysis.single.run import LEEWAY, simulate
 from ocp.errors import OcpError
-from ocp.expr.tree import TIME, Call, Expression
+from ocp.expr.tree import Call, Expression
 from ocp.model.model import Model
-from ocp.model.parts import CONSTANT, Selection
-from ocp.model.scope import names_used
 from ocp.numerics.arrays import Array
 from ocp.numerics.integrate import TERMS
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, with_stops, within
-from ocp.passes.bounds import with_equal_rounds
+from ocp.passes.pipeline import Pipeline
 from ocp.passes.rewriting import values
-from ocp.problem.feasibility import CHECK_POINTS, Feasibility
+from ocp.passes.rounds import equal_rounds, rounds_by_time
+from ocp.problem.answer import usable
 from ocp.problem.problem import problem_of
-from ocp.problem.replay import replay, time_features
-from ocp.problem.sampling import bounds_at
-from ocp.problem.schedule import broken_bounds, horizon_of
-from ocp.problem.simulate import LEEWAY, RTOL, simulate
-from ocp.problem.solution import Simulation, Solution, usable
+from ocp.results.sampling import bounds_at
+from ocp.results.solution import Simulation, Solution
+from ocp.schedules.files import broken_bounds, horizon_of
+from ocp.simulation.feasibility import CHECK_POINTS
+from ocp.simulation.replay import time_features
+from ocp.system.parts import CONSTANT, Selection
 from ocp.verify.tolerances import Score, Tolerances
 
 # A rival may stray from its strategy by this share: too little to gain it anything that counts.
 ROUNDING = 1e-13
-
-
-def rounds(model: Model) -> dict[tuple[str, Expression], str]:
-    """The name of the value that each control of a pulse takes at each of its times."""
-    return {
-        (name, time): member
-        for pulse in model.pulses.values()
-        for name, members in pulse.members.items()
-        for time, member in zip(pulse.times, members, strict=True)
-    }
 
 
 def _counterparts(source: Model, model: Model) -> dict[str, str | None]:
@@ -47,8 +38,8 @@ def _counterparts(source: Model, model: Model) -> dict[str, str | None]:
     Other values may bring other rounds of a pulse. One that is new follows the last.
     """
     found: dict[str, str | None] = {name: name for name in model.controls}
-    known = rounds(source)
-    for (name, time), member in rounds(model).items():
+    known = rounds_by_time(source.system)
+    for (name, time), member in rounds_by_time(model.system).items():
         last = next(reversed(source.grouping.pulsed.get(name, ())), None)
         found[member] = known.get((name, time), last)
     return found
@@ -73,29 +64,21 @@ def schedule_in(model: Model, source: Model, schedule: Piecewise) -> Piecewise:
     return Piecewise(schedule.breaks, series)
 
 
-def given_efforts(used: tuple[str, ...]) -> dict[str, Expression]:
-    return {k: e for k, e in Selection.of(used).efforts.items() if not isinstance(e, str)}
-
-
-def varies_in_time(model: Model, formula: Expression) -> bool:
-    return not names_used([formula], model.definitions).isdisjoint({TIME, *model.series})
-
-
 def _resolving(model: Model, breaks: Array, formulas: Iterable[Expression]) -> Array:
     """`breaks`, with those between which these formulas of time are smooth."""
     integrals = {str(k): Call("integral", (each,)) for k, each in enumerate(formulas)}
     if not integrals:
         return breaks
-    problem = problem_of(replace(model, run_in=0.0, outcomes=integrals))
+    problem = problem_of(replace(model.system, run_in=0.0, outcomes=integrals))
     return with_stops(breaks, problem.kept(time_features))
 
 
 def transferred(model: Model, schedule: Piecewise, used: tuple[str, ...]) -> Piecewise:
     """The schedule over a horizon that `model` allows. What the strategy does not choose is as
     `model` has it: a given effort follows its formula, and an unused control is off."""
-    horizon, given = horizon_of(model), given_efforts(used)
+    horizon, given = horizon_of(model), Selection.of(used).given
     schedule = schedule.stretched(min(max(float(schedule.breaks[-1]), horizon.min), horizon.max))
-    timed = {name: each for name, each in given.items() if varies_in_time(model, each)}
+    timed = {name: each for name, each in given.items() if model.system.varies_in_time(each)}
     breaks = _resolving(model, schedule.breaks, timed.values())
     series = schedule.split(breaks).coefficients
     series = np.pad(series, [(0, 0), (0, max(TERMS * bool(timed) - series.shape[1], 0)), (0, 0)])
@@ -103,10 +86,10 @@ def transferred(model: Model, schedule: Piecewise, used: tuple[str, ...]) -> Pie
         if name in given or name not in used:
             series[..., index] = 0.0
         if name in timed:
-            levels = values(model, [timed[name]], within(breaks, chebyshev_points(TERMS)))
+            levels = values(model.system, [timed[name]], within(breaks, chebyshev_points(TERMS)))
             series[:, :TERMS, index] = Piecewise.through(breaks, levels).coefficients[..., 0]
         elif name in given:
-            series[:, 0, index] = values(model, [given[name]], np.zeros(1)).item()
+            series[:, 0, index] = values(model.system, [given[name]], np.zeros(1)).item()
         elif name not in used:
             series[:, 0, index] = control.off
     return Piecewise(breaks, series)
@@ -124,7 +107,7 @@ def carried_out(
         leeway = Tolerances(tol).constraints
         if leeway > LEEWAY and not all(each.satisfied for each in run.constraints.values()):
             with np.errstate(all="ignore"):
-                reports = Feasibility(replay(problem_of(model), controls, RTOL)).reports(leeway)
+                reports = Pipeline(model.system).simulated(controls, leeway).constraints
             run = replace(run, constraints=reports)
     except OcpError:
         return None
@@ -133,7 +116,7 @@ def carried_out(
 
 def broken(simulation: Simulation, used: tuple[str, ...]) -> tuple[str, ...]:
     """The names of the constraints that it breaks, and `bounds of u` for each such control."""
-    model, given = simulation.model, given_efforts(used)
+    model, given = simulation.model, Selection.of(used).given
     assert simulation.trajectory is not None
     bounds = broken_bounds(model, simulation.trajectory.controls, used)
     # A given effort may be off, where that is outside its bounds.
@@ -146,7 +129,8 @@ def is_held(model: Model, schedule: Piecewise, used: tuple[str, ...]) -> bool:
     """Whether each control that the strategy chooses keeps one value for as long as it must."""
     selection, names = Selection.of(used), list(model.controls)
     rounding, first = ROUNDING * schedule.peaks(), schedule.first
-    for copy, original in with_equal_rounds(model, selection)[1].items():
+    tied = equal_rounds(model.system, selection)
+    for copy, original in tied.copies.items() if tied else ():
         if abs(first[names.index(copy)] - first[names.index(original)]) > rounding.max():
             return False
     for index, (name, control) in enumerate(model.controls.items()):
@@ -164,7 +148,7 @@ def is_held(model: Model, schedule: Piecewise, used: tuple[str, ...]) -> bool:
 
 def is_rival(simulation: Simulation, used: tuple[str, ...]) -> bool:
     """Whether the strategy could choose this very schedule, so that no optimum may be worse."""
-    model, given = simulation.model, given_efforts(used)
+    model, given = simulation.model, Selection.of(used).given
     assert simulation.trajectory is not None
     schedule = simulation.trajectory.controls
     if any(not each.slack >= 0 for each in simulation.constraints.values()):
@@ -180,7 +164,7 @@ def is_rival(simulation: Simulation, used: tuple[str, ...]) -> bool:
         # The integrator clips a control to its limits, but a pulse takes a decision as it stands.
         u = levels[..., index] if control.constant else np.clip(levels[..., index], *control.limits)
         if name in given:
-            low = high = values(model, [given[name]], times)[..., 0]
+            low = high = values(model.system, [given[name]], times)[..., 0]
         else:
             low, high = bounds_at(model, name, times)
         # The ends of each piece are sampled a little inside it, which a moving bound shows.

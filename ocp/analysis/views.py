@@ -42,13 +42,13 @@ from ocp.common.suggest import quoted, suggestion
 from ocp.errors import InputError, OcpError
 from ocp.model.model import Model
 from ocp.parallel.workers import Workers
-from ocp.problem.solution import Simulation, Solution
 from ocp.report import text
 from ocp.report.document import Document
 from ocp.report.figures.canvas import with_ticks
 from ocp.report.figures.trajectories import borrowed, draw_curves, plot_solution
 from ocp.report.render import html
 from ocp.report.render.files import Directory, write_page
+from ocp.results.solution import Simulation, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

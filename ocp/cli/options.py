@@ -21,9 +21,9 @@ DEFAULT_TOL = 1e-8
 def _checked_tol(tol: float) -> float:
     if tol == DEFAULT_TOL:  # so that a mistake in the model is reported before CasADi loads
         return tol
-    from ocp.solvers.solve import TOLERANCES
+    from ocp.verify.tolerances import LOOSEST, TIGHTEST
 
-    least, most = TOLERANCES
+    least, most = TIGHTEST, LOOSEST
     if not least <= tol <= most:
         raise InputError(f"--tol {tol:g}: the tolerance must lie between {least:g} and {most:g}.")
     return tol

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from ocp.analysis.robust.result import Robust
     from ocp.analysis.scan.result import Scan
     from ocp.analysis.uncertainty.result import Uncertainty
-    from ocp.problem.solution import Simulation, Solution
     from ocp.report.document import Document
+    from ocp.results.solution import Simulation, Solution
 
 
 def refuse_both(out: Path | None, no_report: bool) -> None:
@@ -52,7 +52,7 @@ def show_controls(result: Simulation) -> None:
     """When a solution's controls run, and any decisions and pulses."""
     from ocp.analysis.single.decisions import decision_tables
     from ocp.analysis.single.present import timing_table
-    from ocp.problem.solution import Solution
+    from ocp.results.solution import Solution
 
     if isinstance(result, Solution) and result.trajectory is not None:
         terminal.show(timing_table(result))

@@ -43,7 +43,7 @@ def robust(
     from ocp.analysis.robust.present import check_directory
     from ocp.analysis.robust.result import Robust
     from ocp.analysis.robust.run import robust as analyse
-    from ocp.problem.solution import SolveError
+    from ocp.results.solution import SolveError
 
     out = output.chosen_directory(out, model.name, "robust", json or no_report)
     run = output.LongRun.begin(out, lambda out: check_directory(out, model))
@@ -78,7 +78,7 @@ def robust(
 def _show(result: Robust, verbose: bool) -> None:
     from ocp.analysis.robust import findings
     from ocp.analysis.single.present import constraint_table
-    from ocp.problem.solution import usable
+    from ocp.problem.answer import usable
 
     terminal.say(result.model.title, style="bold")
     for sentence in (*findings.findings(result), *findings.cautions(result)):

@@ -11,7 +11,7 @@ import typer
 from ocp.cli import options, output, terminal
 
 if TYPE_CHECKING:
-    from ocp.problem.solution import Simulation, Solution
+    from ocp.results.solution import Simulation, Solution
 
 
 class Method(StrEnum):
@@ -43,7 +43,7 @@ def solve(
     from ocp.analysis.ranking.stored import solution_fields
     from ocp.analysis.single import present
     from ocp.analysis.single.present import round_status
-    from ocp.solvers.solve import attempt
+    from ocp.analysis.single.run import attempt
 
     if out is not None:
         present.check_directory(out, present.SOLUTION, model)
@@ -84,7 +84,7 @@ def simulate(
 
     from ocp.analysis.ranking.stored import simulation_fields
     from ocp.analysis.single import present
-    from ocp.problem.simulate import simulate as integrate
+    from ocp.analysis.single.run import simulate as integrate
 
     if out is not None:
         present.check_directory(out, present.SIMULATION, model._also_reading(controls_file))

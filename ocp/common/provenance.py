@@ -1,13 +1,10 @@
-"""The files behind a model or a table, which results must neither replace nor locate.
-
-The versions that a result depends on.
-"""
+"""Where things came from: the files that were read, the file of each entry, and the versions."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -15,6 +12,8 @@ from platform import python_version
 
 import ocp
 from ocp.common.frozen import FrozenMap
+from ocp.common.suggest import printable
+from ocp.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -47,3 +46,40 @@ _installed = cache(metadata.version)  # each look-up parses a file
 def versions() -> Mapping[str, str]:
     found = {"ocp": ocp.__version__, "python": python_version()}
     return FrozenMap(found | {n: _installed(n) for n in ("casadi", "numpy", "scipy")})
+
+
+def entry_name(table: str, name: str) -> str:
+    return f"[{table}] {printable(name)}"
+
+
+@dataclass(frozen=True)
+class Origins:
+    """Which file each entry came from, so that an error names the file to edit.
+
+    `keys` gives the entry as it is written for each member of a family.
+    """
+
+    file: str
+    inherited: Mapping[str, str] = field(default_factory=dict)
+    keys: Mapping[str, str] = field(default_factory=dict)
+
+    def error(self, entry: str, problem: str) -> InputError:
+        file = self.inherited.get(entry, self.file)
+        if key := self.keys.get(entry):
+            entry = f"{key}, for {entry.partition(' ')[2]}"
+        return InputError(f"{file}, {entry}: {problem}" if entry else f"{file}: {problem}")
+
+    def spelt_out(self, keys: Mapping[str, str]) -> Origins:
+        files = {entry: self.inherited[key] for entry, key in keys.items() if key in self.inherited}
+        return Origins(self.file, {**self.inherited, **files}, keys)
+
+    def bare(self) -> Origins:
+        """These origins without their folders, which results must not disclose."""
+
+        def name(file: str) -> str:
+            shared = file != self.file and Path(file).name == Path(self.file).name
+            return f"the base {Path(file).name}" if shared else Path(file).name
+
+        names = {file: name(file) for file in set(self.inherited.values())}
+        inherited = {entry: names[file] for entry, file in self.inherited.items()}
+        return Origins(name(self.file), inherited, self.keys)

@@ -6,11 +6,14 @@ Expression trees as formulas, in the grammar of the parser.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import islice
 from typing import Any, TypeAlias
 
+from ocp.common.limits import MAX_EXPRESSION_CHARACTERS
+from ocp.errors import InputError
 from ocp.expr.functions import FLOATS, Arithmetic
 
 
@@ -175,3 +178,29 @@ def _term(node: Expression) -> str:
     if isinstance(node, Call) and node.function == "neg":
         return " - " + _text(node.arguments[0], _PRODUCT)
     return " + " + _text(node, _PRODUCT)
+
+
+def names_used(formulas: Iterable[Expression], definitions: Mapping[str, Expression]) -> set[str]:
+    """The names that `formulas` use, directly or through `definitions`."""
+    found: set[str] = set()
+    pending = list(formulas)
+    while pending:
+        new = set(names(pending.pop())) - found
+        found |= new
+        pending += [definitions[name] for name in new if name in definitions]
+    return found
+
+
+def written_out(expression: Expression, definitions: Mapping[str, Expression]) -> Expression:
+    """`expression` with `definitions`, which follow those that they use, put in for their names."""
+    used = names_used([expression], definitions)
+    for name in reversed([each for each in definitions if each in used]):
+        expression = substitute(expression, {name: definitions[name]})
+        nodes = islice(walk(expression), MAX_EXPRESSION_CHARACTERS + 1)
+        if sum(1 for _ in nodes) > MAX_EXPRESSION_CHARACTERS:
+            raise InputError("with its definitions written out, it is too long. Simplify it.")
+    return expression
+
+
+def minus(a: Expression, b: Expression) -> Expression:
+    return Call("+", (a, Call("neg", (b,))))

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from ocp.common.frozen import FrozenMap
 from ocp.common.limits import MAX_EXPRESSION_CHARACTERS
+from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import did_you_mean, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.parser import parse
@@ -17,16 +18,17 @@ from ocp.model import series as time_series
 from ocp.model import series as times
 from ocp.model.controls import Timeline, control, strategy
 from ocp.model.documents import Document
-from ocp.model.entries import described, located
+from ocp.model.entries import Description, described, located
 from ocp.model.families import expand
 from ocp.model.groups import Grouping
-from ocp.model.parts import Constraint, Control, Description, Distribution, Horizon, Series
 from ocp.model.pulses import PulseReader
-from ocp.model.schema import SENSES, TEXTS, Origins, entry_name
+from ocp.model.schema import SENSES, TEXTS
 from ocp.model.scope import Scope, dependencies_first
 from ocp.model.screening import with_times
+from ocp.model.sections import Distribution
 from ocp.model.specification import Specification
 from ocp.model.usage import check_start, check_usage
+from ocp.system.parts import Constraint, Control, Horizon, Series
 from ocp.tables.dates import Calendar
 from ocp.tables.time_columns import Clock, singular
 

@@ -12,11 +12,11 @@ from ocp.common.frozen import FrozenMap
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
-from ocp.expr.tree import JUMPS, TIME, Expression, calls, evaluate, names, walk
+from ocp.expr.tree import JUMPS, TIME, Expression, calls, evaluate, names, names_used, walk
 from ocp.model.entries import check_keys, flag, infinity, kind_of, name_list, text, value_of
-from ocp.model.parts import CONSTANT, OPTIMAL, Control, Horizon, Selection, Series
-from ocp.model.scope import Scope, names_used
+from ocp.model.scope import Scope
 from ocp.model.sections import NO_CONTROL, check_order, chosen_controls, uses_parameters
+from ocp.system.parts import CONSTANT, OPTIMAL, Control, Horizon, Selection, Series
 
 # The times at which a formula of time is compared with a bound, beside the rows of its series.
 SAMPLES = 1000

@@ -7,15 +7,24 @@ from __future__ import annotations
 
 import math
 import re
-from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator
 from functools import cache, partial
 from itertools import product
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-from ocp.expr.tree import TIME, Call, Expression, Name, Number, evaluate, names
-from ocp.model.schema import entry_name
-from ocp.model.scope import names_used, written_out
+from ocp.common.provenance import entry_name
+from ocp.expr.tree import (
+    TIME,
+    Call,
+    Expression,
+    Name,
+    Number,
+    evaluate,
+    names,
+    names_used,
+    written_out,
+)
 from ocp.model.specification import Specification
 
 # A product that would multiply out into more terms than this is left as one factor.
@@ -96,37 +105,12 @@ def _product(terms: tuple[Term, ...]) -> Term:
     )
 
 
-State = TypeVar("State", bound=Hashable)
-
 # Times in the run-in at which a factor is tried.
 SAMPLES = 97
 
 _TOTAL = re.compile(r"(?<![a-z])cum|total|cases|cost|spen[dt]|inciden|report|doses", re.IGNORECASE)
 _COMPARTMENT = re.compile(r"^[RVNSr](_\w+|\d+|[a-z])? |(?i:recovered|removed|immune|vaccinated)")
 _DECLARED = re.compile("compartment", re.IGNORECASE)
-
-
-def counters_among(
-    uses: Mapping[State, Collection[State]], kept: Collection[State] = ()
-) -> set[State]:
-    """The states that no equation uses but those of other counters. One that is `kept` is none.
-
-    `uses` gives the states in each state's equation.
-    """
-    users = Counter([*kept, *(state for used in uses.values() for state in used)])
-    counters = [state for state in uses if not users[state]]
-    for counter in counters:  # which grows as the states that fed only counters join it
-        users.subtract(uses[counter])
-        counters += [state for state in uses[counter] if not users[state]]
-    return set(counters)
-
-
-def counters(model: Specification) -> set[str]:
-    """The states that act on nothing, such as cumulative cases, or an R that nobody leaves."""
-    states = model.equations
-    return counters_among(
-        {x: names_used([rate], model.definitions) & states.keys() for x, rate in states.items()}
-    )
 
 
 def wording(model: Specification, state: str) -> str:
@@ -162,7 +146,7 @@ def check_counters(model: Specification) -> None:
 def _counting_run_in(model: Specification) -> tuple[list[str], list[str]]:
     """Of the counters that change in the run-in: the running totals, and those that may be."""
     totals, unclear = list[str](), list[str]()
-    if not model.run_in or not (idle := counters(model)):
+    if not model.run_in or not (idle := model.unlabelled.counters()):
         return totals, unclear
     terms, waits = multiplied_out(model), cache(partial(_waits, model))
     off = {Name(name) for name, control in model.controls.items() if control.off == 0}

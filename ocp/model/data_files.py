@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.model import draws, observations, series, stated_units, table_keys
@@ -17,7 +18,7 @@ from ocp.model.documents import Document
 from ocp.model.entries import check_keys, located
 from ocp.model.families import key_in, read_groups
 from ocp.model.groups import Key, dimensions_of, member_texts
-from ocp.model.schema import DESCRIPTIVE, Origins, entry_name
+from ocp.model.schema import DESCRIPTIVE
 from ocp.model.table_keys import FILE_KEYS, MISSING, TIME_KEYS, VALUE_KEYS, named_table, stored_time
 from ocp.tables.filters import find_column, rows_where
 from ocp.tables.layout import POSITION, Request

@@ -18,7 +18,7 @@ from ocp.model import table_keys
 from ocp.model.documents import Document
 from ocp.model.entries import check_keys
 from ocp.model.groups import Groups, dimensions_of, member_name, read_key
-from ocp.model.parts import Distribution
+from ocp.model.sections import Distribution
 from ocp.tables.filters import find_column, is_missing, optional_numbers, rows_where
 from ocp.tables.members import Dimension, holds_text
 from ocp.tables.names import Names, loose

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
+from ocp.common.provenance import Origins
 from ocp.common.suggest import printable, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.parser import parse
 from ocp.expr.tree import Expression, Number, evaluate, names, to_text
-from ocp.model.parts import Description
-from ocp.model.schema import DESCRIPTIVE, Origins
+from ocp.model.schema import DESCRIPTIVE
 
 _INFINITE = {"inf": math.inf, "+inf": math.inf, "∞": math.inf, "-inf": -math.inf, "-∞": -math.inf}
 
@@ -130,3 +131,13 @@ def name_list(value: Any, what: str) -> list[str]:
             raise InputError(f"{printable(item)} is listed twice. Remove one.")
         seen.add(item)
     return items
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a file says about a parameter, a state, an outcome or the horizon."""
+
+    label: str = ""
+    unit: str = ""
+    assumed: bool = False
+    heading: str = ""  # of the column that it was read from, if that states a scale such as %

@@ -14,6 +14,7 @@ from ocp.common.limits import (
     MAX_EXPRESSION_CHARACTERS,
     MAX_OTHER_ENTRIES,
 )
+from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.advice import knowing
@@ -36,7 +37,7 @@ from ocp.model.groups import (
     read_group,
     read_key,
 )
-from ocp.model.schema import CAPTIONED, INTERCHANGEABLE, SENSES, Origins, entry_name, override
+from ocp.model.schema import CAPTIONED, INTERCHANGEABLE, SENSES, override
 from ocp.model.subscripts import Bound, Expander, Indices
 
 _Sides: TypeAlias = tuple[Expression, ...]

@@ -16,7 +16,7 @@ from ocp.model.table_keys import Times, choice
 from ocp.tables.dates import DAY, Calendar, next_month
 from ocp.tables.time_columns import Clock, spaced, stated_end, stated_unit
 
-KEYS = ("dated_by", "gaps", "cumulative", "time_heading", "count_heading")
+KEYS: tuple[str, ...] = ("dated_by", "gaps", "cumulative", "time_heading", "count_heading")
 # Spacings that differ by less than this share are the same, as are those of February and March.
 ALIKE = 0.15
 # Rows are evenly spaced if this share of their spacings are alike, and may be if half are.

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 
 from ocp.common.arguments import wrong_type
 from ocp.common.limits import MAX_MODEL_BYTES, MAX_SCENARIO_CHAIN
-from ocp.common.provenance import Sources
+from ocp.common.provenance import Origins, Sources
 from ocp.common.suggest import did_you_mean, quoted
 from ocp.errors import InputError
 from ocp.model.data_files import inline_files
@@ -25,7 +25,7 @@ from ocp.model.entries import located, text
 from ocp.model.meaning import added_names, check_meaning, check_used, unused, without_draws
 from ocp.model.migration import FIRST_FIT, FIRST_VERSION, with_old_dates, with_old_values
 from ocp.model.model import Model, make_model, named_files
-from ocp.model.schema import Origins, merge, normalise
+from ocp.model.schema import after_merge, merge, normalise
 from ocp.model.screening import screened
 from ocp.tables.decoding import decode, read_bytes
 
@@ -209,7 +209,7 @@ def _resolve(
     inline_files(document, folder, here, inherited, warn)
     if base is None:
         return _Resolved(document, here, files, old_fit=old_fit)
-    origins = base.origins.after_merge(origin, inherited, document)
+    origins = after_merge(base.origins, origin, inherited, document)
     merged, files = merge(inherited, document, here), base.files + files
     if old_fit:
         return _Resolved(merged, origins, files, old_fit=old_fit)

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
+from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import did_you_mean, quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import NAME, normal_name
@@ -18,7 +19,7 @@ from ocp.model.draws import Column, is_table
 from ocp.model.families import read_groups
 from ocp.model.groups import read_key
 from ocp.model.populations import check_initial
-from ocp.model.schema import DESCRIPTIVE, INTERCHANGEABLE, Origins, Place, entry_name, with_formulas
+from ocp.model.schema import DESCRIPTIVE, INTERCHANGEABLE, Place, with_formulas
 from ocp.model.screening import slips
 from ocp.model.sections import FIXED
 from ocp.model.specification import Specification

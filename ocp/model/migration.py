@@ -10,12 +10,13 @@ import operator
 import re
 from typing import Any
 
+from ocp.common.provenance import Origins
 from ocp.expr.functions import FLOATS
 from ocp.expr.tree import calls, evaluate, to_text
 from ocp.model import series
 from ocp.model.counters import running_totals
 from ocp.model.documents import Document
-from ocp.model.schema import Origins, Place, merge, with_formulas
+from ocp.model.schema import Place, merge, with_formulas
 from ocp.model.screening import ISO_DATE
 from ocp.model.specification import Specification
 from ocp.tables.dates import iso

@@ -1,4 +1,4 @@
-"""The checked, immutable model that every other layer reads."""
+"""The checked, immutable model: what the user wrote, and the `System` that it stands for."""
 
 from __future__ import annotations
 
@@ -7,26 +7,30 @@ import json
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ocp import display
 from ocp.common.arguments import wrong_type
-from ocp.common.provenance import Sources
+from ocp.common.frozen import FrozenMap
+from ocp.common.provenance import Origins, Sources
 from ocp.common.suggest import printable, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
 from ocp.model.building import build
+from ocp.model.counters import running_totals
 from ocp.model.data_files import inline_files
 from ocp.model.documents import Document, parse_toml
-from ocp.model.entries import located
-from ocp.model.groups import read_key, spread
+from ocp.model.entries import Description, located
+from ocp.model.groups import Grouping, read_key, spread
 from ocp.model.meaning import added_names, check_meaning, check_used, check_values, without_draws
-from ocp.model.populations import check_initial
-from ocp.model.schema import TABLES, Origins, merge, normalise, plain_value
+from ocp.model.populations import check_initial, populations
+from ocp.model.schema import TABLES, after_merge, merge, normalise, plain_value
 from ocp.model.screening import screened
 from ocp.model.specification import Specification
+from ocp.system.system import System
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +42,28 @@ class Model(Specification, display.Displayed):
     _sources: Sources = field(compare=False)
     # It came with results, so it opens, and can be varied, even if such a model is now refused.
     _stored: bool = field(compare=False)
+
+    @cached_property
+    def system(self) -> System:
+        """Its mathematics, which is what is compiled, simulated and solved."""
+        moved = {*self.initial_decisions, *(x for p in self.pulses.values() for x in p.changes)}
+        return replace(
+            self.unlabelled,
+            running_totals=frozenset(running_totals(self)),
+            signed=frozenset(moved and moved - populations(self)),
+        )
+
+    def naming(self, system: System, descriptions: Mapping[str, Description]) -> Model:
+        """A model in whose names the answers for `system` can be read. It cannot be changed."""
+        shared = {each.name for each in fields(System)} & {each.name for each in fields(self)}
+        return replace(
+            self,
+            **{name: getattr(system, name) for name in shared},
+            grouping=Grouping(pulsed=system.rounds),
+            descriptions=descriptions,
+            new_infections=FrozenMap(),
+            _document="{}",
+        )
 
     def with_values(self, /, **values: float | str | Sequence[Any]) -> Model:
         """A copy with other parameters, initial values or `horizon`: numbers or formulas.
@@ -124,7 +150,7 @@ class Model(Specification, display.Displayed):
     def _rebuilt(
         self, base: Document, changes: Document, document: Document, check: Callable[[Model], None]
     ) -> Model:
-        origins = self._origins.after_merge(self.origin, base, changes)
+        origins = after_merge(self._origins, self.origin, base, changes)
         model = make_model(document, self.name, origins, self._sources, stored=self._stored)
         if not self._stored:
             check(model)

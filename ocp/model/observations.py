@@ -14,11 +14,11 @@ from ocp.expr.tree import Expression
 from ocp.model import intervals, table_keys
 from ocp.model.entries import check_keys, infinity, text
 from ocp.model.intervals import Count, Doubt
-from ocp.model.parts import Horizon
 from ocp.model.scope import Scope
 from ocp.model.series import COVERAGE_SLACK
 from ocp.model.stated_units import is_in_formula, scale_refusal
 from ocp.model.table_keys import MISSING, Times
+from ocp.system.parts import Horizon
 from ocp.tables.dates import iso
 from ocp.tables.time_columns import CALENDAR_YEARS, Clock
 
@@ -31,7 +31,17 @@ SPREADS = {
     "binomial": "",
 }
 COUNTS = ("poisson", "negative_binomial")
-KEYS = ("value", "incidence", "noise", "sd", "k", "out_of", "label", "heading", *intervals.KEYS)
+KEYS: tuple[str, ...] = (
+    "value",
+    "incidence",
+    "noise",
+    "sd",
+    "k",
+    "out_of",
+    "label",
+    "heading",
+    *intervals.KEYS,
+)
 
 
 @dataclass(frozen=True)

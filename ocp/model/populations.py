@@ -10,10 +10,10 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping
 
+from ocp.common.provenance import entry_name
 from ocp.errors import NegativePopulationError
 from ocp.expr.tree import Call, Expression, Name, joined
-from ocp.model.counters import Term, counters, multiplied_out, signed_terms, wording
-from ocp.model.schema import entry_name
+from ocp.model.counters import Term, multiplied_out, signed_terms, wording
 from ocp.model.specification import Specification
 
 _LIVING = re.compile(
@@ -32,7 +32,7 @@ IF_SIGNED = 'If it is no population, give it unit = "signed" in [initial].'
 
 def populations(model: Specification) -> set[str]:
     """The states that are named as populations or behave as such, and those they exchange with."""
-    terms, idle = multiplied_out(model), counters(model)
+    terms, idle = multiplied_out(model), model.unlabelled.counters()
     eligible = {state for state in model.equations if not _SIGNED.search(wording(model, state))}
     acting = eligible - idle
     known = set(model.new_infections)

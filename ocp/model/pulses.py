@@ -12,13 +12,12 @@ from ocp.common.limits import MAX_PULSES
 from ocp.common.suggest import quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
-from ocp.expr.tree import Call, Expression, Name, Number, names, to_text
+from ocp.expr.tree import Call, Expression, Name, Number, names, to_text, written_out
 from ocp.model.controls import Timeline
 from ocp.model.entries import kind_of, text, value_of
 from ocp.model.families import PULSE_KEYS
-from ocp.model.parts import Control, Pulse
-from ocp.model.scope import written_out
 from ocp.model.sections import check_order
+from ocp.system.parts import Control, Pulse
 
 EXAMPLE = "Give its times, like at = [30, 60], or every = 365 with first = 120."
 TOO_MANY = (

@@ -9,12 +9,11 @@ import math
 import numbers
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
 from datetime import date
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from ocp.common.limits import MAX_ENTRIES, MAX_OTHER_ENTRIES
+from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import closest, listed, printable, quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
@@ -65,47 +64,11 @@ _SYNONYMS = {
 }
 
 
-def entry_name(table: str, name: str) -> str:
-    return f"[{table}] {printable(name)}"
-
-
-@dataclass(frozen=True)
-class Origins:
-    """Which file each entry came from, so that an error names the file to edit.
-
-    `keys` gives the entry as it is written for each member of a family.
-    """
-
-    file: str
-    inherited: Mapping[str, str] = field(default_factory=dict)
-    keys: Mapping[str, str] = field(default_factory=dict)
-
-    def error(self, entry: str, problem: str) -> InputError:
-        file = self.inherited.get(entry, self.file)
-        if key := self.keys.get(entry):
-            entry = f"{key}, for {entry.partition(' ')[2]}"
-        return InputError(f"{file}, {entry}: {problem}" if entry else f"{file}: {problem}")
-
-    def spelt_out(self, keys: Mapping[str, str]) -> Origins:
-        files = {entry: self.inherited[key] for entry, key in keys.items() if key in self.inherited}
-        return Origins(self.file, {**self.inherited, **files}, keys)
-
-    def bare(self) -> Origins:
-        """These origins without their folders, which results must not disclose."""
-
-        def name(file: str) -> str:
-            shared = file != self.file and Path(file).name == Path(self.file).name
-            return f"the base {Path(file).name}" if shared else Path(file).name
-
-        names = {file: name(file) for file in set(self.inherited.values())}
-        inherited = {entry: names[file] for entry, file in self.inherited.items()}
-        return Origins(name(self.file), inherited, self.keys)
-
-    def after_merge(self, file: str, base: Document, overrides: Document) -> Origins:
-        """The origins once `overrides`, read from `file`, are merged into `base`."""
-        replaced = set(_entries(overrides))
-        kept = (entry for entry in _entries(base) if entry not in replaced)
-        return Origins(file, {entry: self.inherited.get(entry, self.file) for entry in kept})
+def after_merge(origins: Origins, file: str, base: Document, overrides: Document) -> Origins:
+    """The `origins` of `base` once `overrides`, read from `file`, are merged into it."""
+    replaced = set(_entries(overrides))
+    kept = (entry for entry in _entries(base) if entry not in replaced)
+    return Origins(file, {entry: origins.inherited.get(entry, origins.file) for entry in kept})
 
 
 def _entries(document: Document) -> Iterable[str]:

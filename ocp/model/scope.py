@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
-from itertools import islice
 from typing import Any
 
-from ocp.common.limits import MAX_EXPRESSION_CHARACTERS, MAX_NAME_CHARACTERS
+from ocp.common.limits import MAX_NAME_CHARACTERS
+from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import did_you_mean, listed, quoted
 from ocp.errors import InputError
 from ocp.expr.advice import FRACTIONAL, is_fractional, knowing
@@ -21,13 +21,12 @@ from ocp.expr.tree import (
     Name,
     calls,
     names,
-    substitute,
+    names_used,
     to_text,
-    walk,
+    written_out,
 )
 from ocp.model.entries import formula, value_of
 from ocp.model.groups import Grouping
-from ocp.model.schema import Origins, entry_name
 
 _NOUNS = {
     "parameters": "a parameter",
@@ -207,28 +206,6 @@ def _factors(name: str, known: set[str]) -> list[str]:
             if name[start:stop] in known:
                 spelt.setdefault(stop, [*spelt[start], name[start:stop]])
     return spelt.get(len(name), [])
-
-
-def names_used(formulas: Iterable[Expression], definitions: Mapping[str, Expression]) -> set[str]:
-    """The names that `formulas` use, directly or through `definitions`."""
-    found: set[str] = set()
-    pending = list(formulas)
-    while pending:
-        new = set(names(pending.pop())) - found
-        found |= new
-        pending += [definitions[name] for name in new if name in definitions]
-    return found
-
-
-def written_out(expression: Expression, definitions: Mapping[str, Expression]) -> Expression:
-    """`expression` with `definitions`, which follow those that they use, put in for their names."""
-    used = names_used([expression], definitions)
-    for name in reversed([each for each in definitions if each in used]):
-        expression = substitute(expression, {name: definitions[name]})
-        nodes = islice(walk(expression), MAX_EXPRESSION_CHARACTERS + 1)
-        if sum(1 for _ in nodes) > MAX_EXPRESSION_CHARACTERS:
-            raise InputError("with its definitions written out, it is too long. Simplify it.")
-    return expression
 
 
 def dependencies_first(

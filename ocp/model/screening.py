@@ -20,13 +20,14 @@ from itertools import takewhile
 from typing import Any
 
 from ocp.common.limits import MAX_EXPRESSION_CHARACTERS
+from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import DASHES, as_meant, normal_name
 from ocp.model import series
 from ocp.model.documents import Document
 from ocp.model.entries import located
-from ocp.model.schema import SENSES, TABLES, Origins, Place, entry_name, with_formulas
+from ocp.model.schema import SENSES, TABLES, Place, with_formulas
 from ocp.model.series import one_date
 from ocp.tables.dates import Calendar, iso, numbered_date, read_date
 from ocp.tables.time_columns import NEEDS_START

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any, Literal, cast
 
 from ocp.common.frozen import FrozenMap
@@ -15,8 +16,8 @@ from ocp.expr.tokens import normal_name
 from ocp.expr.tree import TOTALS, Expression, Name, Number, calls, names, to_text
 from ocp.model.entries import check_keys, kind_of, name_list, text
 from ocp.model.groups import Grouping
-from ocp.model.parts import Comparison, Constraint, Distribution, Horizon
 from ocp.model.scope import Scope
+from ocp.system.parts import Constraint, Horizon
 
 NO_CONTROL = "none"
 # The distribution of a member that is not drawn, although its family is.
@@ -164,3 +165,18 @@ def distribution(value: Any, scope: Scope) -> Distribution:
     family = text(value["distribution"], "distribution").lower()
     arguments = {k: scope.constant(v)[1] for k, v in value.items() if k != "distribution"}
     return Distribution(family, FrozenMap(arguments))
+
+
+@dataclass(frozen=True)
+class Distribution:
+    family: str
+    arguments: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A figure that a file asks for: states, definitions or controls under some strategies."""
+
+    title: str
+    strategies: tuple[str, ...]
+    show: tuple[str, ...]

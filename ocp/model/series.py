@@ -18,8 +18,8 @@ from ocp.common.suggest import listed, quoted
 from ocp.errors import InputError
 from ocp.model import table_keys
 from ocp.model.entries import flag
-from ocp.model.parts import Horizon, Series
 from ocp.model.table_keys import FILE_KEYS, TIME_KEYS, VALUE_KEYS, choice
+from ocp.system.parts import Horizon, Series
 from ocp.tables.dates import TIME_UNITS, Calendar, iso, read_date
 from ocp.tables.time_columns import Clock, singular
 

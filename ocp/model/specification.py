@@ -7,25 +7,15 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from ocp.common.arguments import wrong_type
-from ocp.common.limits import MAX_HELD_PERIODS
+from ocp.common.provenance import Origins
 from ocp.errors import InputError
 from ocp.expr.tree import Expression
-from ocp.model.entries import located
+from ocp.model.entries import Description, located
 from ocp.model.groups import Grouping
 from ocp.model.observations import Bounds, Observations
-from ocp.model.parts import (
-    Comparison,
-    Constraint,
-    Control,
-    Description,
-    Distribution,
-    Horizon,
-    Pulse,
-    Selection,
-    Series,
-)
-from ocp.model.schema import Origins, entry_name
-from ocp.model.sections import NO_CONTROL, chosen_controls
+from ocp.model.sections import NO_CONTROL, Comparison, Distribution, chosen_controls
+from ocp.system.parts import Constraint, Control, Horizon, Pulse, Selection, Series
+from ocp.system.system import System
 from ocp.tables.dates import Calendar
 
 
@@ -78,9 +68,33 @@ class Specification:
     _origins: Origins = field(compare=False)
 
     @property
+    def unlabelled(self) -> System:
+        """Its system, but for what only names and labels tell, such as which states are totals."""
+        return System(
+            horizon=self.horizon,
+            objective=self.objective,
+            maximize=self.maximize,
+            parameters=self.parameters,
+            series=self.series,
+            controls=self.controls,
+            definitions=self.definitions,
+            equations=self.equations,
+            constraints=self.constraints,
+            outcomes=self.outcomes,
+            pulses=self.pulses,
+            rounds=self.grouping.pulsed,
+            initial=self.initial,
+            initial_decisions=self.initial_decisions,
+            run_in=self.run_in,
+            infected=frozenset(self.new_infections),
+            time_unit=self.time_unit,
+            origins=self._origins,
+        )
+
+    @property
     def sense(self) -> str:
         """The key that holds the objective: "minimize" or "maximize"."""
-        return "maximize" if self.maximize else "minimize"
+        return self.unlabelled.sense
 
     def error(self, entry: str, problem: str) -> InputError:
         """An error that names `entry`, such as "[equations] S", and the file it came from."""
@@ -89,17 +103,6 @@ class Specification:
     def inherits(self, entry: str) -> bool:
         """Whether `entry` comes from a file that this one builds on."""
         return self._origins.inherited.get(entry, self.origin) != self.origin
-
-    def check_steps(self, controls: Iterable[str]) -> None:
-        """Refuse to optimise a control that is held for more periods than a mesh can have."""
-        for name in controls:
-            step = self.controls[name].step
-            if self.horizon and step and self.horizon.max / step > MAX_HELD_PERIODS:
-                raise self.error(
-                    entry_name("controls", name),
-                    f"step = {step:g} cuts the horizon into {self.horizon.max / step:.3g} periods, "
-                    f"over the limit of {MAX_HELD_PERIODS:,}. Lengthen it, or leave it out.",
-                )
 
     def select_controls(self, names: Iterable[str] | None) -> Selection:
         """The controls named, checked and in the model's order; all of them for None.

@@ -16,13 +16,23 @@ from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
+from ocp.common.provenance import entry_name
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import DASHES
-from ocp.expr.tree import COMPARISONS, TIME, Call, Expression, Name, Number, evaluate, names, walk
+from ocp.expr.tree import (
+    COMPARISONS,
+    TIME,
+    Call,
+    Expression,
+    Name,
+    Number,
+    evaluate,
+    names,
+    names_used,
+    walk,
+)
 from ocp.model.counters import wording
-from ocp.model.schema import entry_name
-from ocp.model.scope import names_used
 from ocp.model.specification import Specification
 from ocp.model.stated_units import scale_refusal
 from ocp.model.usage import formulas

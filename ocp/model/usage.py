@@ -9,22 +9,22 @@ import math
 from collections.abc import Iterator, Mapping
 
 from ocp.common.limits import MAX_MOD_PERIODS
+from ocp.common.provenance import entry_name
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.advice import ON_STATES
-from ocp.expr.tree import JUMPS, TIME, TOTALS, Call, Expression, calls
+from ocp.expr.tree import JUMPS, TIME, TOTALS, Call, Expression, calls, names_used
 from ocp.model.controls import Timeline
 from ocp.model.entries import value_of
-from ocp.model.parts import Control
-from ocp.model.schema import entry_name
-from ocp.model.scope import Scope, names_used
+from ocp.model.scope import Scope
 from ocp.model.series import earliest_time
 from ocp.model.specification import Specification
+from ocp.system.parts import Control
 
 
 def formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
     """Each formula that may vary in time or holds a total, with its entry."""
-    yield from dynamic_formulas(model)
+    yield from model.unlabelled.formulas()
     for name, control in model.controls.items():
         yield from ((entry_name("controls", name), each) for each in control.varying.values())
     for name, selection in model.strategies.items():
@@ -32,22 +32,6 @@ def formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
         yield from ((entry_name("strategies", name), each) for each in efforts)
     yield from ((entry_name("new_infections", k), each) for k, each in model.new_infections.items())
     yield from ((entry_name("data", k), each.formula) for k, each in model.data.items())
-
-
-def dynamic_formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
-    """Each formula that a simulation evaluates, with its entry."""
-    for table in ("equations", "definitions", "outcomes"):
-        yield from ((entry_name(table, k), each) for k, each in getattr(model, table).items())
-    for name, constraint in model.constraints.items():
-        yield entry_name("constraints", name), constraint.left
-        yield entry_name("constraints", name), constraint.right
-    for name, pulse in model.pulses.items():
-        yield from (
-            (entry_name("pulses", name), e) for e in (*pulse.times, *pulse.changes.values())
-        )
-    yield from ((entry_name("initial", k), each) for k, each in model.initial_decisions.items())
-    if model.objective is not None:
-        yield model.sense, model.objective
 
 
 def check_usage(model: Specification, scope: Scope) -> None:

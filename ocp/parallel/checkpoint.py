@@ -28,7 +28,8 @@ from ocp.common.provenance import versions
 from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.parallel.workers import Crash, Result, Workers
-from ocp.problem import solution
+from ocp.problem import answer
+from ocp.results import solution
 from ocp.solvers.settings import Settings
 
 Key = TypeVar("Key")
@@ -143,9 +144,10 @@ class Resumable:
         settings: Settings,
         *types: type,
     ) -> None:
-        known = [*(each for each in vars(solution).values() if isinstance(each, type)), *types]
+        own = (*vars(answer).values(), *vars(solution).values())
+        known = [*(each for each in own if isinstance(each, type)), *types]
         self._types = {each.__name__: each for each in known if is_dataclass(each)}
-        self._workers, self._file = workers, None
+        self._workers, self._model, self._file = workers, model, None
         self._saved: dict[str, Any] = {}
         self.resumed = 0  # how many results have been read back
         if directory is not None:
@@ -194,6 +196,8 @@ class Resumable:
                 return tuple(map(self._rebuilt, value))
             case {"shape": shape, "bytes": packed}:
                 return np.frombuffer(base64.b64decode(packed), "<f8").reshape(shape).copy()
+            case {"model": _}:
+                return self._model
             case {"items": items}:
                 return FrozenMap(self._rebuilt(items))
             case {"type": name, "fields": entries}:
@@ -204,7 +208,7 @@ class Resumable:
 def _plain(value: Any) -> Any:
     """One step toward JSON's types. A user's names go in pairs, so that none is read as a tag."""
     if isinstance(value, Model):
-        return None
+        return {"model": None}
     if isinstance(value, np.ndarray):
         packed = base64.b64encode(value.astype("<f8").tobytes()).decode()
         return {"shape": value.shape, "bytes": packed}

@@ -6,46 +6,87 @@ That is exact where a higher peak is always worse, since P then sinks until it m
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocp.expr.tree import TOTALS, Call, Expression, Name, calls, replaced, to_text
-from ocp.model.model import Model
-from ocp.model.parts import Constraint, Control
-from ocp.model.schema import entry_name
-from ocp.passes.rewriting import uncontrolled
+from ocp.common.provenance import entry_name
+from ocp.expr.tree import TOTALS, Call, Expression, Name, calls, names_used, replaced, to_text
+from ocp.numerics.integrate import DivergedError
+from ocp.numerics.piecewise import Piecewise
+from ocp.passes.rewriting import Pass, after_run_in, uncontrolled, with_decisions
+from ocp.problem.answer import Answer
 from ocp.problem.problem import problem_of
+from ocp.simulation.replay import ROUGH, replay
+from ocp.system.parts import Constraint, Control, Selection
+from ocp.system.system import System
 from ocp.verify.paths import HEIGHT
+from ocp.verify.tolerances import Tolerances
 
 
-def decisive_peaks(model: Model) -> list[Call]:
+def decisive_peaks(system: System) -> list[Call]:
     """The peaks in the objective and the constraints."""
-    sides = [side for each in model.constraints.values() for side in (each.left, each.right)]
-    totals = [*filter(None, [model.objective]), *sides]
+    sides = [side for each in system.constraints.values() for side in (each.left, each.right)]
+    totals = [*filter(None, [system.objective]), *sides]
     return list(dict.fromkeys(peak for each in totals for peak in calls(each, "peak")))
 
 
-def without_peaks(model: Model) -> tuple[Model, list[Call]]:
-    """The model, and the peak that each of its new controls stands for."""
-    if not decisive_peaks(model):
-        return model, []
-    heights = _heights(model)
-    model = replace(model, constraints={k: _as_path(c) for k, c in model.constraints.items()})
+def without_peaks(source: System, selection: Selection) -> Pass | None:
+    """The pass after which no peak is optimised or limited, if there is anything to choose."""
+    free = any(source.controls[name].min < source.controls[name].max for name in selection)
+    if not (decisive_peaks(source) and (free or source.stated_horizon().free)):
+        return None
+    heights, system = _heights(source), after_run_in(source)
+    system = replace(system, constraints={k: _as_path(c) for k, c in system.constraints.items()})
     names: dict[Call, Expression] = {}
-    controls, constraints = dict(model.controls), {}
-    for peak in decisive_peaks(model):
+    controls, constraints = dict(system.controls), {}
+    for peak in decisive_peaks(system):
         names[peak] = height = Name(name := HEIGHT + to_text(peak))
         controls[name] = Control(name, -math.inf, math.inf, heights[peak], None, {}, constant=True)
         constraints[name] = Constraint(to_text(peak), peak.arguments[0], "<=", height, path=True)
     own = {
         name: replace(each, left=replaced(each.left, names), right=replaced(each.right, names))
-        for name, each in model.constraints.items()
+        for name, each in system.constraints.items()
     }
-    objective = model.objective and replaced(model.objective, names)
-    return replace(model, controls=controls, constraints=own | constraints, objective=objective), [
-        *names
-    ]
+    objective = system.objective and replaced(system.objective, names)
+    system = replace(system, controls=controls, constraints=own | constraints, objective=objective)
+    return Heights(source, system, Selection((*selection, *constraints)), tuple(names))
+
+
+@dataclass(frozen=True, eq=False)
+class Heights(Pass):
+    """The last controls of `system` are the heights of these `peaks`."""
+
+    peaks: tuple[Call, ...]
+
+    def forward(self, schedule: Piecewise) -> Piecewise:
+        """The schedule, with the heights that the peaks reach under it."""
+        if not self.peaks:
+            return schedule
+        measured = problem_of(replace(self.system, outcomes={to_text(p): p for p in self.peaks}))
+        extended = with_decisions(schedule, measured.off[len(self.source.controls) :])
+        with suppress(DivergedError):
+            return with_decisions(schedule, replay(measured, extended, ROUGH).outcomes)
+        return extended
+
+
+def with_peak_errors(system: System, answer: Answer, free: set[str], tol: float) -> Answer:
+    """`answer`, with errors that cover those of the outcomes that hold a peak.
+
+    The verifier weighs a peak's error as a mean's, which can be far smaller. An error ε in a
+    schedule costs ε², so states are off by the square root of the objective's error. At one instant
+    a control can be off by the cube root, since an error that lasts only as long as it is large
+    costs ε³. `free` are the controls that were optimised.
+    """
+    errors, accuracy = dict(answer.outcome_errors), max(tol, answer.achieved_tol or tol)
+    varying = {name for name in free if not system.controls[name].constant}
+    for name in errors if free else ():
+        if peaks := calls(system.outcomes[name], "peak"):
+            instant = names_used(peaks, system.definitions) & varying
+            share = Tolerances(accuracy ** (2 / 3) if instant else accuracy).first_order
+            errors[name] = max(errors[name], share * abs(answer.outcomes[name]))
+    return replace(answer, outcome_errors=errors)
 
 
 def _as_path(constraint: Constraint) -> Constraint:
@@ -58,14 +99,14 @@ def _as_path(constraint: Constraint) -> Constraint:
     return replace(constraint, left=left, right=right, path=True)
 
 
-def _heights(model: Model) -> dict[Call, float]:
+def _heights(system: System) -> dict[Call, float]:
     """Each peak without control. Raises InputError if a higher one is ever wanted."""
-    problem, run = problem_of(model), uncontrolled(model)
+    problem, run = problem_of(system), uncontrolled(system)
     columns = problem.compiled.symbols.peaks
     typical = np.concatenate([problem.initial, np.ones(problem.integrals + 1)])
     gradients = run.gradients if run else problem.evaluate_ends(typical)[1]
     limits = problem.terminal
-    entries = [model.sense]
+    entries = [system.sense]
     entries += [entry_name("constraints", name) for name in limits.names]
     # Whether a rise of each total may be harmful, and whether a fall may.
     harms = zip(
@@ -74,7 +115,7 @@ def _heights(model: Model) -> dict[Call, float]:
     for entry, gradient, (rise, fall) in zip(entries, gradients, harms, strict=False):
         rates = gradient[problem.states + np.array([*columns.values()])]
         if (rise and (rates < 0).any()) or (fall and (rates > 0).any()):
-            raise model.error(
+            raise system.error(
                 entry,
                 "a peak can be kept low, but not made high or given a value. To raise the least "
                 "value of x, lower peak(-x).",

@@ -15,20 +15,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.model.model import Model
-from ocp.model.parts import Selection
 from ocp.numerics.arrays import Array, Mask, nonzero
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.piecewise import Piecewise
-from ocp.passes.pipeline import RTOL, StandardForm
-from ocp.passes.rounds import replay_held
-from ocp.problem.feasibility import Feasibility
-from ocp.problem.problem import WIDE, Limits, problem_of
-from ocp.problem.replay import START_RTOL
-from ocp.problem.solution import Curves, Solution
-from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Trajectory
-from ocp.solvers.search.grid import horizons
+from ocp.passes.pipeline import RTOL, Pipeline, replay_stated
+from ocp.passes.rewriting import with_curves
+from ocp.problem.answer import Answer, Curves
+from ocp.problem.problem import WIDE, Limits
+from ocp.problem.strategy import Strategy, horizons
+from ocp.simulation.feasibility import Feasibility
+from ocp.simulation.replay import START_RTOL
+from ocp.simulation.trajectory import Trajectory
+from ocp.system.parts import Selection
+from ocp.system.system import System
 from ocp.verify.tolerances import Tolerances
 
 # The trials are the least effort, the most, and this many random schedules of so many pieces.
@@ -41,32 +40,32 @@ COLLINEAR = 1e-12
 
 
 def without_redundant(
-    solve: Callable[[Model], Solution], model: Model, selection: Selection, tol: float
-) -> Solution:
-    """The solution of `model`, from `solve` on one with only the constraints that matter."""
-    omitted = redundant(model, selection)
+    solve: Callable[[System], Answer], system: System, selection: Selection, tol: float
+) -> Answer:
+    """The solution of `system`, from `solve` on one with only the constraints that matter."""
+    omitted = redundant(system, selection)
     while omitted:
-        kept = {name: each for name, each in model.constraints.items() if name not in omitted}
-        answer = replace(solve(replace(model, constraints=kept)), model=model)
+        kept = {name: each for name, each in system.constraints.items() if name not in omitted}
+        answer = solve(replace(system, constraints=kept))
         if answer.trajectory is None:
-            return solve(model) if answer.status == "diverged" else answer
+            return solve(system) if answer.status == "diverged" else answer
         try:
-            answer = _with_reports(answer, tol)
+            answer = _with_reports(system, answer, tol)
         except DivergedError:
             break
         broken = {name for name, each in answer.constraints.items() if not each.satisfied}
         if not broken or broken - omitted:
             return answer
         omitted -= broken
-    return solve(model)
+    return solve(system)
 
 
-def redundant(model: Model, selection: Selection) -> set[str]:
+def redundant(system: System, selection: Selection) -> set[str]:
     """The constraints that no trial schedule breaks, and those that another one implies."""
-    if not model.constraints:
+    if not system.constraints:
         return set()
-    problem, form = problem_of(model), StandardForm(model, selection)
-    strategy, own = Strategy.of(problem_of(form.model), form.controls), len(model.controls)
+    problem, form = Pipeline(system).problem, Pipeline(system, selection)
+    strategy, own = form.strategy, len(system.controls)
     if not (strategy.free.any() or problem.horizon.free):
         return set()
     names = np.array([*problem.terminal.names, *problem.paths.names])
@@ -74,7 +73,7 @@ def redundant(model: Model, selection: Selection) -> set[str]:
     bounded = np.isfinite((strategy.upper - strategy.lower)[:own]).all()
     for schedule in _trials(strategy):
         with suppress(DivergedError):
-            runs.append(run := replay_held(problem, form.written(schedule), START_RTOL))
+            runs.append(run := replay_stated(system, form.back(schedule), START_RTOL))
             worst = np.maximum(worst, Feasibility(run).excess)
         if (worst > NOISE).all() and max(len(problem.terminal), len(problem.paths)) == 1:
             return set()
@@ -86,7 +85,7 @@ def redundant(model: Model, selection: Selection) -> set[str]:
     sizes = runs[0].terminal_sizes, runs[0].path_sizes
     terminal = _implied(problem.terminal, np.array([e.terminal for e in runs]) / sizes[0], terminal)
     paths = _implied(problem.paths, np.vstack([_path_values(e) for e in runs]) / sizes[1], paths)
-    return set(names[np.append(terminal, paths)].tolist())
+    return set(names[np.append(terminal, paths)].tolist()) & system.constraints.keys()
 
 
 def _trials(strategy: Strategy) -> Iterator[Piecewise]:
@@ -126,28 +125,22 @@ def _implied(limits: Limits, values: Array, omitted: Mask) -> Mask:
     return omitted
 
 
-def _with_reports(answer: Solution, tol: float) -> Solution:
-    """The answer with all its model's constraints. Those that were left out cost nothing."""
+def _with_reports(system: System, answer: Answer, tol: float) -> Answer:
+    """The answer with all the system's constraints. Those that were left out cost nothing."""
     assert answer.trajectory is not None
-    problem = problem_of(answer.model)
     leeway = 2 * Tolerances(max(tol, answer.achieved_tol or tol)).constraints
-    reports = Feasibility(replay_held(problem, answer.trajectory.controls, RTOL)).reports(leeway)
-    kept = np.array([name in answer.constraints for name in problem.paths.names], bool)
+    reports = Feasibility(replay_stated(system, answer.trajectory.controls, RTOL)).reports(leeway)
+    paths = [name for name, each in system.constraints.items() if each.path]
+    kept = np.array([name in answer.constraints for name in paths], bool)
 
-    def widened(curves: Curves | None) -> Curves | None:
-        if curves is None or kept.all():
-            return curves
+    def widened(curves: Curves) -> Curves:
         own = curves.multipliers or Piecewise.constant(curves.states.breaks[-1], np.zeros(0))
         series = own.coefficients @ np.eye(len(kept))[kept]
         return replace(curves, multipliers=Piecewise(own.breaks, series))
 
-    optima = [replace(o, trajectory=widened(o.trajectory)) for o in answer.search.local_optima]
-    return replace(
-        answer,
-        constraints={
-            name: answer.constraints.get(name, replace(report, shadow_price=0.0))
-            for name, report in reports.items()
-        },
-        trajectory=widened(answer.trajectory),
-        search=replace(answer.search, local_optima=tuple(optima)),
-    )
+    constraints = {
+        name: answer.constraints.get(name, replace(reports[name], shadow_price=0.0))
+        for name in system.constraints
+    }
+    answer = replace(answer, constraints=constraints)
+    return answer if kept.all() else with_curves(answer, widened)

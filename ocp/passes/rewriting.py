@@ -1,63 +1,118 @@
-"""Edits of a checked model. New names hold a space, so that they cannot be the user's."""
+"""What every pass is: the same problem in another form, with the way there and back."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
-from ocp.expr.tree import Call, Expression
-from ocp.model.model import Model
-from ocp.numerics.arrays import Array
+import numpy as np
+
+from ocp.expr.tree import Expression
+from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.kernel import Kernel, column
-from ocp.problem.compiled import CompiledModel
+from ocp.numerics.piecewise import Piecewise
+from ocp.problem.answer import Answer, AnyAnswer, Curves
+from ocp.problem.compiled import CompiledSystem
 from ocp.problem.problem import problem_of
-from ocp.problem.replay import without_control
-from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Trajectory
-from ocp.solvers.search.grid import horizons
+from ocp.problem.strategy import Strategy, horizons
+from ocp.simulation.replay import without_control
+from ocp.simulation.trajectory import Trajectory
+from ocp.system.parts import Selection
+from ocp.system.system import System
 
 
-def minus(a: Expression, b: Expression) -> Expression:
-    return Call("+", (a, Call("neg", (b,))))
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """`system` and `selection` pose the problem of `source`.
+
+    The states and controls that a pass adds come after the source's own. The way back hides them,
+    and any constraint that was added. A pass overrides what it does otherwise.
+    """
+
+    source: System
+    system: System
+    selection: Selection
+
+    @property
+    def columns(self) -> Indices:
+        """For each of the source's controls, the place of the one that stands for it."""
+        return np.arange(len(self.source.controls))
+
+    def forward(self, schedule: Piecewise) -> Piecewise:
+        """The controls of `system` for a schedule of the source's."""
+        return schedule
+
+    def back(self, controls: Piecewise, breaks: Array | None = None) -> Piecewise:
+        """The source's controls. `breaks`, if given, must resolve all that changes with time."""
+        return controls.components(self.columns)
+
+    def levels(self, times: Array, controls: Array) -> Array:
+        """The source's controls for the values that those of `system` have at `times`."""
+        return controls[..., self.columns]
+
+    def curves(self, curves: Curves) -> Curves:
+        """The source's controls, states, costates and multipliers."""
+        own = slice(len(self.source.equations))
+        paths = [name for name, each in self.system.constraints.items() if each.path]
+        kept = [paths.index(name) for name, each in self.source.constraints.items() if each.path]
+        return Curves(
+            self.back(curves.controls, curves.states.breaks),
+            curves.states.components(own),
+            curves.costates and curves.costates.components(own),
+            curves.multipliers.components(np.array(kept)) if curves.multipliers and kept else None,
+        )
+
+    def restored(self, answer: Answer) -> Answer:
+        """An answer for `system` as one for the source."""
+        reports = answer.constraints
+        own = {name: reports[name] for name in self.source.constraints if name in reports}
+        return with_curves(replace(answer, constraints=own), self.curves)
 
 
-def with_control(model: Model, name: str, **changes: Any) -> Model:
+def with_curves(answer: AnyAnswer, change: Callable[[Curves], Curves | None]) -> AnyAnswer:
+    """`answer`, with `change` made to its trajectory and to those of its other local optima."""
+    optima = [
+        replace(each, trajectory=each.trajectory and change(each.trajectory))
+        for each in answer.search.local_optima
+    ]
     return replace(
-        model, controls={**model.controls, name: replace(model.controls[name], **changes)}
+        answer,
+        trajectory=answer.trajectory and change(answer.trajectory),
+        search=replace(answer.search, local_optima=tuple(optima)),
     )
 
 
-def mapped(model: Model, change: Callable[[Expression], Expression]) -> Model:
-    """The model with `change` made to every formula that can hold a total or a timed control."""
-    return replace(
-        model,
-        definitions={name: change(each) for name, each in model.definitions.items()},
-        equations={name: change(each) for name, each in model.equations.items()},
-        outcomes={name: change(each) for name, each in model.outcomes.items()},
-        constraints={
-            name: replace(each, left=change(each.left), right=change(each.right))
-            for name, each in model.constraints.items()
-        },
-        objective=model.objective and change(model.objective),
-    )
+def with_decisions(schedule: Piecewise, levels: Array) -> Piecewise:
+    """`schedule`, followed by a constant control for each of `levels`."""
+    series = np.pad(schedule.coefficients, [(0, 0), (0, 0), (0, len(levels))])
+    series[:, 0, schedule.coefficients.shape[2] :] = levels
+    return Piecewise(schedule.breaks, series)
 
 
-def _of_time(compiled: CompiledModel, *formulas: Expression) -> Kernel:
+def after_run_in(system: System) -> System:
+    """The system that starts where its run-in ends, and so no longer needs controls to be off."""
+    if not system.run_in:
+        return system
+    initial = dict(zip(system.equations, problem_of(system).initial.tolist(), strict=True))
+    return replace(system, run_in=0.0, initial=initial, running_totals=frozenset())
+
+
+def _of_time(compiled: CompiledSystem, *formulas: Expression) -> Kernel:
     s = compiled.symbols
     return compiled.kernel([s.t], [column([s.exactly(each) for each in formulas])])
 
 
-def values(model: Model, formulas: Sequence[Expression], times: Array) -> Array:
+def values(system: System, formulas: Sequence[Expression], times: Array) -> Array:
     """Formulas of time at `times`, on a new last axis."""
-    return problem_of(model).kernel(_of_time, *formulas)(times[..., None])[0]
+    return problem_of(system).kernel(_of_time, *formulas)(times[..., None])[0]
 
 
-def uncontrolled(model: Model) -> Trajectory | None:
-    problem = problem_of(model)
+def uncontrolled(system: System) -> Trajectory | None:
+    """A rough trajectory without control over the longest horizon, unless it diverges."""
+    problem = problem_of(system)
     with suppress(DivergedError):
         run = without_control(problem, horizons(Strategy.of(problem, ()))[-1])
         return run if math.isfinite(run.objective) else None

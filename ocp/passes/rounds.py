@@ -1,26 +1,33 @@
-"""A pulse's many rounds become one control, which is held from each round to the next.
+"""Rounds that share one decision: those of a constant effort, and those of a long programme.
 
-As decisions of their own, n rounds are n columns at each of n times, so a solve would cost n².
-The search keeps them apart, since it moves effort between rounds and has few columns in time.
+A pulse's many rounds become one control, which is held from each round to the next. As decisions
+of their own, n rounds are n columns at each of n times, so a solve would cost n². The search keeps
+them apart, since it moves effort between rounds and has few columns in time.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ocp.common.frozen import FrozenMap
+from ocp.expr.tree import Expression
+from ocp.numerics.arrays import Indices
 from ocp.numerics.piecewise import APART, Piecewise, with_stops
+from ocp.passes.rewriting import Pass, with_curves
+from ocp.problem.answer import Answer, Curves
 from ocp.problem.compiled import dependence
 from ocp.problem.problem import Problem, problem_of
 from ocp.problem.pulses import HELD, just_after
-from ocp.problem.replay import replay
-from ocp.problem.solution import Curves, Solution
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Trajectory
+from ocp.simulation.replay import replay
+from ocp.simulation.trajectory import Trajectory
+from ocp.system.parts import CONSTANT, Selection
+from ocp.system.system import System
 
 # Fewer rounds cost less than compiling a second model does.
 FEWEST_ROUNDS = 24
@@ -34,20 +41,16 @@ class HeldRounds:
         self._groups = _groups(strategy)
         if not self._groups:
             return
-        model = strategy.problem.model
-        names = list(model.controls)
+        system = strategy.problem.system
+        names = list(system.controls)
         # Each group takes the place of its first round.
         self._places = np.arange(len(names))
         for columns in self._groups:
             self._places[list(columns)] = next(iter(columns))
         self._kept, self._places = np.unique(self._places, return_inverse=True)
         held = {names[i]: HELD + names[next(iter(group))] for group in self._groups for i in group}
-        controls = {held.get(names[i], names[i]): model.controls[names[i]] for i in self._kept}
-        pulses = dict(model.pulses)
-        for name, pulse in pulses.items():
-            shared = {u: tuple(held.get(k, k) for k in each) for u, each in pulse.members.items()}
-            pulses[name] = replace(pulse, members=FrozenMap(shared))
-        problem = problem_of(replace(model, controls=controls, pulses=pulses))
+        controls = {held.get(names[i], names[i]): system.controls[names[i]] for i in self._kept}
+        problem = problem_of(replace(_sharing(system, held), controls=controls))
         own = (each[self._kept] for each in (strategy.lower, strategy.upper, strategy.steps))
         self.strategy = Strategy(problem, *own)
 
@@ -65,24 +68,11 @@ class HeldRounds:
             series[:, 0, place] = separate.first[columns[self.strategy.periods(place, middles)]]
         return Piecewise(kept.breaks, series)
 
-    def restored(self, answer: Solution) -> Solution:
+    def restored(self, answer: Answer) -> Answer:
         """An answer for `strategy`, with a control for each round again."""
-        if not self._groups:
-            return answer
-        optima = [
-            replace(each, trajectory=self._curves(each.trajectory))
-            for each in answer.search.local_optima
-        ]
-        return replace(
-            answer,
-            model=self._separate.problem.model,
-            trajectory=self._curves(answer.trajectory),
-            search=replace(answer.search, local_optima=tuple(optima)),
-        )
+        return with_curves(answer, self._curves) if self._groups else answer
 
-    def _curves(self, curves: Curves | None) -> Curves | None:
-        if curves is None:
-            return None
+    def _curves(self, curves: Curves) -> Curves:
         held = curves.controls
         series = held.coefficients[..., self._places]
         for group in self._groups:
@@ -108,10 +98,10 @@ def _groups(strategy: Strategy) -> list[dict[int, float]]:
     before a fixed horizon, and no formula names it.
     """
     problem = strategy.problem
-    model, pulses, s = problem.model, problem.pulses, problem.compiled.symbols
+    system, pulses, s = problem.system, problem.pulses, problem.compiled.symbols
     if len(pulses) < FEWEST_ROUNDS or problem.horizon.free:
         return []
-    end, column_of = problem.horizon.max, {name: i for i, name in enumerate(model.controls)}
+    end, column_of = problem.horizon.max, {name: i for i, name in enumerate(system.controls)}
     times: dict[int, set[float]] = defaultdict(set)
     fixed = np.where(pulses.setting.any(axis=1), np.inf, pulses.times(problem.off))
     for event, time in zip(pulses.events, fixed.tolist(), strict=True):
@@ -119,7 +109,7 @@ def _groups(strategy: Strategy) -> list[dict[int, float]]:
             times[i].add(time)
     named = np.asarray(dependence(s.terms, s.u).any(axis=0) | pulses.setting.any(axis=0))
     groups: dict[Any, dict[float, int]] = defaultdict(dict)
-    for control, members in model.grouping.pulsed.items():
+    for control, members in system.rounds.items():
         for i in (column_of[name] for name in members):
             if len(times[i]) == 1 and not named[i] and max(times[i]) < end * (1 - 100 * APART):
                 bounds = strategy.lower[i], strategy.upper[i], *problem.limits[:, i]
@@ -129,3 +119,56 @@ def _groups(strategy: Strategy) -> list[dict[int, float]]:
         for group in groups.values()
         if len(group) >= FEWEST_ROUNDS and np.diff(sorted(group)).min() > 100 * APART * end
     ]
+
+
+def rounds_by_time(system: System) -> dict[tuple[str, Expression], str]:
+    """The name of the value that each control of a pulse takes at each of its times."""
+    return {
+        (name, time): member
+        for pulse in system.pulses.values()
+        for name, members in pulse.members.items()
+        for time, member in zip(pulse.times, members, strict=True)
+    }
+
+
+def equal_rounds(source: System, selection: Selection) -> EqualRounds | None:
+    """The pass after which a pulse's constant effort is that of its first round.
+
+    A round whose bounds leave no choice, as before a programme begins, is left out.
+    """
+    system, copies = source, dict[str, str]()
+    for name, members in source.rounds.items():
+        rounds = {k: source.controls[k] for k in members if selection.efforts.get(k) == CONSTANT}
+        if tied := [k for k, each in rounds.items() if each.min < each.max]:
+            low, high = max(rounds[k].min for k in tied), min(rounds[k].max for k in tied)
+            if low > high:
+                cause = "no one value lies within the bounds of all its rounds"
+                raise source.error("[strategies]", f"{name} cannot be constant: {cause}.")
+            system = system.with_control(tied[0], min=low, max=high)
+            copies |= dict.fromkeys(tied[1:], tied[0])
+    if not copies:
+        return None
+    used = [name for name in selection if name not in copies]
+    efforts = {name: each for name, each in selection.efforts.items() if name not in copies}
+    return EqualRounds(source, _sharing(system, copies), Selection(used, efforts), copies)
+
+
+@dataclass(frozen=True, eq=False)
+class EqualRounds(Pass):
+    """`copies` has the first round for each that takes its value."""
+
+    copies: Mapping[str, str]
+
+    @property
+    def columns(self) -> Indices:
+        places = {name: i for i, name in enumerate(self.source.controls)}
+        return np.array([places[self.copies.get(name, name)] for name in places], np.intp)
+
+
+def _sharing(system: System, decisions: Mapping[str, str]) -> System:
+    """The system whose pulses use these `decisions` in place of the rounds' own."""
+    pulses = dict(system.pulses)
+    for name, pulse in pulses.items():
+        shared = {u: tuple(decisions.get(k, k) for k in each) for u, each in pulse.members.items()}
+        pulses[name] = replace(pulse, members=FrozenMap(shared))
+    return replace(system, pulses=pulses)

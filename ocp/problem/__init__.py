@@ -1,1 +1,1 @@
-"""A model compiled for computation, and the trajectories that it gives."""
+"""A system compiled for computation, and the trajectories that it gives."""

@@ -1,7 +1,4 @@
-"""A model's formulas, compiled once for all values of its parameters.
-
-The times at which a model's own dependence on time has a kink or a jump.
-"""
+"""A system's formulas, compiled once for all values of its parameters, and their kinks in time."""
 
 from __future__ import annotations
 
@@ -15,18 +12,16 @@ from typing import Any, TypeVar, cast
 import casadi as ca
 import numpy as np
 
-from ocp.expr.tree import JUMPS, TOTALS, Call, Expression, Name, calls, evaluate
-from ocp.model.model import Model
-from ocp.model.scope import names_used
-from ocp.model.usage import dynamic_formulas
+from ocp.expr.tree import JUMPS, TOTALS, Call, Expression, Name, calls, evaluate, names_used
 from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column
 from ocp.problem.symbolic import Kinks, Symbols
+from ocp.system.system import System
 
 T = TypeVar("T")
 
-# Models that stay compiled in each thread. A study alternates between a few at most.
-KEPT_MODELS = 4
+# Systems that stay compiled in each thread. A solve alternates between those of a few passes.
+KEPT_SYSTEMS = 6
 
 
 class Cache:
@@ -42,24 +37,24 @@ class Cache:
         return cast(T, self._kept[build, key])
 
 
-class CompiledModel(Cache):
-    """The symbols and structure that all models with the same formulas share.
+class CompiledSystem(Cache):
+    """The symbols and structure that all systems with the same formulas share.
 
-    Only the formulas of `model` may be read from it: its values are those of the first such
-    model. Kernels write into buffers of their own, so a CompiledModel belongs to one thread.
+    Only the formulas of `system` may be read from it: its values are those of the first such
+    system. Kernels write into buffers of their own, so a CompiledSystem belongs to one thread.
     """
 
-    def __init__(self, model: Model, structural: dict[str, float]) -> None:
+    def __init__(self, system: System, structural: dict[str, float]) -> None:
         super().__init__()
-        self.model, self.structural = model, structural
+        self.system, self.structural = system, structural
         kinks = Kinks()
-        self.symbols = s = Symbols(model, structural, arithmetic=kinks.arithmetic)
+        self.symbols = s = Symbols(system, structural, arithmetic=kinks.arithmetic)
         # What changes sign at each kink. One that lies between integrals counts as zero.
         self.kinks = ca.substitute(column(kinks.differences), s.q, 0 * s.q)
         self.end = column([s.x, s.q, s.t])
         # The objective to minimise, then the terminal constraints, then the outcomes.
         self.totals = column(
-            [-s.objective if model.maximize else s.objective, s.terminal, s.outcomes]
+            [-s.objective if system.maximize else s.objective, s.terminal, s.outcomes]
         )
         self.decisive = self.totals[: 1 + s.terminal.numel()]
 
@@ -72,7 +67,7 @@ class CompiledModel(Cache):
         s, kinks = self.symbols, Kinks(general=True)
         if not self.moving_kinks.any():
             return s.terms, column([]), kinks.symbols
-        other = Symbols(self.model, self.structural, arithmetic=kinks.arithmetic)
+        other = Symbols(self.system, self.structural, arithmetic=kinks.arithmetic)
         theirs = column([other.x, other.u, other.p, other.t, other.q])
         ours = column([s.x, s.u, s.p, s.t, ca.SX.zeros(s.q.numel())])
         both = ca.substitute([other.terms, column(kinks.differences)], [theirs], [ours])
@@ -81,9 +76,9 @@ class CompiledModel(Cache):
     @cached_property
     def continuous(self) -> Indices:
         """The controls that have a value between pulses, which are all but the rounds' amounts."""
-        pulses = self.model.pulses.values()
+        pulses = self.system.pulses.values()
         rounds = {name for each in pulses for members in each.members.values() for name in members}
-        return np.flatnonzero([name not in rounds for name in self.model.controls])
+        return np.flatnonzero([name not in rounds for name in self.system.controls])
 
     def between_pulses(self, outputs: list[Symbolic]) -> Kernel:
         """A kernel of the states, the `continuous` controls and the time."""
@@ -150,36 +145,36 @@ def dependence(outputs: Symbolic, inputs: Symbolic) -> Mask:
 _latest = threading.local()
 
 
-def compile_model(model: Model) -> CompiledModel:
+def compile_system(system: System) -> CompiledSystem:
     """A recent compilation of the same formulas if there is one, or else a new one."""
-    structural = _structural(model)
+    structural = _structural(system)
     tables: list[Mapping[str, Any]] = [
-        model.series,
-        model.definitions,
-        model.equations,
-        {name: replace(each, text="") for name, each in model.constraints.items()},
-        model.outcomes,
+        system.series,
+        system.definitions,
+        system.equations,
+        {name: replace(each, text="") for name, each in system.constraints.items()},
+        system.outcomes,
     ]
-    tables += [model.pulses, model.initial_decisions]
+    tables += [system.pulses, system.initial_decisions]
     key = (
-        (model.objective, model.maximize, structural),
-        (list(model.parameters), list(model.controls)),
+        (system.objective, system.maximize, structural),
+        (list(system.parameters), list(system.controls)),
         [list(table.items()) for table in tables],
     )
-    kept: list[tuple[Any, CompiledModel]] = _latest.__dict__.setdefault("models", [])
+    kept: list[tuple[Any, CompiledSystem]] = _latest.__dict__.setdefault("models", [])
     found = next((each for known, each in kept if known == key), None)
-    found = found or CompiledModel(model, structural)
-    kept[:] = [*(pair for pair in kept if pair[1] is not found), (key, found)][-KEPT_MODELS:]
+    found = found or CompiledSystem(system, structural)
+    kept[:] = [*(pair for pair in kept if pair[1] is not found), (key, found)][-KEPT_SYSTEMS:]
     return found
 
 
-def _structural(model: Model) -> dict[str, float]:
+def _structural(system: System) -> dict[str, float]:
     """The parameters whose values decide the form of the problem, and so are compiled as numbers.
 
     Those are the ones in an exponent, or in a constant that is zero: with c = 0, c*u^2 leaves a
     control linear, and c*log(x) is defined at x = 0.
     """
-    constants = dict(model.parameters)
+    constants = dict(system.parameters)
     found: list[Expression] = []
 
     def visit(expression: Expression) -> float | None:
@@ -198,30 +193,31 @@ def _structural(model: Model) -> dict[str, float]:
             found.append(expression)
         return value
 
-    for name, definition in model.definitions.items():
+    for name, definition in system.definitions.items():
         if (value := visit(definition)) is not None:
             constants[name] = value
-    for formula in _formulas(model):
+    for formula in _integrated(system):
         visit(formula)
-    used = names_used(found, model.definitions)
-    return {name: value for name, value in model.parameters.items() if name in used}
+    used = names_used(found, system.definitions)
+    return {name: value for name, value in system.parameters.items() if name in used}
 
 
-def _formulas(model: Model) -> Iterable[Expression]:
-    sides = [side for each in model.constraints.values() for side in (each.left, each.right)]
-    objective = [] if model.objective is None else [model.objective]
-    changes = [each for pulse in model.pulses.values() for each in pulse.changes.values()]
-    return [*model.equations.values(), *changes, *model.outcomes.values(), *sides, *objective]
+def _integrated(system: System) -> Iterable[Expression]:
+    """The formulas in which a zero changes the form. One in a pulse's time does not."""
+    sides = [side for each in system.constraints.values() for side in (each.left, each.right)]
+    objective = [] if system.objective is None else [system.objective]
+    changes = [each for pulse in system.pulses.values() for each in pulse.changes.values()]
+    return [*system.equations.values(), *changes, *system.outcomes.values(), *sides, *objective]
 
 
 # Samples of the horizon in the search for kinks in time: enough for weekly ones over decades.
 SAMPLES = 8192
 
 
-def _switches(compiled: CompiledModel) -> Kernel:
+def _switches(compiled: CompiledSystem) -> Kernel:
     """What changes sign at each kink and at each jump in time alone, and the slopes of those."""
     s, jumps = compiled.symbols, []
-    entries = dynamic_formulas(compiled.model)
+    entries = compiled.system.formulas()
     for each in dict.fromkeys(c for _, formula in entries for c in calls(formula, *JUMPS)):
         a, b = map(s.exactly, each.arguments)
         if each.function == "mod":
@@ -236,10 +232,10 @@ def _switches(compiled: CompiledModel) -> Kernel:
 
 
 def kinks_and_jumps(
-    compiled: CompiledModel, parameters: Array, start: float, end: float
+    compiled: CompiledSystem, parameters: Array, start: float, end: float
 ) -> tuple[Array, Array]:
     """Those between `start` and `end`, unsorted. The kinks include the jumps."""
-    kernel, series = compiled.kept(_switches).at(parameters), compiled.model.series.values()
+    kernel, series = compiled.kept(_switches).at(parameters), compiled.system.series.values()
     rows = [np.array([t for each in series if each.steps == k for t in each.times]) for k in (0, 1)]
     rows = [each[(each > start) & (each < end)] for each in rows]
     if not any(each.size for each in kernel(np.zeros(1))):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel
-from ocp.problem.compiled import CompiledModel
+from ocp.problem.compiled import CompiledSystem
 from ocp.problem.strategy import Strategy
 
 # Trial values across a control's range, where H is not known to be quadratic in it.
@@ -23,7 +23,7 @@ PASSES = 6
 CORNER_CONTROLS = 5
 
 
-def _kernel(compiled: CompiledModel) -> Kernel:
+def _kernel(compiled: CompiledSystem) -> Kernel:
     s = compiled.symbols
     hessian, gradient = ca.hessian(s.hamiltonian, s.u)
     outputs = [s.hamiltonian, gradient, ca.diag(hessian), s.paths]

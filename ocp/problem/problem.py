@@ -1,4 +1,4 @@
-"""A compiled model together with its values: parameters, initial state, bounds and horizon."""
+"""A compiled system together with its values: parameters, initial state, bounds and horizon."""
 
 from __future__ import annotations
 
@@ -11,21 +11,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.model.model import Model
-from ocp.model.parts import Horizon
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, column
 from ocp.numerics.piecewise import inside
 from ocp.problem.compiled import (
-    KEPT_MODELS,
+    KEPT_SYSTEMS,
     Cache,
-    CompiledModel,
-    compile_model,
+    CompiledSystem,
+    compile_system,
     dependence,
     kinks_and_jumps,
 )
 from ocp.problem.pulses import Pulses
 from ocp.problem.run_in import initial_state
+from ocp.system.system import System
 
 # Stands for an infinite bound where values across a control's range are only sampled.
 WIDE = 1e3
@@ -48,17 +47,6 @@ class Limits:
         return np.maximum(self.lower - values, values - self.upper)
 
 
-def check_objective(model: Model) -> None:
-    if model.objective is None:
-        raise model.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
-
-
-def stated_horizon(model: Model) -> Horizon:
-    if model.horizon is None:
-        raise model.error("horizon", 'it is missing. Add the final time, as "horizon = 100".')
-    return model.horizon
-
-
 class Problem(Cache):
     """Minimise Φ(x(T), q, T) subject to x' = f(x, u, p, t), q = ∫ g(x, u, p, t) dt, bounds on u,
     path constraints h(x, u, p, t) at all times, and terminal constraints on (x(T), q, T).
@@ -67,15 +55,15 @@ class Problem(Cache):
     Φ is the objective times `sign`, so that it is always minimised.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, system: System) -> None:
         super().__init__()
-        self.model, self.horizon = model, stated_horizon(model)
-        self.compiled = compile_model(model)
-        self.parameters = np.array(list(model.parameters.values()), dtype=float)
-        self.sign = -1.0 if model.maximize else 1.0
-        self.initial = initial_state(model, self.compiled, self.parameters)  # before any pulse
+        self.system, self.horizon = system, system.stated_horizon()
+        self.compiled = compile_system(system)
+        self.parameters = np.array(list(system.parameters.values()), dtype=float)
+        self.sign = -1.0 if system.maximize else 1.0
+        self.initial = initial_state(system, self.compiled, self.parameters)  # before any pulse
         self.pulses = Pulses(self.compiled, self.parameters)
-        controls = model.controls.values()
+        controls = system.controls.values()
         self.lower = np.array([each.min for each in controls], dtype=float)
         self.upper = np.array([each.max for each in controls], dtype=float)
         self.off = np.array([each.off for each in controls], dtype=float)
@@ -88,10 +76,10 @@ class Problem(Cache):
 
     @property
     def constrained(self) -> bool:
-        return bool(self.model.constraints)
+        return bool(self.system.constraints)
 
     def kernel(self, build: Callable[..., Kernel], *key: Any) -> Kernel:
-        """`build(compiled model, *key)`, compiled once, at this problem's parameters."""
+        """`build(compiled system, *key)`, compiled once, at this problem's parameters."""
         return self.kept(_at_parameters, build, *key)
 
     def evaluate_ends(self, end: Array) -> tuple[Array, Array]:
@@ -130,7 +118,7 @@ class Problem(Cache):
         return self._breakpoints[1]
 
     def _limits(self, *, path: bool) -> Limits:
-        chosen = {k: each for k, each in self.model.constraints.items() if each.path == path}
+        chosen = {k: each for k, each in self.system.constraints.items() if each.path == path}
         return Limits(
             tuple(chosen),
             np.array([-np.inf if each.relation == "<=" else 0.0 for each in chosen.values()]),
@@ -143,34 +131,34 @@ def _at_parameters(problem: Problem, build: Callable[..., Kernel], *key: Any) ->
     return problem.compiled.kept(build, *key).at(problem.parameters)
 
 
-def _rates(compiled: CompiledModel) -> Kernel:
+def _rates(compiled: CompiledSystem) -> Kernel:
     s = compiled.symbols
     return compiled.kernel([s.x, s.u, s.t], [s.dynamics, s.integrands, s.paths])
 
 
-def _ends(compiled: CompiledModel) -> Kernel:
+def _ends(compiled: CompiledSystem) -> Kernel:
     totals, end = compiled.totals, compiled.end
     return compiled.kernel([end], [totals, ca.jacobian(totals, end).T])
 
 
-def _kinks(compiled: CompiledModel) -> Kernel:
+def _kinks(compiled: CompiledSystem) -> Kernel:
     s = compiled.symbols
     return compiled.kernel([s.x, s.u, s.t], [compiled.kinks])
 
 
-def _stated(compiled: CompiledModel, path: bool) -> Kernel:
+def _stated(compiled: CompiledSystem, path: bool) -> Kernel:
     s = compiled.symbols
     varying = column([s.x, s.u, s.q, s.t])
     sides = [
         [s.total(each.left), s.total(each.right)]
-        for each in compiled.model.constraints.values()
+        for each in compiled.system.constraints.values()
         if each.path == path
     ]
     sizes = [sum(ca.fabs(e) for e in pair if not ca.depends_on(e, varying)) for pair in sides]
     return compiled.kernel([s.t], [column(sizes)])
 
 
-def _cost_curvature(compiled: CompiledModel) -> Kernel:
+def _cost_curvature(compiled: CompiledSystem) -> Kernel:
     """∂²H/∂u² of each control whose only nonlinear term is a running cost, and 0 for the others."""
     s = compiled.symbols
     weights = ca.jacobian(compiled.decisive, s.q)
@@ -185,12 +173,11 @@ def _cost_curvature(compiled: CompiledModel) -> Kernel:
 _latest = threading.local()
 
 
-def problem_of(model: Model) -> Problem:
-    """The model's Problem. The last few are kept, since a study solves one model many times."""
+def problem_of(system: System) -> Problem:
+    """The system's Problem. The last few are kept, since a study solves one model many times."""
     kept: list[Problem] = _latest.__dict__.setdefault("problems", [])
     for problem in reversed(kept):
-        known = problem.model
-        if known is model or (known == model and known.fingerprint == model.fingerprint):
+        if problem.system.is_same(system):
             return problem
-    kept[:] = [*kept, Problem(model)][-KEPT_MODELS:]
+    kept[:] = [*kept, Problem(system)][-KEPT_SYSTEMS:]
     return kept[-1]

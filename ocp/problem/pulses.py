@@ -1,4 +1,4 @@
-"""The jumps x⁺ = J(x⁻, z, p, t) of a compiled model, at times τ(z, p) that decisions z may set.
+"""The jumps x⁺ = J(x⁻, z, p, t) of a compiled system, at times τ(z, p) that decisions z may set.
 
 Initial values that use a decision count as a first pulse, at t = 0.
 """
@@ -11,14 +11,13 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ocp.expr.tree import Number, evaluate
-from ocp.model.parts import Pulse
-from ocp.model.scope import names_used
+from ocp.expr.tree import Number, evaluate, names_used
 from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
 from ocp.numerics.piecewise import APART, Piecewise
-from ocp.problem.compiled import CompiledModel, dependence
+from ocp.problem.compiled import CompiledSystem, dependence
 from ocp.problem.symbolic import CASADI
+from ocp.system.parts import Pulse
 
 # Begins the name of a decision that takes a new value at each pulse which uses it.
 HELD = "rounds from "
@@ -48,23 +47,23 @@ class Event:
 
 
 class CompiledPulses:
-    def __init__(self, compiled: CompiledModel) -> None:
-        model, s = compiled.model, compiled.symbols
-        pulses, column_of = dict(model.pulses), {name: i for i, name in enumerate(model.controls)}
-        if model.initial_decisions:
-            pulses = {"": Pulse("", (Number(0.0),), model.initial_decisions), **pulses}
+    def __init__(self, compiled: CompiledSystem) -> None:
+        system, s = compiled.system, compiled.symbols
+        pulses, column_of = dict(system.pulses), {name: i for i, name in enumerate(system.controls)}
+        if system.initial_decisions:
+            pulses = {"": Pulse("", (Number(0.0),), system.initial_decisions), **pulses}
         self.maps: list[JumpMap] = []
         self.events: list[Event] = []
         for kind, (name, pulse) in enumerate(pulses.items()):
-            used = names_used(pulse.changes.values(), model.definitions)
-            shared = [each for each in model.controls if each in used]
+            used = names_used(pulse.changes.values(), system.definitions)
+            shared = [each for each in system.controls if each in used]
             values = s.values | {each: symbols(each) for each in pulse.members}
             after = [
                 evaluate(pulse.changes[x], values, CASADI) if x in pulse.changes else values[x]
-                for x in model.equations
+                for x in system.equations
             ]
             inputs = column([s.x, *(values[each] for each in (*shared, *pulse.members)), s.t])
-            changed = [i for i, x in enumerate(model.equations) if x in pulse.changes]
+            changed = [i for i, x in enumerate(system.equations) if x in pulse.changes]
             self.maps.append(JumpMap(inputs, column(after), changed))
             for k in range(len(pulse.times)):
                 own = [*shared, *(members[k] for members in pulse.members.values())]
@@ -75,22 +74,22 @@ class CompiledPulses:
         self.setting: Mask = dependence(self.times, s.u)  # (events, controls)
 
 
-def _times(compiled: CompiledModel) -> Kernel:
+def _times(compiled: CompiledSystem) -> Kernel:
     times, u = compiled.kept(CompiledPulses).times, compiled.symbols.u
     return compiled.kernel([u], [times])
 
 
-def _time_gradients(compiled: CompiledModel) -> Kernel:
+def _time_gradients(compiled: CompiledSystem) -> Kernel:
     times, u = compiled.kept(CompiledPulses).times, compiled.symbols.u
     return compiled.kernel([u], [ca.jacobian(times, u).T])
 
 
-def _jump(compiled: CompiledModel, kind: int) -> Kernel:
+def _jump(compiled: CompiledSystem, kind: int) -> Kernel:
     jump = compiled.kept(CompiledPulses).maps[kind]
     return compiled.kernel([jump.inputs], [jump.after])
 
 
-def _adjoint(compiled: CompiledModel, kind: int) -> Kernel:
+def _adjoint(compiled: CompiledSystem, kind: int) -> Kernel:
     jump, n = compiled.kept(CompiledPulses).maps[kind], compiled.symbols.x.numel()
     costates = symbols("costates", n)
     gradient = ca.gradient(ca.dot(costates, jump.after), jump.inputs)
@@ -117,9 +116,9 @@ class Jump:
 
 
 class Pulses:
-    """A model's pulses, at its values of the parameters. `u` is the controls at any one time."""
+    """A system's pulses, at its values of the parameters. `u` is the controls at any one time."""
 
-    def __init__(self, compiled: CompiledModel, parameters: Array) -> None:
+    def __init__(self, compiled: CompiledSystem, parameters: Array) -> None:
         self._compiled, self._parameters = compiled, parameters
         self.events = compiled.kept(CompiledPulses).events
         self.setting = compiled.kept(CompiledPulses).setting
@@ -140,7 +139,7 @@ class Pulses:
     @cached_property
     def held(self) -> dict[int, Array]:
         """For each HELD decision, by its column, the times at which it changes."""
-        names = list(self._compiled.model.controls)
+        names = list(self._compiled.system.controls)
         times = self.times(np.zeros(len(names)))
         return {
             i: np.unique(times[[i in event.columns for event in self.events]])[1:]

@@ -10,18 +10,17 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import InputError
-from ocp.model.counters import counters_among, running_totals
-from ocp.model.model import Model
 from ocp.numerics.arrays import Array, Mask, positive
 from ocp.numerics.integrate import DIVERGENCE_ADVICE, DivergedError, Integrator, deepest, lsoda
 from ocp.numerics.kernel import Buffered, Kernel, column, symbols
 from ocp.numerics.piecewise import Piecewise, inside, with_ends
-from ocp.problem.compiled import CompiledModel, dependence, kinks_and_jumps
+from ocp.problem.compiled import CompiledSystem, dependence, kinks_and_jumps
+from ocp.system.system import System, counters_among
 
 RTOL = 1e-12
 # The run-in is cut into this many pieces, so that the integrator cannot step over a short season.
 PIECES = 200
-# The model has settled once no state changes by this share in a window as long as all before it,
+# The system has settled once no state changes by this share in a window as long as all before it,
 # or has fallen to VANISHED of its peak.
 SETTLED = 1e-9
 VANISHED = 1e-14
@@ -30,13 +29,13 @@ WINDOWS = 60
 MOST_STEPS = 100_000
 
 
-def initial_state(model: Model, compiled: CompiledModel, parameters: Array) -> Array:
+def initial_state(system: System, compiled: CompiledSystem, parameters: Array) -> Array:
     """The states at t = 0. A running total counts from then, so it keeps its initial value."""
-    start = np.array(list(model.initial.values()), dtype=float)
-    if not model.run_in:
+    start = np.array(list(system.initial.values()), dtype=float)
+    if not system.run_in:
         return start
-    totals = np.isin(list(model.equations), running_totals(model))
-    return np.where(totals, start, _run_in(model, compiled, parameters, start))
+    totals = np.isin(list(system.equations), list(system.running_totals))
+    return np.where(totals, start, _run_in(system, compiled, parameters, start))
 
 
 def feeding_back(depends: Mask, kept: Mask | None = None) -> Mask:
@@ -46,19 +45,19 @@ def feeding_back(depends: Mask, kept: Mask | None = None) -> Mask:
     return np.array([state not in counters for state in uses])
 
 
-def _run_in(model: Model, compiled: CompiledModel, parameters: Array, start: Array) -> Array:
-    off = np.array([each.off for each in model.controls.values()], dtype=float)
+def _run_in(system: System, compiled: CompiledSystem, parameters: Array, start: Array) -> Array:
+    off = np.array([each.off for each in system.controls.values()], dtype=float)
     shallow = RTOL * positive(np.abs(start))
     deep = np.where(start > 0, deepest(start), shallow)
-    run = _equilibrium if model.run_in == math.inf else _after_run_in
+    run = _equilibrium if system.run_in == math.inf else _after_run_in
     try:
         with np.errstate(all="ignore"):
             with suppress(DivergedError):
-                return _cleaned(run(model, compiled, parameters, off, start, deep), deep)
-            return _cleaned(run(model, compiled, parameters, off, start, shallow), shallow)
+                return _cleaned(run(system, compiled, parameters, off, start, deep), deep)
+            return _cleaned(run(system, compiled, parameters, off, start, shallow), shallow)
     except DivergedError:
         problem = f"the equations overflow or become undefined during it. {DIVERGENCE_ADVICE}"
-        raise model.error("run_in", problem) from None
+        raise system.error("run_in", problem) from None
 
 
 def _cleaned(x: Array, sizes: Array) -> Array:
@@ -66,16 +65,21 @@ def _cleaned(x: Array, sizes: Array) -> Array:
     return np.where((x < 0) & (x > -sizes), 0.0, x)
 
 
-def _integrator(compiled: CompiledModel) -> Integrator:
+def _integrator(compiled: CompiledSystem) -> Integrator:
     s, length = compiled.symbols, symbols("length")
     rate = ca.substitute(s.dynamics, s.t, s.t - length)
     return Integrator(s.x, s.u, s.t, rate, constants=column([s.p, length]))
 
 
 def _after_run_in(
-    model: Model, compiled: CompiledModel, parameters: Array, off: Array, start: Array, sizes: Array
+    system: System,
+    compiled: CompiledSystem,
+    parameters: Array,
+    off: Array,
+    start: Array,
+    sizes: Array,
 ) -> Array:
-    length = model.run_in
+    length = system.run_in
     kinks = kinks_and_jumps(compiled, parameters, -length, 0.0)[0] + length
     even = np.linspace(0, length, PIECES + 1)
     apart = np.abs(even[:, None] - kinks).min(axis=1, initial=length) > 1e-6 * length
@@ -85,27 +89,34 @@ def _after_run_in(
     return integrate(driver, start, rtol=RTOL, sizes=sizes, fit=np.inf, constants=constants)[1]
 
 
-def _dynamics(compiled: CompiledModel) -> Kernel:
+def _dynamics(compiled: CompiledSystem) -> Kernel:
     s = compiled.symbols
     return compiled.kernel([s.t, s.x, s.u], [s.dynamics])
 
 
-def _rate(compiled: CompiledModel) -> Buffered:
+def _rate(compiled: CompiledSystem) -> Buffered:
     s = compiled.symbols
     return Buffered(ca.Function("rate", [s.x, column([s.u, s.t, s.p])], [ca.densify(s.dynamics)]))
 
 
 def _equilibrium(
-    model: Model, compiled: CompiledModel, parameters: Array, off: Array, start: Array, sizes: Array
+    system: System,
+    compiled: CompiledSystem,
+    parameters: Array,
+    off: Array,
+    start: Array,
+    sizes: Array,
 ) -> Array:
     """The states once they have settled. A counter that never does keeps its initial value."""
-    assert model.horizon is not None
-    window = model.horizon.max if math.isfinite(model.horizon.max) else max(model.horizon.min, 1.0)
+    assert system.horizon is not None
+    window = (
+        system.horizon.max if math.isfinite(system.horizon.max) else max(system.horizon.min, 1.0)
+    )
     times = -window * np.geomspace(1e-6, 100, 997)[:, None]
     trial = start + 0.1 * positive(np.abs(start))
     rates = compiled.kept(_dynamics).at(parameters)(times, trial, off)[0]
     if (np.ptp(rates, axis=0) > 1e-12 * np.abs(rates).max(axis=0)).any():
-        raise _unsettled(model, "its rates change with time, so it cycles or drifts", window)
+        raise _unsettled(system, "its rates change with time, so it cycles or drifts", window)
 
     function, s = compiled.kept(_rate), compiled.symbols
     function.inputs[1][:] = np.concatenate([off, times[0], parameters])
@@ -122,7 +133,7 @@ def _equilibrium(
 
     unused = ~feeding_back(dependence(s.dynamics, s.x))
     if (found := settled(advance, start[None], window, unused, sizes)) is None:
-        raise _unsettled(model, "it cycles, or grows without limit", window)
+        raise _unsettled(system, "it cycles, or grows without limit", window)
     return np.asarray(found[0])
 
 
@@ -155,10 +166,10 @@ def settled(
     return None
 
 
-def _unsettled(model: Model, cause: str, window: float) -> InputError:
-    period = max((each.period or 0.0 for each in model.series.values()), default=0.0) or window
-    return model.error(
+def _unsettled(system: System, cause: str, window: float) -> InputError:
+    period = max((each.period or 0.0 for each in system.series.values()), default=0.0) or window
+    return system.error(
         "run_in",
-        f"without control the model does not settle: {cause}. Give a length of time that holds "
+        f"without control the system does not settle: {cause}. Give a length of time that holds "
         f"several cycles, such as run_in = {10 * period:g}.",
     )

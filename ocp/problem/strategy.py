@@ -5,6 +5,7 @@ Clipping polynomial controls to their bounds.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,8 +29,8 @@ class Strategy:
 
     @classmethod
     def of(cls, problem: Problem, controls: Sequence[str]) -> Strategy:
-        problem.model.check_steps(controls)
-        used = np.array([name in controls for name in problem.model.controls], bool)
+        problem.system.check_steps(controls)
+        used = np.array([name in controls for name in problem.system.controls], bool)
         lower = np.where(used, problem.lower, problem.off)
         upper = np.where(used, problem.upper, problem.off)
         return cls(problem, lower, upper, np.where(lower < upper, problem.steps, 0.0))
@@ -186,3 +187,14 @@ def from_nodes(strategy: Strategy, mesh: Mesh, values: Array) -> Piecewise:
     series = series * ~flat[:, None, :]
     series[:, 0] = np.where(flat, constant, series[:, 0])
     return clipped(Piecewise(mesh.breaks, series), strategy.lower, strategy.upper)
+
+
+def horizons(strategy: Strategy) -> list[float]:
+    """The horizon or, where it is free, some from the whole of its range, in rising order."""
+    horizon = strategy.problem.horizon
+    if not horizon.free:
+        return [horizon.max]
+    longest = horizon.max if math.isfinite(horizon.max) else max(1e3 * horizon.min, 1e3)
+    shortest = max(horizon.min, 1e-4 * longest)
+    ends = np.union1d(np.geomspace(shortest, longest, 9), np.linspace(shortest, longest, 9))
+    return [float(end) for end in ends]

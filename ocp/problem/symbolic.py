@@ -1,4 +1,4 @@
-"""A model's expressions in CasADi.
+"""A system's expressions in CasADi.
 
 The operators and functions of formulas, in CasADi.
 
@@ -18,12 +18,21 @@ import casadi as ca
 import numpy as np
 
 from ocp.expr.functions import Arithmetic, arithmetic_from
-from ocp.expr.tree import TIME, Call, Expression, Name, Number, calls, evaluate, replaced
-from ocp.model.model import Model
-from ocp.model.parts import Series
-from ocp.model.scope import names_used
+from ocp.expr.tree import (
+    TIME,
+    Call,
+    Expression,
+    Name,
+    Number,
+    calls,
+    evaluate,
+    names_used,
+    replaced,
+)
 from ocp.numerics.kernel import Symbolic, column, symbols
 from ocp.numerics.machine_code import lookup
+from ocp.system.parts import Series
+from ocp.system.system import System
 
 CASADI = arithmetic_from(
     ca,
@@ -49,7 +58,7 @@ def interpolated(series: Series, t: Symbolic) -> Symbolic:
 
 
 class Symbols:
-    """A model as CasADi expressions.
+    """A system as CasADi expressions.
 
     The `dynamics` f, the `integrands` g and the path constraints h are in (x, u, p, t). The
     `objective`, the `terminal` constraints and the `outcomes` are in (x, q, p, t) at the final
@@ -66,36 +75,36 @@ class Symbols:
 
     def __init__(
         self,
-        model: Model,
+        system: System,
         parameters: Mapping[str, Symbolic] | None = None,
         *,
         arithmetic: Arithmetic = CASADI,
     ) -> None:
         self._arithmetic = arithmetic
-        self.x = symbols("x", len(model.equations))
-        self.u = symbols("u", len(model.controls))
+        self.x = symbols("x", len(system.equations))
+        self.u = symbols("u", len(system.controls))
         self.t = symbols("t")
-        self.p = symbols("p", len(model.parameters))
-        self.values = {name: self.p[i] for i, name in enumerate(model.parameters)}
+        self.p = symbols("p", len(system.parameters))
+        self.values = {name: self.p[i] for i, name in enumerate(system.parameters)}
         self.values |= {name: ca.SX(value) for name, value in (parameters or {}).items()}
         self.values[TIME] = self.t
-        self.values |= {name: self.x[i] for i, name in enumerate(model.equations)}
-        self.values |= {name: self.u[i] for i, name in enumerate(model.controls)}
-        for name, series in model.series.items():
+        self.values |= {name: self.x[i] for i, name in enumerate(system.equations)}
+        self.values |= {name: self.u[i] for i, name in enumerate(system.controls)}
+        for name, series in system.series.items():
             self.values[name] = interpolated(series, self.t)
-        for name, definition in model.definitions.items():
+        for name, definition in system.definitions.items():
             self.values[name] = self.of(definition)
 
-        paths = [each for each in model.constraints.values() if each.path]
-        terminal = [each for each in model.constraints.values() if not each.path]
-        totals = [] if model.objective is None else [model.objective]
+        paths = [each for each in system.constraints.values() if each.path]
+        terminal = [each for each in system.constraints.values() if not each.path]
+        totals = [] if system.objective is None else [system.objective]
         totals += [side for each in terminal for side in (each.left, each.right)]
-        totals += model.outcomes.values()
+        totals += system.outcomes.values()
         integrals = list(dict.fromkeys(c for each in totals for c in calls(each, "integral")))
         peaks = list(dict.fromkeys(c for each in totals for c in calls(each, "peak")))
         outside = dict.fromkeys([*integrals, *peaks], Number(1.0))
-        used = names_used((replaced(each, outside) for each in totals), model.definitions)
-        means = {z: Call("integral", (Name(z),)) for z in model.controls if z in used}
+        used = names_used((replaced(each, outside) for each in totals), system.definitions)
+        means = {z: Call("integral", (Name(z),)) for z in system.controls if z in used}
         integrals = list(dict.fromkeys([*integrals, *means.values(), *peaks]))
         self.peaks = {each: integrals.index(each) for each in peaks}
         self.q = symbols("q", len(integrals))
@@ -107,14 +116,14 @@ class Symbols:
             c: self.of(c.arguments[0]) for each in totals for c in calls(each, "final")
         }
 
-        self.dynamics = column([self.of(each) for each in model.equations.values()])
+        self.dynamics = column([self.of(each) for each in system.equations.values()])
         self.integrands = column([self.of(each.arguments[0]) for each in integrals])
         self.paths = column([self.of(each.left) - self.of(each.right) for each in paths])
-        self.objective = ca.SX(0) if model.objective is None else self.total(model.objective)
+        self.objective = ca.SX(0) if system.objective is None else self.total(system.objective)
         self.terminal = column(
             [self.total(each.left) - self.total(each.right) for each in terminal]
         )
-        self.outcomes = column([self.total(each) for each in model.outcomes.values()])
+        self.outcomes = column([self.total(each) for each in system.outcomes.values()])
         self.terms = column([self.dynamics, self.integrands, self.paths])
         self.factors = symbols("factors", self.terms.numel())
         self.hamiltonian = ca.dot(self.factors, self.terms)

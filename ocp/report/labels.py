@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from ocp.analysis.ranking.result import NO_CONTROL
+from ocp.model.sections import NO_CONTROL
 from ocp.report.text import member_text
 
 if TYPE_CHECKING:
     from ocp.analysis.ranking.result import Basis
     from ocp.model.groups import Family
     from ocp.model.model import Model
-    from ocp.problem.solution import Graded
+    from ocp.problem.answer import Graded
 
 
 def described(model: Model, name: str) -> str:

@@ -12,14 +12,14 @@ import numpy as np
 
 from ocp.expr.tree import evaluate
 from ocp.model.model import Model
-from ocp.model.parts import CONSTANT, Control
 from ocp.numerics.piecewise import APART
 from ocp.problem.problem import problem_of
-from ocp.problem.sampling import curve
-from ocp.problem.solution import Simulation, Solution
 from ocp.report.document import Timeline, Timetable
 from ocp.report.labels import described, in_time
 from ocp.report.text import number, some
+from ocp.results.sampling import curve
+from ocp.results.solution import Simulation, Solution
+from ocp.system.parts import CONSTANT, Control
 from ocp.tables.dates import written
 
 NEGLIGIBLE = 1e-7  # of a control's range: an interior-point method stops this short of a bound
@@ -257,7 +257,7 @@ def _timeline(solution: Solution, name: str, horizon: float) -> Timeline:
     control, arcs = solution.model.controls[name], solution.arcs.get(name, ())
     breakpoints = np.array([arc.start for arc in arcs[1:]])
     if control.varying or name in solution.efforts:
-        breakpoints = np.append(breakpoints, problem_of(solution.model).jumps[:WIDTH])
+        breakpoints = np.append(breakpoints, problem_of(solution.model.system).jumps[:WIDTH])
     if control.step and solution.horizon / control.step < WIDTH:
         breakpoints = np.append(
             breakpoints, np.arange(control.step, solution.horizon, control.step)

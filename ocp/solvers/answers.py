@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.replay import START_RTOL, replay
 from ocp.problem.strategy import Strategy, clipped
-from ocp.problem.trajectory import Multipliers
+from ocp.simulation.replay import START_RTOL, replay
+from ocp.simulation.trajectory import Multipliers
 from ocp.solvers.collocation.curvature import least_curvature
 from ocp.verify.candidate import Candidate
 from ocp.verify.estimate import ErrorEstimate

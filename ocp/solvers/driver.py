@@ -14,7 +14,7 @@ from dataclasses import replace
 from functools import reduce
 
 from ocp.numerics.integrate import DivergedError
-from ocp.problem.solution import Round
+from ocp.problem.answer import Round
 from ocp.solvers.answers import Result, Start, better, with_curvature
 from ocp.solvers.collocation.solve import collocate, confirmed
 from ocp.solvers.ddp.descent import NAME, descend, slid

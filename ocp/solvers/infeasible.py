@@ -15,17 +15,17 @@ import numpy as np
 
 from ocp.errors import OcpError
 from ocp.expr.tree import Call, Expression, Name, Number
-from ocp.model.model import Model
-from ocp.model.parts import Constraint, Control
 from ocp.numerics.piecewise import Piecewise
+from ocp.problem.answer import Answer
 from ocp.problem.problem import Problem, problem_of
-from ocp.problem.replay import ROUGH, replay
-from ocp.problem.solution import Solution
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Trajectory
+from ocp.simulation.replay import ROUGH, replay
+from ocp.simulation.trajectory import Trajectory
 from ocp.solvers.driver import optimise
 from ocp.solvers.optima import replayed, search
 from ocp.solvers.task import Task
+from ocp.system.parts import Constraint, Control
+from ocp.system.system import System
 from ocp.verify.verdict import solution
 
 # The elastic problem only has to tell a slack from none: roughly first, then closely.
@@ -45,9 +45,9 @@ def closest_schedule(task: Task, typical: Piecewise) -> list[Piecewise]:
 
     Raises InfeasibleError if it is shown to break them. Their sizes are taken under `typical`.
     """
-    model, found = task.strategy.problem.model, []
-    problem = problem_of(_elastic(model, replay(task.strategy.problem, typical, ROUGH)))
-    names, count = tuple(problem.model.controls), len(model.controls)
+    system, found = task.strategy.problem.system, []
+    problem = problem_of(_elastic(system, replay(task.strategy.problem, typical, ROUGH)))
+    names, count = tuple(problem.system.controls), len(system.controls)
     used = task.strategy.free | (task.strategy.lower != task.strategy.problem.off)
     chosen = (*compress(names, used), *names[count:])
     elastic = replace(task, strategy=Strategy.of(problem, chosen), history=[])
@@ -56,7 +56,7 @@ def closest_schedule(task: Task, typical: Piecewise) -> list[Piecewise]:
         asked = elastic.with_settings(tol=tol, progress=None)
         if (best := optimise(asked, starts).estimate) is None:
             break
-        if message := _conflict(model, solution(best, tol, chosen, "collocation"), tol):
+        if message := _conflict(system, solution(best, tol, chosen, "collocation"), tol):
             raise InfeasibleError(message)
         found = [best.trajectory.controls.components(slice(count))]
     return found
@@ -66,8 +66,8 @@ def _product(*factors: Expression) -> Expression:
     return Call("*", factors)
 
 
-def _elastic(model: Model, trajectory: Trajectory) -> Model:
-    """The model with a constant slack for each constraint, in units of its size there."""
+def _elastic(system: System, trajectory: Trajectory) -> System:
+    """The system with a constant slack for each constraint, in units of its size there."""
     problem = trajectory.problem
     names = (*problem.terminal.names, *problem.paths.names)
     sizes = dict(
@@ -75,8 +75,8 @@ def _elastic(model: Model, trajectory: Trajectory) -> Model:
             names, np.append(trajectory.terminal_sizes, trajectory.path_sizes).tolist(), strict=True
         )
     )
-    controls, constraints = dict(model.controls), {}
-    for name, each in model.constraints.items():
+    controls, constraints = dict(system.controls), {}
+    for name, each in system.constraints.items():
         slack = Name(SLACK + name)
         controls[slack.name] = Control("", 0.0, math.inf, 0.0, None, {}, constant=True)
         for relation, sign in SIDES:
@@ -87,9 +87,9 @@ def _elastic(model: Model, trajectory: Trajectory) -> Model:
                 )
     # Errors are relative to the objective's terms that are not constants, so its 1 is a decision.
     controls[UNIT] = Control("", 1.0, 1.0, 1.0, None, {}, constant=True)
-    objective = Call("+", (Name(UNIT), *(Name(SLACK + name) for name in model.constraints)))
+    objective = Call("+", (Name(UNIT), *(Name(SLACK + name) for name in system.constraints)))
     return replace(
-        model,
+        system,
         controls=controls,
         constraints=constraints,
         objective=objective,
@@ -98,7 +98,7 @@ def _elastic(model: Model, trajectory: Trajectory) -> Model:
     )
 
 
-def _conflict(model: Model, closest: Solution, tol: float) -> str:
+def _conflict(system: System, closest: Answer, tol: float) -> str:
     """What the elastic problem's solution shows cannot be met. Empty if it shows nothing."""
     evidence, needed = closest.evidence, closest.objective - 1
     if evidence is None:
@@ -106,14 +106,16 @@ def _conflict(model: Model, closest: Solution, tol: float) -> str:
     doubt = tol + evidence.replay_gap + evidence.pontryagin_gap + evidence.constraint_violation
     if not needed > 10 * doubt * closest.objective:
         return ""
-    slacks = {name: closest.control(SLACK + name)(0.0) for name in model.constraints}
+    assert closest.trajectory is not None
+    levels = closest.trajectory.controls.first[len(system.controls) : -1].tolist()
+    slacks = dict(zip(system.constraints, levels, strict=True))
     missed = {name: slack for name, slack in slacks.items() if slack > 1e-2 * needed}
     # A constraint that is met, but stands in the way of another, has a price.
     active = {key[:-3] for key, each in closest.constraints.items() if each.shadow_price != 0}
-    names = [name for name in model.constraints if name in missed or name in active]
+    names = [name for name in system.constraints if name in missed or name in active]
     misses = " and ".join(f'"{name}" by {_percent(slack)}' for name, slack in missed.items())
     return (
-        f"{_listed(model, names)} cannot be met{' together' if len(names) > 1 else ''}: the "
+        f"{_listed(system, names)} cannot be met{' together' if len(names) > 1 else ''}: the "
         f"closest schedule found misses {misses}. Loosen a limit, or allow more control or time."
     )
 
@@ -135,15 +137,15 @@ def check_start(problem: Problem, tolerance: float) -> None:
         and not problem.compiled.path_controls[i].any()
     ]
     if broken:
-        listed = _listed(problem.model, broken)
+        listed = _listed(problem.system, broken)
         raise InfeasibleError(f"{listed} cannot be met: the initial values already break it.")
 
 
-def unavoidable(found: Solution) -> str:
+def unavoidable(system: System, answer: Answer) -> str:
     """The constraints broken by a strategy that has nothing to choose."""
-    broken = [name for name, each in found.constraints.items() if not each.satisfied]
-    return f"{_listed(found.model, broken)} cannot be met without a control to choose."
+    broken = [name for name, each in answer.constraints.items() if not each.satisfied]
+    return f"{_listed(system, broken)} cannot be met without a control to choose."
 
 
-def _listed(model: Model, names: list[str]) -> str:
-    return " and ".join(f'"{name}" ({model.constraints[name].text})' for name in names)
+def _listed(system: System, names: list[str]) -> str:
+    return " and ".join(f'"{name}" ({system.constraints[name].text})' for name in names)

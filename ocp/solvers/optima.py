@@ -13,7 +13,7 @@ import numpy as np
 
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.piecewise import Piecewise, with_stops
-from ocp.problem.solution import LocalOptimum, Search, Solution
+from ocp.problem.answer import Answer, LocalOptimum, Search
 from ocp.problem.strategy import Strategy
 from ocp.solvers.answers import Start, starting_point
 from ocp.solvers.search.descent import BETWEEN
@@ -133,7 +133,7 @@ def search(task: Task, given: Sequence[Piecewise]) -> Basins:
     return multistart(task.strategy, given, starts, seed, lambda: task.overdue(SEARCH_SHARE))
 
 
-def cut_short(answer: Solution, task: Task) -> Solution:
+def cut_short(answer: Answer, task: Task) -> Answer:
     """`answer`, withdrawn because time ran out while the search was still gaining."""
     limit = task.settings.time_limit or MAX_SECONDS
     message = (

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from ocp.numerics.integrate import DivergedError
-from ocp.problem.solution import Round
+from ocp.problem.answer import Round
 from ocp.solvers.answers import Result, Start, better, starting_point, with_curvature
 from ocp.solvers.collocation.adaptation import first_mesh
 from ocp.solvers.collocation.path_limits import around_touch_points

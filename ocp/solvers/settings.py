@@ -9,7 +9,7 @@ from typing import Any
 
 from ocp.errors import InputError
 from ocp.numerics.ipopt import Ipopt
-from ocp.problem.solution import Round
+from ocp.problem.answer import Round
 from ocp.verify.tolerances import LOOSEST, TIGHTEST
 
 METHODS = ("collocation", "sweep", "pyomo")

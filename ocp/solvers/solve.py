@@ -1,10 +1,10 @@
-"""Solving one strategy of a model, by any method."""
+"""Solving one strategy of a system, by any method."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,39 +12,35 @@ from functools import partial
 import numpy as np
 
 from ocp.errors import NotApplicableError, OcpError
-from ocp.model.loading import ModelLike, as_model
-from ocp.model.model import Model
-from ocp.model.parts import Selection
 from ocp.numerics.integrate import DivergedError
-from ocp.numerics.ipopt import Ipopt, Options
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
-from ocp.passes.pipeline import StandardForm
+from ocp.passes.pipeline import Pipeline
 from ocp.passes.redundant import without_redundant
 from ocp.passes.rounds import HeldRounds
-from ocp.problem.feasibility import check_instants, check_last_pulse, check_populations
-from ocp.problem.problem import check_objective, problem_of
-from ocp.problem.replay import ROUGH, replay
-from ocp.problem.solution import Round, Solution, SolveError
-from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Multipliers
+from ocp.problem.answer import Answer
+from ocp.problem.problem import problem_of
+from ocp.problem.strategy import Strategy, horizons
+from ocp.simulation.feasibility import check_instants, check_last_pulse
+from ocp.simulation.replay import ROUGH, replay
+from ocp.simulation.trajectory import Multipliers
 from ocp.solvers import infeasible
 from ocp.solvers.answers import Result, starting_point
 from ocp.solvers.driver import optimise
 from ocp.solvers.optima import cut_short, replayed, search, summary
 from ocp.solvers.pyomo import NO_JUMPS
-from ocp.solvers.search.grid import horizons
 from ocp.solvers.search.multistart import Basins
 from ocp.solvers.second_opinions import by_pyomo, by_sweep
 from ocp.solvers.settings import Settings
 from ocp.solvers.sweeps.safeguarded import check_applies
 from ocp.solvers.task import Task
+from ocp.system.parts import Selection
+from ocp.system.system import System
 from ocp.verify.candidate import Candidate
 from ocp.verify.estimate import ErrorEstimate
-from ocp.verify.tolerances import LOOSEST, TIGHTEST, Tolerances
+from ocp.verify.tolerances import LOOSEST, Tolerances
 from ocp.verify.verdict import solution
 
-TOLERANCES = (TIGHTEST, LOOSEST)
 # If a control this large still gains, the objective is taken to have no limit.
 UNBOUNDED = 1e15
 # The loosest tolerance at which the best of several basins is chosen.
@@ -57,105 +53,46 @@ class UnboundedError(OcpError):
     """The objective improves without end."""
 
 
-def solve(
-    model: ModelLike,
-    controls: Iterable[str] | None = None,
-    *,
-    method: str = "collocation",
-    tol: float = 1e-8,
-    nlp_solver: str = "casadi",
-    ipopt_options: Options | None = None,
-    starts: int | None = None,
-    seed: int = 0,
-    time_limit: float | None = None,
-    progress: Callable[[Round], None] | None = None,
-) -> Solution:
-    """The best controls found, verified to the relative tolerance `tol` on the objective.
-
-    `controls` names a strategy or the controls in use (default: all); the others stay off.
-    `method` is "collocation", "sweep" or "pyomo". `nlp_solver` is "casadi" or "cyipopt", and
-    `ipopt_options` go to it unchanged. The global search makes as many `starts` as it finds need
-    for, unless that is given, and 1 is a purely local solve; `seed` fixes its random draws. After
-    `time_limit` seconds the best answer so far is taken. `progress` is called with each row of the
-    history.
-
-    Raises SolveError, which carries the attempt, unless the answer is verified.
-    """
-    ipopt = Ipopt(nlp_solver, ipopt_options or {})
-    settings = Settings(method, tol, starts, seed, time_limit, ipopt, progress)
-    found = solve_with(settings, as_model(model), controls)
-    if found.status != "optimal":
-        raise SolveError(found)
-    return found
-
-
-def attempt(
-    model: ModelLike,
-    controls: Iterable[str] | None = None,
-    *,
-    method: str = "collocation",
-    tol: float = 1e-8,
-    nlp_solver: str = "casadi",
-    ipopt_options: Options | None = None,
-    starts: int | None = None,
-    seed: int = 0,
-    time_limit: float | None = None,
-    progress: Callable[[Round], None] | None = None,
-    start: Solution | None = None,
-) -> Solution:
-    """As `solve`, but returns whatever it reached. The controls of `start` are one more start."""
-    ipopt = Ipopt(nlp_solver, ipopt_options or {})
-    settings = Settings(method, tol, starts, seed, time_limit, ipopt, progress)
-    given = [start.trajectory.controls] if start and start.trajectory else []
-    return solve_with(settings, as_model(model), controls, given)
-
-
-def solve_with(
-    settings: Settings,
-    model: Model,
-    controls: Iterable[str] | None = None,
-    given: Sequence[Piecewise] = (),
-) -> Solution:
-    """Whatever a solve reaches. The `given` schedules are among its starts."""
-    check_objective(model)
-    check_instants(model)
-    began, selection = time.time(), model.select_controls(controls)
-    task = Task(Strategy.of(problem_of(model), ()), settings)
+def optimum(
+    settings: Settings, system: System, selection: Selection, given: Sequence[Piecewise] = ()
+) -> Answer:
+    """Whatever a solve reaches, verified or not. The `given` schedules are among its starts."""
+    system.check_objective()
+    check_instants(system)
+    began, task = time.time(), Task(Pipeline(system).strategy, settings)
     with np.errstate(all="ignore"):
         stated = partial(_as_stated, task, selection, given)
-        found = without_redundant(stated, model, selection, settings.tol)
-        if found.status in ("optimal", "inaccurate"):
-            check_populations(found, settings.tol)
-            check_last_pulse(found)
-    return replace(found, history=tuple(task.history), seconds=time.time() - began)
+        answer = without_redundant(stated, system, selection, settings.tol)
+    if answer.status in ("optimal", "inaccurate"):
+        check_last_pulse(system, answer)
+    return replace(answer, history=tuple(task.history), seconds=time.time() - began)
 
 
 def _as_stated(
-    task: Task, selection: Selection, given: Sequence[Piecewise], model: Model
-) -> Solution:
-    """The solution under all of `model`'s constraints, on the clock and history of `task`."""
-    form = StandardForm(model, selection)
-    chosen, problem = form.controls, problem_of(form.model)
-    task, horizon = replace(task, strategy=Strategy.of(problem, chosen)), problem.horizon
+    task: Task, selection: Selection, given: Sequence[Piecewise], system: System
+) -> Answer:
+    """The answer under all of the system's constraints, on the clock and history of `task`."""
+    form = Pipeline(system, selection)
+    task, horizon = replace(task, strategy=form.strategy), form.problem.horizon
     given = [each.stretched(np.clip(each.breaks[-1], horizon.min, horizon.max)) for each in given]
-    found = _solution(task, chosen, [form.schedule(each) for each in given])
-    if found.status == "optimal" and (task.strategy.held & ~task.strategy.decisions).any():
-        found = replace(found, continuous_objective=_continuous(task, found))
-    return form.restored(found, task.settings.tol)
+    answer = _solution(task, tuple(form.selection), [form.forward(each) for each in given])
+    if answer.status == "optimal" and (task.strategy.held & ~task.strategy.decisions).any():
+        answer = replace(answer, continuous_objective=_continuous(task, answer))
+    return form.restored(answer, task.settings.tol)
 
 
-def _solution(task: Task, controls: tuple[str, ...], given: Sequence[Piecewise]) -> Solution:
+def _solution(task: Task, controls: tuple[str, ...], given: Sequence[Piecewise]) -> Answer:
     strategy, problem, settings = task.strategy, task.strategy.problem, task.settings
-    blank = Solution(
-        model=problem.model, controls=controls, method=settings.method, status="failed"
+    blank = Answer(
+        controls=controls, method=settings.method, status="failed", maximize=problem.system.maximize
     )
     choice = strategy.free.any() or problem.horizon.free
     try:
         infeasible.check_start(problem, Tolerances(settings.tol).constraints)
-        result, basins = _optimum(task, given) if choice else (Result(_uncontrolled(task)), None)
+        result, basins = _searched(task, given) if choice else (Result(_uncontrolled(task)), None)
         if result.estimate is None:
             return replace(blank, message=f"No answer was found: {result.reason}.")
-        found = solution(result.estimate, settings.tol, controls, settings.method, result.reason)
+        answer = solution(result.estimate, settings.tol, controls, settings.method, result.reason)
     except infeasible.InfeasibleError as error:
         return replace(blank, status="infeasible", message=str(error))
     except UnboundedError:
@@ -164,16 +101,18 @@ def _solution(task: Task, controls: tuple[str, ...], given: Sequence[Piecewise])
     except DivergedError as error:
         message = f"Under every start that was tried, {error}. {error.advice}"
         return replace(blank, status="diverged", message=message)
-    if not choice and not all(each.satisfied for each in found.constraints.values()):
-        return replace(found, status="infeasible", message=infeasible.unavoidable(found))
+    if not choice and not all(each.satisfied for each in answer.constraints.values()):
+        return replace(
+            answer, status="infeasible", message=infeasible.unavoidable(problem.system, answer)
+        )
     if basins is None:
-        return found
-    found = replace(found, search=summary(result.estimate, result.answers, basins))
-    found = HeldRounds(strategy).restored(found)
-    return cut_short(found, task) if basins.unfinished else found
+        return answer
+    answer = replace(answer, search=summary(result.estimate, result.answers, basins))
+    answer = HeldRounds(strategy).restored(answer)
+    return cut_short(answer, task) if basins.unfinished else answer
 
 
-def _optimum(task: Task, given: Sequence[Piecewise]) -> tuple[Result, Basins]:
+def _searched(task: Task, given: Sequence[Piecewise]) -> tuple[Result, Basins]:
     """If no feasible schedule turns up, the one that breaks the constraints least is sought."""
     strategy, method = task.strategy, task.settings.method
     if method == "sweep":
@@ -251,11 +190,11 @@ def _uncontrolled(task: Task) -> ErrorEstimate:
     return ErrorEstimate.of(strategy, candidate, task.settings.tol)
 
 
-def _continuous(task: Task, held: Solution) -> float:
+def _continuous(task: Task, held: Answer) -> float:
     """The optimum if no control were held, accurate enough to show what holding them costs."""
     assert held.trajectory is not None
-    model, found, tol = held.model, math.nan, task.settings.tol
-    freed = replace(model, controls={k: replace(u, step=None) for k, u in model.controls.items()})
+    system, objective, tol = task.strategy.problem.system, math.nan, task.settings.tol
+    freed = replace(system, controls={k: replace(u, step=None) for k, u in system.controls.items()})
     strategy = Strategy.of(problem_of(freed), held.controls)
     for accuracy in sorted({max(tol, 1e-6), tol}, reverse=True):
         inner = replace(task, strategy=strategy, history=[], share=CONTINUOUS_SHARE)
@@ -263,8 +202,8 @@ def _continuous(task: Task, held: Solution) -> float:
         other = _solution(inner, held.controls, [held.trajectory.controls])
         saving = abs(other.objective / held.objective - 1) if held.objective else 0.0
         if (other.achieved_tol or math.inf) <= max(accuracy, 1e-2 * saving):
-            found = other.objective
-        close = abs(found - held.objective) < 1e3 * accuracy * abs(found)
+            objective = other.objective
+        close = abs(objective - held.objective) < 1e3 * accuracy * abs(objective)
         if other.status != "optimal" or not close:
             break
-    return found
+    return objective

@@ -12,11 +12,10 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.ipopt import Ipopt
 from ocp.numerics.mesh import Mesh
+from ocp.problem.answer import Round
 from ocp.problem.problem import Problem
-from ocp.problem.replay import without_control
-from ocp.problem.solution import Round
-from ocp.problem.strategy import Strategy
-from ocp.solvers.search.grid import horizons
+from ocp.problem.strategy import Strategy, horizons
+from ocp.simulation.replay import without_control
 from ocp.solvers.settings import Settings
 from ocp.verify.estimate import ErrorEstimate
 from ocp.verify.tolerances import Tolerances
@@ -93,10 +92,10 @@ class Task:
 
 
 def _outcome_floors(problem: Problem) -> Array:
-    if not problem.model.outcomes:
+    if not problem.system.outcomes:
         return np.zeros(0)
     try:
         idle = without_control(problem, horizons(Strategy.of(problem, ()))[-1])
     except DivergedError:
-        return np.zeros(len(problem.model.outcomes))
+        return np.zeros(len(problem.system.outcomes))
     return np.asarray(OUTCOME_FLOOR * np.nan_to_num(np.abs(idle.outcomes)))

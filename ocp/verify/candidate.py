@@ -11,7 +11,7 @@ from ocp.numerics.arrays import Array, positive
 from ocp.numerics.integrate import DEEPEST
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.trajectory import Multipliers, Trajectory
+from ocp.simulation.trajectory import Multipliers, Trajectory
 
 # A state far below its peak may still seed an outbreak. It is followed down to STATE_FLOOR of the
 # peak, and further while a change of its own size moves the objective by LEVERAGE, relatively.

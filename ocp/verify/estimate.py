@@ -20,9 +20,9 @@ from functools import cached_property
 import numpy as np
 
 from ocp.numerics.arrays import Array
-from ocp.problem.solution import Evidence
+from ocp.problem.answer import Evidence
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Trajectory
+from ocp.simulation.trajectory import Trajectory
 from ocp.verify.candidate import Candidate
 from ocp.verify.residuals import Residuals
 from ocp.verify.tolerances import CURVATURE_NOISE, LOOSEST, TIGHTEST, Score, Tolerances

@@ -19,10 +19,10 @@ import numpy as np
 from ocp.numerics.arrays import Array, Mask, nonzero
 from ocp.numerics.kernel import Kernel
 from ocp.numerics.mesh import Mesh, bernstein
-from ocp.problem.compiled import CompiledModel
-from ocp.problem.feasibility import Feasibility
+from ocp.problem.compiled import CompiledSystem
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Trajectory
+from ocp.simulation.feasibility import Feasibility
+from ocp.simulation.trajectory import Trajectory
 from ocp.verify.candidate import Candidate
 
 # A constraint is active in an interval that holds this share of its largest interval's multiplier,
@@ -163,7 +163,7 @@ BISECTIONS = 56
 PASSES = 3
 
 
-def _control_jacobian(compiled: CompiledModel) -> Kernel:
+def _control_jacobian(compiled: CompiledSystem) -> Kernel:
     s = compiled.symbols
     return compiled.kernel([s.x, s.u, s.t], [s.paths, ca.jacobian(s.paths, s.u).T])
 

@@ -15,11 +15,11 @@ import numpy as np
 from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.kernel import Kernel
 from ocp.numerics.piecewise import Piecewise, Quadrature, crossings, with_ends
-from ocp.problem.compiled import CompiledModel
+from ocp.problem.compiled import CompiledSystem
 from ocp.problem.hamiltonian import STEEP, Hamiltonian
-from ocp.problem.replay import includes_paths
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Multipliers, Trajectory
+from ocp.simulation.replay import includes_paths
+from ocp.simulation.trajectory import Multipliers, Trajectory
 from ocp.verify.paths import constrained_gap, dependent, tangents
 
 # A control this near a bound, as a share of its size, is kept off it only by the barrier.
@@ -33,7 +33,7 @@ FINE_POINTS = 401
 SLIVER = 1e-6
 
 
-def _time_derivative(compiled: CompiledModel) -> Kernel:
+def _time_derivative(compiled: CompiledSystem) -> Kernel:
     s = compiled.symbols
     return compiled.kernel([s.x, s.u, s.t, s.factors], [ca.jacobian(s.hamiltonian, s.t)])
 

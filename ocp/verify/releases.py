@@ -22,7 +22,7 @@ import numpy as np
 from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.kernel import Kernel, column
 from ocp.numerics.mesh import Mesh
-from ocp.problem.compiled import CompiledModel
+from ocp.problem.compiled import CompiledSystem
 from ocp.verify.pontryagin import Conditions
 
 # As shares of a control's range: how near its bound full effort is, and one that may hide a train.
@@ -194,7 +194,7 @@ class Releases:
         return gains / conditions.trajectory.objective_size, float(periods)
 
 
-def _second_variation(compiled: CompiledModel) -> Kernel:
+def _second_variation(compiled: CompiledSystem) -> Kernel:
     s = compiled.symbols
     point = column([s.x, s.u])
     outputs = [s.dynamics, ca.jacobian(s.dynamics, point), ca.hessian(s.hamiltonian, point)[0]]

@@ -14,11 +14,11 @@ import numpy as np
 from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.feasibility import Feasibility
-from ocp.problem.replay import FINEST, START_RTOL, costates, replay, sizes_that_matter
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Multipliers, Trajectory
-from ocp.problem.troughs import most_negative
+from ocp.simulation.feasibility import Feasibility
+from ocp.simulation.replay import FINEST, START_RTOL, costates, replay, sizes_that_matter
+from ocp.simulation.trajectory import Multipliers, Trajectory
+from ocp.simulation.troughs import most_negative
 from ocp.verify.candidate import Candidate
 from ocp.verify.paths import PathErrors, active_constraints
 from ocp.verify.pontryagin import Conditions

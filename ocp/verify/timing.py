@@ -17,8 +17,8 @@ import numpy as np
 
 from ocp.numerics.arrays import Array
 from ocp.numerics.integrate import DivergedError
-from ocp.problem.replay import costates, replay
-from ocp.problem.trajectory import Trajectory
+from ocp.simulation.replay import costates, replay
+from ocp.simulation.trajectory import Trajectory
 from ocp.verify.pontryagin import AT_BOUND, Conditions
 
 # As shares of the horizon: times this close have met, and a pulse is moved this far to one side.

@@ -1,14 +1,11 @@
-"""What each check allows, given the relative tolerance on the objective.
-
-The one test of whether a rival schedule beats an answer, and what follows if it does.
-"""
+"""What each check allows, and the one test of whether a rival beats an answer."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
 
-from ocp.problem.solution import Solution
+from ocp.problem.answer import Answer, AnyAnswer
 
 # The replay must be a thousand times more accurate than the answer, in double precision.
 TIGHTEST = 1e-11
@@ -48,18 +45,18 @@ class Score:
     error: float
 
     @classmethod
-    def of(cls, solution: Solution, tol: float = 0.0) -> Score:
+    def of(cls, solution: Answer, tol: float = 0.0) -> Score:
         """Its error is its own estimate, but at least `tol`, which is all that it claims."""
         share = solution.error_estimate if solution.error_estimate > tol else tol
         error = share * abs(solution.objective) + 4 * math.ulp(solution.objective)
-        return cls(-solution.objective if solution.model.maximize else solution.objective, error)
+        return cls(-solution.objective if solution.maximize else solution.objective, error)
 
     def beats(self, other: Score) -> bool:
         """Whether this is the better by more than the two errors can explain."""
         return other.value - self.value > self.error + other.error
 
 
-def refuted(answer: Solution, rival: str, objective: float) -> Solution:
+def refuted(answer: AnyAnswer, rival: str, objective: float) -> AnyAnswer:
     """`answer`, withdrawn because the schedule called `rival` is feasible and has `objective`."""
     if answer.status == "infeasible":
         message = f"No feasible controls were found, although {rival} meets the constraints."
@@ -71,7 +68,7 @@ def refuted(answer: Solution, rival: str, objective: float) -> Solution:
     return withdrawn(answer, "rival", message)
 
 
-def withdrawn(answer: Solution, check: str, message: str) -> Solution:
+def withdrawn(answer: AnyAnswer, check: str, message: str) -> AnyAnswer:
     """`answer`, with a failed `check` that no looser tolerance would pass."""
     evidence = answer.evidence
     return replace(

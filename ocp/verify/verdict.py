@@ -1,23 +1,17 @@
-"""From an error estimate to the Solution that users see, with what failed and what to try.
-
-When each control is at a bound.
-
-A sign that an optimum leans on the form of the model, and would not hold in a real epidemic.
-"""
+"""From an error estimate to an `Answer`: its arcs, its artefacts, what failed and what to try."""
 
 from __future__ import annotations
 
 import math
 from itertools import compress, groupby
-from typing import Literal
 
 import numpy as np
 
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.piecewise import chebyshev_points, crossings, spread
-from ocp.problem.solution import Arc, Curves, Solution
+from ocp.problem.answer import Answer, Arc, ArcKind, Curves
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Trajectory
+from ocp.simulation.trajectory import Trajectory
 from ocp.verify.estimate import ErrorEstimate
 from ocp.verify.paths import HEIGHT
 from ocp.verify.residuals import Residuals
@@ -29,7 +23,7 @@ SHALLOW = 1e-6
 SHORT = 1e-6
 # Where a path constraint binds, controls ripple more than that.
 ROUGH = 1e-3
-KINDS: dict[int, Literal["min", "max", "interior"]] = {-1: "min", 0: "interior", 1: "max"}
+KINDS: dict[int, ArcKind] = {-1: "min", 0: "interior", 1: "max"}
 
 
 def arcs(residuals: Residuals) -> dict[int, tuple[Arc, ...]]:
@@ -112,10 +106,10 @@ LOOKS = 12  # times in a rise at which its source is sought
 def artefacts(strategy: Strategy, run: Trajectory) -> tuple[str, ...]:
     """A sentence on the deepest trough from which a state grows back out of its own remnant.
 
-    Under [new_infections], only those states are looked at. Without it the infected states are not
-    known, so the sentence does not speak of infection.
+    Only the infected states are looked at, if they are known. As they may not be, the sentence
+    does not speak of infection.
     """
-    model = strategy.problem.model
+    system = strategy.problem.system
     if not strategy.free.any():
         return ()
     breaks, local = run.states.breaks, chebyshev_points(5)
@@ -125,7 +119,7 @@ def artefacts(strategy: Strategy, run: Trajectory) -> tuple[str, ...]:
     after = np.maximum.accumulate(x[::-1], axis=0)[::-1]
     returning = (x > 0) & (after > RETURN * before) & (x < RETURN * after)
     depths = np.divide(x, before, out=np.ones_like(x), where=returning)
-    names = list(model.equations)
+    names = list(system.equations)
     for i in np.argsort(depths.min(axis=0)):
         k = int(depths[:, i].argmin())
         if not depths[k, i] < TROUGH:
@@ -135,7 +129,7 @@ def artefacts(strategy: Strategy, run: Trajectory) -> tuple[str, ...]:
         looks = rise[np.linspace(0, len(rise) - 1, LOOKS).astype(int)]
         scarce = np.abs(x) < RETURN * before
         if (
-            names[i] in (model.new_infections or names)
+            names[i] in (system.infected or names)
             and times[k] < (1 - ENDING) * run.horizon
             and (x[rise[1:], i] < JUMP * x[rise[:-1], i]).all()
             and _regrows(run, int(i), times[looks], x[looks], scarce[looks])
@@ -200,7 +194,7 @@ def _advice(estimate: ErrorEstimate, tol: float, reason: str) -> str:
     if math.isfinite(achieved := estimate.achieved(tol)):
         return f"It is verified to {achieved:g}: use --tol {achieved:g} if those digits will do."
     strategy, failed = estimate.strategy, estimate.failed_checks(LOOSEST)
-    names = compress(strategy.problem.model.controls, np.isinf(strategy.upper - strategy.lower))
+    names = compress(strategy.problem.system.controls, np.isinf(strategy.upper - strategy.lower))
     if "time limit" in reason:
         return "Allow more time with --time-limit."
     if "largest size" in reason:
@@ -230,19 +224,19 @@ def curves(estimate: ErrorEstimate) -> Curves:
 
 def solution(
     estimate: ErrorEstimate, tol: float, controls: tuple[str, ...], method: str, reason: str = ""
-) -> Solution:
+) -> Answer:
     """`reason` says why refinement stopped. It is only reported if a check failed."""
     run, mesh, problem = estimate.trajectory, estimate.residuals.mesh, estimate.strategy.problem
-    model, achieved, message = problem.model, estimate.achieved(tol), ""
+    system, achieved, message = problem.system, estimate.achieved(tol), ""
     if not estimate.meets(tol):
         stopped = f" Refinement stopped because {reason}." if reason else ""
         complaints = "; ".join(_complaints(estimate, tol))
         advice = _advice(estimate, tol, reason)
         message = f"Not verified to {tol:g}: {complaints}.{stopped} {advice}"
-    names = list(model.controls)
+    names = list(system.controls)
     leeway = Tolerances(max(tol, achieved) if math.isfinite(achieved) else tol).constraints
-    return Solution(
-        model=model,
+    return Answer(
+        maximize=system.maximize,
         controls=controls,
         method=method,
         status="inaccurate" if message else "optimal",
@@ -251,8 +245,8 @@ def solution(
         error_estimate=estimate.error if math.isfinite(estimate.error) else math.nan,
         achieved_tol=achieved if math.isfinite(achieved) else None,
         horizon=run.horizon,
-        outcomes=dict(zip(model.outcomes, run.outcomes.tolist(), strict=True)),
-        outcome_errors=dict(zip(model.outcomes, estimate.outcome_errors.tolist(), strict=True)),
+        outcomes=dict(zip(system.outcomes, run.outcomes.tolist(), strict=True)),
+        outcome_errors=dict(zip(system.outcomes, estimate.outcome_errors.tolist(), strict=True)),
         constraints=estimate.residuals.feasibility.reports(leeway, estimate.residuals.multipliers),
         arcs={names[i]: each for i, each in arcs(estimate.residuals).items()},
         evidence=estimate.evidence(tol),

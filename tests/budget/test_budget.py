@@ -8,7 +8,7 @@ import pytest
 import ocp
 from ocp.analysis.budget import run as analysis
 from ocp.analysis.budget.problem import BudgetProblem
-from ocp.problem.compiled import compile_model
+from ocp.problem.compiled import compile_system
 
 # By Cauchy and Schwarz, a budget B averts at most 5 √(2B), until the bounds are met.
 LEVERS = """
@@ -59,7 +59,7 @@ def test_what_each_strategy_leaves_on_the_table(curve):
 
 def test_all_budgets_share_one_compilation(curve):
     problem = BudgetProblem(curve.study, curve.basis)
-    assert compile_model(problem.posed(1.0)) is compile_model(problem.posed(2.0))
+    assert compile_system(problem.posed(1.0).system) is compile_system(problem.posed(2.0).system)
 
 
 @pytest.mark.slow

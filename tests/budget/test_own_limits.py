@@ -9,6 +9,7 @@ import ocp
 from ocp.analysis.budget import run
 from ocp.analysis.budget.findings import budget_table, findings
 from ocp.analysis.ranking import solving
+from ocp.analysis.single.run import attempt
 
 # A budget B averts 5 √(2B), at a marginal cost of √(2B)/5. The model's own funds stop that at 8.
 FUNDED = """
@@ -63,6 +64,8 @@ def test_a_budget_takes_up_the_better_plan_of_its_neighbour(monkeypatch):
     # The poor answer at 2 is beaten by no schedule that this budget can afford.
     def stuck(model, **options):
         narrow = {"controls": {"v": {"max": 0.1}}} if model.parameters["budget_limit"] == 2 else {}
+        if options["starts"] == 1:  # from a neighbour's plan
+            return attempt(model, **options)
         return replace(ocp.solve(model.with_entries(narrow), starts=1), model=model)
 
     monkeypatch.setattr(run, "attempt", stuck)

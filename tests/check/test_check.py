@@ -13,9 +13,9 @@ import ocp
 from ocp.analysis.checking import run
 from ocp.analysis.checking.schedule_audit import audit_schedule
 from ocp.analysis.single.present import trajectory_csv
+from ocp.analysis.single.run import textbook_sweep
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.schedule import read_controls
-from ocp.solvers.sweeps.textbook import textbook_sweep
+from ocp.schedules.files import read_controls
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 # H is least at u = 0.5 whatever the schedule, and the optimum is 1.

@@ -10,15 +10,15 @@ import pyomo.environ as pyo
 import pytest
 
 import ocp
+from ocp.analysis.single.run import attempt
 from ocp.numerics.ipopt import Ipopt
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.replay import replay
+from ocp.simulation.replay import replay
 from ocp.solvers import driver
 from ocp.solvers.collocation import transcription
 from ocp.solvers.pyomo import dae
 from ocp.solvers.pyomo import equations as pyomo_equations
 from ocp.solvers.pyomo.dae import NlProgram
-from ocp.solvers.solve import attempt
 
 PROBLEMS = Path(__file__).parents[2] / "examples/problems"
 SEIR_SEI = 11492.649086

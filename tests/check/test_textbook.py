@@ -9,7 +9,7 @@ import pytest
 from reference_values import TABLES
 
 import ocp
-from ocp.solvers.sweeps.textbook import textbook_sweep
+from ocp.analysis.single.run import textbook_sweep
 
 ROOT = Path(__file__).parents[2]
 REGULATOR = """

@@ -13,20 +13,22 @@ LAYERS = [
     "common",
     "expr",
     "tables",
+    "system",
     "model",
     "numerics",
     "problem",
+    "simulation",
     "verify",
+    "passes",
     "solvers",
+    "results",
+    "schedules",
     "parallel",
-    "analysis",
     "report",
+    "analysis",
     "cli",
 ]
-REPORT_PARTS = [
-    *("text", "real_names", "results", "typeset", "document", "summaries"),
-    *("figures", "data", "render", "pages", "views"),
-]
+REPORT_PARTS = ["text", "labels", "typeset", "document", "timing", "figures", "render"]
 DOOR = "ocp.display"
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (
@@ -75,6 +77,17 @@ def test_a_layer_imports_only_earlier_ones(package, order):
         for used in GRAPH[module] & layers.keys()
         if order.index(layers[used]) > order.index(layers[module])
     ] == []
+
+
+def test_compiling_simulating_verifying_and_solving_never_load_the_model_layer():
+    layers = tuple(
+        f"ocp.{each}" for each in LAYERS[LAYERS.index("numerics") : LAYERS.index("results")]
+    )
+    reached = {module for module in GRAPH if module.startswith(layers)}
+    assert {"ocp.problem.compiled", "ocp.verify.estimate", "ocp.solvers.driver"} < reached
+    while more := set().union(*(GRAPH[module] for module in reached)) - reached:
+        reached |= more
+    assert [module for module in reached if module.startswith("ocp.model")] == []
 
 
 def test_every_import_cycle_passes_through_the_door():

@@ -9,8 +9,9 @@ import sys
 import pytest
 
 from ocp.errors import InputError
+from ocp.model.entries import Description
 from ocp.model.loading import from_dict, load, loads
-from ocp.model.parts import Description, Horizon, Series
+from ocp.system.parts import Horizon, Series
 
 SIR = """\
 title = "Café"
@@ -328,6 +329,6 @@ def test_a_step_too_short_to_solve_loads_but_cannot_be_optimised():
     text = 'horizon = 20\n[initial]\nx = 0\n[equations]\nx = "u"\n[controls]\nu = {{ step = {} }}'
     assert loads(text.format(1e-3)).controls["u"].step == 1e-3
     model = loads(text.format(1e-7))
-    model.check_steps([])
+    model.system.check_steps([])
     with pytest.raises(InputError, match=r"\[controls\] u: .* 2e\+08 periods"):
-        model.check_steps(["u"])
+        model.system.check_steps(["u"])

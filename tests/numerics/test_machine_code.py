@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.model.parts import Series
 from ocp.numerics import kernel, machine_code
 from ocp.numerics.kernel import Loop
 from ocp.problem.symbolic import CASADI, interpolated
+from ocp.system.parts import Series
 
 pytest.importorskip("llvmlite")
 SPECIAL = [0.0, 1.0, -1.0, 2.0, np.inf, -np.inf, np.nan, 1e-310]

@@ -34,7 +34,7 @@ def test_other_values_compile_nothing_and_give_their_own_optimum(monkeypatch):
 
 
 def test_models_that_share_a_compilation_keep_their_own_values():
-    one, other = problem_of(MODEL), problem_of(MODEL.with_values(a=7))
+    one, other = problem_of(MODEL.system), problem_of(MODEL.with_values(a=7).system)
     assert one.compiled is other.compiled
     point = one.initial, one.off, one.initial
     assert [each.rates(*point)[1][0] for each in (one, other, one)] == [4, 7, 4]
@@ -42,4 +42,4 @@ def test_models_that_share_a_compilation_keep_their_own_values():
 
 @pytest.mark.parametrize(("values", "linear"), [({}, False), ({"c": 1}, True), ({"k": 1}, True)])
 def test_a_value_that_changes_the_form_of_the_problem_is_seen(values, linear):
-    assert problem_of(MODEL.with_values(**values)).linear.tolist() == [linear]
+    assert problem_of(MODEL.with_values(**values).system).linear.tolist() == [linear]

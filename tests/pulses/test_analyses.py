@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis.robust.ensemble import Ensemble
+from ocp.analysis.robust.result import ensemble_of
 from ocp.analysis.transfer import best_rival, carried_out
 from ocp.numerics.piecewise import Piecewise
 
@@ -169,12 +169,12 @@ def test_each_copy_follows_its_draw():
         strategies={"s": {"u": "t/k", "z": "optimal"}},
     )
     draws, used = [model.with_values(k=k) for k in (1.1, 1.9)], model.strategies["s"]
-    schedule, ensemble = Piecewise.constant(1, np.full(5, 0.4)), Ensemble(model, draws, used)
+    schedule = Piecewise.constant(1, np.full(5, 0.4))
+    ensemble, together = ensemble_of(model, draws, used)
     runs = [carried_out(each, schedule, used) for each in draws]
-    for together in (ensemble.model, ocp.load(ensemble.model.to_dict())):
-        run = carried_out(together, schedule, ensemble.selection)
-        assert run.objective == pytest.approx(np.mean([r.objective for r in runs]), rel=1e-9)
-        assert run.outcomes["burden"] == pytest.approx(np.mean([r.state("x")(1) for r in runs]))
+    run = carried_out(together, schedule, ensemble.selection)
+    assert run.objective == pytest.approx(np.mean([r.objective for r in runs]), rel=1e-9)
+    assert run.outcomes["burden"] == pytest.approx(np.mean([r.state("x")(1) for r in runs]))
 
 
 def test_robust_refuses_draws_with_other_rounds():

@@ -9,14 +9,14 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import minimize, minimize_scalar
 
 import ocp
+from ocp.analysis.single.run import attempt
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Multipliers
+from ocp.simulation.trajectory import Multipliers
 from ocp.solvers.answers import starting_point
 from ocp.solvers.search.features import prepare
 from ocp.solvers.search.shooting import Penalty
-from ocp.solvers.solve import attempt
 
 SEASON = "0.3*(1 + 0.6*cos(2*pi*(t - 70)/120))"
 STEPS = "if(mod(t, 120) > 40 and mod(t, 120) < 90, 0.45, 0.05)"
@@ -173,7 +173,7 @@ def test_a_decision_in_an_initial_value_and_a_total():
     ],
 )
 def test_the_verifier_measures_the_slope_in_a_time(rate, time, expected):
-    problem = problem_of(growth(rate))
+    problem = problem_of(growth(rate).system)
     schedule = Piecewise.constant(10, np.array([time]))
     found = starting_point(Strategy.of(problem, ["a"]), schedule, Multipliers.zero(problem, 10))
     assert found.residuals.transversality_gap == pytest.approx(expected, abs=1e-4)
@@ -181,7 +181,7 @@ def test_the_verifier_measures_the_slope_in_a_time(rate, time, expected):
 
 def test_the_verifier_sees_a_wrong_size():
     stated = model([50])
-    problem, best = problem_of(stated), ocp.solve(stated)
+    problem, best = problem_of(stated.system), ocp.solve(stated)
     schedule = Piecewise.constant(200, np.array(best.decisions["cover"]) + 0.01)
     found = starting_point(
         Strategy.of(problem, best.controls), schedule, Multipliers.zero(problem, 200)
@@ -193,7 +193,7 @@ def test_the_verifier_sees_a_wrong_size():
 @pytest.mark.parametrize("seed", range(2))
 def test_the_gradient_of_the_search_agrees_with_differences(seed, horizon):
     stated = model(["a", "b + 30", 140], STEPS, horizon=horizon)
-    shooting, grid = prepare(Strategy.of(problem_of(stated), stated.controls))
+    shooting, grid = prepare(Strategy.of(problem_of(stated.system), stated.controls))
     low, high = grid.bounds
     v = low + (high - low) * np.random.default_rng(seed).uniform(0.2, 0.8, len(low))
     penalty = Penalty.first(grid, 1.0, 1.0)

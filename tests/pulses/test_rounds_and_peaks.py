@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import ocp
+from ocp.analysis.single.run import attempt
 from ocp.passes.rounds import HeldRounds
 from ocp.problem.problem import problem_of
-from ocp.problem.sampling import trajectory_table
 from ocp.problem.strategy import Strategy
-from ocp.solvers.solve import attempt
+from ocp.results.sampling import trajectory_table
 
 
 def doses(count, control=None, **entries):
@@ -46,7 +46,7 @@ def test_rounds_with_other_bounds_and_a_budget():
 
 def test_the_solver_has_one_column_however_many_rounds_there_are():
     model = doses(200)
-    held = HeldRounds(Strategy.of(problem_of(model), list(model.controls)))
+    held = HeldRounds(Strategy.of(problem_of(model.system), list(model.controls)))
     assert len(held.strategy.free) == 1
 
 

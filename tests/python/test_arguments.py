@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ocp
-from ocp.problem.schedule_forms import approximate
+from ocp.schedules.forms import approximate
 
 
 def test_a_model_may_be_a_name_a_path_or_a_dictionary(tmp_path, sis):

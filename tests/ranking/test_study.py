@@ -8,7 +8,7 @@ import pytest
 import ocp
 from ocp.analysis.ranking import solving
 from ocp.analysis.ranking.solving import strategies_of
-from ocp.solvers.solve import attempt
+from ocp.analysis.single.run import attempt
 
 # With x' = -(a + 2b), each control is alone in the objective: a = w/4 and b = w/2 throughout.
 # So a averts w/4 at a cost of w²/8, b averts w at w²/2, and `idle` does nothing.

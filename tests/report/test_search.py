@@ -14,15 +14,15 @@ from ocp.analysis.ranking import figures, present
 from ocp.analysis.ranking import findings as study_findings
 from ocp.analysis.ranking.stored import results_text
 from ocp.analysis.ranking.tables import strategies_data, strategy_table
+from ocp.analysis.single import run as solver
 from ocp.analysis.single.present import search_findings
 from ocp.analysis.uncertainty import findings, sample
 from ocp.common.frozen import FrozenMap
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.solution import LocalOptimum, Round, Search
+from ocp.problem.answer import LocalOptimum, Round, Search
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import write
 from ocp.report.text import csv_text
-from ocp.solvers import solve as solver
 
 # Each control is alone in the objective: a = w/4 and b = w/2 throughout. So a averts 1/4 at a cost
 # of 1/8, b averts 1 at 1/2, and the objective is 3 less half of what is averted.

@@ -9,11 +9,12 @@ from scipy.linalg import expm
 from small_models import uniform
 
 import ocp
-from ocp.analysis.robust import run
-from ocp.analysis.robust.ensemble import Ensemble
+from ocp.analysis.robust import result
 from ocp.analysis.robust.findings import cautions, findings, robust_fields
+from ocp.analysis.robust.result import ensemble_of
 from ocp.analysis.transfer import broken, carried_out
 from ocp.numerics.piecewise import Piecewise
+from ocp.passes.ensemble import Ensemble
 from ocp.report.text import json_ready
 
 # A constant u has the objective 100 − 2 k u + u²/2 in the draw k.
@@ -145,12 +146,13 @@ def test_the_ensemble_is_the_mean_of_its_draws():
         draws = [
             model.with_values(p=p, rest=rest) for p, rest in random.uniform(0.2, 1, (count, 2))
         ]
-        ensemble, schedule = Ensemble(model, draws, ("u",)), {"u": random.random(4)}
+        ensemble, together = ensemble_of(model, draws, model.select_controls("u"))
+        schedule = {"u": random.random(4)}
         whole, parts = (
-            ocp.simulate(ensemble.model, schedule),
+            ocp.simulate(together, schedule),
             [ocp.simulate(d, schedule) for d in draws],
         )
-        assert len(ensemble.model.equations) == 3 * count + 1
+        assert len(together.equations) == 3 * count + 1
         assert whole.objective == pytest.approx(np.mean([p.objective for p in parts]), rel=1e-9)
         for name, value in whole.outcomes.items():
             assert value == pytest.approx(np.mean([p.outcomes[name] for p in parts]), rel=1e-9)
@@ -179,10 +181,12 @@ def test_draws_that_no_one_schedule_suits_are_infeasible(lever):
 
 def test_an_ensemble_that_is_not_its_draws_is_never_optimal(lever, monkeypatch):
     class Miscopied(Ensemble):
-        def _initial(self, name, draw):
-            return {"value": 49}
+        @property
+        def system(self):
+            right = super().system
+            return replace(right, initial=dict.fromkeys(right.initial, 49.0))
 
-    monkeypatch.setattr(run, "Ensemble", Miscopied)
+    monkeypatch.setattr(result, "Ensemble", Miscopied)
     with pytest.raises(ocp.SolveError, match="failed: Simulated on its own, draw 1"):
         ocp.robust(lever, **QUICK)
 

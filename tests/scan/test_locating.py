@@ -8,7 +8,7 @@ import pytest
 from ocp.analysis.ranges import Range
 from ocp.analysis.ranking.result import Basis, Study
 from ocp.analysis.scan.result import SLACK, Line, chosen
-from ocp.problem.solution import Solution
+from ocp.results.solution import Solution
 
 
 def search(model, span, points, costs):

@@ -11,10 +11,10 @@ from ocp.analysis.scan import studies
 from ocp.analysis.scan.findings import cautions, findings, scan_fields
 from ocp.analysis.scan.present import regions
 from ocp.analysis.scan.studies import Solved, solve_point
+from ocp.analysis.single.run import solve_with
 from ocp.numerics.piecewise import Piecewise
 from ocp.report.text import json_ready
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import solve_with
 
 QUICK = {"jobs": 1, "starts": 1}
 # Two wells, at x(1) near ±1. Both are local optima throughout, and the lower wins above tilt = 0.3.

@@ -4,9 +4,9 @@ import pytest
 
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.problem import problem_of
-from ocp.problem.replay import costates, replay
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Multipliers
+from ocp.simulation.replay import costates, replay
+from ocp.simulation.trajectory import Multipliers
 from ocp.solvers.settings import Settings
 from ocp.solvers.task import Task
 from ocp.verify.candidate import Candidate
@@ -17,7 +17,9 @@ def task_for():
     """A task with all of a model's controls."""
 
     def build(model, **settings):
-        return Task(Strategy.of(problem_of(model), list(model.controls)), Settings(**settings))
+        return Task(
+            Strategy.of(problem_of(model.system), list(model.controls)), Settings(**settings)
+        )
 
     return build
 

@@ -44,7 +44,7 @@ def test_the_objective_converges_at_twice_the_degree_less_one(task_for, solved_o
 
 def refinement_of(solved_on, task, mesh):
     estimate = ErrorEstimate.of(task.strategy, solved_on(task, mesh), 1e-8)
-    limits = np.full(len(task.strategy.problem.model.outcomes), np.inf)
+    limits = np.full(len(task.strategy.problem.system.outcomes), np.inf)
     return adapted(estimate, 1e-8, limits, stalled=False)
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import ocp
-from ocp.solvers.solve import attempt
+from ocp.analysis.single.run import attempt
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SIR = ocp.load(EXAMPLES / "problems" / "lockdown.toml")

@@ -10,6 +10,7 @@ from scipy.optimize import lsq_linear
 from small_models import one_state
 
 import ocp
+from ocp.analysis.single.run import attempt
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
 from ocp.numerics.riccati import riccati
@@ -18,7 +19,6 @@ from ocp.solvers.collocation.curvature import least_curvature
 from ocp.solvers.collocation.solve import collocate
 from ocp.solvers.collocation.transcription import Trust
 from ocp.solvers.ddp.descent import descend
-from ocp.solvers.solve import attempt
 from ocp.verify.estimate import ErrorEstimate
 
 STUDIES = Path(__file__).parent / "studies"

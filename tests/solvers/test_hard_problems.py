@@ -7,8 +7,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import ocp
+from ocp.analysis.single.run import attempt
 from ocp.solvers import task
-from ocp.solvers.solve import attempt
 
 ROOT = Path(__file__).parents[2]
 FLATTENING = ocp.load(ROOT / "examples" / "exact" / "flattening.toml")

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import ocp
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.sampling import trajectory_table
+from ocp.results.sampling import trajectory_table
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

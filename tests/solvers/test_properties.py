@@ -10,9 +10,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
 import ocp
+from ocp.analysis.single.run import attempt
 from ocp.numerics.piecewise import Piecewise
 from ocp.solvers import driver
-from ocp.solvers.solve import attempt
 
 MODELS = ["seir-sei", "infective-immigrants", "knowlesi-travellers", "drug-resistance"]
 

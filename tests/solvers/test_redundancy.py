@@ -73,14 +73,14 @@ def test_a_constraint_that_repeats_another(text, again):
 
 def test_the_tighter_of_two_limits_is_kept():
     model = sir(loose="integral(v) <= 2", tight="integral(v) <= 1", other="integral(v) >= 0.5")
-    assert redundant(model, model.select_controls(None)) == {"loose"}
+    assert redundant(model.system, model.select_controls(None)) == {"loose"}
 
 
 def test_a_constraint_that_only_the_optimum_breaks_is_put_back():
     """It forbids 0.4999 < ∫ u < 0.5001, and the best u is 0.50005 without it."""
     band = {"band": "(integral(u) - 0.5)^2 >= 1e-8"}
     model = one_control("integral((u - 0.50005)^2) + final(x)", "0", constraints=band)
-    assert redundant(model, model.select_controls(None)) == {"band"}
+    assert redundant(model.system, model.select_controls(None)) == {"band"}
     assert ocp.solve(model).control("u")(0.3) == pytest.approx(0.5001, abs=1e-6)
 
 

@@ -5,7 +5,7 @@ import pytest
 from reference_values import TABLES
 
 import ocp
-from ocp.solvers.solve import attempt
+from ocp.analysis.single.run import attempt
 
 UPPER_BOUNDS = {("knowlesi-resistance", "u3"), ("knowlesi-resistance", "u1+u3")}
 

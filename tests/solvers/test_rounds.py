@@ -11,24 +11,24 @@ from small_models import one_state
 
 import ocp
 from ocp.analysis.ranking.solving import second_look
+from ocp.analysis.single.run import attempt
 from ocp.numerics.piecewise import Piecewise
 from ocp.parallel.workers import Workers
 from ocp.problem.problem import problem_of
-from ocp.problem.replay import replay
 from ocp.problem.strategy import Strategy
+from ocp.simulation.replay import replay
 from ocp.solvers import optima
 from ocp.solvers.search.landscape import Landscape
 from ocp.solvers.search.multistart import multistart
 from ocp.solvers.search.rounds import MOVES
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import attempt
 from ocp.solvers.task import Task
 
 CORPUS = Path(__file__).parents[2] / "benchmarks" / "corpus"
 
 
 def strategy_of(model):
-    return Strategy.of(problem_of(model), model.controls)
+    return Strategy.of(problem_of(model.system), model.controls)
 
 
 def landscape(model):

@@ -10,6 +10,8 @@ from scipy.optimize import minimize_scalar
 from small_models import one_state
 
 import ocp
+from ocp.analysis.rivals import improved
+from ocp.analysis.single.run import attempt
 from ocp.numerics.ipopt import Ipopt
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
@@ -21,8 +23,6 @@ from ocp.solvers.driver import optimise
 from ocp.solvers.search.features import features_of, prepare, waves
 from ocp.solvers.search.shooting import Penalty
 from ocp.solvers.settings import Settings
-from ocp.solvers.sharing import improved
-from ocp.solvers.solve import attempt
 from ocp.verify.estimate import ErrorEstimate
 
 CORPUS = Path(__file__).parents[2] / "benchmarks" / "corpus"
@@ -116,11 +116,12 @@ def test_one_start_does_not_split_a_stock_evenly_between_equal_towns():
 
 def test_an_arc_far_shorter_than_the_checks_spacing_is_seen(task_for, guess_on):
     """∂H/∂u is (t − 0.43)² − 0.005², so full effort on that hundredth gains 4/3 × 0.005³."""
-    task = task_for(one_state("integral(((t - 0.43)^2 - 0.005^2)*u) + 0.001", bounds=(0, 1)))
+    model = one_state("integral(((t - 0.43)^2 - 0.005^2)*u) + 0.001", bounds=(0, 1))
+    task = task_for(model)
     idle = ErrorEstimate.of(task.strategy, guess_on(task, Mesh.of(np.array([0.0, 1]), 5)), 1e-8)
     gain = idle.residuals.gap.sum() * idle.trajectory.objective_size
     assert gain == pytest.approx(4 / 3 * 0.005**3, rel=1e-3)
-    found = ocp.solve(task.strategy.problem.model)
+    found = ocp.solve(model)
     assert found.switches["u"] == pytest.approx([0.425, 0.435], abs=1e-4)
 
 
@@ -175,7 +176,7 @@ def shot_without_control(equation):
         controls.u = {{}}
         equations = {{ flat = "0", x = "{equation} - u" }}
     """)
-    shooting, grid = prepare(Strategy.of(problem_of(model), ["u"]))
+    shooting, grid = prepare(Strategy.of(problem_of(model.system), ["u"]))
     return shooting(grid, np.zeros(len(grid.weights)), Penalty.first(grid, 1.0, 1.0))
 
 

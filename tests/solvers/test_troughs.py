@@ -10,9 +10,9 @@ import ocp
 from ocp.numerics import integrate
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.problem import problem_of
-from ocp.problem.replay import costates, replay
-from ocp.problem.trajectory import Multipliers
-from ocp.problem.troughs import FEW_LIFTS
+from ocp.simulation.replay import costates, replay
+from ocp.simulation.trajectory import Multipliers
+from ocp.simulation.troughs import FEW_LIFTS
 
 
 def model(equations, initial, horizon=100, **more):
@@ -57,7 +57,7 @@ def test_imported_cases_end_a_trough():
 def test_the_costate_times_the_state_stays_constant_through_a_trough():
     """The equation is linear, so I(T) changes in proportion to I at any time."""
     deep = model({"I": "(t - 50)*I"}, {"I": 1}, minimize="final(I)")
-    run = replay(problem_of(deep), Piecewise.constant(100, []), 1e-11)
+    run = replay(problem_of(deep.system), Piecewise.constant(100, []), 1e-11)
     times = np.linspace(1, 99, 30)
     adjoint = costates(run, Multipliers.zero(run.problem, 100), 1e-10)
     assert run.lifts
@@ -81,5 +81,5 @@ def test_equations_that_do_fail_are_blamed(rate):
 
 def test_one_that_dies_out_is_not_followed_further():
     outbreak = model({"S": "-240*S*I", "I": "240*S*I - 40*I"}, {"S": 0.99, "I": 0.01}, 36500)
-    run = replay(problem_of(outbreak), Piecewise.constant(36500, np.zeros(0)), 1e-8)
+    run = replay(problem_of(outbreak.system), Piecewise.constant(36500, np.zeros(0)), 1e-8)
     assert len(run.lifts) == FEW_LIFTS

@@ -15,10 +15,10 @@ from ocp.numerics.ipopt import Ipopt
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.problem import problem_of
-from ocp.problem.replay import replay
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Multipliers
-from ocp.problem.troughs import most_negative
+from ocp.simulation.replay import replay
+from ocp.simulation.trajectory import Multipliers
+from ocp.simulation.troughs import most_negative
 from ocp.solvers import task
 from ocp.solvers.collocation.solve import collocate
 from ocp.solvers.collocation.transcription import Transcription, Trust
@@ -29,7 +29,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def whole(model):
-    return Strategy.of(problem_of(model), list(model.controls))
+    return Strategy.of(problem_of(model.system), list(model.controls))
 
 
 def judged(model, controls, terminal=()):
@@ -100,7 +100,7 @@ def test_only_compartments_count_as_negative():
         initial = { I = 1, x = 0 }
         equations = { I = "-I", x = "-1" }
     """)
-    trajectory = replay(problem_of(model), Piecewise.constant(1, []), 1e-8)
+    trajectory = replay(problem_of(model.system), Piecewise.constant(1, []), 1e-8)
     assert most_negative(trajectory) == (0, None)
     flipped = replace(trajectory, states=trajectory.states.scaled(-1))
     assert most_negative(flipped) == (-1, "I")

@@ -4,8 +4,8 @@ import math
 
 import pytest
 
+from ocp.analysis.single.run import solve
 from ocp.model.loading import loads
-from ocp.solvers.solve import solve
 
 SIS = """
 title = "[bold]SIS[/bold]"

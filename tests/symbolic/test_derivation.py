@@ -34,7 +34,7 @@ def value(expression, model, values):
 def assert_matches_automatic_differentiation(model):
     derivation, symbols, random = (
         derive(model),
-        Symbols(model, model.parameters),
+        Symbols(model.system, model.parameters),
         np.random.default_rng(1),
     )
     x, costates = random.uniform(0.5, 2, (2, len(model.equations)))

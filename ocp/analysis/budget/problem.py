@@ -20,13 +20,13 @@ import numpy as np
 
 from ocp.analysis.ranking.result import Basis, Study
 from ocp.analysis.ranking.solving import received
+from ocp.analysis.single.run import attempt
 from ocp.common.frozen import FrozenMap
 from ocp.expr.tree import to_text
 from ocp.model.model import Model
 from ocp.parallel.workers import Workers
-from ocp.problem.solution import Solution
+from ocp.results.solution import Solution
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import attempt
 from ocp.verify.tolerances import LOOSEST, Score, Tolerances, refuted
 
 # An outcome is minimised with no cost in the objective, which is far worse conditioned than a

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from ocp import display
 from ocp.analysis.ranking.result import Basis, Study, settled
 from ocp.model.model import Model
-from ocp.problem.solution import Solution
+from ocp.results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

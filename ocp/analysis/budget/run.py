@@ -27,17 +27,18 @@ from ocp.analysis.ranking.result import (
 )
 from ocp.analysis.ranking.run import solve_study
 from ocp.analysis.ranking.solving import Progress, can_copy, received
+from ocp.analysis.single.run import attempt, solve_with
 from ocp.analysis.transfer import broken, carried_out, is_beaten, is_rival
 from ocp.common.frozen import FrozenMap
+from ocp.common.provenance import entry_name
 from ocp.errors import InputError
 from ocp.expr.tree import TOTALS, calls
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
-from ocp.model.schema import entry_name
 from ocp.parallel.workers import Workers
-from ocp.problem.solution import Search, Solution, selection_of, usable
+from ocp.problem.answer import Search, usable
+from ocp.results.solution import Solution, selection_of
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import attempt, solve_with
 from ocp.verify.tolerances import refuted
 
 

@@ -22,9 +22,8 @@ from ocp.analysis.symbolic.derivation import ControlLaw, Derivation, derive, for
 from ocp.analysis.symbolic.written import bounds
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
-from ocp.expr.tree import TIME, Call, Expression, Name, calls
+from ocp.expr.tree import TIME, Call, Expression, Name, calls, names_used
 from ocp.model.model import Model
-from ocp.model.scope import names_used
 from ocp.numerics.arrays import Array
 
 MOST_TOTALS = 4  # tried in turn as the one held constant; each costs a derivation

@@ -34,6 +34,7 @@ from ocp.analysis.symbolic.marks import HAMILTONIAN
 from ocp.analysis.symbolic.spelling import members_of
 from ocp.analysis.symbolic.written import WrittenModel, bounds
 from ocp.common.limits import MAX_MODEL_BYTES
+from ocp.common.provenance import Origins
 from ocp.common.suggest import did_you_mean, quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
@@ -41,7 +42,6 @@ from ocp.expr.tree import Expression, Name
 from ocp.model.documents import parse_toml
 from ocp.model.entries import located
 from ocp.model.groups import key_or_caption, read_key
-from ocp.model.schema import Origins
 from ocp.tables.decoding import decode, read_bytes
 
 _KEY = r"(\w+(?:\[[\w, ]+\])?)"

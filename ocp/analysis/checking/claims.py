@@ -17,6 +17,7 @@ from ocp.analysis.symbolic.derivation import Derivation, hamiltonian_name
 from ocp.analysis.symbolic.listing import Totals
 from ocp.analysis.symbolic.marks import HAMILTONIAN
 from ocp.analysis.symbolic.spelling import Members, members_of
+from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import did_you_mean, printable, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.advice import knowing
@@ -25,8 +26,7 @@ from ocp.expr.tokens import is_name, normal_name
 from ocp.expr.tree import TIME, TOTALS, Call, Expression, Name, calls, names, substitute
 from ocp.model.entries import formula, located
 from ocp.model.groups import read_key
-from ocp.model.parts import Pulse
-from ocp.model.schema import Origins, entry_name
+from ocp.system.parts import Pulse
 
 MARKS = ("before", "after", "initial", "final", "integral", "at")
 # The parser knows none of these, so each is passed through it as min(its tag, ...).

@@ -18,6 +18,7 @@ from ocp.analysis.checking.schedule_audit import (
     audit_schedule,
     objective_size,
 )
+from ocp.analysis.single.run import attempt, textbook_sweep
 from ocp.common.arguments import as_number, as_path
 from ocp.common.frozen import FrozenMap
 from ocp.common.suggest import listed
@@ -27,12 +28,11 @@ from ocp.model.model import Model
 from ocp.numerics.ipopt import Options
 from ocp.numerics.piecewise import Piecewise, spread
 from ocp.problem.problem import problem_of
-from ocp.problem.schedule_forms import Schedule, as_schedule
-from ocp.problem.solution import Solution
 from ocp.problem.strategy import Strategy
+from ocp.results.solution import Solution
+from ocp.schedules.forms import Schedule, as_schedule
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import attempt
-from ocp.solvers.sweeps.textbook import SweepSettings, TextbookSweep, textbook_sweep
+from ocp.solvers.sweeps.textbook import SweepSettings, TextbookSweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -174,7 +174,7 @@ def _with_adjoints(found: Check, path: str | os.PathLike[str]) -> Check:
 
 def _with_methods(found: Check, solve: Callable[..., Solution]) -> Check:
     """The sweep has its own start, so that it owes nothing to collocation."""
-    problem = problem_of(found.model)
+    problem = problem_of(found.model.system)
     if not (Strategy.of(problem, found.controls).free.any() or problem.horizon.free):
         return replace(
             found, notes=("There is nothing to optimise, so every method only simulates.",)

@@ -15,14 +15,14 @@ from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.piecewise import APART, Piecewise, Quadrature, inside
-from ocp.passes.pipeline import StandardForm
-from ocp.problem.feasibility import Feasibility
-from ocp.problem.problem import Problem, problem_of
-from ocp.problem.replay import replay
-from ocp.problem.schedule import BrokenBound, broken_bounds
-from ocp.problem.solution import ConstraintReport, Curves, Solution, selection_of
+from ocp.passes.pipeline import Pipeline
+from ocp.problem.answer import ConstraintReport, Curves
+from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy, clipped
-from ocp.problem.trajectory import Trajectory
+from ocp.results.solution import Solution, selection_of
+from ocp.schedules.files import BrokenBound, broken_bounds
+from ocp.simulation.feasibility import Feasibility
+from ocp.simulation.trajectory import Trajectory
 from ocp.verify.tolerances import Score
 
 # A sweep that stopped at the customary tolerance of 1e-3 can cost nearly this much more.
@@ -66,8 +66,8 @@ def _as_written(model: Model, schedule: Piecewise) -> float:
     """The objective with no bounds on the controls, which a replay would otherwise enforce."""
     wide = {k: replace(u, min=-math.inf, max=math.inf) for k, u in model.controls.items()}
     with suppress(DivergedError, InputError):
-        problem = Problem(replace(model, controls=wide))
-        return problem.sign * replay(problem, schedule, RTOL).objective
+        run = Pipeline(replace(model.system, controls=wide)).replay(schedule, RTOL)
+        return run.problem.sign * run.objective
     return math.nan
 
 
@@ -82,17 +82,17 @@ def _cut(strategy: Strategy, schedule: Piecewise) -> Piecewise:
     return schedule.split(breaks)
 
 
-def _within_varying_bounds(form: StandardForm, schedule: Piecewise) -> Piecewise:
+def _within_varying_bounds(form: Pipeline, schedule: Piecewise) -> Piecewise:
     """The schedule, cut back to the bounds that vary in time.
 
     A break within rounding of a jump in a bound moves onto it, so that no piece spans one.
     """
     breaks = schedule.breaks.copy()
-    jumps = inside(problem_of(form.model).jumps, breaks[-1])
+    jumps = inside(form.problem.jumps, breaks[-1])
     nearest = np.searchsorted((breaks[1:] + breaks[:-1]) / 2, jumps)
     met = np.abs(breaks[nearest] - jumps) <= APART * breaks[-1]
     breaks[nearest[met]] = jumps[met]
-    return form.written(form.schedule(Piecewise(breaks, schedule.coefficients)))
+    return form.back(form.forward(Piecewise(breaks, schedule.coefficients)))
 
 
 def _unheld(strategy: Strategy, controls: Piecewise) -> dict[str, float]:
@@ -102,7 +102,7 @@ def _unheld(strategy: Strategy, controls: Piecewise) -> dict[str, float]:
     for i in np.flatnonzero(strategy.held).tolist():
         deviations = values[..., i] - period_means(strategy, i, points, values)
         strayed = points.pieces(np.abs(deviations)).sum() / end / sizes[i]
-        found[list(strategy.problem.model.controls)[i]] = float(strayed)
+        found[list(strategy.problem.system.controls)[i]] = float(strayed)
     return found
 
 
@@ -126,7 +126,7 @@ def audit_schedule(
     max_excess: float = MAX_EXCESS,
 ) -> ScheduleAudit:
     """Judge `schedule` against `optimum`. If it is better, `solve_from` it for a new optimum."""
-    model, problem = optimum.model, problem_of(optimum.model)
+    model, problem = optimum.model, problem_of(optimum.model.system)
     strategy = Strategy.of(problem, optimum.controls)
     broken = broken_bounds(model, schedule, optimum.controls)
     faults = [
@@ -134,12 +134,12 @@ def audit_schedule(
         for each in broken
     ]
     audit = ScheduleAudit(schedule=schedule, optimum=optimum, faults=(), broken_bounds=broken)
-    form = StandardForm(model, selection_of(optimum))
+    form = Pipeline(model.system, selection_of(optimum))
     try:
         allowed = clipped(_cut(strategy, schedule), strategy.lower, strategy.upper)
         if any(model.controls[name].varying for name in optimum.controls):
             allowed = _within_varying_bounds(form, allowed)
-        trajectory = replay(problem, allowed, RTOL)
+        trajectory = Pipeline(model.system).replay(allowed, RTOL)
     except DivergedError as error:
         return replace(audit, faults=(*faults, f"Under this schedule, {error}."))
     reports = Feasibility(trajectory).reports(LEEWAY)
@@ -189,7 +189,7 @@ def audit_schedule(
 def objective_size(optimum: Solution) -> float:
     """What differences are relative to: the objective, unless its terms nearly cancel."""
     assert optimum.trajectory is not None
-    trajectory = replay(problem_of(optimum.model), optimum.trajectory.controls, 1e-6)
+    trajectory = Pipeline(optimum.model.system).replay(optimum.trajectory.controls, 1e-6)
     cancels = trajectory.objective_size > abs(trajectory.objective)
     return trajectory.objective_size if cancels else abs(optimum.objective)
 

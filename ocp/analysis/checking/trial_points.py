@@ -36,12 +36,12 @@ from ocp.expr.tree import (
     calls,
     evaluate,
     names,
+    names_used,
     replaced,
 )
-from ocp.model.parts import Control
-from ocp.model.scope import names_used
 from ocp.model.usage import formulas
 from ocp.numerics.arrays import Array
+from ocp.system.parts import Control
 
 HALF = 128  # points of each kind: a branch that holds one time in twenty is met a dozen times
 COPIES = 4  # the plain evaluation, and three disturbed ones

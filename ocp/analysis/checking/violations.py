@@ -13,12 +13,11 @@ from ocp.common.suggest import listed
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.piecewise import Piecewise, Quadrature
 from ocp.passes.peaks import decisive_peaks
-from ocp.passes.pipeline import StandardForm
-from ocp.problem.problem import problem_of
-from ocp.problem.replay import costates, replay
-from ocp.problem.solution import Solution
+from ocp.passes.pipeline import Pipeline
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Multipliers, Trajectory
+from ocp.results.solution import Solution
+from ocp.simulation.replay import costates
+from ocp.simulation.trajectory import Multipliers, Trajectory
 from ocp.verify.pontryagin import AT_BOUND, Conditions, newton_step
 
 # The limits let a sweep pass that stopped at the customary tolerance of 1e-3 and was saved with
@@ -184,18 +183,22 @@ class Judgement:
     notes: list[str] = field(default_factory=list)
 
 
-def judge(form: StandardForm, run: Trajectory, optimum: Solution, *, faulty: bool) -> Judgement:
+def judge(form: Pipeline, run: Trajectory, optimum: Solution, *, faulty: bool) -> Judgement:
     """Judge `run` in the solver's `form`. `faulty` says that it has already failed another test."""
     assert optimum.trajectory is not None
     strays, notes = _decisions(run, optimum)
-    if decisive_peaks(optimum.model):
+    if decisive_peaks(form.source):
         return Judgement(notes=[*notes, UNJUDGED_PEAK])
-    strategy = Strategy.of(problem_of(form.model), form.controls)
-    if form.model is not optimum.model:
-        run = replay(strategy.problem, form.schedule(run.controls), COSTATE_RTOL / 100)
-        shares = replace(optimum.trajectory, controls=form.schedule(optimum.trajectory.controls))
+    strategy = form.strategy
+    if form.passes:
+        run = form.replay(Pipeline(form.source).back(run.controls), COSTATE_RTOL / 100)
+        shares = replace(optimum.trajectory, controls=form.forward(optimum.trajectory.controls))
         optimum = replace(optimum, trajectory=shares)
-    conditions, names, faults = conditions_of(strategy, run, optimum), list(form.model.controls), []
+    conditions, names, faults = (
+        conditions_of(strategy, run, optimum),
+        list(form.system.controls),
+        [],
+    )
     controls = {}
     for i in np.flatnonzero(strategy.free & ~strategy.decisions).tolist():
         audit = control_audit(conditions, i)
@@ -228,9 +231,9 @@ def judge(form: StandardForm, run: Trajectory, optimum: Solution, *, faulty: boo
     return Judgement(controls, faults, notes)
 
 
-def _levels(form: StandardForm, i: int, span: Span) -> Span:
+def _levels(form: Pipeline, i: int, span: Span) -> Span:
     """The span with the control's own values, in place of shares of its bounds."""
-    shares = np.outer([span.value, span.wanted], np.ones(len(form.model.controls)))
+    shares = np.outer([span.value, span.wanted], np.ones(len(form.system.controls)))
     value, wanted = form.levels(np.full(2, span.time), shares)[:, i].tolist()
     return replace(span, value=value, wanted=wanted)
 

@@ -25,26 +25,24 @@ import numpy as np
 
 from ocp.analysis.fitting.unknowns import Unknown
 from ocp.common.frozen import FrozenMap
-from ocp.expr.tree import JUMPS, TIME, Call, Expression, calls, evaluate
+from ocp.expr.tree import JUMPS, TIME, Call, Expression, calls, evaluate, names_used
 from ocp.model.counters import running_totals
 from ocp.model.model import Model
 from ocp.model.observations import Observations
-from ocp.model.parts import Horizon
-from ocp.model.scope import names_used
 from ocp.model.series import earliest_time
-from ocp.model.usage import dynamic_formulas
 from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.explicit import Jumps, Sensitivities
 from ocp.numerics.integrate import TERMS
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
 from ocp.numerics.piecewise import APART, INSET, Piecewise, spread
-from ocp.problem.compiled import CompiledModel, dependence, kinks_and_jumps
-from ocp.problem.feasibility import check_states
+from ocp.passes.pipeline import RTOL
+from ocp.problem.compiled import CompiledSystem, dependence, kinks_and_jumps
 from ocp.problem.problem import problem_of
-from ocp.problem.replay import replay, time_features
 from ocp.problem.run_in import PIECES, feeding_back, settled
-from ocp.problem.simulate import RTOL
 from ocp.problem.symbolic import CASADI, Symbols
+from ocp.results.populations import check_states
+from ocp.simulation.replay import replay, time_features
+from ocp.system.parts import Horizon
 
 # An infection is followed this far below the usual floor, since it may return from a deep trough.
 TROUGH = 1e-24
@@ -104,7 +102,7 @@ class Events:
     def __init__(
         self, model: Model, s: Symbols, own: Symbolic, off: Symbolic, rates: Symbolic, times: Array
     ) -> None:
-        problem, self._states = problem_of(model), s.x.numel()
+        problem, self._states = problem_of(model.system), s.x.numel()
         self._start, self._end = earliest_time(model.run_in), times[-1]
         stops = [problem.kept(time_features), problem.pulses.times(problem.off).clip(0, self._end)]
         if self._start:
@@ -122,11 +120,11 @@ class Events:
             for number, _ in due
             if (jump := maps.get(problem.pulses.events[number].name))
         ]
-        moving = moving_jumps(model, (each for _, each in dynamic_formulas(model)))
+        moving = moving_jumps(model, (each for _, each in model.system.formulas()))
         self.move, used = bool(moving), all_names(model, moving)
         self.timing = [index for index, name in enumerate(model.fit) if name in used]
         if moving:
-            self._compiled = CompiledModel(model, {})
+            self._compiled = CompiledSystem(model.system, {})
             self._parameters = Kernel([own], [column([s.values[n] for n in model.parameters])])
             self._rates = Kernel([s.t, s.x, own], [rates])
             switches = column([_switch(each, s) for each in moving])
@@ -249,7 +247,7 @@ class Predictions:
         values = {each.name: each.value(z[i], ca) for i, each in enumerate(unknowns)}
         spreads = {each.series: values[each.name] for each in unknowns}
         observed = observed_model(model)
-        s = Symbols(observed, _parameters(model, values))
+        s = Symbols(observed.system, _parameters(model, values))
         off = column(
             [
                 s.of(each.formulas["off"]) if "off" in each.formulas else ca.SX(each.off)
@@ -368,7 +366,7 @@ def replayed(fitted: Model) -> list[Array]:
 
     A fit in which a population goes negative is refused, as any other run is.
     """
-    problem = problem_of(observed_model(fitted))
+    problem = problem_of(observed_model(fitted).system)
     end, s = problem.horizon.max, problem.compiled.symbols
     trajectory = replay(problem, Piecewise.constant(end, problem.off), RTOL)
     states = trajectory.states

@@ -40,6 +40,7 @@ from ocp.analysis.fitting.unknowns import (
 )
 from ocp.common.arguments import as_count
 from ocp.common.frozen import FrozenMap
+from ocp.common.provenance import entry_name
 from ocp.common.suggest import listed
 from ocp.errors import OcpError
 from ocp.expr.tree import Expression
@@ -47,11 +48,10 @@ from ocp.model.entries import located
 from ocp.model.loading import ModelLike, as_model, from_dict
 from ocp.model.model import Model
 from ocp.model.observations import COUNTS, SPREADS, count_observations
-from ocp.model.parts import Horizon
-from ocp.model.schema import entry_name
 from ocp.model.series import COVERAGE_SLACK, check_coverage, earliest_time
 from ocp.numerics.arrays import Array
 from ocp.numerics.integrate import DIVERGENCE_ADVICE, DivergedError
+from ocp.system.parts import Horizon
 
 # By this share, rounding may take a proportion past 0 or 1, or a count from a whole number.
 LEEWAY = 1e-8

@@ -26,7 +26,6 @@ from ocp.analysis.ranking.findings import (
 from ocp.analysis.ranking.result import NO_CONTROL, Study
 from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult, relative_gap
 from ocp.model.model import Model
-from ocp.problem.solution import Simulation, Solution
 from ocp.report.document import Chart
 from ocp.report.figures import marks, style
 from ocp.report.figures.canvas import panels
@@ -39,6 +38,7 @@ from ocp.report.figures.trajectories import (
 )
 from ocp.report.labels import effect_name, in_time, unit
 from ocp.report.text import file_stems, listed
+from ocp.results.solution import Simulation, Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,11 +14,12 @@ from ocp.analysis.ranking.sweeps import relative_gap
 from ocp.analysis.ranking.verdicts import quoted_name, untested_horizon, verdicts
 from ocp.analysis.single.present import runner_up_finding, search_summary
 from ocp.expr.tree import to_text
-from ocp.model.parts import CONSTANT
-from ocp.problem.solution import Simulation, Solution, usable
+from ocp.problem.answer import usable
 from ocp.report.labels import described, in_sentence, interventions, marked, unit, with_unit
 from ocp.report.text import listed, number, percent, some
 from ocp.report.timing import all_given, is_effort, some_given, spells
+from ocp.results.solution import Simulation, Solution
+from ocp.system.parts import CONSTANT
 
 MOST_FEATURED = 5  # lines that one panel can show beside no control
 MOST_WARNINGS = 2

@@ -11,14 +11,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from ocp.analysis.ranking.solving import never_off
-from ocp.analysis.transfer import best_rival, given_efforts, is_beaten
+from ocp.analysis.single.run import solve_with
+from ocp.analysis.transfer import best_rival, is_beaten
 from ocp.errors import InputError
 from ocp.expr.tree import to_text
 from ocp.model.model import Model
-from ocp.model.parts import Selection
-from ocp.problem.solution import Solution, selection_of, usable
+from ocp.problem.answer import usable
+from ocp.results.solution import Solution, selection_of
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import solve_with
+from ocp.system.parts import Selection
 from ocp.verify.tolerances import refuted
 
 
@@ -69,7 +70,7 @@ def solve_for_net_benefit(
 def _widened(model: Model, used: Selection) -> Selection:
     """Every control, and each left free, as far as the schedules of `used` remain possible."""
     always_on = never_off(model)
-    given = given_efforts(used)
+    given = Selection.of(used).given
     kept = {k: each for k, each in given.items() if k in always_on or model.controls[k].step}
     return Selection(
         (name for name in model.controls if name in used or name not in always_on), kept

@@ -28,7 +28,8 @@ from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.model.sections import NO_CONTROL as NO_CONTROL
 from ocp.parallel.workers import Workers
-from ocp.problem.solution import Simulation, Solution, usable
+from ocp.problem.answer import usable
+from ocp.results.solution import Simulation, Solution
 from ocp.solvers.settings import Settings
 from ocp.verify.tolerances import Score, Tolerances
 

@@ -15,24 +15,23 @@ from typing import TypeAlias
 import numpy as np
 
 from ocp.analysis.ranking.sweeps import SweepResult, crashed_sweeps, run_sweeps
+from ocp.analysis.rivals import improved
+from ocp.analysis.single.run import attempt, simulate
 from ocp.analysis.transfer import broken, carried_out, is_held
 from ocp.common.frozen import FrozenMap
 from ocp.errors import OcpError
 from ocp.expr.parser import parse
-from ocp.expr.tree import TIME, Expression
+from ocp.expr.tree import TIME, Expression, names_used
 from ocp.model.controls import SAMPLES
 from ocp.model.model import Model
-from ocp.model.parts import CONSTANT, Selection
-from ocp.model.scope import names_used
 from ocp.model.sections import NO_CONTROL
 from ocp.numerics.piecewise import Piecewise
 from ocp.parallel.workers import Crash, Workers
 from ocp.passes.rewriting import values
-from ocp.problem.simulate import simulate
-from ocp.problem.solution import Simulation, Solution, selection_of, usable
+from ocp.problem.answer import usable
+from ocp.results.solution import Simulation, Solution, selection_of
 from ocp.solvers.settings import Settings
-from ocp.solvers.sharing import improved
-from ocp.solvers.solve import attempt
+from ocp.system.parts import CONSTANT, Selection
 from ocp.verify.tolerances import Score, refuted
 
 
@@ -55,7 +54,7 @@ def never_off(model: Model) -> set[str]:
 def _excludes(model: Model, bound: Expression, off: float, side: str) -> bool:
     """Whether a bound that varies in time ever excludes the value `off`."""
     assert model.horizon is not None
-    levels = values(model, [bound], np.linspace(0, model.horizon.max, SAMPLES)) - off
+    levels = values(model.system, [bound], np.linspace(0, model.horizon.max, SAMPLES)) - off
     return bool((levels > 0 if side == "min" else levels < 0).any())
 
 

@@ -19,18 +19,9 @@ from ocp.errors import InputError
 from ocp.model.loading import from_stored
 from ocp.model.model import Model
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.solution import (
-    Arc,
-    ConstraintReport,
-    Curves,
-    Evidence,
-    LocalOptimum,
-    Round,
-    Search,
-    Simulation,
-    Solution,
-)
+from ocp.problem.answer import Arc, ConstraintReport, Curves, Evidence, LocalOptimum, Round, Search
 from ocp.report.text import json_ready
+from ocp.results.solution import Simulation, Solution
 
 # Increase it only when an older ocp would misread the file. New fields need no new version.
 FORMAT_VERSION = 1

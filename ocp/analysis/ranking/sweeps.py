@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from ocp.analysis.single.run import solve_with, textbook_sweep
 from ocp.errors import NotApplicableError
 from ocp.model.model import Model
 from ocp.numerics.piecewise import Piecewise
 from ocp.parallel.workers import Crash
-from ocp.problem.solution import Solution
+from ocp.results.solution import Solution
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import solve_with
-from ocp.solvers.sweeps.textbook import textbook_sweep
 
 # A cross-check should cost less than the solve that it checks, so the safeguarded sweep aims at
 # this accuracy, in at most so many passes.

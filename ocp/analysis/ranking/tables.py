@@ -12,7 +12,7 @@ from ocp.analysis.ranking.result import StrategyResult, Study, outcome_error
 from ocp.analysis.ranking.sweeps import relative_gap
 from ocp.analysis.ranking.verdicts import OBJECTIVE_DIGITS, column
 from ocp.model.model import Model
-from ocp.problem.solution import usable
+from ocp.problem.answer import usable
 from ocp.report.document import TextTable
 from ocp.report.labels import interventions, marked
 from ocp.report.text import Data, number

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from ocp.analysis.icer.present import close_rival, column_format, ratio_text
 from ocp.analysis.ranking.result import NO_CONTROL, Basis, StrategyResult, Study
 from ocp.model.model import Model
-from ocp.problem.solution import usable
+from ocp.problem.answer import usable
 from ocp.report.labels import in_sentence, interventions, price, strategy_name, unit
 from ocp.report.text import listed, number, percent, some
 

@@ -19,9 +19,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ocp.common.frozen import FrozenMap
-from ocp.expr.tree import TIME, Call, Expression, Name, Number, evaluate, names
+from ocp.expr.tree import (
+    TIME,
+    Call,
+    Expression,
+    Name,
+    Number,
+    evaluate,
+    names,
+    names_used,
+    written_out,
+)
 from ocp.model.model import Model
-from ocp.model.scope import names_used, written_out
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
 from ocp.problem.compiled import dependence

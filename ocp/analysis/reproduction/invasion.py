@@ -29,9 +29,8 @@ from ocp.analysis.reproduction.disease_free import (
 from ocp.analysis.reproduction.next_generation import StrainBlock, next_generation
 from ocp.common.frozen import FrozenMap
 from ocp.errors import NotApplicableError
-from ocp.expr.tree import Call, Expression, Name, Number, names, walk
+from ocp.expr.tree import Call, Expression, Name, Number, names, names_used, walk
 from ocp.model.model import Model
-from ocp.model.scope import names_used
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import column
 

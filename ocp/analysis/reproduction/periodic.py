@@ -33,7 +33,7 @@ from ocp.expr.tree import JUMPS, TIME, Expression, calls
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
-from ocp.problem.compiled import compile_model, dependence, kinks_and_jumps
+from ocp.problem.compiled import compile_system, dependence, kinks_and_jumps
 
 # A(t) at each of an array of times.
 Coefficients: TypeAlias = Callable[[Array], Array]
@@ -186,7 +186,9 @@ class Periodic(Equations):
         edges, values = [np.zeros(0)], np.array(list(self.model.parameters.values()))
         if TIME in self.varying:
             span = self.time, self.time + self.period
-            edges.append(kinks_and_jumps(compile_model(self.model), values, *span)[0] - self.time)
+            edges.append(
+                kinks_and_jumps(compile_system(self.model.system), values, *span)[0] - self.time
+            )
         for name, series in self.model.series.items():
             if name not in self.varying:
                 continue

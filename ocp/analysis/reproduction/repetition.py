@@ -20,9 +20,9 @@ from ocp.analysis.reproduction.next_generation import reachability
 from ocp.expr.functions import FLOATS, Arithmetic
 from ocp.expr.tree import COMPARISONS, TIME, Name, evaluate, substitute
 from ocp.model.model import Model
-from ocp.model.parts import Series
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column
+from ocp.system.parts import Series
 
 # Times this close, as a share of the period, are one. So are states this close, relatively.
 SAME = 1e-9

@@ -15,7 +15,7 @@ from ocp.analysis.robust.out_of_sample import (
 )
 from ocp.analysis.robust.result import Robust
 from ocp.analysis.single.present import headline, holding_cost, search_findings
-from ocp.problem.solution import usable
+from ocp.problem.answer import usable
 from ocp.report.document import TextTable
 from ocp.report.text import Data, listed, number, percent
 

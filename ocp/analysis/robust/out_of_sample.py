@@ -9,16 +9,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ocp.analysis.single.run import solve_with
 from ocp.analysis.transfer import broken, carried_out, schedule_in, selection_in, transferred
 from ocp.analysis.uncertainty.distributions import drawn_model
 from ocp.common.frozen import FrozenMap
 from ocp.errors import OcpError
 from ocp.model.model import Model
-from ocp.model.parts import Selection
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.solution import Simulation, usable
+from ocp.problem.answer import usable
+from ocp.results.solution import Simulation
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import solve_with
+from ocp.system.parts import Selection
 
 ROBUST, NOMINAL, PERFECT = "robust", "nominal", "perfect"
 # The tightest tolerance for a draw's own optimum. Sampling errors are a thousand times as large.

@@ -19,7 +19,7 @@ from ocp.analysis.single import present
 from ocp.analysis.single.decisions import decision_tables
 from ocp.analysis.single.shared import analysis_document, analysis_names, chart_section
 from ocp.model.model import Model
-from ocp.problem.solution import Simulation, usable
+from ocp.problem.answer import usable
 from ocp.report.document import Block, Document, Section, aside, untitled
 from ocp.report.figures import style
 from ocp.report.figures.canvas import panels
@@ -31,6 +31,7 @@ from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import Directory
 from ocp.report.text import csv_text
 from ocp.report.timing import timetable
+from ocp.results.solution import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

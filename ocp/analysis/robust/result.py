@@ -12,14 +12,17 @@ from typing import Any
 import numpy as np
 
 from ocp import display
-from ocp.analysis.robust.ensemble import Ensemble
 from ocp.analysis.robust.out_of_sample import OutOfSample
 from ocp.analysis.transfer import carried_out
 from ocp.common.provenance import versions
 from ocp.errors import OcpError
-from ocp.model.parts import Selection
+from ocp.model.model import Model
 from ocp.numerics.piecewise import Piecewise, spread
-from ocp.problem.solution import ConstraintReport, Curve, Curves, Simulation, Solution, usable
+from ocp.passes.ensemble import Ensemble
+from ocp.passes.rewriting import with_curves
+from ocp.problem.answer import ConstraintReport, Curves, usable
+from ocp.results.solution import Curve, Simulation, Solution
+from ocp.system.parts import Selection
 
 # The ensemble and a draw's own simulation may differ by this share of a state's peak. Integration
 # errors are far smaller, and a draw that was copied wrongly differs by far more.
@@ -61,33 +64,41 @@ class Robust(Solution):
         return display.save(self, directory, jobs)
 
 
+def ensemble_of(model: Model, draws: Sequence[Model], used: Selection) -> tuple[Ensemble, Model]:
+    """The ensemble of these draws, and a model in whose names its solution can be read."""
+    ensemble = Ensemble(model.system, [each.system for each in draws], used)
+    labels = ensemble.each(model.descriptions, lambda name, _: model.descriptions[name])
+    return ensemble, model.naming(ensemble.system, labels)
+
+
 def restated(
-    ensemble: Ensemble, found: Solution, nominal: Solution, values: Sequence[Mapping[str, float]]
+    ensemble: Ensemble,
+    draws: Sequence[Model],
+    found: Solution,
+    nominal: Solution,
+    values: Sequence[Mapping[str, float]],
 ) -> Robust:
     """The ensemble's solution in the model's own names, checked against each draw on its own."""
-    model, used = ensemble.nominal, ensemble.used
+    model, used = nominal.model, ensemble.used
 
-    def at_nominal(curves: Curves | None) -> Curves | None:
-        run = curves and carried_out(model, curves.controls, used)
+    def at_nominal(curves: Curves) -> Curves | None:
+        run = carried_out(model, curves.controls, used)
         return run.trajectory if run else None
 
     path = found.trajectory
     tol = found.achieved_tol or 0.0
-    runs = [carried_out(each, path.controls, used, tol) for each in ensemble.draws] if path else []
-    optima = (replace(o, trajectory=at_nominal(o.trajectory)) for o in found.search.local_optima)
+    runs = [carried_out(each, path.controls, used, tol) for each in draws] if path else []
     own: dict[str, Any] = {
         "model": model,
         "controls": tuple(used),
-        "efforts": Selection.of(used).texts,
-        "trajectory": at_nominal(path),
-        "search": replace(found.search, local_optima=tuple(optima)),
+        "efforts": used.texts,
         "constraints": {
             name: _tightest([found.constraints[copy] for copy in ensemble.constraints(name)])
             for name in (model.constraints if found.constraints else ())
         },
     }
     result = Robust(
-        **(vars(found) | own),
+        **(vars(with_curves(found, at_nominal)) | own),
         values=tuple(values),
         draws=tuple(filter(None, runs)),
         nominal=nominal,
@@ -101,7 +112,7 @@ def restated(
 def _doubt(ensemble: Ensemble, result: Robust, runs: Sequence[Simulation | None]) -> str:
     """Why the ensemble's answer does not stand for the draws, or "" if it does."""
     assert result.ensemble.trajectory is not None
-    states, order = result.ensemble.trajectory.states, list(ensemble.model.equations)
+    states, order = result.ensemble.trajectory.states, list(ensemble.system.equations)
     allowed = max(AGREEMENT, math.sqrt(result.achieved_tol or 0.0))
     for k, run in enumerate(runs):
         columns = [order.index(ensemble.name(name, k)) for name in ensemble.nominal.equations]

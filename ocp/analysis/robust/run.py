@@ -14,7 +14,6 @@ from functools import partial
 import numpy as np
 
 from ocp.analysis.ranking.solving import Progress
-from ocp.analysis.robust.ensemble import Ensemble
 from ocp.analysis.robust.out_of_sample import (
     NOMINAL,
     ROBUST,
@@ -24,7 +23,8 @@ from ocp.analysis.robust.out_of_sample import (
     summarise,
     try_draw,
 )
-from ocp.analysis.robust.result import Robust, restated
+from ocp.analysis.robust.result import Robust, ensemble_of, restated
+from ocp.analysis.single.run import solve_with
 from ocp.analysis.uncertainty.distributions import drawn_model, latin_hypercube
 from ocp.common.arguments import as_count
 from ocp.common.frozen import FrozenMap
@@ -34,9 +34,10 @@ from ocp.model.model import Model
 from ocp.parallel.checkpoint import Resumable
 from ocp.parallel.cluster import workers_for
 from ocp.parallel.workers import Crash
-from ocp.problem.solution import SolveError, selection_of, usable
+from ocp.problem.answer import usable
+from ocp.results.solution import SolveError, selection_of
+from ocp.schedules.files import horizon_of
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import solve_with
 
 MOST_SAMPLES = 1000  # as many as a model may have states
 MOST_TEST_SAMPLES = 100_000  # each takes a solve
@@ -68,8 +69,9 @@ def robust(
     seed, model = as_count("seed", seed, 0), as_model(model)
     settings = Settings(tol=tol, starts=starts, time_limit=time_limit)
     values, used = _draws(model, samples, seed), model.select_controls(controls)
-    ensemble = Ensemble(model, [drawn_model(model, each) for each in values], used)
-    together = ensemble.model  # which refuses what it cannot pose, before any work
+    draws = [drawn_model(model, each) for each in values]
+    horizon_of(model)  # which refuses a model that takes no schedule
+    ensemble, together = ensemble_of(model, draws, used)
     fresh = _fresh_draws(model, test_samples, seed, values)
     strategy = json.dumps([used, used.texts])
     key = hashlib.sha256(
@@ -87,7 +89,7 @@ def robust(
         report(1)
         given = [nominal.trajectory.controls] if usable(nominal) and nominal.trajectory else []
         found = work.here(key, partial(solve_with, settings, together, ensemble.selection, given))
-        result = restated(ensemble, replace(found, model=together), nominal, values)
+        result = restated(ensemble, draws, replace(found, model=together), nominal, values)
         report(1 + samples)
         tested = None
         if fresh and usable(result):

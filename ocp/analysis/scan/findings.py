@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from ocp.analysis.ranking.findings import first_warnings, verified_count
 from ocp.analysis.ranking.result import StrategyResult
 from ocp.analysis.scan.result import Change, Choice, Rule, Scan, ScanPoint, chosen, frontier
-from ocp.problem.solution import usable
+from ocp.problem.answer import usable
 from ocp.report.document import TextTable
 from ocp.report.labels import price, strategy_name
 from ocp.report.text import Data, listed, number, some

@@ -24,7 +24,7 @@ from ocp.analysis.scan.studies import Place
 from ocp.analysis.single.shared import analysis_document, analysis_names, chart_stem
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.problem.solution import usable
+from ocp.problem.answer import usable
 from ocp.report.document import Block, Chart, Document, Section, aside, untitled
 from ocp.report.figures import style
 from ocp.report.figures.canvas import new_figure, panels

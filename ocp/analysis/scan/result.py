@@ -24,7 +24,7 @@ from ocp.analysis.ranking.result import Basis, StrategyResult, Study, settled
 from ocp.analysis.scan.studies import Place
 from ocp.common.provenance import versions
 from ocp.model.model import Model
-from ocp.problem.solution import usable
+from ocp.problem.answer import usable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -18,22 +18,22 @@ from ocp.analysis.ranges import Range
 from ocp.analysis.ranking.result import Basis, Study
 from ocp.analysis.ranking.run import solve_study
 from ocp.analysis.ranking.solving import Progress, received, second_look, strategies_of
+from ocp.analysis.rivals import improved
+from ocp.analysis.single.run import solve_with
 from ocp.analysis.transfer import best_rival, carried_out, is_beaten, schedule_in, transferred
 from ocp.common.frozen import FrozenMap
-from ocp.common.provenance import versions
+from ocp.common.provenance import entry_name, versions
 from ocp.errors import InputError
 from ocp.model.model import Model
-from ocp.model.schema import entry_name
 from ocp.numerics.piecewise import Piecewise
 from ocp.parallel.checkpoint import Resumable
 from ocp.parallel.workers import Crash, Workers
+from ocp.problem.answer import usable
 from ocp.problem.problem import problem_of
-from ocp.problem.solution import Simulation, Solution, selection_of, usable
 from ocp.problem.strategy import Strategy
+from ocp.results.solution import Simulation, Solution, selection_of
 from ocp.solvers.optima import SAME, separation
 from ocp.solvers.settings import Settings
-from ocp.solvers.sharing import improved
-from ocp.solvers.solve import solve_with
 from ocp.verify.tolerances import refuted
 
 
@@ -78,7 +78,7 @@ def _challenged(answer: Solution, offers: Sequence[Piecewise], settings: Setting
     model, used, best = answer.model, selection_of(answer), answer
     offers = [transferred(model, each, used) for each in offers]
     if usable(answer) and answer.trajectory:
-        strategy, own = Strategy.of(problem_of(model), used), answer.trajectory.controls
+        strategy, own = Strategy.of(problem_of(model.system), used), answer.trajectory.controls
         if distinct := [each for each in offers if separation(strategy, each, own) > SAME]:
             descended = improved(settings, answer, distinct)
             best = answer if descended.objective == answer.objective else descended
@@ -127,7 +127,7 @@ def model_at(model: Model, ranges: Sequence[Range], place: Place) -> Model:
     try:
         there = model.with_values(**values)
         if there.run_in:
-            problem_of(there)  # which refuses a run-in that diverges or never settles
+            problem_of(there.system)  # which refuses a run-in that diverges or never settles
         for name, members in model.grouping.pulsed.items():
             if bool(members) != bool(there.grouping.pulsed.get(name)):
                 raise there.error(

@@ -13,8 +13,6 @@ from ocp.model.groups import Family
 from ocp.model.model import Model
 from ocp.problem.problem import problem_of
 from ocp.problem.pulses import Jump
-from ocp.problem.sampling import jumps_of
-from ocp.problem.solution import Simulation, Solution
 from ocp.report.document import TextTable
 from ocp.report.labels import as_written, described, subscripts
 from ocp.report.text import listed, number
@@ -28,6 +26,8 @@ from ocp.report.timing import (
     rounded_decisions,
     span,
 )
+from ocp.results.sampling import jumps_of
+from ocp.results.solution import Simulation, Solution
 
 # Rows of the table of pulses. Weekly rounds that all differ would fill pages.
 MOST_ROWS = 60
@@ -161,7 +161,7 @@ def _skipped(
 
 def _acts(model: Model, jump: Jump) -> bool:
     """Whether the pulse changes a state with its controls exactly off."""
-    problem = problem_of(model)
+    problem = problem_of(model.system)
     (idle,) = problem.pulses.apply([(jump.number, jump.time)], jump.before, problem.off)
     return not np.allclose(idle.after, jump.before, rtol=1e-12, atol=0)
 

@@ -17,8 +17,7 @@ from ocp.analysis.ranking.stored import simulation_fields, solution_fields
 from ocp.analysis.single.decisions import decision_tables
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.problem.sampling import end_states, trajectory_table
-from ocp.problem.solution import LocalOptimum, Round, Simulation, Solution, usable
+from ocp.problem.answer import LocalOptimum, Round, usable
 from ocp.report.document import Block, Chart, Document, TextTable, untitled
 from ocp.report.figures.trajectories import plot_solution
 from ocp.report.labels import described, named, unit
@@ -26,6 +25,8 @@ from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import Directory, chart_names
 from ocp.report.text import csv_numbers, json_text, number, percent, some
 from ocp.report.timing import all_given, dated_span, timetable, timing
+from ocp.results.sampling import end_states, trajectory_table
+from ocp.results.solution import Simulation, Solution
 
 # Averages or horizons closer than this share are not what tells two policies apart.
 ALIKE = 0.1

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Protocol
 from ocp.analysis.ranking.stored import FORMAT_VERSION, as_saved
 from ocp.analysis.single.present import trajectory_csv
 from ocp.model.model import Model
-from ocp.problem.solution import Simulation
 from ocp.report.document import (
     Block,
     Chart,
@@ -24,6 +23,7 @@ from ocp.report.document import (
 )
 from ocp.report.render.files import chart_names, table_files, table_names
 from ocp.report.text import json_text
+from ocp.results.solution import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,10 +12,10 @@ from collections.abc import Iterable, Mapping
 from ocp.analysis.symbolic.marks import marked, of_states, with_families
 from ocp.analysis.symbolic.spelling import Sides
 from ocp.analysis.symbolic.written import WrittenModel, WrittenPulse, bounds, written_model
+from ocp.common.provenance import entry_name
 from ocp.expr.tree import TIME, Call, Expression, Name, Number, to_text
+from ocp.model.entries import Description
 from ocp.model.model import Model
-from ocp.model.parts import Description
-from ocp.model.schema import entry_name
 from ocp.report.document import Block, Formulas, Heading, Inline, TextTable, paragraph
 from ocp.report.text import listed, number
 from ocp.report.timing import span

@@ -13,9 +13,19 @@ from typing import TYPE_CHECKING, TypeAlias
 from ocp.analysis.single.statement import groups_text, in_words, pulse_sentence, run_in_text
 from ocp.analysis.symbolic.marks import HAMILTONIAN, OBJECTIVE, PULSE_TIME, costate_of
 from ocp.analysis.symbolic.spelling import Entry, as_subscripts, members_of
-from ocp.expr.tree import INDEX, JUMPS, TIME, Call, Expression, Name, Number, calls, names
+from ocp.expr.tree import (
+    INDEX,
+    JUMPS,
+    TIME,
+    Call,
+    Expression,
+    Name,
+    Number,
+    calls,
+    names,
+    names_used,
+)
 from ocp.model.model import Model
-from ocp.model.scope import names_used
 from ocp.report.document import Block, Formulas, Inline, Paragraph, Section
 from ocp.report.text import listed
 from ocp.report.typeset.expressions import Statement

@@ -23,13 +23,13 @@ from ocp.analysis.symbolic.marks import HAMILTONIAN
 from ocp.analysis.symbolic.marks import formula_text as formula_text
 from ocp.analysis.symbolic.written import bounds, is_finite
 from ocp.common.frozen import FrozenMap
+from ocp.common.provenance import entry_name
 from ocp.errors import NotApplicableError
 from ocp.expr.tree import TIME, Call, Expression, Name, Number, calls, names, replaced, to_text
 from ocp.model.groups import Key
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
-from ocp.model.parts import Constraint, Control
-from ocp.model.schema import entry_name
+from ocp.system.parts import Constraint, Control
 
 _FREE = Control("", -math.inf, math.inf, 0.0, None, FrozenMap(), constant=True)
 

@@ -25,11 +25,11 @@ from ocp.analysis.symbolic.spelling import (
     with_slices,
 )
 from ocp.analysis.symbolic.written import WrittenModel, WrittenPulse, bounds, stand_for
+from ocp.common.provenance import entry_name
 from ocp.errors import InputError
 from ocp.expr.tree import INDEX, SUM, TIME, Call, Expression, Name, calls, replaced
 from ocp.model.groups import Axis, Key, member_name
-from ocp.model.parts import Constraint
-from ocp.model.schema import entry_name
+from ocp.system.parts import Constraint
 
 # The names that a two-sided limit gives to its halves.
 _HALVES = ("_min", "_max")

@@ -25,8 +25,8 @@ from ocp.expr.tree import INDEX, Call, Expression, Name, Number
 from ocp.model.families import PULSE_KEYS, key_in
 from ocp.model.groups import Axis, Key
 from ocp.model.model import Model
-from ocp.model.parts import Control
 from ocp.model.screening import with_times
+from ocp.system.parts import Control
 
 
 @dataclass(frozen=True)

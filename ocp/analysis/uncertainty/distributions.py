@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ocp.common.provenance import entry_name
 from ocp.common.suggest import did_you_mean, quoted, suggestion
 from ocp.errors import InputError
 from ocp.model.draws import Column
 from ocp.model.model import Model
-from ocp.model.parts import Distribution
-from ocp.model.schema import entry_name
+from ocp.model.sections import Distribution
 from ocp.numerics.arrays import Array, Indices
 
 Quantiles: TypeAlias = Callable[[Array], Array]

@@ -25,7 +25,7 @@ from ocp.analysis.uncertainty.result import Spread, Uncertainty, effect
 from ocp.analysis.uncertainty.sample import SHARES
 from ocp.analysis.uncertainty.statistics import Correlation
 from ocp.model.model import Model
-from ocp.problem.solution import usable
+from ocp.problem.answer import usable
 from ocp.report.figures import style
 from ocp.report.figures.canvas import panels
 from ocp.report.figures.marks import frame_control, points

@@ -23,7 +23,7 @@ from ocp.analysis.uncertainty.statistics import (
     interval,
 )
 from ocp.model.draws import Column
-from ocp.problem.solution import usable
+from ocp.problem.answer import usable
 from ocp.report.document import TextTable
 from ocp.report.labels import described, effect_name, named, price, strategy_name, unit
 from ocp.report.text import listed, number, percent, some

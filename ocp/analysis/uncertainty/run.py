@@ -57,7 +57,7 @@ from ocp.numerics.arrays import Array
 from ocp.parallel.checkpoint import CheckpointFile, with_second_try
 from ocp.parallel.cluster import workers_for
 from ocp.parallel.workers import Crash, Workers
-from ocp.problem.solution import usable
+from ocp.problem.answer import usable
 from ocp.solvers.settings import Settings
 
 R0_ERROR = 1e-7  # relative: no more than is left in the disease-free state

@@ -12,12 +12,12 @@ import numpy as np
 from ocp.analysis.ranking.result import outcome_error, settled
 from ocp.analysis.ranking.solving import second_look
 from ocp.analysis.reproduction.threshold import basic_number
+from ocp.analysis.single.run import simulate, solve_with
 from ocp.analysis.transfer import (
     broken,
     carried_out,
     is_held,
     is_rival,
-    rounds,
     schedule_in,
     selection_in,
 )
@@ -25,14 +25,14 @@ from ocp.analysis.uncertainty.distributions import drawn_model
 from ocp.common.frozen import FrozenMap
 from ocp.errors import OcpError
 from ocp.model.model import Model
-from ocp.model.parts import Selection
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise
 from ocp.parallel.workers import Workers
-from ocp.problem.simulate import simulate
-from ocp.problem.solution import Simulation, Solution, selection_of, usable
+from ocp.passes.rounds import rounds_by_time
+from ocp.problem.answer import usable
+from ocp.results.solution import Simulation, Solution, selection_of
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import solve_with
+from ocp.system.parts import Selection
 from ocp.verify.tolerances import Score, refuted
 
 # Where controls are recorded, as shares of the horizon: as fine as a figure's panel can show.
@@ -107,8 +107,8 @@ def solve_sample(
     judged = {used: _result(solutions[used], start, settings.tol) for used, start in starts.items()}
     results = FrozenMap({name: judged[used] for name, used in strategies.items()})
     # The rounds of a pulse go by the nominal ones, which the sample may lack.
-    present = rounds(drawn)
-    own = {member: present.get(key) for key, member in rounds(model).items()}
+    present = rounds_by_time(drawn.system)
+    own = {member: present.get(key) for key, member in rounds_by_time(model.system).items()}
     profiles = [
         solutions[strategies[name]].control(control)(SHARES * results[name].horizon)
         if usable(results[name]) and control

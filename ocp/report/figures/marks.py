@@ -9,10 +9,10 @@ import numpy as np
 
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.problem.sampling import bounds_at, curve
-from ocp.problem.solution import Simulation, Solution
 from ocp.report.figures import style
 from ocp.report.timing import decided, pulse_times
+from ocp.results.sampling import bounds_at, curve
+from ocp.results.solution import Simulation, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

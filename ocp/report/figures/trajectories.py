@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp.analysis.ranking.result import NO_CONTROL
 from ocp.common.arguments import wrong_type
 from ocp.model.model import Model
+from ocp.model.sections import NO_CONTROL
 from ocp.numerics.arrays import Array
-from ocp.problem.solution import Simulation, Solution, usable
+from ocp.problem.answer import usable
 from ocp.report.figures import marks, style
 from ocp.report.figures.canvas import panels
 from ocp.report.figures.style import (
@@ -32,6 +32,7 @@ from ocp.report.figures.style import (
 )
 from ocp.report.labels import in_time, unit, with_unit
 from ocp.report.text import number
+from ocp.results.solution import Simulation, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,8 +15,8 @@ from ocp.numerics.arrays import Array, Mask, positive
 from ocp.numerics.mesh import MAX_DEGREE, Mesh
 from ocp.numerics.piecewise import Piecewise, Quadrature, crossings, with_ends, within
 from ocp.problem.hamiltonian import Hamiltonian
-from ocp.problem.replay import time_features
 from ocp.problem.strategy import Strategy
+from ocp.simulation.replay import time_features
 from ocp.solvers.collocation.path_limits import touch_points
 from ocp.verify.candidate import Candidate
 from ocp.verify.estimate import GAP_SAFETY, ErrorEstimate

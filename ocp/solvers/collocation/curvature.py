@@ -21,8 +21,8 @@ from ocp.numerics.ipopt import PrimalDual
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise, Quadrature
 from ocp.numerics.program import Program, gradient_of_lagrangian
-from ocp.problem.replay import replay
 from ocp.problem.strategy import Strategy, from_nodes
+from ocp.simulation.replay import replay
 from ocp.solvers.collocation.transcription import Transcription, Trust
 from ocp.solvers.ddp.stages import by_riccati
 from ocp.solvers.ddp.steps import applies

@@ -11,7 +11,7 @@ from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.kernel import column
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.program import Affine, NodeBlock, NodeFunction
-from ocp.problem.compiled import CompiledModel, dependence
+from ocp.problem.compiled import CompiledSystem, dependence
 from ocp.problem.pulses import CompiledPulses, Jump
 from ocp.problem.strategy import Strategy
 from ocp.solvers.collocation.variables import Variables
@@ -23,13 +23,13 @@ OUTSIDE = 1e-9
 NO_EFFECT = 1e-9
 
 
-def _jump(compiled: CompiledModel, kind: int) -> NodeFunction:
+def _jump(compiled: CompiledSystem, kind: int) -> NodeFunction:
     jump = compiled.kept(CompiledPulses).maps[kind]
     outputs = column([jump.after[i] for i in jump.changed])
     return NodeFunction(jump.inputs, outputs, jump.inputs.numel(), compiled.symbols.p)
 
 
-def _times(compiled: CompiledModel) -> NodeFunction:
+def _times(compiled: CompiledSystem) -> NodeFunction:
     u = compiled.symbols.u
     return NodeFunction(u, compiled.kept(CompiledPulses).times, u.numel(), compiled.symbols.p)
 

@@ -20,8 +20,8 @@ from ocp.numerics.integrate import DivergedError
 from ocp.numerics.ipopt import PrimalDual, centred
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import APART, with_ends, with_stops
-from ocp.problem.replay import ROUGH, replay
 from ocp.problem.strategy import Strategy
+from ocp.simulation.replay import ROUGH, replay
 from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE, Transcription, Trust
 from ocp.solvers.collocation.variables import PULSE_FREEDOM
 from ocp.solvers.task import Task

@@ -29,10 +29,10 @@ from ocp.numerics.program import (
     NodeFunction,
     gradient_of_lagrangian,
 )
-from ocp.problem.compiled import CompiledModel
+from ocp.problem.compiled import CompiledSystem
 from ocp.problem.hamiltonian import Hamiltonian
 from ocp.problem.strategy import Strategy, from_nodes
-from ocp.problem.trajectory import Multipliers, Trajectory
+from ocp.simulation.trajectory import Multipliers, Trajectory
 from ocp.solvers.collocation.jumps import Jumps, without_effect
 from ocp.solvers.collocation.path_limits import PathLimits, touch_points
 from ocp.solvers.collocation.variables import Clock, Slacks, Variables, controls_at_nodes
@@ -47,7 +47,7 @@ class Functions:
     other way becomes a variable. Those that only outcomes use stay out of the program.
     """
 
-    def __init__(self, compiled: CompiledModel, moving: bool) -> None:
+    def __init__(self, compiled: CompiledSystem, moving: bool) -> None:
         s, totals = compiled.symbols, compiled.decisive
         weights = ca.jacobian(totals, s.q)
         used = compiled.used_integrals

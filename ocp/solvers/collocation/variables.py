@@ -16,7 +16,7 @@ from ocp.numerics.kernel import Kernel, column
 from ocp.numerics.mesh import Mesh, bernstein
 from ocp.numerics.piecewise import Piecewise
 from ocp.numerics.program import Affine
-from ocp.problem.compiled import CompiledModel, dependence
+from ocp.problem.compiled import CompiledSystem, dependence
 from ocp.problem.strategy import Strategy
 from ocp.verify.candidate import Candidate
 
@@ -168,7 +168,7 @@ class Clock:
             lower[-1] = times[-2] + (SHORTEST_TAIL if times[-2] else 1e-6) * room[-2]
         lower[-1], upper[-1] = max(lower[-1], horizon.min), horizon.max
         self._index = variables.add(times[moving], end, lower[moving], upper[moving])
-        own = (lower > horizon.min) | (times < end), times < end  # limits that are not the model's
+        own = (lower > horizon.min) | (times < end), times < end  # limits that are not the system's
         self._limits = np.where(own, [lower, upper], np.nan)[:, moving] / end
         self._room = np.maximum(room[:-1], room[1:])[moving] / end
 
@@ -221,7 +221,7 @@ NEAR = 0.1
 COSTLY = 1e-5
 
 
-def _slack_costs(compiled: CompiledModel) -> Kernel:
+def _slack_costs(compiled: CompiledSystem) -> Kernel:
     """Each kink's argument a, and ∂H/∂|a|."""
     s, (terms, kinks, extra) = compiled.symbols, compiled.general
     both = column([kinks, ca.gradient(ca.dot(s.factors, terms), extra[3])])

@@ -19,7 +19,7 @@ from ocp.numerics.piecewise import Piecewise
 from ocp.numerics.riccati import LEAST_SHIFT, Policy, riccati
 from ocp.problem.hamiltonian import Hamiltonian
 from ocp.problem.strategy import from_nodes
-from ocp.problem.trajectory import Multipliers, Trajectory
+from ocp.simulation.trajectory import Multipliers, Trajectory
 from ocp.solvers.ddp.stages import Interval, Merit, intervals
 from ocp.solvers.ddp.steps import Path, control_basis, has_trough, sampled
 from ocp.solvers.task import Task

@@ -1,7 +1,7 @@
 """The quadratic model of a path, interval by interval, for the Riccati recursion.
 
 A population is measured by the logarithm of its size above its floor. An infection in a trough
-grows or falls exponentially, so in those terms the model holds over many orders of magnitude.
+grows or falls exponentially, so in those terms the system holds over many orders of magnitude.
 
 Terminal constraints, such as a budget, by the augmented Lagrangian.
 
@@ -53,7 +53,7 @@ class Interval:
         scaled = in_controls[:, equations.rates] / scale[:, None]
         pushes[..., n:] = (scaled[:, :, None] * basis[:, None, :, None]).reshape(degree, n, count)
         moves = dgetrs(*self._factors, pushes.reshape(degree * n, -1))[0].reshape(pushes.shape)
-        # How the states at the nodes move with w, in the model's units.
+        # How the states at the nodes move with w, in the system's units.
         self.moves = moves * scale[:, None]
         self._last = scale / path.scales[k + 1]
         self.transition = moves[-1] * self._last[:, None]

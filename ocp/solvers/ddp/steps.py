@@ -16,8 +16,8 @@ from ocp.numerics.arrays import Array, Indices, Mask, positive
 from ocp.numerics.mesh import Mesh, bernstein, radau
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Trajectory
-from ocp.problem.troughs import compartments
+from ocp.simulation.trajectory import Trajectory
+from ocp.simulation.troughs import compartments
 from ocp.solvers.collocation.transcription import Functions
 from ocp.solvers.collocation.variables import DEGREE_DROP, bounded_fit
 

@@ -35,7 +35,7 @@ from ocp.numerics.mesh import Mesh
 from ocp.numerics.program import Affine
 from ocp.problem.hamiltonian import Hamiltonian
 from ocp.problem.strategy import Strategy, from_nodes
-from ocp.problem.trajectory import Multipliers, Trajectory
+from ocp.simulation.trajectory import Multipliers, Trajectory
 from ocp.solvers.collocation.path_limits import PathLimits
 from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE, state_sizes
 from ocp.solvers.collocation.variables import Clock, Variables, controls_at_nodes
@@ -139,14 +139,14 @@ class DaeTranscription:
 
     def __init__(self, strategy: Strategy, mesh: Mesh, guess: Candidate) -> None:
         self.strategy, self.mesh, self.guess = strategy, mesh, guess
-        model, variables = strategy.problem.model, Variables()
+        system, variables = strategy.problem.system, Variables()
         u = mesh.sample(guess.trajectory.controls)
         sizes = strategy.sizes(abs(u).max(axis=0))
         self.u = controls_at_nodes(variables, strategy, mesh, u, sizes)
         self.clock = Clock(variables, strategy, mesh, stretch=False)
         hulls = self._hulls(variables, u)
         start, lower, upper = variables.arrays().tolist()
-        places, columns = mesh.interval + mesh.position, list(model.controls)
+        places, columns = mesh.interval + mesh.position, list(system.controls)
 
         def node(point: float) -> int:
             return int(np.searchsorted(places, point - 1e-5))
@@ -164,7 +164,7 @@ class DaeTranscription:
             near=lambda point: mesh.middles[mesh.interval[node(point)]],
             control=lambda m, name, point: _linear(m, self.u, node(point), columns.index(name)),
         )
-        add_equations(m, model, frame)
+        add_equations(m, system, frame)
         pyo.TransformationFactory("dae.collocation").apply_to(
             m, nfe=len(mesh), ncp=int(mesh.degrees[0]), scheme="LAGRANGE-RADAU"
         )
@@ -215,7 +215,7 @@ class DaeTranscription:
 
         for keys, size, values, constraints in (
             (
-                problem.model.equations,
+                problem.system.equations,
                 x_sizes,
                 ((m.x, x), (m.dx, dx * widths)),
                 (m.equations, "dx"),
@@ -252,7 +252,7 @@ class DaeTranscription:
             breaks = self.clock.breaks(v)
             breaks[-1] = np.clip(breaks[-1], problem.horizon.min, problem.horizon.max)
             mesh = replace(mesh, breaks=breaks)
-        names, t = problem.model.equations, mesh.times[:, None]
+        names, t = problem.system.equations, mesh.times[:, None]
         x = np.array([each.value for each in self._table(m.x, names)]).reshape(count, -1)
         u = np.clip(self.u(v), strategy.lower, strategy.upper)
         costates = -dual(self._table(m.equations, names)).reshape(x.shape) / mesh.weights[:, None]

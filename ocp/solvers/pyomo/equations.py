@@ -15,12 +15,22 @@ from pyomo.dae import DerivativeVar
 
 from ocp.errors import NotApplicableError
 from ocp.expr.functions import arithmetic_from
-from ocp.expr.tree import COMPARISONS, TIME, Call, Expression, Name, calls, evaluate, to_text, walk
-from ocp.model.model import Model
-from ocp.model.parts import Constraint, Series
-from ocp.model.scope import written_out
-from ocp.passes.rewriting import mapped, minus
+from ocp.expr.tree import (
+    COMPARISONS,
+    TIME,
+    Call,
+    Expression,
+    Name,
+    calls,
+    evaluate,
+    minus,
+    to_text,
+    walk,
+    written_out,
+)
 from ocp.problem.problem import problem_of
+from ocp.system.parts import Constraint, Series
+from ocp.system.system import System
 
 Term: TypeAlias = Any  # a Pyomo expression, or a number
 PyomoModel: TypeAlias = Any  # a pyomo.environ.ConcreteModel
@@ -80,7 +90,7 @@ def _on_line(series: Series, time: Term, near: float) -> Term:
     return values[k - 1] + slope * (time - times[k - 1])
 
 
-def _without_jumps(model: Model) -> tuple[Model, dict[str, Expression]]:
+def _without_jumps(system: System) -> tuple[System, dict[str, Expression]]:
     """The model with a name for each condition and each count of whole periods, and their formulas.
 
     Those are plain numbers within a piece, so Pyomo never sees a jump.
@@ -88,7 +98,7 @@ def _without_jumps(model: Model) -> tuple[Model, dict[str, Expression]]:
     jumps: dict[str, Expression] = {}
 
     def named(formula: Expression) -> Name:
-        jumps[name := f"jump {to_text(formula)}"] = written_out(formula, model.definitions)
+        jumps[name := f"jump {to_text(formula)}"] = written_out(formula, system.definitions)
         return Name(name)
 
     def rewritten(node: Expression) -> Expression:
@@ -102,16 +112,16 @@ def _without_jumps(model: Model) -> tuple[Model, dict[str, Expression]]:
         periods = named(Call("/", (minus(node.arguments[0], node), node.arguments[1])))
         return minus(arguments[0], Call("*", (periods, arguments[1])))
 
-    return mapped(model, rewritten), jumps
+    return system.mapped(rewritten), jumps
 
 
-def _check_size(model: Model, used: list[Expression]) -> None:
+def _check_size(system: System, used: list[Expression]) -> None:
     sizes: dict[str, int] = {}
 
     def size(expression: Expression) -> int:
         return sum(sizes.get(n.name, 1) if isinstance(n, Name) else 1 for n in walk(expression))
 
-    for name, definition in model.definitions.items():
+    for name, definition in system.definitions.items():
         sizes[name] = size(definition)
     if sum(map(size, used)) > MAX_OPERATIONS:
         raise NotApplicableError(
@@ -120,24 +130,24 @@ def _check_size(model: Model, used: list[Expression]) -> None:
         )
 
 
-def add_equations(m: PyomoModel, model: Model, frame: Frame) -> None:
+def add_equations(m: PyomoModel, system: System, frame: Frame) -> None:
     """Give `m`, which has the ContinuousSet `t`, the states, equations, constraints and objective.
 
     Each integral is a state `q`, since Pyomo.DAE's Integral only knows the trapezoid rule. They
     are numbered as they appear in the objective, and then in the constraints.
     """
-    initial = dict(zip(model.equations, problem_of(model).initial.tolist(), strict=True))
-    model, jumps = _without_jumps(model)
-    assert model.objective is not None
-    objective, first, last = model.objective, m.t.first(), m.t.last()
-    paths = {name: each for name, each in model.constraints.items() if each.path}
-    targets = {name: each for name, each in model.constraints.items() if not each.path}
+    initial = dict(zip(system.equations, problem_of(system).initial.tolist(), strict=True))
+    system, jumps = _without_jumps(system)
+    assert system.objective is not None
+    objective, first, last = system.objective, m.t.first(), m.t.last()
+    paths = {name: each for name, each in system.constraints.items() if each.path}
+    targets = {name: each for name, each in system.constraints.items() if not each.path}
     totals = [objective, *(side for each in targets.values() for side in (each.left, each.right))]
     integrals = list(dict.fromkeys(c for each in totals for c in calls(each, "integral")))
     sides = [side for each in paths.values() for side in (each.left, each.right)]
-    _check_size(model, [*model.equations.values(), *totals, *sides])
+    _check_size(system, [*system.equations.values(), *totals, *sides])
 
-    m.states = states = pyo.Set(initialize=list(model.equations))
+    m.states = states = pyo.Set(initialize=list(system.equations))
     m.totals = numbers = pyo.Set(initialize=range(len(integrals)), dimen=1)
     m.x = pyo.Var(states, m.t, initialize=lambda _, name, __: initial[name])
     m.q = pyo.Var(numbers, m.t, initialize=0.0)
@@ -152,15 +162,15 @@ def add_equations(m: PyomoModel, model: Model, frame: Frame) -> None:
     @cache
     def names(block: PyomoModel, point: float) -> Mapping[str, Term]:
         time = frame.time(block, point)
-        found = {**model.parameters, TIME: time}
-        found |= {name: block.x[name, point] for name in model.equations}
-        found |= {name: frame.control(block, name, point) for name in model.controls}
-        found |= {k: _on_line(each, time, frame.near(point)) for k, each in model.series.items()}
+        found = {**system.parameters, TIME: time}
+        found |= {name: block.x[name, point] for name in system.equations}
+        found |= {name: frame.control(block, name, point) for name in system.controls}
+        found |= {k: _on_line(each, time, frame.near(point)) for k, each in system.series.items()}
         if jumps:
-            near = {TIME: frame.near(point), **model.parameters}
-            near |= {name: each.at(near[TIME]) for name, each in model.series.items()}
+            near = {TIME: frame.near(point), **system.parameters}
+            near |= {name: each.at(near[TIME]) for name, each in system.series.items()}
             found |= {name: _term(each, near) for name, each in jumps.items()}
-        for name, definition in model.definitions.items():
+        for name, definition in system.definitions.items():
             found[name] = _term(definition, found)
         return found
 
@@ -173,7 +183,7 @@ def add_equations(m: PyomoModel, model: Model, frame: Frame) -> None:
         return _term(expression, names(block, last), known)
 
     def equation(block: PyomoModel, name: str, point: float) -> Term:
-        rate = at(block, model.equations[name], point)
+        rate = at(block, system.equations[name], point)
         return 0.0, block.dx[name, point] - frame.pace(block, point) * rate, 0.0
 
     def quadrature(block: PyomoModel, k: int, point: float) -> Term:
@@ -192,7 +202,7 @@ def add_equations(m: PyomoModel, model: Model, frame: Frame) -> None:
     m.integrals = pyo.Constraint(numbers, m.t, rule=quadrature)
     m.paths = pyo.Constraint(list(paths), m.t, rule=path)
     m.targets = pyo.Constraint(list(targets), rule=target)
-    sense = pyo.maximize if model.maximize else pyo.minimize
+    sense = pyo.maximize if system.maximize else pyo.minimize
     m.objective = pyo.Objective(expr=total(m, objective), sense=sense)
 
 

@@ -3,60 +3,51 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from ocp.errors import NotApplicableError
-from ocp.model.loading import ModelLike, as_model
 from ocp.numerics.piecewise import APART, inside
 from ocp.passes.peaks import decisive_peaks
-from ocp.passes.pipeline import StandardForm
+from ocp.passes.pipeline import Pipeline
 from ocp.passes.rewriting import values
-from ocp.problem.problem import check_objective, problem_of
 from ocp.problem.strategy import Strategy
 from ocp.solvers.pyomo import NO_JUMPS
 from ocp.solvers.pyomo.equations import Frame, PyomoModel, Term, add_equations
+from ocp.system.parts import Selection
+from ocp.system.system import System
 
 
-def pyomo_model(model: ModelLike, controls: Iterable[str] | None = None) -> PyomoModel:
-    """The problem as a pyomo.environ.ConcreteModel, not yet discretised and not scaled.
-
-    It has the ContinuousSet `t`, the variables `x[state, t]`, `u[control, t]` and `q[k, t]` (the
-    integrals), the constraints `equations`, `integrals`, `paths`, `targets` and `held`, and
-    `objective`. Controls that are not in `controls` (default: all) are bound to their off values.
-    With a free horizon, `t` runs from 0 to 1 and time is `t * horizon`.
-    """
-    model = as_model(model)
-    check_objective(model)
-    problem = problem_of(model)
-    selection = model.select_controls(controls)
+def undiscretised(system: System, selection: Selection, name: str) -> PyomoModel:
+    """The ConcreteModel that `ocp.pyomo_model` describes."""
+    system.check_objective()
+    problem = Pipeline(system).problem
     strategy = Strategy.of(problem, selection)
-    horizon, names = problem.horizon, list(model.controls)
-    varying = {name: model.controls[name].varying for name in selection}
+    horizon, names = problem.horizon, list(system.controls)
+    varying = {name: system.controls[name].varying for name in selection}
     if problem.pulses:
         raise NotApplicableError(f"There is no Pyomo model: {NO_JUMPS}")
-    if selection.efforts or decisive_peaks(model):
+    if selection.efforts or decisive_peaks(system):
         raise NotApplicableError(
             "A Pyomo model cannot have a peak, or a given or constant effort. Write it with a "
             'constant control or equal bounds, or use method="pyomo".'
         )
-    timed = model.series or len(problem.jumps) or any(varying.values())
+    timed = system.series or len(problem.jumps) or any(varying.values())
     if horizon.free and (timed or (strategy.held & ~strategy.decisions).any()):
         raise NotApplicableError(
             "A Pyomo model cannot have both a free horizon and a time series or a held control, "
             "a condition or a varying bound, whose times would move with it. Fix the horizon, or "
             'use method="pyomo".'
         )
-    m = pyo.ConcreteModel(model.name)
+    m = pyo.ConcreteModel(name)
     if horizon.free:
         start = (horizon.min + horizon.max) / 2 if math.isfinite(horizon.max) else horizon.min + 1
         m.horizon = pyo.Var(bounds=(horizon.min, horizon.max), initialize=start)
         m.t = ContinuousSet(bounds=(0.0, 1.0))
     else:
-        rewritten = problem_of(StandardForm(model, selection).model)  # which has the bounds' kinks
+        rewritten = Pipeline(system, selection).problem  # which has the bounds' kinks
         breakpoints = inside(
             np.append(strategy.breakpoints(horizon.max), rewritten.kinks), horizon.max
         ).tolist()
@@ -72,7 +63,7 @@ def pyomo_model(model: ModelLike, controls: Iterable[str] | None = None) -> Pyom
     def bounds(_: PyomoModel, name: str, t: float) -> tuple[float, ...]:
         formulas = varying.get(name, {})
         return tuple(
-            float(values(model, [formulas[key]], np.array(near(t)))[0])
+            float(values(system, [formulas[key]], np.array(near(t)))[0])
             if key in formulas
             else bound
             for key, bound in zip(("min", "max"), fixed[name], strict=True)
@@ -88,7 +79,7 @@ def pyomo_model(model: ModelLike, controls: Iterable[str] | None = None) -> Pyom
 
     def held(block: PyomoModel, name: str, t: float) -> Term:
         """A period includes its end, as a Radau interval does, and takes its value from there."""
-        step = model.controls[name].step or block.t.last()
+        step = system.controls[name].step or block.t.last()
         period = max(math.ceil(t / step - 1e-9), 1)
         end = block.t.at(block.t.find_nearest_index(period * step))
         return pyo.Constraint.Skip if t == end else block.u[name, t] == block.u[name, end]
@@ -100,5 +91,5 @@ def pyomo_model(model: ModelLike, controls: Iterable[str] | None = None) -> Pyom
         near=near,
         control=lambda block, name, t: block.u[name, t],
     )
-    add_equations(m, model, frame)
+    add_equations(m, system, frame)
     return m

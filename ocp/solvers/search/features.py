@@ -21,11 +21,11 @@ from ocp.numerics.arrays import Array, nonzero, positive
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.runge_kutta import dormand_prince, rosenbrock
-from ocp.problem.replay import ROUGH, replay
-from ocp.problem.strategy import Strategy
-from ocp.problem.troughs import population_floors
+from ocp.problem.strategy import Strategy, horizons
+from ocp.simulation.replay import ROUGH, replay
+from ocp.simulation.troughs import population_floors
 from ocp.solvers.ddp.steps import applies
-from ocp.solvers.search.grid import Grid, horizons
+from ocp.solvers.search.grid import Grid
 from ocp.solvers.search.schedules import Schedules
 from ocp.solvers.search.shooting import Penalty, Shooting, Shot
 

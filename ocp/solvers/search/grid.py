@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,8 +10,8 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, nonzero
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, inside, spread, with_ends
-from ocp.problem.replay import time_features
-from ocp.problem.strategy import Strategy
+from ocp.problem.strategy import Strategy, horizons
+from ocp.simulation.replay import time_features
 
 # Even pieces of a control: about five for each of ten seasons.
 PIECES = 48
@@ -225,14 +224,3 @@ class Grid:
 def _needs_pieces(strategy: Strategy) -> bool:
     """Whether a control, or the multiplier of a path constraint, has a value on each piece."""
     return bool((strategy.free & ~strategy.decisions).any() or len(strategy.problem.paths))
-
-
-def horizons(strategy: Strategy) -> list[float]:
-    """The horizon or, where it is free, some from the whole of its range, in rising order."""
-    horizon = strategy.problem.horizon
-    if not horizon.free:
-        return [horizon.max]
-    longest = horizon.max if math.isfinite(horizon.max) else max(1e3 * horizon.min, 1e3)
-    shortest = max(horizon.min, 1e-4 * longest)
-    ends = np.union1d(np.geomspace(shortest, longest, 9), np.linspace(shortest, longest, 9))
-    return [float(end) for end in ends]

@@ -21,7 +21,7 @@ from ocp.solvers.search.shooting import Penalty, Shot
 
 # A few seconds of simulation, in CasADi operations. One descent may take a sixth of it.
 WORK = 9e8
-# A choice of rounds needs as much as this many simulations, however large the model.
+# A choice of rounds needs as much as this many simulations, however large the system.
 SIMULATIONS = 6000
 # Under a path constraint, whose descents are longer, it needs so many times that.
 UNDER_PATHS = 2.5

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Multipliers
+from ocp.simulation.trajectory import Multipliers
 from ocp.solvers.search.descent import FEASIBLE, descend, distance, first_steps, on_finer_grid
 from ocp.solvers.search.features import steady_starts
 from ocp.solvers.search.landscape import CONTENDERS, CREEPING, NEAR, TIE, WORK, Landscape, order

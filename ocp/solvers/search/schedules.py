@@ -9,7 +9,8 @@ from itertools import combinations, product
 import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, Mask, nonzero
-from ocp.solvers.search.grid import Grid, horizons
+from ocp.problem.strategy import horizons
+from ocp.solvers.search.grid import Grid
 
 RANDOM_SCHEDULES = 48
 # Opening campaigns have these shares of full effort, and last these shares of the horizon.

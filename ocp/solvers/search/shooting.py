@@ -23,13 +23,13 @@ from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.kernel import Symbolic, column, symbols
 from ocp.numerics.piecewise import APART
 from ocp.numerics.runge_kutta import Jumps, Method, Stepper, Steps
-from ocp.problem.compiled import CompiledModel, dependence
+from ocp.problem.compiled import CompiledSystem, dependence
 from ocp.problem.problem import Problem
 from ocp.problem.pulses import CompiledPulses
 from ocp.solvers.search.grid import Grid
 
 
-def pulse_maps(compiled: CompiledModel) -> tuple[Symbolic, list[Symbolic]]:
+def pulse_maps(compiled: CompiledSystem) -> tuple[Symbolic, list[Symbolic]]:
     """The entries that an event adds to a driver, and the states after each kind of pulse.
 
     The entries are its decisions, its time and its kind.
@@ -131,14 +131,14 @@ RTOL = 1e-4
 OVERHEAD = 30_000
 
 
-def _driving(compiled: CompiledModel) -> Indices:
+def _driving(compiled: CompiledSystem) -> Indices:
     """The controls that act between pulses."""
     s = compiled.symbols
     terms = column([s.dynamics, s.integrands, s.paths])
     return np.flatnonzero(dependence(terms, s.u).any(axis=0))
 
 
-def _stepper(compiled: CompiledModel, method: Method, events: bool, moving: bool) -> Stepper:
+def _stepper(compiled: CompiledSystem, method: Method, events: bool, moving: bool) -> Stepper:
     """The states, the integrals that matter and the paths' penalty, in time over the horizon."""
     s, count = compiled.symbols, compiled.symbols.paths.numel()
     share, end, stiffness = symbols("share"), symbols("end"), symbols("stiffness")

@@ -5,7 +5,7 @@ Forward-backward sweeps that only accept a lower objective.
 Controls are straight lines between the times of a grid. Each pass integrates the states forward
 and the costates backward with step control, and averages ∂H/∂u around each time. Divided by
 ∂²H/∂u², that is the sweep's classical update. A quasi-Newton method (L-BFGS-B) accelerates it
-and shortens any step that does not descend. Every iterate is a true trajectory of the model.
+and shortens any step that does not descend. Every iterate is a true trajectory of the system.
 """
 
 from __future__ import annotations
@@ -22,9 +22,9 @@ from ocp.numerics.integrate import DivergedError
 from ocp.numerics.lbfgsb import lbfgsb
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise, inside, with_ends
-from ocp.problem.replay import ROUGH, costates, replay, sizes_that_matter
 from ocp.problem.strategy import Strategy
-from ocp.problem.trajectory import Multipliers, Trajectory
+from ocp.simulation.replay import ROUGH, costates, replay, sizes_that_matter
+from ocp.simulation.trajectory import Multipliers, Trajectory
 from ocp.solvers.task import Task
 from ocp.verify.candidate import Candidate
 from ocp.verify.pontryagin import Conditions
@@ -250,7 +250,7 @@ def obstacle(strategy: Strategy) -> str:
     """Why no sweep can solve this strategy, or nothing if one can."""
     problem = strategy.problem
     linear = [
-        name for name, each in zip(problem.model.controls, strategy.linear, strict=True) if each
+        name for name, each in zip(problem.system.controls, strategy.linear, strict=True) if each
     ]
     if problem.constrained:
         return "a sweep cannot enforce constraints"

@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
@@ -22,18 +22,19 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import InputError
-from ocp.model.model import Model
 from ocp.numerics.arrays import Array, positive
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.kernel import Kernel, Loop, Symbolic, column, symbols
 from ocp.numerics.piecewise import Piecewise, Quadrature
-from ocp.passes.pipeline import StandardForm
-from ocp.problem.compiled import CompiledModel, dependence
+from ocp.passes.pipeline import Pipeline
+from ocp.problem.compiled import CompiledSystem, dependence
 from ocp.problem.hamiltonian import Hamiltonian
-from ocp.problem.problem import Problem, check_objective, problem_of
-from ocp.problem.replay import ROUGH, replay
+from ocp.problem.problem import Problem
 from ocp.problem.strategy import Strategy
+from ocp.simulation.replay import ROUGH, replay
 from ocp.solvers.sweeps.safeguarded import NO_JUMPS
+from ocp.system.parts import Selection
+from ocp.system.system import System
 
 # A pass holds every step in memory, and a sweep of this many takes minutes.
 MAX_STEPS = 1_000_000
@@ -67,7 +68,7 @@ def _step(y: Symbolic, driver: Symbolic, p: Symbolic, rate: Symbolic) -> Loop:
     return Loop(ca.Function("step", [y, a, b, p], [ca.densify(new)], {"cse": True}))
 
 
-def _steps(compiled: CompiledModel) -> tuple[Loop, Loop]:
+def _steps(compiled: CompiledSystem) -> tuple[Loop, Loop]:
     """A step of the states and the objective's integrals, and one of the costates."""
     s, n = compiled.symbols, compiled.symbols.x.numel()
     used = ca.DM(dependence(s.objective, s.q).ravel().tolist())
@@ -110,7 +111,7 @@ class Passes:
         return path[::-1, : self.problem.states]
 
 
-def _jacobian(compiled: CompiledModel) -> Kernel:
+def _jacobian(compiled: CompiledSystem) -> Kernel:
     s = compiled.symbols
     return compiled.kernel([s.x, s.u, s.t], [ca.jacobian(s.dynamics, s.x)])
 
@@ -162,7 +163,7 @@ def stiffness(strategy: Strategy, times: Array, last: Array) -> str:
         if _follows(Passes(problem, needed), *trajectories[int(np.argmax(rates))]):
             break
         needed *= 2
-    unit = problem.model.time_unit or "unit of time"
+    unit = problem.system.time_unit or "unit of time"
     return (
         f"Stiffness: rates reach {rate:.3g} per {unit}, too fast for RK4 with {steps} steps. "
         f"It needs about {needed} steps to be stable."
@@ -221,23 +222,11 @@ class SweepSettings:
             raise InputError("The sweep's iterations must be a whole number, at least 1.")
 
 
-def textbook_sweep(
-    model: Model,
-    controls: Iterable[str] | None = None,
-    *,
-    steps: int = 1000,
-    damping: float = 0.5,
-    tolerance: float = 1e-6,
-    max_iterations: int = 200,
-) -> TextbookSweep:
-    """Run the papers' sweep. `damping` is the share of the old controls that an update keeps."""
-    settings = SweepSettings(
-        steps=steps, damping=damping, tolerance=tolerance, max_iterations=max_iterations
-    )
-    check_objective(model)
-    began = time.time()
-    form = StandardForm(model, model.select_controls(controls))
-    strategy = Strategy.of(problem_of(form.model), form.controls)
+def sweep(system: System, selection: Selection, settings: SweepSettings) -> TextbookSweep:
+    """What the papers' sweep reaches, with the cause if it does not converge."""
+    system.check_objective()
+    began, form = time.time(), Pipeline(system, selection)
+    strategy = form.strategy
     if reason := _obstacle(strategy):
         return TextbookSweep("not_applicable", reason=f"The sweep does not apply: {reason}.")
     with np.errstate(all="ignore"):
@@ -332,7 +321,7 @@ def _cause(strategy: Strategy, settings: SweepSettings, found: TextbookSweep) ->
             "starts. Look for growth without limit, a division by zero, or a root or logarithm "
             "of zero or less."
         )
-    names = strategy.problem.model.controls
+    names = strategy.problem.system.controls
     if linear := [name for name, each in zip(names, strategy.linear, strict=True) if each]:
         return (
             f"{', '.join(linear)} enter{'s' * (len(linear) == 1)} linearly, so each update jumps "

@@ -16,18 +16,15 @@ import numpy as np
 
 from ocp.common.suggest import listed, quoted
 from ocp.errors import InputError
-from ocp.expr.tree import evaluate
 from ocp.model.model import Model
-from ocp.model.parts import Horizon
-from ocp.numerics.arrays import Array, Indices
+from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise, inside, with_ends
-from ocp.problem.problem import stated_horizon
+from ocp.results.sampling import ROUNDING, latest_round
+from ocp.system.parts import Horizon
 from ocp.tables.names import TIME_HEADINGS
 from ocp.tables.table import Table
 from ocp.tables.time_columns import check_time_unit, chosen_time, holds_dates, unit_headings
 
-# MATLAB's csvwrite keeps five digits, so a time or a bound may be missed by this share.
-ROUNDING = 5e-5
 # A grid of times may miss the start of a period, and show its value up to this share of it late.
 LATE = 0.25
 # Values that differ by this share of the largest are the same.
@@ -41,7 +38,7 @@ def from_rows(
 
     Rows that change within a period of a control's step are refused if `strict`, and else joined.
     """
-    horizon, controls = stated_horizon(model), [model.controls[name] for name in columns]
+    horizon, controls = model.system.stated_horizon(), [model.controls[name] for name in columns]
     values = np.column_stack([*columns.values(), times])[:, :-1]
     steps = [each.step or 0.0 for each in controls if not each.constant]
     # The row for the last period holds until the horizon.
@@ -194,30 +191,6 @@ def _by_position(model: Model, table: Table, needed: tuple[str, ...]) -> tuple[i
         f"{table.origin} has {table.width} column{'s' * (table.width != 1)} and no names for "
         f"them. Without a header it must have {1 + len(needed)}: {wanted}. {advice}"
     )
-
-
-# Up to this many rounds, each has a column of its own.
-MOST_COLUMNS = 100
-
-
-def long_programmes(model: Model, decisions: Mapping[str, float]) -> dict[str, dict[str, float]]:
-    """For each control with so many rounds, if no two coincide: their times, in rising order."""
-    values, times = {**model.parameters, **decisions}, dict[str, dict[str, float]]()
-    for pulse in model.pulses.values():
-        for control, members in pulse.members.items():
-            if len(model.grouping.pulsed[control]) > MOST_COLUMNS:
-                own = (evaluate(time, values) for time in pulse.times)
-                times.setdefault(control, {}).update(zip(members, own, strict=True))
-    return {
-        control: dict(sorted(rounds.items(), key=lambda each: each[1]))
-        for control, rounds in times.items()
-        if np.diff(sorted(rounds.values())).min() > ROUNDING * max(rounds.values())
-    }
-
-
-def latest_round(rounds: Mapping[str, float], times: Array, slack: float) -> Indices:
-    """The number of the round that has come last at each time, or will within `slack`."""
-    return np.asarray(np.searchsorted([*rounds.values()][1:], times + slack, side="right"))
 
 
 def amounts(origin: str, control: str, rounds: Mapping[str, float], rows: Array) -> Array:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import OcpError
-from ocp.expr.tree import Expression
+from ocp.expr.tree import Expression, evaluate
 from ocp.model.model import Model
-from ocp.numerics.arrays import Array, positive
+from ocp.numerics.arrays import Array, Indices, positive
 from ocp.numerics.kernel import Kernel
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, inside
-from ocp.problem.compiled import CompiledModel
+from ocp.problem.compiled import CompiledSystem
 from ocp.problem.problem import problem_of
 from ocp.problem.pulses import Jump
-from ocp.problem.schedule_rows import latest_round, long_programmes
-from ocp.problem.solution import Simulation, Solution
+from ocp.results.solution import Simulation, Solution
 
 # How far a straight line between rows may stray, as a share of the curve's peak. The objective is
 # stationary in the controls but a budget is not, so they get the finer limit.
@@ -87,7 +88,7 @@ def _defined(simulation: Simulation, names: tuple[str, ...], states: Array, time
     """Definitions or time series at `times`, along a new last axis."""
     if not names:
         return np.empty((*times.shape, 0))
-    kernel = problem_of(simulation.model).kernel(_named, names)
+    kernel = problem_of(simulation.model.system).kernel(_named, names)
     columns = kernel(states, _continuous(simulation)(times), times[..., None])
     return np.concatenate(columns, axis=-1)
 
@@ -97,12 +98,12 @@ def bounds_at(model: Model, name: str, times: Array) -> Array:
     control = model.controls[name]
     found = np.stack([np.full(times.shape, control.min), np.full(times.shape, control.max)])
     for key, formula in control.varying.items():
-        kernel = problem_of(model).kernel(_of_time, formula)
+        kernel = problem_of(model.system).kernel(_of_time, formula)
         found[int(key == "max")] = kernel(times[..., None])[0][..., 0]
     return found
 
 
-def _of_time(compiled: CompiledModel, formula: Expression) -> Kernel:
+def _of_time(compiled: CompiledSystem, formula: Expression) -> Kernel:
     return compiled.kernel([compiled.symbols.t], [compiled.symbols.exactly(formula)])
 
 
@@ -110,7 +111,7 @@ def jumps_of(simulation: Simulation) -> dict[int, list[Jump]]:
     """The pulses that came at each of the states' breaks. Initial values are not among them."""
     if not simulation.model.pulses:
         return {}
-    problem, (controls, states) = problem_of(simulation.model), _trajectory(simulation)
+    problem, (controls, states) = problem_of(simulation.model.system), _trajectory(simulation)
     found = {}
     for k, due in problem.pulses.by_break(controls.first, states.breaks).items():
         jumps = problem.pulses.apply(
@@ -139,13 +140,15 @@ def _states(simulation: Simulation, times: Array) -> Array:
     return found
 
 
-def _named(compiled: CompiledModel, names: tuple[str, ...]) -> Kernel:
+def _named(compiled: CompiledSystem, names: tuple[str, ...]) -> Kernel:
     return compiled.between_pulses([compiled.symbols.values[name] for name in names])
 
 
 def _continuous(simulation: Simulation) -> Piecewise:
     """The controls that have a value between pulses."""
-    return _trajectory(simulation)[0].components(problem_of(simulation.model).compiled.continuous)
+    return _trajectory(simulation)[0].components(
+        problem_of(simulation.model.system).compiled.continuous
+    )
 
 
 def _trajectory(simulation: Simulation) -> tuple[Piecewise, Piecewise]:
@@ -180,7 +183,7 @@ def _times(simulation: Simulation) -> Array:
     ends = controls.on(controls.breaks, np.array([-1.0, 1.0]))
     jumps = (np.abs(ends[1:, 0] - ends[:-1, 1]) > JUMP * controls.peaks()).any(axis=1)
     # A condition may hold up to the break, or from it, so the equations' jumps get three rows.
-    stops = inside(problem_of(simulation.model).jumps, end)
+    stops = inside(problem_of(simulation.model.system).jumps, end)
     stops, width = breaks[np.searchsorted((breaks[1:] + breaks[:-1]) / 2, stops)], JUMP_WIDTH * end
     sudden = [stops, controls.breaks[1:-1][jumps], breaks[list(jumps_of(simulation))]]
     before = np.abs(np.concatenate(sudden) - width)  # a pulse at t = 0 has its second row after it
@@ -227,7 +230,7 @@ def trajectory_table(
     if isinstance(simulation, Solution) and path and path.costates is not None:
         costates = path.costates(times)
         if before:
-            costates[0] = problem_of(model).pulses.backward(jumps[0], costates[0])[0]
+            costates[0] = problem_of(model.system).pulses.backward(jumps[0], costates[0])[0]
         if len(path.states.breaks) - 1 in jumps:  # those after a final pulse are not kept
             costates[times >= simulation.horizon] = np.nan
         table |= dict(zip((f"costate_{x}" for x in model.equations), costates.T, strict=True))
@@ -235,3 +238,29 @@ def trajectory_table(
         named = (*model.definitions, *model.series)
         table |= dict(zip(named, _defined(simulation, named, states, times).T, strict=True))
     return table
+
+
+# MATLAB's csvwrite keeps five digits, so a time or a bound may be missed by this share.
+ROUNDING = 5e-5
+# Up to this many rounds, each has a column of its own.
+MOST_COLUMNS = 100
+
+
+def long_programmes(model: Model, decisions: Mapping[str, float]) -> dict[str, dict[str, float]]:
+    """For each control with so many rounds, if no two coincide: their times, in rising order."""
+    values, times = {**model.parameters, **decisions}, dict[str, dict[str, float]]()
+    for pulse in model.pulses.values():
+        for control, members in pulse.members.items():
+            if len(model.grouping.pulsed[control]) > MOST_COLUMNS:
+                own = (evaluate(time, values) for time in pulse.times)
+                times.setdefault(control, {}).update(zip(members, own, strict=True))
+    return {
+        control: dict(sorted(rounds.items(), key=lambda each: each[1]))
+        for control, rounds in times.items()
+        if np.diff(sorted(rounds.values())).min() > ROUNDING * max(rounds.values())
+    }
+
+
+def latest_round(rounds: Mapping[str, float], times: Array, slack: float) -> Indices:
+    """The number of the round that has come last at each time, or will within `slack`."""
+    return np.asarray(np.searchsorted([*rounds.values()][1:], times + slack, side="right"))

@@ -11,19 +11,11 @@ from ocp.common.suggest import listed
 from ocp.errors import InputError
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
-from ocp.model.parts import Control, Horizon
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, spread, with_stops
-from ocp.problem.problem import stated_horizon
-from ocp.problem.replay import SAMPLES
-from ocp.problem.sampling import bounds_at
-from ocp.problem.schedule_rows import (
-    ROUNDING,
-    amounts,
-    find_columns,
-    from_rows,
-    long_programmes,
-    together,
-)
+from ocp.results.sampling import ROUNDING, bounds_at, long_programmes
+from ocp.schedules.rows import amounts, find_columns, from_rows, together
+from ocp.simulation.replay import SAMPLES
+from ocp.system.parts import Control, Horizon
 from ocp.tables.names import PERCENT, scale
 from ocp.tables.table import Table, TableSource, read_table
 from ocp.tables.times import read_times
@@ -83,7 +75,7 @@ def within_bounds(model: Model, schedule: Piecewise, source: object) -> Piecewis
 
 def horizon_of(model: Model) -> Horizon:
     """The horizon of a model that can take a schedule."""
-    horizon = stated_horizon(model)
+    horizon = model.system.stated_horizon()
     if not model.controls:
         raise model.error("[controls]", "there are none, so a controls file does not apply.")
     return horizon

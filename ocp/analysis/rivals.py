@@ -7,14 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.analysis.single.run import solve_with
 from ocp.numerics.piecewise import Piecewise
-from ocp.passes.pipeline import StandardForm
-from ocp.problem.problem import problem_of
-from ocp.problem.solution import Search, Solution, selection_of
-from ocp.problem.strategy import Strategy
+from ocp.passes.pipeline import Pipeline
+from ocp.problem.answer import Search
+from ocp.results.solution import Solution, selection_of
 from ocp.solvers.optima import DIFFERENT, search, separation
 from ocp.solvers.settings import Settings
-from ocp.solvers.solve import solve_with
 from ocp.solvers.task import Task
 from ocp.verify.tolerances import LOOSEST, Score, refuted
 
@@ -33,14 +32,14 @@ def improved(settings: Settings, answer: Solution, schedules: Sequence[Piecewise
     """
     assert answer.trajectory is not None
     used = selection_of(answer)
-    form, own = StandardForm(answer.model, used), answer.trajectory
-    strategy = Strategy.of(problem_of(form.model), form.controls)
+    form, own = Pipeline(answer.model.system, used), answer.trajectory
+    strategy = form.strategy
     score = Score.of(answer, settings.tol)
     with np.errstate(all="ignore"):
-        mine, *given = map(form.schedule, [own.controls, *schedules])
+        mine, *given = map(form.forward, [own.controls, *schedules])
         basins = search(Task(strategy, replace(settings, starts=len(schedules))), given)
     others = [
-        form.written(each.controls)
+        form.back(each.controls)
         for each in basins.found
         if each.feasible
         and not score.beats(Score(each.objective, each.error))

@@ -1,9 +1,4 @@
-"""The constraints along a replay, between the collocation points too.
-
-The refusal of a limit that holds only for an instant, which no mesh or replay would see.
-
-The refusal of a run in which a population, or the number of new infections, goes negative.
-"""
+"""The constraints along a replay, and the refusal of limits that hold only for an instant."""
 
 from __future__ import annotations
 
@@ -13,20 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ocp.expr.tree import JUMPS, Call, Expression, Number, calls, walk
-from ocp.model.model import Model
-from ocp.model.populations import IF_SIGNED, new_infections, populations, refusal
-from ocp.model.schema import entry_name
-from ocp.model.scope import names_used
-from ocp.model.usage import dynamic_formulas
+from ocp.common.provenance import entry_name
+from ocp.expr.tree import JUMPS, Call, Expression, Number, calls, names_used, walk
 from ocp.numerics.arrays import Array, positive
-from ocp.numerics.kernel import Kernel, column
+from ocp.numerics.kernel import Kernel
 from ocp.numerics.piecewise import argmax, chebyshev_points, fit_matrix, within
-from ocp.problem.compiled import CompiledModel, compile_model
+from ocp.problem.answer import Answer, ConstraintReport
+from ocp.problem.compiled import CompiledSystem
 from ocp.problem.problem import Problem, problem_of
-from ocp.problem.sampling import end_states
-from ocp.problem.solution import ConstraintReport, Simulation
-from ocp.problem.trajectory import Multipliers, Trajectory
+from ocp.simulation.trajectory import Multipliers, Trajectory
+from ocp.system.system import System
 
 # Points in each piece at which path constraints are checked: three for each term of its series.
 CHECK_POINTS = 41
@@ -120,7 +111,7 @@ class Feasibility:
                 shadow_price=float(prices[i] if binding or multipliers is None else 0.0),
                 active=self._spans(path, tolerance) if path >= 0 else (),
             )
-        return {name: found[name] for name in problem.model.constraints}
+        return {name: found[name] for name in problem.system.constraints}
 
     def _spans(self, path: int, tolerance: float) -> tuple[tuple[float, float], ...]:
         """When a path constraint is broken or, if it never is, when it binds."""
@@ -141,36 +132,36 @@ JUMP = 1e-4
 TRIALS = 8
 
 
-def check_instants(model: Model) -> None:
+def check_instants(system: System) -> None:
     """Refuse a path constraint or a peak that is tighter at one time than on both sides of it."""
-    for entry, formula, sign in _limited(model):
-        used = names_used([formula], model.definitions)
-        parts = [formula, *(each for name, each in model.definitions.items() if name in used)]
-        stepped = any(each.steps for name, each in model.series.items() if name in used)
+    for entry, formula, sign in _limited(system):
+        used = names_used([formula], system.definitions)
+        parts = [formula, *(each for name, each in system.definitions.items() if name in used)]
+        stepped = any(each.steps for name, each in system.series.items() if name in used)
         # What a control that varies freely does for an instant has no effect.
-        lasting = [*model.equations, *(u for u, each in model.controls.items() if each.constant)]
+        lasting = [*system.equations, *(u for u, each in system.controls.items() if each.constant)]
         if used.isdisjoint(lasting) or not (stepped or any(calls(e, *JUMPS) for e in parts)):
             continue
-        problem = problem_of(model)
+        problem = problem_of(system)
         written = [n.value for each in parts for n in walk(each) if isinstance(n, Number)]
-        written += [value for name, value in model.parameters.items() if name in used]
+        written += [value for name, value in system.parameters.items() if name in used]
         if (time := _instant(problem, formula, sign, written)) is not None:
             state = next(name for name in lasting if name in used)
-            raise model.error(entry, _advice(model, state, time))
+            raise system.error(entry, _advice(system, state, time))
 
 
-def check_last_pulse(optimum: Simulation) -> None:
+def check_last_pulse(system: System, optimum: Answer) -> None:
     """Refuse an optimum that a pulse at the horizon takes past a path constraint."""
     for name, report in optimum.constraints.items():
         if not report.satisfied and report.active == ((optimum.horizon, optimum.horizon),):
-            raise optimum.model.error(
+            raise system.error(
                 entry_name("constraints", name),
                 "a pulse at the horizon breaks it, at an instant when it cannot be enforced. Add "
                 'the same limit on the final value, like "final(I) <= 0.1".',
             )
 
 
-def _limited(model: Model) -> list[tuple[str, Expression, int]]:
+def _limited(system: System) -> list[tuple[str, Expression, int]]:
     """Each formula that is held down (1), up (-1) or both (0) at all times, with its entry."""
     signs = {"<=": 1, ">=": -1, "==": 0}
     limits: list[tuple[str, Expression, int]] = [
@@ -179,10 +170,10 @@ def _limited(model: Model) -> list[tuple[str, Expression, int]]:
             Call("+", (each.left, Call("neg", (each.right,)))),
             signs[each.relation],
         )
-        for name, each in model.constraints.items()
+        for name, each in system.constraints.items()
         if each.path
     ]
-    formulas = dynamic_formulas(model)
+    formulas = system.formulas()
     return limits + [(e, c.arguments[0], 1) for e, each in formulas for c in calls(each, "peak")]
 
 
@@ -210,14 +201,14 @@ def _instant(
     return float(times[tighter][0]) if tighter.any() else None
 
 
-def _value(compiled: CompiledModel, formula: Expression) -> Kernel:
+def _value(compiled: CompiledSystem, formula: Expression) -> Kernel:
     s = compiled.symbols
     return compiled.kernel([s.t, s.x, s.u], [s.exactly(formula)])
 
 
-def _advice(model: Model, state: str, time: float) -> str:
+def _advice(system: System, state: str, time: float) -> str:
     cause = f"it applies only for an instant, at t = {time:.10g}, and so cannot be enforced."
-    if model.horizon and math.isclose(time, model.horizon.max, rel_tol=BESIDE):
+    if system.horizon and math.isclose(time, system.horizon.max, rel_tol=BESIDE):
         return (
             f'{cause} Write a limit at the horizon like "final({state}) <= ...". If none is meant '
             f"there, let the limit before it hold until t = {time:.10g} inclusive."
@@ -227,69 +218,3 @@ def _advice(model: Model, state: str, time: float) -> str:
         f'"0": add [pulses.survey] with at = {time:.10g} and seen = "{state}", and write the limit '
         'like "final(seen) <= ...". Or let it hold for a span of time.'
     )
-
-
-# A population may fall this share of its peak below zero, as it does under a rounded schedule.
-LEEWAY = 1e-4
-# Less than this share of the largest state is the integrator's noise.
-NOISE = 1e-11
-POINTS = 17
-
-
-def check_populations(run: Simulation, tol: float = 0.0) -> None:
-    """Raise NegativePopulationError if the run, which is accurate to `tol`, is impossible."""
-    if run.trajectory is None:
-        return
-    curves, local = run.trajectory, chebyshev_points(POINTS)
-    breaks = curves.states.breaks
-    times = np.append(within(breaks, local), run.horizon)
-    states = np.vstack([*curves.states.on(breaks, local), end_states(run)[1]])
-    controls = curves.controls.components(compile_model(run.model).continuous)
-    check_states(run.model, times, states, controls(times), tol)
-
-
-def check_states(
-    model: Model, times: Array, states: Array, controls: Array | None = None, tol: float = 0.0
-) -> None:
-    """The same for rows of `states` and continuous `controls`, off by default, at `times`."""
-    names, peaks = list(model.equations), np.abs(states).max(axis=0)
-    allowed = np.maximum(max(LEEWAY, 10 * tol) * peaks, NOISE * peaks.max())
-    shown = np.where(times < 1e-9 * times[-1], 0.0, times)  # the first may lie just inside a piece
-    below = states < -allowed
-    if below.any():
-        counted = populations(model)
-        below &= np.array([name in counted for name in names])
-    for row, index in np.argwhere(below)[:1]:
-        name = names[index]
-        raise refusal(
-            model,
-            entry_name("equations", name),
-            f"the population {name} is negative by t = {shown[row]:.4g}, and falls to "
-            f"{states[:, index].min():.4g}. Check the signs, and make each outflow proportional to "
-            f'{name}; or, to optimise, add the constraint "{name} >= 0". {IF_SIGNED}',
-        )
-    if not (inflows := new_infections(model)):
-        return
-    if controls is None:
-        controls = np.array([each.off for each in model.controls.values()], dtype=float)
-        controls = controls[compile_model(model).continuous]
-    kernel = compile_model(model).kept(_values, tuple(inflows.values()))
-    at_values = kernel.at(np.array(list(model.parameters.values()), dtype=float))
-    # A population that is within its leeway counts as empty, and so reverses no flow.
-    slight = (states < 0) & (states.min(axis=0) >= -allowed)
-    flows = at_values(np.where(slight, 0.0, states), controls, times[:, None])[0]
-    reversed_flows = np.fmin(flows, 0)
-    totals = np.diff(times) @ (reversed_flows[1:] + reversed_flows[:-1]) / 2
-    for name, total, flow in zip(inflows, totals, reversed_flows.T, strict=True):
-        if total < -allowed[names.index(name)]:
-            raise refusal(
-                model,
-                entry_name("new_infections" if model.new_infections else "equations", name),
-                f"new infections into {name} are negative: {flow.min():.4g} at t = "
-                f"{shown[flow.argmin()]:.4g}. Check that no rate is negative, and that no efficacy "
-                "or sum of efforts is above 1.",
-            )
-
-
-def _values(compiled: CompiledModel, formulas: tuple[Expression, ...]) -> Kernel:
-    return compiled.between_pulses([column([compiled.symbols.exactly(each) for each in formulas])])

@@ -1,4 +1,4 @@
-"""The entries of a checked model."""
+"""The parts of a system, and the selection of controls that a strategy uses."""
 
 from __future__ import annotations
 
@@ -86,6 +86,11 @@ class Selection(tuple[str, ...]):
         return names if isinstance(names, Selection) else cls(names)
 
     @property
+    def given(self) -> dict[str, Expression]:
+        """The efforts that are formulas."""
+        return {name: each for name, each in self.efforts.items() if not isinstance(each, str)}
+
+    @property
     def texts(self) -> dict[str, str]:
         return {
             k: each if isinstance(each, str) else to_text(each) for k, each in self.efforts.items()
@@ -138,28 +143,3 @@ class Constraint:
     relation: Literal["<=", ">=", "=="]
     right: Expression
     path: bool
-
-
-@dataclass(frozen=True)
-class Description:
-    """What a file says about a parameter, a state, an outcome or the horizon."""
-
-    label: str = ""
-    unit: str = ""
-    assumed: bool = False
-    heading: str = ""  # of the column that it was read from, if that states a scale such as %
-
-
-@dataclass(frozen=True)
-class Distribution:
-    family: str
-    arguments: Mapping[str, float]
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """A figure that a file asks for: states, definitions or controls under some strategies."""
-
-    title: str
-    strategies: tuple[str, ...]
-    show: tuple[str, ...]

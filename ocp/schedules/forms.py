@@ -29,9 +29,9 @@ from ocp.numerics.piecewise import (
     spread,
     with_ends,
 )
-from ocp.problem.schedule import horizon_of, one_value_each, read_controls
-from ocp.problem.schedule_rows import from_rows, over_horizon, period_starts, together
-from ocp.problem.solution import Simulation
+from ocp.results.solution import Simulation
+from ocp.schedules.files import horizon_of, one_value_each, read_controls
+from ocp.schedules.rows import from_rows, over_horizon, period_starts, together
 from ocp.tables.workbooks import is_frame
 
 if TYPE_CHECKING:

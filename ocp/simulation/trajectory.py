@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ocp.numerics.arrays import Array, Mask, nonzero, positive
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
 from ocp.numerics.piecewise import INSET, Piecewise, Quadrature, crossings, with_stops
-from ocp.problem.compiled import CompiledModel
+from ocp.problem.compiled import CompiledSystem
 from ocp.problem.problem import Problem
 from ocp.problem.pulses import Jump
 
@@ -246,7 +246,7 @@ class Trajectory:
         return np.array(rows)
 
 
-def _differences(compiled: CompiledModel) -> Kernel:
+def _differences(compiled: CompiledSystem) -> Kernel:
     """First and second differences of the integrands at one time, and of the totals at the end."""
     s, n, count = compiled.symbols, compiled.symbols.x.numel(), compiled.end.numel()
     end, sizes, units = symbols("end", count), symbols("sizes", count), symbols("u", s.u.numel())
@@ -281,7 +281,7 @@ def _has_offset(problem: Problem) -> Mask:
     return np.asarray((np.isfinite(values) & (values != 0)).any(axis=0))
 
 
-def _terms(compiled: CompiledModel, outputs: Symbolic, *others: Symbolic) -> Kernel:
+def _terms(compiled: CompiledSystem, outputs: Symbolic, *others: Symbolic) -> Kernel:
     """Σ |∂output/∂z × size of z| over the states and controls z, and then the `others`."""
     s = compiled.symbols
     sizes = symbols("sizes", s.x.numel() + s.u.numel())
@@ -289,9 +289,9 @@ def _terms(compiled: CompiledModel, outputs: Symbolic, *others: Symbolic) -> Ker
     return compiled.kernel([s.x, s.u, s.t, sizes], [terms, *others])
 
 
-def _integrand_terms(compiled: CompiledModel) -> Kernel:
+def _integrand_terms(compiled: CompiledSystem) -> Kernel:
     return _terms(compiled, compiled.symbols.integrands)
 
 
-def _path_terms(compiled: CompiledModel) -> Kernel:
+def _path_terms(compiled: CompiledSystem) -> Kernel:
     return _terms(compiled, compiled.symbols.paths, compiled.symbols.paths)

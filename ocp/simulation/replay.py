@@ -21,10 +21,10 @@ from ocp.numerics.explicit import Explicit
 from ocp.numerics.integrate import DEEPEST, Integrator
 from ocp.numerics.kernel import Symbolic, column, symbols
 from ocp.numerics.piecewise import APART, Piecewise, chebyshev_points, with_stops, within
-from ocp.problem.compiled import CompiledModel
+from ocp.problem.compiled import CompiledSystem
 from ocp.problem.problem import Problem
-from ocp.problem.trajectory import Multipliers, Trajectory
-from ocp.problem.troughs import FEW_LIFTS, LOW, Lifts, compartments, population_floors
+from ocp.simulation.trajectory import Multipliers, Trajectory
+from ocp.simulation.troughs import FEW_LIFTS, LOW, Lifts, compartments, population_floors
 
 # Nothing is sure to be seen that is shorter than the horizon over this.
 SAMPLES = 16384
@@ -76,7 +76,7 @@ FINEST = 1e-13
 
 
 def _integrator(
-    compiled: CompiledModel,
+    compiled: CompiledSystem,
     y: Symbolic,
     driver: Symbolic,
     rate: Symbolic,
@@ -95,7 +95,7 @@ def _constants(problem: Problem) -> Array:
     return np.concatenate([problem.parameters, *problem.limits])
 
 
-def _forward(compiled: CompiledModel) -> Integrator:
+def _forward(compiled: CompiledSystem) -> Integrator:
     s = compiled.symbols
     return _integrator(
         compiled, column([s.x, s.q]), s.u, column([s.dynamics, s.integrands]), column([])
@@ -107,7 +107,7 @@ def includes_paths(outcomes: int, count: int) -> Array:
     return np.array([1.0, *(0.0 for _ in range(outcomes)), 1.0][:count])
 
 
-def _backward(compiled: CompiledModel, count: int, sliding: bool) -> Integrator:
+def _backward(compiled: CompiledSystem, count: int, sliding: bool) -> Integrator:
     """λ' = -∂H/∂x for `count` functionals at once."""
     s, n = compiled.symbols, compiled.symbols.x.numel()
     costates = ca.SX.sym("costates", n, count)
@@ -125,7 +125,7 @@ def _backward(compiled: CompiledModel, count: int, sliding: bool) -> Integrator:
     return _integrator(compiled, ca.vec(costates), driver, ca.vec(rate), ca.vec(weights), band)
 
 
-def _explicit(compiled: CompiledModel, *key: Any) -> Explicit:
+def _explicit(compiled: CompiledSystem, *key: Any) -> Explicit:
     return Explicit(compiled.kept(*key))
 
 

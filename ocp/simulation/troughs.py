@@ -11,20 +11,19 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ocp.model.populations import populations
 from ocp.numerics.arrays import Array, Indices, Mask, positive
 from ocp.numerics.integrate import deepest
 from ocp.numerics.kernel import Kernel
 from ocp.numerics.piecewise import Quadrature, chebyshev_points
-from ocp.problem.compiled import CompiledModel
+from ocp.problem.compiled import CompiledSystem
 from ocp.problem.problem import Problem
-from ocp.problem.trajectory import Lift, Trajectory
+from ocp.simulation.trajectory import Lift, Trajectory
 
 # Random states at which each compartment's inflow is tried.
 TRIALS = 24
 
 
-def _groups(compiled: CompiledModel) -> Indices:
+def _groups(compiled: CompiledSystem) -> Indices:
     """A colouring of the states. Those of one colour can be emptied at once, as none of them
     appears in another's equation."""
     s, n = compiled.symbols, compiled.symbols.x.numel()
@@ -62,24 +61,16 @@ def population_floors(problem: Problem, floors: Array) -> Array:
     return np.where(occupied, deepest(problem.initial), floors)
 
 
-def _populations(problem: Problem) -> set[str]:
-    return populations(problem.model)
-
-
 def most_negative(trajectory: Trajectory) -> tuple[float, str | None]:
     """The lowest value of any compartment as a share of its peak, and its name if below zero."""
     problem, states = trajectory.problem, trajectory.states
     lowest = states.on(states.breaks, chebyshev_points(9)).min(axis=(0, 1))
     shares = np.where(problem.kept(compartments), lowest / positive(states.peaks()), 0.0)
-    # A pulse or a decision may rightly set a state that is no population below zero.
-    model = problem.model
-    moved = {*model.initial_decisions, *(x for each in model.pulses.values() for x in each.changes)}
-    if moved and shares.min() < 0:
-        shares[np.isin(list(model.equations), list(moved - problem.kept(_populations)))] = 0.0
+    shares[np.isin(list(problem.system.equations), list(problem.system.signed))] = 0.0
     worst = int(shares.argmin())
     if shares[worst] >= 0:
         return 0.0, None
-    return float(shares[worst]), list(problem.model.equations)[worst]
+    return float(shares[worst]), list(problem.system.equations)[worst]
 
 
 # States are lifted by LIFT when they fall below LOW, and let down again when they rise above HIGH.
@@ -158,6 +149,6 @@ class Lifts:
         return self._blocks[key]
 
 
-def _jacobian(compiled: CompiledModel) -> Kernel:
+def _jacobian(compiled: CompiledSystem) -> Kernel:
     s = compiled.symbols
     return compiled.kernel([s.x, s.u, s.t], [ca.jacobian(s.dynamics, s.x)])

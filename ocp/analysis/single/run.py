@@ -1,0 +1,148 @@
+"""One strategy of a model: simulated, solved, swept, or handed over to Pyomo."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ocp.model.loading import ModelLike, as_model
+from ocp.model.model import Model
+from ocp.numerics.integrate import DivergedError
+from ocp.numerics.ipopt import Ipopt, Options
+from ocp.numerics.piecewise import Piecewise
+from ocp.passes.pipeline import Pipeline
+from ocp.problem.answer import Round
+from ocp.results.populations import check_populations
+from ocp.results.solution import Simulation, Solution, SolveError
+from ocp.schedules.files import within_bounds
+from ocp.schedules.forms import Schedule, as_schedule
+from ocp.simulation.feasibility import check_instants
+from ocp.solvers.settings import Settings
+from ocp.solvers.solve import optimum
+from ocp.solvers.sweeps.textbook import SweepSettings, TextbookSweep, sweep
+
+# A schedule from a file is rounded, so it gets this much relative leeway on constraints.
+LEEWAY = 1e-5
+
+
+def simulate(model: ModelLike, schedule: Schedule | None = None) -> Simulation:
+    """Integrate the model. With no schedule, controls are off and a free horizon is longest.
+
+    A schedule is a controls file, a DataFrame laid out like one, a solution, or a mapping from
+    controls to numbers, arrays or functions of time. The times of arrays are the mapping's "t",
+    or else evenly spaced; a control with a `step` may have one value for each period.
+    """
+    model = as_model(model)
+    horizon = model.system.stated_horizon()
+    check_instants(model.system)
+    if schedule is None:
+        if not math.isfinite(horizon.max):
+            raise model.error(
+                "horizon", "it has no finite max, so there is no time to simulate to."
+            )
+        schedule = Piecewise.constant(
+            horizon.max, np.array([u.off for u in model.controls.values()])
+        )
+    controls = as_schedule(model, schedule, tuple(model.controls), strict=True)
+    if not isinstance(schedule, Piecewise):  # `read_schedule` has checked that already
+        within_bounds(model, controls, schedule)
+    with np.errstate(all="ignore"):
+        try:
+            totals = Pipeline(model.system).simulated(controls, LEEWAY)
+        except DivergedError as error:
+            raise DivergedError(f"{model.origin}: {error}. {error.advice}") from error
+        simulation = Simulation(model=model._also_reading(schedule), **vars(totals))
+        check_populations(simulation)
+    return simulation
+
+
+def solve(
+    model: ModelLike,
+    controls: Iterable[str] | None = None,
+    *,
+    method: str = "collocation",
+    tol: float = 1e-8,
+    nlp_solver: str = "casadi",
+    ipopt_options: Options | None = None,
+    starts: int | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: Callable[[Round], None] | None = None,
+) -> Solution:
+    """The best controls found, verified to the relative tolerance `tol` on the objective.
+
+    `controls` names a strategy or the controls in use (default: all); the others stay off.
+    `method` is "collocation", "sweep" or "pyomo". `nlp_solver` is "casadi" or "cyipopt", and
+    `ipopt_options` go to it unchanged. The global search makes as many `starts` as it finds need
+    for, unless that is given, and 1 is a purely local solve; `seed` fixes its random draws. After
+    `time_limit` seconds the best answer so far is taken. `progress` is called with each row of the
+    history.
+
+    Raises SolveError, which carries the attempt, unless the answer is verified.
+    """
+    ipopt = Ipopt(nlp_solver, ipopt_options or {})
+    settings = Settings(method, tol, starts, seed, time_limit, ipopt, progress)
+    found = solve_with(settings, as_model(model), controls)
+    if found.status != "optimal":
+        raise SolveError(found)
+    return found
+
+
+def attempt(
+    model: ModelLike,
+    controls: Iterable[str] | None = None,
+    *,
+    method: str = "collocation",
+    tol: float = 1e-8,
+    nlp_solver: str = "casadi",
+    ipopt_options: Options | None = None,
+    starts: int | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: Callable[[Round], None] | None = None,
+    start: Solution | None = None,
+) -> Solution:
+    """As `solve`, but returns whatever it reached. The controls of `start` are one more start."""
+    ipopt = Ipopt(nlp_solver, ipopt_options or {})
+    settings = Settings(method, tol, starts, seed, time_limit, ipopt, progress)
+    given = [start.trajectory.controls] if start and start.trajectory else []
+    return solve_with(settings, as_model(model), controls, given)
+
+
+def solve_with(
+    settings: Settings,
+    model: Model,
+    controls: Iterable[str] | None = None,
+    given: Sequence[Piecewise] = (),
+) -> Solution:
+    """Whatever a solve reaches. The `given` schedules are among its starts."""
+    answer = optimum(settings, model.system, model.select_controls(controls), given)
+    solution = Solution(model=model, **vars(answer))
+    if solution.status in ("optimal", "inaccurate"):
+        with np.errstate(all="ignore"):
+            check_populations(solution, settings.tol)
+    return solution
+
+
+def textbook_sweep(
+    model: Model, controls: Iterable[str] | None = None, **settings: Any
+) -> TextbookSweep:
+    """What the papers' sweep reaches, with the fields of `SweepSettings` that are given."""
+    return sweep(model.system, model.select_controls(controls), SweepSettings(**settings))
+
+
+def pyomo_model(model: ModelLike, controls: Iterable[str] | None = None) -> Any:
+    """The problem as a pyomo.environ.ConcreteModel, not yet discretised and not scaled.
+
+    It has the ContinuousSet `t`, the variables `x[state, t]`, `u[control, t]` and `q[k, t]` (the
+    integrals), the constraints `equations`, `integrals`, `paths`, `targets` and `held`, and
+    `objective`. Controls that are not in `controls` (default: all) are bound to their off values.
+    With a free horizon, `t` runs from 0 to 1 and time is `t * horizon`.
+    """
+    from ocp.solvers.pyomo.model import undiscretised  # loads Pyomo
+
+    model = as_model(model)
+    return undiscretised(model.system, model.select_controls(controls), model.name)

@@ -1,0 +1,1 @@
+"""A solution or a simulation in the names of its model."""

@@ -1,0 +1,1 @@
+"""The mathematics of a model, and nothing of how it was written."""

@@ -1,0 +1,161 @@
+"""The mathematics of an optimal-control problem, which is all that is compiled and solved."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeVar
+
+from ocp.common.limits import MAX_HELD_PERIODS
+from ocp.common.provenance import Origins, entry_name
+from ocp.errors import InputError
+from ocp.expr.tree import TIME, Expression, names_used
+from ocp.system.parts import Constraint, Control, Horizon, Pulse, Series
+
+State = TypeVar("State", bound=Hashable)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class System:
+    """Optimise `objective` over the `controls`, subject to the `equations`, the `pulses` and the
+    `constraints`. The order of each mapping is that of the arrays that stand for it.
+
+    Each of the `definitions` comes after those that it uses. A name that a pass adds holds a
+    space, so that it cannot be the user's.
+    """
+
+    horizon: Horizon | None
+    objective: Expression | None
+    maximize: bool
+    parameters: Mapping[str, float]
+    series: Mapping[str, Series]
+    controls: Mapping[str, Control]
+    definitions: Mapping[str, Expression]
+    equations: Mapping[str, Expression]
+    constraints: Mapping[str, Constraint]
+    outcomes: Mapping[str, Expression]
+    pulses: Mapping[str, Pulse]
+    # For each control that takes a value at each time of a pulse, the `controls` that hold those.
+    rounds: Mapping[str, tuple[str, ...]]
+    # The states before the run-in, with every decision off; and the formulas that use a decision.
+    initial: Mapping[str, float]
+    initial_decisions: Mapping[str, Expression]
+    # The time without control before t = 0. It is infinite for the equilibrium.
+    run_in: float
+    # The states that count from t = 0, and so leave the run-in with their initial values.
+    running_totals: frozenset[str] = frozenset()
+    # The states that a pulse or a decision may rightly take below zero.
+    signed: frozenset[str] = frozenset()
+    # The states that new infections enter. It is empty if they are not known.
+    infected: frozenset[str] = frozenset()
+    # These two serve messages alone.
+    time_unit: str
+    origins: Origins = field(compare=False)
+
+    @property
+    def sense(self) -> str:
+        """The entry that holds the objective: "minimize" or "maximize"."""
+        return "maximize" if self.maximize else "minimize"
+
+    def error(self, entry: str, problem: str) -> InputError:
+        """An error that names `entry`, such as "[equations] S", and the file it came from."""
+        return self.origins.error(entry, problem)
+
+    def formulas(self) -> Iterator[tuple[str, Expression]]:
+        """Each formula that a simulation evaluates, with its entry."""
+        for table in ("equations", "definitions", "outcomes"):
+            yield from ((entry_name(table, k), each) for k, each in getattr(self, table).items())
+        for name, constraint in self.constraints.items():
+            yield entry_name("constraints", name), constraint.left
+            yield entry_name("constraints", name), constraint.right
+        for name, pulse in self.pulses.items():
+            own = (*pulse.times, *pulse.changes.values())
+            yield from ((entry_name("pulses", name), each) for each in own)
+        yield from ((entry_name("initial", k), each) for k, each in self.initial_decisions.items())
+        if self.objective is not None:
+            yield self.sense, self.objective
+
+    def mapped(self, change: Callable[[Expression], Expression]) -> System:
+        """A copy with `change` made to each of the `formulas`."""
+
+        def table(formulas: Mapping[str, Expression]) -> dict[str, Expression]:
+            return {name: change(each) for name, each in formulas.items()}
+
+        return replace(
+            self,
+            equations=table(self.equations),
+            definitions=table(self.definitions),
+            outcomes=table(self.outcomes),
+            constraints={
+                name: replace(each, left=change(each.left), right=change(each.right))
+                for name, each in self.constraints.items()
+            },
+            pulses={
+                name: replace(p, times=tuple(map(change, p.times)), changes=table(p.changes))
+                for name, p in self.pulses.items()
+            },
+            initial_decisions=table(self.initial_decisions),
+            objective=self.objective and change(self.objective),
+        )
+
+    def with_control(self, name: str, **changes: Any) -> System:
+        """A copy with these fields of one control changed."""
+        return replace(
+            self, controls={**self.controls, name: replace(self.controls[name], **changes)}
+        )
+
+    def is_same(self, other: System) -> bool:
+        """Whether the two are equal, in the order of their mappings too."""
+        if self is other or self != other:
+            return self is other
+        pairs = ((getattr(self, each.name), getattr(other, each.name)) for each in fields(self))
+        return all(list(own) == list(its) for own, its in pairs if isinstance(own, Mapping))
+
+    def varies_in_time(self, formula: Expression) -> bool:
+        """Whether `formula` uses the time or a time series, directly or through definitions."""
+        return not names_used([formula], self.definitions).isdisjoint({TIME, *self.series})
+
+    def counters(self) -> set[str]:
+        """The states that act on nothing, such as cumulative cases, or an R that nobody leaves."""
+        states = self.equations
+        return counters_among(
+            {x: names_used([rate], self.definitions) & states.keys() for x, rate in states.items()}
+        )
+
+    def stated_horizon(self) -> Horizon:
+        """The horizon. Raises InputError if there is none."""
+        if self.horizon is None:
+            raise self.error("horizon", 'it is missing. Add the final time, as "horizon = 100".')
+        return self.horizon
+
+    def check_objective(self) -> None:
+        """Refuse to optimise without an objective."""
+        if self.objective is None:
+            raise self.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
+
+    def check_steps(self, controls: Iterable[str]) -> None:
+        """Refuse to optimise a control that is held for more periods than a mesh can have."""
+        for name in controls:
+            step = self.controls[name].step
+            if self.horizon and step and self.horizon.max / step > MAX_HELD_PERIODS:
+                raise self.error(
+                    entry_name("controls", name),
+                    f"step = {step:g} cuts the horizon into {self.horizon.max / step:.3g} periods, "
+                    f"over the limit of {MAX_HELD_PERIODS:,}. Lengthen it, or leave it out.",
+                )
+
+
+def counters_among(
+    uses: Mapping[State, Collection[State]], kept: Collection[State] = ()
+) -> set[State]:
+    """The states that no equation uses but those of other counters. One that is `kept` is none.
+
+    `uses` gives the states in each state's equation.
+    """
+    users = Counter([*kept, *(state for used in uses.values() for state in used)])
+    counters = [state for state in uses if not users[state]]
+    for counter in counters:  # which grows as the states that fed only counters join it
+        users.subtract(uses[counter])
+        counters += [state for state in uses[counter] if not users[state]]
+    return set(counters)

@@ -40,7 +40,7 @@ def improved(settings: Settings, answer: Solution, schedules: Sequence[Piecewise
         basins = search(Task(strategy, replace(settings, starts=len(schedules))), given)
     others = [
         form.back(each.controls)
-        for each in basins.found
+        for each in basins.ranked
         if each.feasible
         and not score.beats(Score(each.objective, each.error))
         and (

@@ -1,7 +1,4 @@
-"""Array types, and guards against dividing by a size of zero.
-
-The sparse matrices of optimality conditions, and their factorisation.
-"""
+"""Array types, guards against dividing by a size of zero, and sparse symmetric matrices."""
 
 from __future__ import annotations
 
@@ -15,6 +12,9 @@ Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
+# SuperLU's default panels are too wide for the blocks of a model with few states.
+SMALL_BLOCKS = {"panel_size": 4, "relax": 1}
+
 
 def nonzero(sizes: Array) -> Array:
     """`sizes`, with 1 in place of each zero."""
@@ -24,10 +24,6 @@ def nonzero(sizes: Array) -> Array:
 def positive(sizes: Array) -> Array:
     """`sizes`, with the largest of them in place of each zero."""
     return np.where(sizes > 0, sizes, sizes.max(initial=0.0) or 1.0)
-
-
-# SuperLU's default panels are too wide for the blocks of a model with few states.
-SMALL_BLOCKS = {"panel_size": 4, "relax": 1}
 
 
 def symmetric(diagonal: Array, rows: Indices, columns: Indices, entries: Array) -> Any:

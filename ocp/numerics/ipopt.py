@@ -1,7 +1,4 @@
-"""IPOPT, from CasADi's wheel or from the user's own build through cyipopt.
-
-A warm start for an interior-point method, moved onto its central path.
-"""
+"""IPOPT, from CasADi's wheel or from the user's own build through cyipopt."""
 
 from __future__ import annotations
 
@@ -63,6 +60,9 @@ STATUSES = {
     -13: "Invalid_Number_Detected",
 }
 
+# How far the product of a bound's distance and its multiplier may be from the barrier parameter.
+SPREAD = 10.0
+
 
 @dataclass(frozen=True, eq=False)
 class PrimalDual:
@@ -113,6 +113,23 @@ class Ipopt:
         with _deferred_interrupt() as interrupted, np.errstate(all="ignore"):
             evaluator = _Evaluator(program, lambda: bool(interrupted) or overdue())
             return run(evaluator, start, merged, self.options)
+
+
+def centred(program: Program, point: PrimalDual, barrier: float) -> PrimalDual:
+    """The nearest point at which distance × multiplier is about `barrier` for each nearer bound.
+
+    From a point far off that path, IPOPT takes hundreds of tiny steps along the bounds.
+    """
+    v, lower, upper = point.variables, program.lower, program.upper
+    side = np.where(upper - v < v - lower, 1.0, -1.0)
+    bound, force = np.where(side > 0, upper, lower), np.nan_to_num(side * point.bound_multipliers)
+    least = np.minimum(barrier / np.maximum(force, math.sqrt(barrier)), (upper - lower) / 4)
+    distance = np.maximum(side * (bound - v), least)
+    bounded = np.isfinite(bound) & (lower < upper)
+    central = barrier / np.where(bounded, distance, 1.0)
+    force = np.clip(force, central / SPREAD, central * SPREAD)
+    moved = np.where(bounded & (side * (bound - v) < least), bound - side * least, v)
+    return PrimalDual(moved, point.multipliers, np.where(bounded, side * force, 0.0))
 
 
 @contextmanager
@@ -246,17 +263,19 @@ def _run_casadi(
         raise _refused(chosen) from error
     given = [start.variables, np.zeros(0), program.lower, program.upper, *program.limits]
     given = [np.array(each) for each in (*given, start.bound_multipliers, start.multipliers)]
-    found = [np.zeros(size) for size in (n, 1, m, n, m)]
+    results = [np.zeros(size) for size in (n, 1, m, n, m)]
     buffer, run = solver.buffer()
     for i, array in enumerate(given):
         buffer.set_arg(i, array.data)
-    for i, array in enumerate(found):
+    for i, array in enumerate(results):
         buffer.set_res(i, array.data)
     run()
     stats = buffer.stats()
     if chosen and stats["return_status"] == "Invalid_Option":
         raise _refused(chosen)
-    return PrimalDual(found[0], found[4], found[3], stats["return_status"], stats["iter_count"])
+    return PrimalDual(
+        results[0], results[4], results[3], stats["return_status"], stats["iter_count"]
+    )
 
 
 def _refused(options: Options) -> InputError:
@@ -310,24 +329,3 @@ def _run_cyipopt(
     return PrimalDual(
         v, info["mult_g"], info["mult_x_U"] - info["mult_x_L"], status, ask.iterations
     )
-
-
-# How far the product of a bound's distance and its multiplier may be from the barrier parameter.
-SPREAD = 10.0
-
-
-def centred(program: Program, point: PrimalDual, barrier: float) -> PrimalDual:
-    """The nearest point at which distance × multiplier is about `barrier` for each nearer bound.
-
-    From a point far off that path, IPOPT takes hundreds of tiny steps along the bounds.
-    """
-    v, lower, upper = point.variables, program.lower, program.upper
-    side = np.where(upper - v < v - lower, 1.0, -1.0)
-    bound, force = np.where(side > 0, upper, lower), np.nan_to_num(side * point.bound_multipliers)
-    least = np.minimum(barrier / np.maximum(force, math.sqrt(barrier)), (upper - lower) / 4)
-    distance = np.maximum(side * (bound - v), least)
-    bounded = np.isfinite(bound) & (lower < upper)
-    central = barrier / np.where(bounded, distance, 1.0)
-    force = np.clip(force, central / SPREAD, central * SPREAD)
-    moved = np.where(bounded & (side * (bound - v) < least), bound - side * least, v)
-    return PrimalDual(moved, point.multipliers, np.where(bounded, side * force, 0.0))

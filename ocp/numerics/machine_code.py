@@ -2,8 +2,7 @@
 
 Each instruction of CasADi's virtual machine becomes the same IEEE operation or the same call to
 the C library. Nothing is reordered or fused, so the results are those of the virtual machine.
-
-A table's row at a given time, as a call within a CasADi expression.
+The only call that an expression may hold is a `lookup` in a table.
 """
 
 from __future__ import annotations
@@ -23,25 +22,6 @@ from ocp.numerics.arrays import Array
 
 # Each table by the name of its function, so that machine code can be made for the call.
 TABLES: dict[str, tuple[Array, Array]] = {}
-
-
-def lookup(times: Array, rows: Array, t: ca.SX) -> ca.SX:
-    """The row of the last of `times` that is not after t, or else the first row.
-
-    It is constant between the times, so all its derivatives are zero.
-    """
-    numbers = np.arange(len(times), dtype=float)
-    place = ca.floor(_table(times, numbers[:, None])(t))
-    return _table(numbers, rows)(ca.fmin(ca.fmax(place, 0), numbers[-1]))
-
-
-def _table(times: Array, rows: Array) -> ca.Function:
-    """CasADi joins the rows by straight lines, which `lookup` never uses between the rows."""
-    times, rows = np.ascontiguousarray(times, float), np.ascontiguousarray(rows, float)
-    name = "lookup_" + hashlib.sha256(times.tobytes() + rows.tobytes()).hexdigest()[:32]
-    TABLES.setdefault(name, (times, rows))
-    return ca.interpolant(name, "linear", [times.tolist()], rows.ravel().tolist())
-
 
 # Instructions in each part. Longer parts would need a deep stack, and take longer to optimise.
 PART = 4000
@@ -128,6 +108,43 @@ class UnsupportedError(Exception):
     """The function has an instruction with no translation, or LLVM cannot run here."""
 
 
+def machine_code(function: ca.Function, *, optimised: bool) -> Callable[[int], int]:
+    """The function's loop, which takes a frame's address and returns the number of repeats."""
+    if (llvm := _llvm()) is None:
+        raise UnsupportedError
+    text = _module(function)
+    with _lock:
+        machine = llvm.Target.from_default_triple().create_target_machine(
+            opt=int(optimised), jit=True
+        )
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
+        engine.finalize_object()
+    # The call is too short to be worth releasing Python's lock.
+    loop: Any = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(
+        engine.get_function_address("loop")
+    )
+    loop.engine = engine  # which owns the code
+    return loop  # type: ignore[no-any-return]
+
+
+def lookup(times: Array, rows: Array, t: ca.SX) -> ca.SX:
+    """The row of the last of `times` that is not after t, or else the first row.
+
+    It is constant between the times, so all its derivatives are zero.
+    """
+    numbers = np.arange(len(times), dtype=float)
+    place = ca.floor(_table(times, numbers[:, None])(t))
+    return _table(numbers, rows)(ca.fmin(ca.fmax(place, 0), numbers[-1]))
+
+
+def _table(times: Array, rows: Array) -> ca.Function:
+    """CasADi joins the rows by straight lines, which `lookup` never uses between the rows."""
+    times, rows = np.ascontiguousarray(times, float), np.ascontiguousarray(rows, float)
+    name = "lookup_" + hashlib.sha256(times.tobytes() + rows.tobytes()).hexdigest()[:32]
+    TABLES.setdefault(name, (times, rows))
+    return ca.interpolant(name, "linear", [times.tolist()], rows.ravel().tolist())
+
+
 class _Part:
     """Straight-line code. Values that outlive it pass through the work array."""
 
@@ -167,7 +184,7 @@ class _Part:
         """A lookup, or one of its derivatives."""
         if "lookup_" not in name:
             raise UnsupportedError(name)
-        found = ["0.0"] * len(results)
+        row = ["0.0"] * len(results)
         if name in TABLES:
             (times, rows), time, v = TABLES[name], self.get(t), f"%m{len(self.lines)}r"
             first, table = (f"inttoptr (i64 {a.ctypes.data} to ptr)" for a in (times, rows))
@@ -175,14 +192,14 @@ class _Part:
                 f"{v}k = call i64 @row(ptr {first}, i64 {len(times)}, double {time})\n"
                 f"{v} = getelementptr [{rows.shape[1]} x double], ptr {table}, i64 {v}k"
             )
-            found = [self.load(v, column) for column in range(len(results))]
-        for slot, value in zip(results, found, strict=True):
+            row = [self.load(v, column) for column in range(len(results))]
+        for slot, value in zip(results, row, strict=True):
             if slot >= 0:
                 self.set(slot, value)
 
 
 def _parts(function: ca.Function) -> list[str]:
-    inputs, total, found = function.n_in(), function.n_instructions(), []
+    inputs, total, bodies = function.n_in(), function.n_instructions(), []
     graph = None
     for first in range(0, total, PART):
         part = _Part(inputs + function.n_out())
@@ -209,8 +226,8 @@ def _parts(function: ca.Function) -> list[str]:
                 raise UnsupportedError(code)
         for slot in sorted(part.written) if first + PART < total else ():
             part.store(part.values[slot], "%work", slot)
-        found.append("\n".join(part.lines))
-    return found
+        bodies.append("\n".join(part.lines))
+    return bodies
 
 
 def _module(function: ca.Function) -> str:
@@ -263,22 +280,3 @@ def _llvm() -> Any:
     except (ImportError, OSError, AttributeError):
         return None
     return binding
-
-
-def machine_code(function: ca.Function, *, optimised: bool) -> Callable[[int], int]:
-    """The function's loop, which takes a frame's address and returns the number of repeats."""
-    if (llvm := _llvm()) is None:
-        raise UnsupportedError
-    text = _module(function)
-    with _lock:
-        machine = llvm.Target.from_default_triple().create_target_machine(
-            opt=int(optimised), jit=True
-        )
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
-        engine.finalize_object()
-    # The call is too short to be worth releasing Python's lock.
-    loop: Any = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(
-        engine.get_function_address("loop")
-    )
-    loop.engine = engine  # which owns the code
-    return loop  # type: ignore[no-any-return]

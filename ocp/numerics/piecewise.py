@@ -1,8 +1,6 @@
 """Vector-valued piecewise polynomials: the form of every control, state and costate.
 
-Integrals over the pieces of a trajectory.
-
-The greatest values of polynomials on an interval, and their derivatives in the coefficients.
+With them come their integrals, their crossings of a level, and their maxima.
 """
 
 from __future__ import annotations
@@ -25,66 +23,9 @@ INSET = 1e-13
 # Points in each piece at which a crossing of a level is looked for.
 SEARCH_POINTS = 33
 
-
-@cache
-def chebyshev_points(count: int) -> Array:
-    """`count` points on [-1, 1], ends included, on which interpolation is well conditioned."""
-    return -np.cos(np.linspace(0.0, np.pi, count))
-
-
-@cache
-def lobatto(count: int) -> tuple[Array, Array]:
-    """Gauss-Lobatto points and weights on [-1, 1]. With the ends, they see thin layers there."""
-    last = legendre.Legendre.basis(count - 1)
-    points = np.concatenate([[-1.0], np.sort(last.deriv().roots().real), [1.0]])
-    return points, 2 / (count * (count - 1) * last(points) ** 2)
-
-
-@cache
-def fit_matrix(count: int) -> Array:
-    """Takes values at Chebyshev points to coefficients."""
-    return np.asarray(np.linalg.inv(basis(chebyshev_points(count), count)), dtype=float)
-
-
-def basis(local: Array, count: int) -> Array:
-    """The first `count` Chebyshev polynomials at `local` points of [-1, 1], on a new last axis."""
-    angles = np.arccos(np.minimum(np.maximum(local, -1.0), 1.0))
-    return np.asarray(np.cos(angles[..., None] * np.arange(count)))
-
-
-@lru_cache(maxsize=256)
-def _known_basis(local: bytes, count: int) -> Array:
-    return basis(np.frombuffer(local), count)
-
-
-def spread(breaks: Array, local: Array) -> Array:
-    """The times of `local` points of [-1, 1] in each piece: shape (pieces, points)."""
-    share = (local + 1) / 2
-    return np.asarray(breaks[:-1, None] * (1 - share) + breaks[1:, None] * share)
-
-
-def within(breaks: Array, local: Array) -> Array:
-    """`spread`, for evaluating equations: a time at a piece's end lies just inside it."""
-    return np.asarray(spread(breaks, local) - INSET * breaks[-1] * np.trunc(local))
-
-
-def with_stops(breaks: Array, stops: Array) -> Array:
-    """`breaks` and the `stops` between them. One that all but meets a break does not move it."""
-    stops = inside(stops, breaks[-1])
-    nearest = breaks[np.searchsorted((breaks[1:] + breaks[:-1]) / 2, stops)]
-    return np.union1d(breaks, stops[np.abs(stops - nearest) > APART * breaks[-1]])
-
-
-def inside(times: Array, end: float) -> Array:
-    """The distinct `times` strictly between 0 and `end`; those a rounding error apart are one."""
-    apart = APART * end
-    times = np.sort(times[(times > apart) & (times < end - apart)])
-    return times[np.diff(times, prepend=0.0) > apart]
-
-
-def with_ends(times: ArrayLike, end: float) -> Array:
-    """Breaks from 0 to `end`, through the `times` between them."""
-    return np.concatenate([[0.0], times, [end]])
+# Points for each term at which the maximum is first looked for, and the Newton steps from there.
+POINTS_PER_TERM = 4
+NEWTON_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,28 +154,6 @@ class Piecewise:
         return cls(np.array(data["breaks"], dtype=float), np.array(data["chebyshev"], dtype=float))
 
 
-def crossings(function: Piecewise, levels: Array, points: int = SEARCH_POINTS) -> Array:
-    """The times at which any component crosses its entry of any row of `levels`."""
-    grid = chebyshev_points(points)
-    values = function.on(function.breaks, grid) - levels[:, None, None, :]
-    with np.errstate(invalid="ignore"):
-        row, k, j, i = np.nonzero(values[:, :, 1:] * values[:, :, :-1] < 0)
-    series, level = function.coefficients[k, :, i], levels[row, i]
-    a, b, at_a, at_b = grid[j], grid[j + 1], values[row, k, j, i], values[row, k, j + 1, i]
-    for _ in range(7 if len(k) else 0):  # the Illinois method, on all brackets at once
-        middle = b - at_b * (b - a) / np.where(at_b == at_a, 1.0, at_b - at_a)
-        value = (basis(middle, series.shape[1]) * series).sum(axis=1) - level
-        flipped = value * at_b < 0
-        a, at_a = np.where(flipped, b, a), np.where(flipped, at_b, at_a / 2)
-        b, at_b = middle, value
-    return np.asarray(function.breaks[k] + np.diff(function.breaks)[k] * (b + 1) / 2)
-
-
-@cache
-def _to_series(count: int) -> Array:
-    return np.asarray(np.linalg.inv(basis(lobatto(count)[0], count)), float)
-
-
 @dataclass(frozen=True, eq=False)
 class Quadrature:
     """Gauss-Lobatto points in each piece between `breaks`."""
@@ -267,9 +186,87 @@ class Quadrature:
         return np.asarray(np.einsum("kp,kp...->k...", self.weights, values))
 
 
-# Points for each term at which the maximum is first looked for, and the Newton steps from there.
-POINTS_PER_TERM = 4
-NEWTON_STEPS = 4
+@cache
+def chebyshev_points(count: int) -> Array:
+    """`count` points on [-1, 1], ends included, on which interpolation is well conditioned."""
+    return -np.cos(np.linspace(0.0, np.pi, count))
+
+
+@cache
+def lobatto(count: int) -> tuple[Array, Array]:
+    """Gauss-Lobatto points and weights on [-1, 1]. With the ends, they see thin layers there."""
+    last = legendre.Legendre.basis(count - 1)
+    points = np.concatenate([[-1.0], np.sort(last.deriv().roots().real), [1.0]])
+    return points, 2 / (count * (count - 1) * last(points) ** 2)
+
+
+@cache
+def fit_matrix(count: int) -> Array:
+    """Takes values at Chebyshev points to coefficients."""
+    return np.asarray(np.linalg.inv(basis(chebyshev_points(count), count)), dtype=float)
+
+
+def basis(local: Array, count: int) -> Array:
+    """The first `count` Chebyshev polynomials at `local` points of [-1, 1], on a new last axis."""
+    angles = np.arccos(np.minimum(np.maximum(local, -1.0), 1.0))
+    return np.asarray(np.cos(angles[..., None] * np.arange(count)))
+
+
+@lru_cache(maxsize=256)
+def _known_basis(local: bytes, count: int) -> Array:
+    return basis(np.frombuffer(local), count)
+
+
+def spread(breaks: Array, local: Array) -> Array:
+    """The times of `local` points of [-1, 1] in each piece: shape (pieces, points)."""
+    share = (local + 1) / 2
+    return np.asarray(breaks[:-1, None] * (1 - share) + breaks[1:, None] * share)
+
+
+def within(breaks: Array, local: Array) -> Array:
+    """`spread`, for evaluating equations: a time at a piece's end lies just inside it."""
+    return np.asarray(spread(breaks, local) - INSET * breaks[-1] * np.trunc(local))
+
+
+def with_stops(breaks: Array, stops: Array) -> Array:
+    """`breaks` and the `stops` between them. One that all but meets a break does not move it."""
+    stops = inside(stops, breaks[-1])
+    nearest = breaks[np.searchsorted((breaks[1:] + breaks[:-1]) / 2, stops)]
+    return np.union1d(breaks, stops[np.abs(stops - nearest) > APART * breaks[-1]])
+
+
+def inside(times: Array, end: float) -> Array:
+    """The distinct `times` strictly between 0 and `end`; those a rounding error apart are one."""
+    apart = APART * end
+    times = np.sort(times[(times > apart) & (times < end - apart)])
+    return times[np.diff(times, prepend=0.0) > apart]
+
+
+def with_ends(times: ArrayLike, end: float) -> Array:
+    """Breaks from 0 to `end`, through the `times` between them."""
+    return np.concatenate([[0.0], times, [end]])
+
+
+def crossings(function: Piecewise, levels: Array, points: int = SEARCH_POINTS) -> Array:
+    """The times at which any component crosses its entry of any row of `levels`."""
+    grid = chebyshev_points(points)
+    values = function.on(function.breaks, grid) - levels[:, None, None, :]
+    with np.errstate(invalid="ignore"):
+        row, k, j, i = np.nonzero(values[:, :, 1:] * values[:, :, :-1] < 0)
+    series, level = function.coefficients[k, :, i], levels[row, i]
+    a, b, at_a, at_b = grid[j], grid[j + 1], values[row, k, j, i], values[row, k, j + 1, i]
+    for _ in range(7 if len(k) else 0):  # the Illinois method, on all brackets at once
+        middle = b - at_b * (b - a) / np.where(at_b == at_a, 1.0, at_b - at_a)
+        value = (basis(middle, series.shape[1]) * series).sum(axis=1) - level
+        flipped = value * at_b < 0
+        a, at_a = np.where(flipped, b, a), np.where(flipped, at_b, at_a / 2)
+        b, at_b = middle, value
+    return np.asarray(function.breaks[k] + np.diff(function.breaks)[k] * (b + 1) / 2)
+
+
+@cache
+def _to_series(count: int) -> Array:
+    return np.asarray(np.linalg.inv(basis(lobatto(count)[0], count)), float)
 
 
 def argmax(series: Array) -> Array:

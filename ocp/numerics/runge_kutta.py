@@ -290,14 +290,14 @@ def _accepted(tape: Array, spans: Sequence[tuple[int, int] | None]) -> list[Step
     rows = ((lengths > 0) | (tape[1:, -1] > tape[:-1, -1])).nonzero()[0]
     taken, lengths = tape[rows], lengths[rows]
     values, times, pieces = taken[:, :-3], taken[:, -3], taken[:, -1].astype(np.intp)
-    found: list[Steps | None] = []
+    runs: list[Steps | None] = []
     for span in spans:
         if span is None:
-            found.append(None)
+            runs.append(None)
             continue
         own, last = slice(*rows.searchsorted(span).tolist()), tape[span[1], :-3].copy()
-        found.append(Steps(values[own], times[own], lengths[own], pieces[own], last))
-    return found
+        runs.append(Steps(values[own], times[own], lengths[own], pieces[own], last))
+    return runs
 
 
 def _chosen(kind: Symbolic, default: Symbolic, options: Sequence[Symbolic]) -> Symbolic:

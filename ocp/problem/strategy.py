@@ -1,7 +1,4 @@
-"""The controls that one solve may use, and how each enters the Hamiltonian.
-
-Clipping polynomial controls to their bounds.
-"""
+"""The controls that one solve may use: their bounds, and how each enters the Hamiltonian."""
 
 from __future__ import annotations
 
@@ -16,6 +13,12 @@ from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import APART, Piecewise, crossings, inside, with_ends, with_stops
 from ocp.problem.problem import Problem
+
+# A crossing nearer than this share of the horizon to a break is taken to be at the break.
+NEAR = 1e-12
+# What IPOPT's barrier leaves between a control and its bound, as a share of its range. Kept, it
+# would make a factor such as 1 − u rounding noise, which an integrator cannot follow.
+BARRIER = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,13 +140,6 @@ class Strategy:
         """A unit for each control: its range, or where that is unbounded its largest value."""
         width = self.upper - self.lower
         return np.where(np.isfinite(width) & self.free, width, np.where(peaks > 0, peaks, 1.0))
-
-
-# A crossing nearer than this share of the horizon to a break is taken to be at the break.
-NEAR = 1e-12
-# What IPOPT's barrier leaves between a control and its bound, as a share of its range. Kept, it
-# would make a factor such as 1 − u rounding noise, which an integrator cannot follow.
-BARRIER = 1e-10
 
 
 def clipped(controls: Piecewise, lower: Array, upper: Array) -> Piecewise:

@@ -101,17 +101,17 @@ class Feasibility:
         prices = np.full(len(names), math.nan)
         if multipliers is not None:
             prices = -problem.sign * np.append(multipliers.terminal, multipliers.paths.integral())
-        found = {}
+        by_name = {}
         for i, name in enumerate(names):
             binding, path = bool(excess[i] > -max(BINDING, tolerance)), i - len(problem.terminal)
-            found[name] = ConstraintReport(
+            by_name[name] = ConstraintReport(
                 slack=float(-excess[i] * sizes[i]),
                 satisfied=bool(excess[i] <= tolerance),
                 binding=binding,
                 shadow_price=float(prices[i] if binding or multipliers is None else 0.0),
                 active=self._spans(path, tolerance) if path >= 0 else (),
             )
-        return {name: found[name] for name in problem.system.constraints}
+        return {name: by_name[name] for name in problem.system.constraints}
 
     def _spans(self, path: int, tolerance: float) -> tuple[tuple[float, float], ...]:
         """When a path constraint is broken or, if it never is, when it binds."""

@@ -1,10 +1,4 @@
-"""The states and costates that belong to given controls.
-
-Where the equations' own dependence on time needs a closer look.
-
-A short campaign or a narrow season could lie between all the points at which an integrator, a
-mesh and the checks sample the equations. So time is first scanned on a fine grid.
-"""
+"""The states and costates that belong to given controls."""
 
 from __future__ import annotations
 
@@ -26,19 +20,135 @@ from ocp.problem.problem import Problem
 from ocp.simulation.trajectory import Multipliers, Trajectory
 from ocp.simulation.troughs import FEW_LIFTS, LOW, Lifts, compartments, population_floors
 
-# Nothing is sure to be seen that is shorter than the horizon over this.
+# Points in the scan of time. A feature shorter than horizon / SAMPLES may be missed.
 SAMPLES = 16384
 # A piece is smooth if a series of so many terms follows the samples to this share of their size.
 TERMS = 12
 ACCURACY = 1e-6
 
+# Accuracy of a pass that only has to find how large things get.
+ROUGH = 1e-5
+# A schedule on which no optimiser has converged is only a start and a rival, so this will do.
+START_RTOL = 1e-7
+# Outcomes' costates only weigh errors, so a few digits do.
+OUTCOME_RTOL = 1e-5
+# LSODA refuses tolerances near rounding error.
+FINEST = 1e-13
+
+
+def replay(
+    problem: Problem,
+    controls: Piecewise,
+    rtol: float,
+    sizes: Array | None = None,
+    *,
+    quick: bool = False,
+) -> Trajectory:
+    """The trajectory under `controls`. Values below `sizes` get absolute accuracy only.
+
+    What only guides an optimiser may come from the `quick` integrator, in place of LSODA.
+    """
+    n, start = problem.states, np.append(problem.initial, np.zeros(problem.integrals))
+    if sizes is not None:
+        return _integrated(problem, controls, rtol, sizes, quick)
+    sizes = 1e-12 * positive(np.abs(start))
+    if rtol < START_RTOL:
+        rough = replay(problem, controls, ROUGH)
+        # A state that stays below the rough pass's own floor has no known peak.
+        peaks = np.maximum(rough.peaks, sizes)[:n]
+        sizes = np.append(np.where(peaks > sizes[:n], 1e-9 * peaks, peaks), rough.integral_floors)
+    populations = problem.kept(compartments)
+    if quick:
+        # The quick integrator cannot fill an empty population with relative accuracy.
+        floors = population_floors(problem, sizes[:n])
+        run = _integrated(problem, controls, rtol, np.append(floors, sizes[n:]), quick)
+        above = run.states.sizes() > np.maximum(floors, LOW)
+        if not (populations & (above[:-1] & ~above[1:])).any():
+            return run
+    # An infection may fall by any number of orders and still return.
+    sizes[:n] = np.where(populations, DEEPEST, sizes[:n])
+    return _integrated(problem, controls, rtol, sizes, False)
+
+
+def costates(
+    run: Trajectory,
+    multipliers: Multipliers,
+    rtol: float,
+    *,
+    outcomes: bool = False,
+    quick: bool = False,
+) -> Piecewise:
+    """The costates, integrated back from the final time. At a pulse, λ⁻ = (∂J/∂x)ᵀ λ⁺.
+
+    With `outcomes`, those of the other functionals (see Trajectory.weights) follow the first's.
+    """
+    problem, states = run.problem, run.problem.states
+    weights = run.weights(multipliers)[: None if outcomes else 1]
+    # A costate matters when, times its state, it is comparable with its functional.
+    magnitudes = np.abs(weights) @ np.append(run.peaks, run.horizon)
+    magnitudes[0] = max(magnitudes[0], run.magnitudes[0])
+    if outcomes and problem.constrained:
+        magnitudes[-1] = magnitudes[0]
+    magnitudes = positive(magnitudes)
+    sizes = 1e-3 * magnitudes[:, None] / positive(run.peaks[:states])
+    tolerances = np.full(sizes.shape, max(rtol, OUTCOME_RTOL))
+    fit = np.full(sizes.shape, np.inf)
+    tolerances[0], fit[0] = max(rtol, FINEST), _fit(max(rtol, FINEST))
+    sliding = [multipliers.kinks] if multipliers.kinks else []
+
+    lifts = {int(run.states.breaks.searchsorted(each.time)): each.factors for each in run.lifts}
+    if run.lifts:
+        last = len(run.states.breaks) - 1
+        lifts[last] = lifts.get(last, 1.0) * run.lifts[-1].shares
+
+    def jump(k: int, after: Array) -> Array:
+        before = after.reshape(-1, states)
+        if k in run.jumps:
+            before = problem.pulses.backward(run.jumps[k], before)[0]
+        return (before * lifts[k] if k in lifts else before).ravel()
+
+    key = _backward, len(weights), bool(sliding)
+    integrate: Callable[..., tuple[Piecewise, Array]]
+    if quick and not (problem.pulses or lifts):
+        integrate = problem.compiled.kept(_explicit, *key)
+    else:
+        integrate = partial(problem.compiled.kept(*key), jump=jump)
+    return integrate(
+        Piecewise.stacked(run.states.breaks, run.controls, run.states, multipliers.paths, *sliding),
+        weights[:, :states].ravel(),
+        rtol=tolerances.ravel(),
+        sizes=sizes.ravel(),
+        fit=fit.ravel(),
+        constants=np.append(_constants(problem), weights[:, states:-1]),
+        backward=True,
+    )[0]
+
+
+def without_control(problem: Problem, end: float) -> Trajectory:
+    """A rough trajectory with every control off."""
+    return replay(problem, Piecewise.constant(end, problem.off), ROUGH)
+
+
+def sizes_that_matter(trajectory: Trajectory, costates: Piecewise | None) -> Array | None:
+    """For replays near `trajectory`: the size below which each state and integral is negligible."""
+    if costates is None:
+        return None
+    n, peaks = trajectory.problem.states, positive(trajectory.peaks)
+    leverage = costates.peaks() * peaks[:n] / trajectory.objective_size
+    shares = np.clip(0.1 / np.maximum(leverage, 1e-9), DEEPEST, 1e-3)
+    return np.append(shares * peaks[:n], trajectory.integral_floors)
+
 
 def time_features(problem: Problem) -> Array:
-    """Times between which the equations are smooth, simple functions of time."""
+    """Times between which the equations are smooth, simple functions of time.
+
+    A short campaign or a narrow season could lie between all the points at which an integrator, a
+    mesh and the checks sample the equations. So time is first scanned on a fine grid.
+    """
     s, end = problem.compiled.symbols, problem.horizon.max
     if end == np.inf or not ca.depends_on(s.terms, s.t):
         return problem.kinks
-    # Any point will do that hides no term, as a zero would.
+    # Use random states and controls: a zero could cancel a time-dependent term.
     random = np.random.default_rng(0)
     x = problem.initial + positive(np.abs(problem.initial)) * random.uniform(
         0.05, 0.1, problem.states
@@ -47,8 +157,8 @@ def time_features(problem: Problem) -> Array:
     u = low + np.minimum(problem.upper - low, 2) * random.uniform(0.2, 0.4, len(low))
 
     def rates(times: Array) -> Array:
-        found = problem.rates(np.broadcast_to(x, (*times.shape, len(x))), u, times[..., None])
-        return np.asarray(np.nan_to_num(np.concatenate(found, axis=-1), posinf=0, neginf=0))
+        terms = problem.rates(np.broadcast_to(x, (*times.shape, len(x))), u, times[..., None])
+        return np.asarray(np.nan_to_num(np.concatenate(terms, axis=-1), posinf=0, neginf=0))
 
     grid = np.linspace(0, end, SAMPLES)
     samples = rates(grid)
@@ -63,16 +173,6 @@ def time_features(problem: Problem) -> Array:
                 cuts.append(middle := breaks.mean())
                 pending += [(breaks[0], middle), (middle, breaks[1])]
     return np.sort(cuts)
-
-
-# Accuracy of a pass that only has to find how large things get.
-ROUGH = 1e-5
-# A schedule on which no optimiser has converged is only a start and a rival, so this will do.
-START_RTOL = 1e-7
-# Outcomes' costates only weigh errors, so a few digits do.
-OUTCOME_RTOL = 1e-5
-# LSODA refuses tolerances near rounding error.
-FINEST = 1e-13
 
 
 def _integrator(
@@ -134,40 +234,6 @@ def _fit(rtol: float) -> float:
     return float(min(1e3 * rtol, 30 * rtol**0.8, 1e-3))
 
 
-def replay(
-    problem: Problem,
-    controls: Piecewise,
-    rtol: float,
-    sizes: Array | None = None,
-    *,
-    quick: bool = False,
-) -> Trajectory:
-    """Integrate the states and integrals. Values below `sizes` get absolute accuracy only.
-
-    What only guides an optimiser may come from the `quick` integrator, in place of LSODA.
-    """
-    n, start = problem.states, np.append(problem.initial, np.zeros(problem.integrals))
-    if sizes is not None:
-        return _integrated(problem, controls, rtol, sizes, quick)
-    sizes = 1e-12 * positive(np.abs(start))
-    if rtol < START_RTOL:
-        rough = replay(problem, controls, ROUGH)
-        # A state that stays below the rough pass's own floor has no known peak.
-        peaks = np.maximum(rough.peaks, sizes)[:n]
-        sizes = np.append(np.where(peaks > sizes[:n], 1e-9 * peaks, peaks), rough.integral_floors)
-    populations = problem.kept(compartments)
-    if quick:
-        # The quick integrator cannot fill an empty population with relative accuracy.
-        floors = population_floors(problem, sizes[:n])
-        run = _integrated(problem, controls, rtol, np.append(floors, sizes[n:]), quick)
-        above = run.states.sizes() > np.maximum(floors, LOW)
-        if not (populations & (above[:-1] & ~above[1:])).any():
-            return run
-    # An infection may fall by any number of orders and still return.
-    sizes[:n] = np.where(populations, DEEPEST, sizes[:n])
-    return _integrated(problem, controls, rtol, sizes, False)
-
-
 def _integrated(
     problem: Problem,
     controls: Piecewise,
@@ -206,72 +272,3 @@ def _integrated(
         problem, controls, states, np.append(last, end), integrals.peaks(), tuple(lifts.made)
     )
     return run if lifts.suffice(run) else _integrated(problem, controls, rtol, sizes, quick, np.inf)
-
-
-def without_control(problem: Problem, end: float) -> Trajectory:
-    """A rough trajectory with every control off."""
-    return replay(problem, Piecewise.constant(end, problem.off), ROUGH)
-
-
-def sizes_that_matter(trajectory: Trajectory, costates: Piecewise | None) -> Array | None:
-    """For replays near `trajectory`: the size below which each state and integral is negligible."""
-    if costates is None:
-        return None
-    n, peaks = trajectory.problem.states, positive(trajectory.peaks)
-    leverage = costates.peaks() * peaks[:n] / trajectory.objective_size
-    shares = np.clip(0.1 / np.maximum(leverage, 1e-9), DEEPEST, 1e-3)
-    return np.append(shares * peaks[:n], trajectory.integral_floors)
-
-
-def costates(
-    run: Trajectory,
-    multipliers: Multipliers,
-    rtol: float,
-    *,
-    outcomes: bool = False,
-    quick: bool = False,
-) -> Piecewise:
-    """Integrate the costates back from the final time. At a pulse, λ⁻ = (∂J/∂x)ᵀ λ⁺.
-
-    With `outcomes`, those of the other functionals (see Trajectory.weights) follow the first's.
-    """
-    problem, states = run.problem, run.problem.states
-    weights = run.weights(multipliers)[: None if outcomes else 1]
-    # A costate matters when, times its state, it is comparable with its functional.
-    magnitudes = np.abs(weights) @ np.append(run.peaks, run.horizon)
-    magnitudes[0] = max(magnitudes[0], run.magnitudes[0])
-    if outcomes and problem.constrained:
-        magnitudes[-1] = magnitudes[0]
-    magnitudes = positive(magnitudes)
-    sizes = 1e-3 * magnitudes[:, None] / positive(run.peaks[:states])
-    tolerances = np.full(sizes.shape, max(rtol, OUTCOME_RTOL))
-    fit = np.full(sizes.shape, np.inf)
-    tolerances[0], fit[0] = max(rtol, FINEST), _fit(max(rtol, FINEST))
-    sliding = [multipliers.kinks] if multipliers.kinks else []
-
-    lifts = {int(run.states.breaks.searchsorted(each.time)): each.factors for each in run.lifts}
-    if run.lifts:
-        last = len(run.states.breaks) - 1
-        lifts[last] = lifts.get(last, 1.0) * run.lifts[-1].shares
-
-    def jump(k: int, after: Array) -> Array:
-        before = after.reshape(-1, states)
-        if k in run.jumps:
-            before = problem.pulses.backward(run.jumps[k], before)[0]
-        return (before * lifts[k] if k in lifts else before).ravel()
-
-    key = _backward, len(weights), bool(sliding)
-    integrate: Callable[..., tuple[Piecewise, Array]]
-    if quick and not (problem.pulses or lifts):
-        integrate = problem.compiled.kept(_explicit, *key)
-    else:
-        integrate = partial(problem.compiled.kept(*key), jump=jump)
-    return integrate(
-        Piecewise.stacked(run.states.breaks, run.controls, run.states, multipliers.paths, *sliding),
-        weights[:, :states].ravel(),
-        rtol=tolerances.ravel(),
-        sizes=sizes.ravel(),
-        fit=fit.ravel(),
-        constants=np.append(_constants(problem), weights[:, states:-1]),
-        backward=True,
-    )[0]

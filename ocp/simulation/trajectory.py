@@ -158,8 +158,8 @@ class Trajectory:
         widths = np.minimum(self.problem.upper - self.problem.lower, 1.0)
         units = np.maximum(np.abs(u), DIFFERENCE_STEP * widths)
         kernel = self.problem.kernel(_differences)
-        found = kernel(x, u, t.mean(keepdims=True), units, self.end, self._finals)
-        return [np.where(each < np.inf, each, 0.0) for each in found]
+        differences = kernel(x, u, t.mean(keepdims=True), units, self.end, self._finals)
+        return [np.where(each < np.inf, each, 0.0) for each in differences]
 
     @cached_property
     def _curvatures(self) -> Array:

@@ -1,12 +1,13 @@
-"""Following an infection through a trough that is deeper than floating point reaches.
+"""Populations near zero: which states cannot go negative, and infections in deep troughs.
 
-So far down, the equations of the infected states are linear in them, and they affect nothing else.
-They can therefore be multiplied by any factor, if they are divided by it before they matter again.
-
-Which states are populations that the equations keep from going negative.
+A trough may be deeper than floating point reaches. So far down, the equations of the infected
+states are linear in them, and they affect nothing else. They can therefore be multiplied by any
+factor, if they are divided by it before they matter again.
 """
 
 from __future__ import annotations
+
+import math
 
 import casadi as ca
 import numpy as np
@@ -14,29 +15,36 @@ import numpy as np
 from ocp.numerics.arrays import Array, Indices, Mask, positive
 from ocp.numerics.integrate import deepest
 from ocp.numerics.kernel import Kernel
-from ocp.numerics.piecewise import Quadrature, chebyshev_points
+from ocp.numerics.piecewise import Quadrature, chebyshev_points, spread
 from ocp.problem.compiled import CompiledSystem
 from ocp.problem.problem import Problem
+from ocp.problem.strategy import Strategy
 from ocp.simulation.trajectory import Lift, Trajectory
 
 # Random states at which each compartment's inflow is tried.
 TRIALS = 24
 
+# States are lifted by LIFT when they fall below LOW, and let down again when they rise above HIGH.
+LIFT = 1e50
+LOW = 1e-200
+HIGH = 1e-140
+# A lifted state above this has been refilled from elsewhere, and so has its true size.
+REFILLED = 1e-100
+# The share of its peak below which a state may be part of an infection in a trough.
+SCARCE = 1e-15
+# Each lift takes as long to integrate, so after this many an infection is first taken to die out.
+FEW_LIFTS = 10
 
-def _groups(compiled: CompiledSystem) -> Indices:
-    """A colouring of the states. Those of one colour can be emptied at once, as none of them
-    appears in another's equation."""
-    s, n = compiled.symbols, compiled.symbols.x.numel()
-    pattern = ca.jacobian_sparsity(s.dynamics, s.x) + ca.Sparsity.diag(n)
-    states, colours = pattern.uni_coloring().get_triplet()
-    return np.array(colours, dtype=np.intp)[np.argsort(states)]
-
-
-def trial_controls(problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
-    """Random controls, often at a bound, and random times: a row for each trial."""
-    low, high = np.clip([problem.lower, problem.upper], -1e3, 1e3)
-    u = low + (high - low) * np.clip(random.uniform(-0.3, 1.3, (TRIALS, len(low))), 0, 1)
-    return u, random.uniform(0, min(problem.horizon.max, 1e9), (TRIALS, 1))
+# A trough counts if it is this far below the peak before it. From a peak of a million cases, that
+# is less than one.
+TROUGH = 1e-6
+# A return counts if it reaches this share of the earlier peak. A state below that is scarce.
+RETURN = 1e-3
+# Every control lets go at the very end, so a trough in this last share of the horizon is none.
+ENDING = 0.02
+# A state that is multiplied by this between two of its close samples was refilled by a pulse.
+JUMP = 100.0
+LOOKS = 12  # times in a rise at which its source is sought
 
 
 def compartments(problem: Problem) -> Mask:
@@ -55,6 +63,22 @@ def compartments(problem: Problem) -> Mask:
         kept = still
 
 
+def _groups(compiled: CompiledSystem) -> Indices:
+    """A colouring of the states. Those of one colour can be emptied at once, as none of them
+    appears in another's equation."""
+    s, n = compiled.symbols, compiled.symbols.x.numel()
+    pattern = ca.jacobian_sparsity(s.dynamics, s.x) + ca.Sparsity.diag(n)
+    states, colours = pattern.uni_coloring().get_triplet()
+    return np.array(colours, dtype=np.intp)[np.argsort(states)]
+
+
+def trial_controls(problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
+    """Random controls, often at a bound, and random times: a row for each trial."""
+    low, high = np.clip([problem.lower, problem.upper], -1e3, 1e3)
+    u = low + (high - low) * np.clip(random.uniform(-0.3, 1.3, (TRIALS, len(low))), 0, 1)
+    return u, random.uniform(0, min(problem.horizon.max, 1e9), (TRIALS, 1))
+
+
 def population_floors(problem: Problem, floors: Array) -> Array:
     """`floors`, but next to nothing for each compartment that starts above zero."""
     occupied = problem.kept(compartments) & (problem.initial > 0)
@@ -71,18 +95,6 @@ def most_negative(trajectory: Trajectory) -> tuple[float, str | None]:
     if shares[worst] >= 0:
         return 0.0, None
     return float(shares[worst]), list(problem.system.equations)[worst]
-
-
-# States are lifted by LIFT when they fall below LOW, and let down again when they rise above HIGH.
-LIFT = 1e50
-LOW = 1e-200
-HIGH = 1e-140
-# A lifted state above this has been refilled from elsewhere, and so has its true size.
-REFILLED = 1e-100
-# The share of its peak below which a state may be part of an infection in a trough.
-SCARCE = 1e-15
-# Each lift takes as long to integrate, so after this many an infection is first taken to die out.
-FEW_LIFTS = 10
 
 
 class Lifts:
@@ -152,3 +164,60 @@ class Lifts:
 def _jacobian(compiled: CompiledSystem) -> Kernel:
     s = compiled.symbols
     return compiled.kernel([s.x, s.u, s.t], [ca.jacobian(s.dynamics, s.x)])
+
+
+def artefacts(strategy: Strategy, run: Trajectory) -> tuple[str, ...]:
+    """A sentence on the deepest trough from which a state grows back out of its own remnant.
+
+    Only the infected states are looked at, if they are known. As they may not be, the sentence
+    does not speak of infection.
+    """
+    system = strategy.problem.system
+    if not strategy.free.any():
+        return ()
+    breaks, local = run.states.breaks, chebyshev_points(5)
+    times = spread(breaks, local).ravel()
+    x = run.states.on(breaks, local).reshape(len(times), -1)
+    before = np.maximum.accumulate(x, axis=0)
+    after = np.maximum.accumulate(x[::-1], axis=0)[::-1]
+    returning = (x > 0) & (after > RETURN * before) & (x < RETURN * after)
+    depths = np.divide(x, before, out=np.ones_like(x), where=returning)
+    names = list(system.equations)
+    for i in np.argsort(depths.min(axis=0)):
+        k = int(depths[:, i].argmin())
+        if not depths[k, i] < TROUGH:
+            break
+        # The rise is followed for as long as the states that rise with it are surely scarce too.
+        rise = k + np.arange(1 + (x[k:, i] > 10 * TROUGH * before[k, i]).argmax())
+        looks = rise[np.linspace(0, len(rise) - 1, LOOKS).astype(int)]
+        scarce = np.abs(x) < RETURN * before
+        if (
+            names[i] in (system.infected or names)
+            and times[k] < (1 - ENDING) * run.horizon
+            and (x[rise[1:], i] < JUMP * x[rise[:-1], i]).all()
+            and _regrows(run, int(i), times[looks], x[looks], scarce[looks])
+        ):
+            return (
+                f"{names[i]} falls by {-math.log10(depths[k, i]):.0f} orders of magnitude near t = "
+                f"{times[k]:.4g}, and then returns from what is left. So small a remnant would "
+                f"really die out. Add a small inflow to {names[i]}, and see if the policy holds.",
+            )
+    return ()
+
+
+def _regrows(run: Trajectory, state: int, times: Array, x: Array, scarce: Mask) -> bool:
+    """Whether `state` feeds some scarce states, itself among them, that nothing else ever feeds.
+
+    That rules out susceptibles, who are born or lose immunity, and the recovered, who feed none.
+    """
+    u, own = run.controls(times), np.arange(x.shape[1]) == state
+
+    def fed(emptied: Mask) -> Mask:
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                run.problem.rates(np.where(emptied, 0.0, x), u, times[:, None])[0] > 0
+            )
+
+    while (refilled := scarce & fed(scarce)).any():
+        scarce = scarce & ~refilled
+    return bool(scarce[:, state].all() and (scarce & fed(scarce & ~own)).any())

@@ -1,1 +1,1 @@
-"""From a Model to a verified Solution."""
+"""From a System to a verified Answer."""

@@ -114,7 +114,7 @@ def step(task: Task, run: Run, goal: float) -> tuple[Run, Round | None]:
 
 
 def _solve(task: Task, run: Run, planned: Plan) -> Candidate:
-    """DDP solves each program that it can, and IPOPT the others, and the last one again."""
+    """The round's answer: DDP's where it applies, and IPOPT's elsewhere and for the last round."""
     mesh, aim, last = planned.mesh, planned.attempt.aim, run.last.candidate
     if mesh is last.mesh:
         return confirmed(task, last, aim)

@@ -45,7 +45,7 @@ def closest_schedule(task: Task, typical: Piecewise) -> list[Piecewise]:
 
     Raises InfeasibleError if it is shown to break them. Their sizes are taken under `typical`.
     """
-    system, found = task.strategy.problem.system, []
+    system, schedules = task.strategy.problem.system, []
     problem = problem_of(_elastic(system, replay(task.strategy.problem, typical, ROUGH)))
     names, count = tuple(problem.system.controls), len(system.controls)
     used = task.strategy.free | (task.strategy.lower != task.strategy.problem.off)
@@ -58,8 +58,8 @@ def closest_schedule(task: Task, typical: Piecewise) -> list[Piecewise]:
             break
         if message := _conflict(system, solution(best, tol, chosen, "collocation"), tol):
             raise InfeasibleError(message)
-        found = [best.trajectory.controls.components(slice(count))]
-    return found
+        schedules = [best.trajectory.controls.components(slice(count))]
+    return schedules
 
 
 def _product(*factors: Expression) -> Expression:

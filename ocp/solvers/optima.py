@@ -1,7 +1,4 @@
-"""Which of the local optima that were found are distinct, and how they are reported.
-
-The search for basins, and the starts that it gives to a method.
-"""
+"""The local optima of a solve: the starts that the search gives, and which answers are distinct."""
 
 from __future__ import annotations
 
@@ -30,8 +27,76 @@ SAME = 0.02
 DIFFERENT = 0.1
 SAMPLES = 500
 
+# The share of the time limit that the search may take.
+SEARCH_SHARE = 0.4
+# The basins that are followed up, and so the most local optima that are listed.
+MOST_BASINS = 10
+# How many times as long a limit is advised, where one has cut the search short.
+LONGER = 5
+
+
+def search(task: Task, given: Sequence[Piecewise]) -> Basins:
+    """The basins of the task's problem. The `given` schedules are among the starts."""
+    starts, seed = task.settings.starts, task.settings.seed
+    return multistart(task.strategy, given, starts, seed, lambda: task.overdue(SEARCH_SHARE))
+
+
+def replayed(task: Task, basins: Basins, given: Sequence[Piecewise] = ()) -> list[Start]:
+    """A start for each basin and each `given` schedule, unless it cannot be replayed."""
+    starts = []
+    for basin in basins.ranked[:MOST_BASINS]:
+        with suppress(DivergedError):
+            estimate = starting_point(task.strategy, basin.controls, basin.multipliers)
+            starts.append(Start(estimate, Score(basin.objective, basin.error)))
+    for schedule in given:
+        with suppress(DivergedError):
+            # The search has descended from it, so it promises no more than its own objective.
+            estimate = starting_point(task.strategy, schedule)
+            reached = estimate.as_rival
+            starts.append(Start(estimate, Score(reached.value + reached.error, 0.0)))
+    return starts
+
+
+def cut_short(answer: Answer, task: Task) -> Answer:
+    """`answer`, withdrawn because time ran out while the search was still gaining."""
+    limit = task.settings.time_limit or MAX_SECONDS
+    message = (
+        f"The time limit of {limit:g} s ended the search while it was still finding better "
+        f"schedules. Use --time-limit {max(LONGER * limit, MAX_SECONDS):g}."
+    )
+    return withdrawn(answer, "search", message)
+
+
+def summary(best: ErrorEstimate, answers: Sequence[ErrorEstimate], basins: Basins) -> Search:
+    """The distinct optima among `answers`, best first.
+
+    A schedule can stall where there is no optimum. So an unverified answer is listed only as the
+    runner-up, if it is far from the best and the search's descent converged there.
+    """
+    sign, distinct = best.strategy.problem.sign, [best]
+    for answer in sorted(answers, key=lambda each: each.residuals.lagrangian):
+        credible = answer.meets(LOOSEST) or (len(distinct) == 1 and _stands(answer, best, basins))
+        new = credible and not any(same(answer, each) for each in distinct)
+        if new and not _slides_to(answer, best):
+            distinct.append(answer)
+    optima = []
+    for rank, each in enumerate(distinct):
+        shown = curves(each) if rank == 1 and _apart(each, best) > DIFFERENT else None
+        optima.append(LocalOptimum(sign * each.trajectory.objective, each.meets(LOOSEST), shown))
+    return Search(basins.starts, tuple(optima))
+
+
+def same(one: ErrorEstimate, other: ErrorEstimate) -> bool:
+    """Whether two answers are one optimum: their schedules are close, and neither is better."""
+    tol = max(each.residuals.tolerances.objective for each in (one, other))
+    first, second = one.as_answer(tol), other.as_answer(tol)
+    if one is other or first.beats(second) or second.beats(first):
+        return one is other
+    return _apart(one, other) < SAME
+
 
 def separation(strategy: Strategy, one: Piecewise, other: Piecewise) -> float:
+    """How far apart two schedules' running totals get, as a share of the total effort."""
     shares, ends = (np.arange(SAMPLES) + 0.5) / SAMPLES, (one.breaks[-1], other.breaks[-1])
     sizes = strategy.sizes(np.maximum(one.peaks(), other.peaks()))
     a, b = ((u(shares * u.breaks[-1]) - strategy.problem.off) / sizes for u in (one, other))
@@ -42,15 +107,6 @@ def separation(strategy: Strategy, one: Piecewise, other: Piecewise) -> float:
 
 def _apart(one: ErrorEstimate, other: ErrorEstimate) -> float:
     return separation(one.strategy, one.trajectory.controls, other.trajectory.controls)
-
-
-def same(one: ErrorEstimate, other: ErrorEstimate) -> bool:
-    """Whether two answers are one optimum: their schedules are close, and neither is better."""
-    tol = max(each.residuals.tolerances.objective for each in (one, other))
-    first, second = one.as_answer(tol), other.as_answer(tol)
-    if one is other or first.beats(second) or second.beats(first):
-        return one is other
-    return _apart(one, other) < SAME
 
 
 def _slides_to(worse: ErrorEstimate, best: ErrorEstimate) -> bool:
@@ -94,66 +150,7 @@ def _stands(answer: ErrorEstimate, best: ErrorEstimate, basins: Basins) -> bool:
     """Whether an unverified answer is a feasible minimum of the search, far from `best`."""
     value = answer.residuals.lagrangian
     return (
-        any(each.converged and abs(each.objective - value) <= each.error for each in basins.found)
+        any(each.converged and abs(each.objective - value) <= each.error for each in basins.ranked)
         and answer.residuals.feasibility.violation < LOOSEST
         and _apart(answer, best) > 3 * DIFFERENT
     )
-
-
-def summary(best: ErrorEstimate, answers: Sequence[ErrorEstimate], basins: Basins) -> Search:
-    """The distinct optima among `answers`, best first.
-
-    A schedule can stall where there is no optimum. So an unverified answer is listed only as the
-    runner-up, if it is far from the best and the search's descent converged there.
-    """
-    sign, distinct = best.strategy.problem.sign, [best]
-    for answer in sorted(answers, key=lambda each: each.residuals.lagrangian):
-        credible = answer.meets(LOOSEST) or (len(distinct) == 1 and _stands(answer, best, basins))
-        new = credible and not any(same(answer, each) for each in distinct)
-        if new and not _slides_to(answer, best):
-            distinct.append(answer)
-    optima = []
-    for rank, each in enumerate(distinct):
-        shown = curves(each) if rank == 1 and _apart(each, best) > DIFFERENT else None
-        optima.append(LocalOptimum(sign * each.trajectory.objective, each.meets(LOOSEST), shown))
-    return Search(basins.starts, tuple(optima))
-
-
-# The share of the time limit that the search may take.
-SEARCH_SHARE = 0.4
-# The basins that are followed up, and so the most local optima that are listed.
-MOST_BASINS = 10
-# How many times as long a limit is advised, where one has cut the search short.
-LONGER = 5
-
-
-def search(task: Task, given: Sequence[Piecewise]) -> Basins:
-    """The `given` schedules are among the starts."""
-    starts, seed = task.settings.starts, task.settings.seed
-    return multistart(task.strategy, given, starts, seed, lambda: task.overdue(SEARCH_SHARE))
-
-
-def cut_short(answer: Answer, task: Task) -> Answer:
-    """`answer`, withdrawn because time ran out while the search was still gaining."""
-    limit = task.settings.time_limit or MAX_SECONDS
-    message = (
-        f"The time limit of {limit:g} s ended the search while it was still finding better "
-        f"schedules. Use --time-limit {max(LONGER * limit, MAX_SECONDS):g}."
-    )
-    return withdrawn(answer, "search", message)
-
-
-def replayed(task: Task, basins: Basins, given: Sequence[Piecewise] = ()) -> list[Start]:
-    """A start for each basin and each `given` schedule, unless it cannot be replayed."""
-    starts = []
-    for basin in basins.found[:MOST_BASINS]:
-        with suppress(DivergedError):
-            estimate = starting_point(task.strategy, basin.controls, basin.multipliers)
-            starts.append(Start(estimate, Score(basin.objective, basin.error)))
-    for schedule in given:
-        with suppress(DivergedError):
-            # The search has descended from it, so it promises no more than its own objective.
-            estimate = starting_point(task.strategy, schedule)
-            reached = estimate.as_rival
-            starts.append(Start(estimate, Score(reached.value + reached.error, 0.0)))
-    return starts

@@ -10,7 +10,7 @@ import numpy as np
 from ocp.numerics.ipopt import MOST_ITERATIONS
 from ocp.numerics.mesh import Mesh
 from ocp.solvers.collocation.adaptation import adapted, confirming, first_mesh, nodal_mesh
-from ocp.solvers.collocation.solve import released
+from ocp.solvers.collocation.jumps import released
 from ocp.solvers.collocation.structure import with_arcs, with_needles
 from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE, Trust
 from ocp.solvers.collocation.variables import DEGREE_DROP

@@ -113,20 +113,23 @@ def _solution(task: Task, controls: tuple[str, ...], given: Sequence[Piecewise])
 
 
 def _searched(task: Task, given: Sequence[Piecewise]) -> tuple[Result, Basins]:
-    """If no feasible schedule turns up, the one that breaks the constraints least is sought."""
+    """The best answer, and the basins from which it came.
+
+    If no feasible schedule turns up, the one that breaks the constraints least is sought.
+    """
     strategy, method = task.strategy, task.settings.method
     if method == "sweep":
         check_applies(strategy)
     if method == "pyomo" and strategy.problem.pulses:
         raise NotApplicableError(f"Pyomo does not apply: {NO_JUMPS} Use collocation.")
     basins = search(task, given)
-    if not basins.found:
+    if not basins.ranked:
         end, problem = horizons(strategy)[-1], strategy.problem
         replay(problem, Piecewise.constant(end, problem.off), ROUGH)  # which says where it diverges
         return Result(
             None, "no schedule could be simulated in a reasonable number of steps"
         ), basins
-    first, constrained = basins.found[0], strategy.problem.constrained
+    first, constrained = basins.ranked[0], strategy.problem.constrained
     hopeful = first.feasible or any(_is_feasible(strategy, each) for each in given)
     result = _refined(task, basins, given) if hopeful else None
     if result is None or (constrained and _breaks_constraints(result) and not task.overdue()):
@@ -144,10 +147,10 @@ def _searched(task: Task, given: Sequence[Piecewise]) -> tuple[Result, Basins]:
 def _refined(task: Task, basins: Basins, given: Sequence[Piecewise]) -> Result:
     rounds = HeldRounds(task.strategy)
     task, given = replace(task, strategy=rounds.strategy), [*map(rounds.schedule, given)]
-    held = [replace(each, controls=rounds.schedule(each.controls)) for each in basins.found]
-    if not (starts := replayed(task, replace(basins, found=held), given)):
+    held = [replace(each, controls=rounds.schedule(each.controls)) for each in basins.ranked]
+    if not (starts := replayed(task, replace(basins, ranked=held), given)):
         return Result(None, "no start could be replayed")
-    if len(basins.found) > 1:  # optima are told apart as finely, whatever the tolerance
+    if len(basins.ranked) > 1:  # optima are told apart as finely, whatever the tolerance
         task = task.with_settings(tol=min(task.settings.tol, RANKED))
     return by_sweep(task, starts) if task.settings.method == "sweep" else optimise(task, starts)
 
@@ -181,7 +184,7 @@ def _breaks_constraints(result: Result) -> bool:
 
 
 def _uncontrolled(task: Task) -> ErrorEstimate:
-    """With nothing to choose there is one integration, judged by a second at a finer tolerance."""
+    """The one simulation of a strategy with nothing to choose, judged by a more accurate one."""
     strategy, tolerances = task.strategy, Tolerances(task.settings.tol)
     problem, end = strategy.problem, strategy.problem.horizon.max
     run = replay(problem, Piecewise.constant(end, strategy.lower), 3 * tolerances.integration)

@@ -1,12 +1,4 @@
-"""Where the path constraints are active, and what their residuals are worth.
-
-The Hamiltonian gap where constraints on the controls themselves are active.
-
-At each time, H is replaced by its parabola in each control and the constraints by their tangents.
-For any multipliers μ of the right sign, the least value of H + μ·h over the controls' bounds is
-below the constrained minimum of H. The μ that makes it greatest is found by bisection, one
-constraint at a time, so the gap does not depend on how well the method resolved its own μ.
-"""
+"""Where the path constraints are active, what their residuals are worth, and their gap in H."""
 
 from __future__ import annotations
 
@@ -36,6 +28,10 @@ HEIGHT = "height of "
 INSIDE = 1e-9
 # A relative loss that no tolerance can see.
 NEGLIGIBLE = 1e-13
+
+BISECTIONS = 56
+# Passes over the constraints, when there are several.
+PASSES = 3
 
 
 def multiplier_masses(candidate: Candidate) -> Array:
@@ -158,11 +154,6 @@ def _paths(trajectory: Trajectory, times: Array) -> Array:
     return trajectory.problem.rates(x, u, times[..., None])[2]
 
 
-BISECTIONS = 56
-# Passes over the constraints, when there are several.
-PASSES = 3
-
-
 def _control_jacobian(compiled: CompiledSystem) -> Kernel:
     s = compiled.symbols
     return compiled.kernel([s.x, s.u, s.t], [s.paths, ca.jacobian(s.paths, s.u).T])
@@ -191,7 +182,12 @@ def constrained_gap(
     densities: Array,
     room: tuple[Array, Array],
 ) -> Array:
-    """The gap at each `point` (x, u, t).
+    """The Hamiltonian gap at each `point` (x, u, t), under constraints on the controls themselves.
+
+    H is replaced by its parabola in each control, and the constraints by their tangents. For any
+    multipliers μ of the right sign, the least value of H + μ·h over the controls' bounds is below
+    the constrained minimum of H. The μ that makes it greatest is found by bisection, so the gap
+    does not depend on how well the method resolved its own μ.
 
     `derivatives` are the first and second of H in each control, with the method's `densities` of
     the multipliers included. `room` is how far each control may move down and up.

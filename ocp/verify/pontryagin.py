@@ -288,8 +288,10 @@ class Conditions:
                 run.weights(self.multipliers)[0] if last else self.costates(run.states.breaks[k])
             )
             for jump, costates in zip(jumps, pulses.backward(jumps, after[:n])[1:], strict=True):
-                found = pulses.adjoint(jump, costates)
-                gradient, curvature = (np.nan_to_num(a, posinf=STEEP, neginf=-STEEP) for a in found)
+                derivatives = pulses.adjoint(jump, costates)
+                gradient, curvature = (
+                    np.nan_to_num(a, posinf=STEEP, neginf=-STEEP) for a in derivatives
+                )
                 np.add.at(first[piece], jump.event.columns, gradient[n:-1])
                 np.add.at(second[piece], jump.event.columns, curvature[:-1])
                 timed[jump.number] = gradient[-1]

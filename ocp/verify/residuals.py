@@ -91,8 +91,8 @@ class Residuals:
         # The gap is of second order in the costates' error only where H curves enough.
         curved = self.mesh.nodal and not (self.strategy.free & self.strategy.problem.linear).any()
         rtol = self.rtol * (100 if curved or self.candidate.failure else 3)
-        found = costates(self.trajectory, self.multipliers, rtol, outcomes=True)
-        return Conditions(self.strategy, self.trajectory, found, self.multipliers).resolved()
+        adjoints = costates(self.trajectory, self.multipliers, rtol, outcomes=True)
+        return Conditions(self.strategy, self.trajectory, adjoints, self.multipliers).resolved()
 
     @cached_property
     def timing(self) -> Timing:

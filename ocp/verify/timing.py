@@ -57,8 +57,8 @@ class Timing:
             if 0 < k < len(stops) - 1:
                 timed[[number for number, _ in due]] += rates[k] / len(due)
         direct = conditions.points.pieces(conditions.gradient).sum(axis=0) + sizes.sum(axis=0)
-        found = self._units @ direct + run.horizon * timed @ self._times[1]
-        return np.asarray(found / run.objective_size)
+        total = self._units @ direct + run.horizon * timed @ self._times[1]
+        return np.asarray(total / run.objective_size)
 
     @cached_property
     def _meetings(self) -> Array:
@@ -69,8 +69,8 @@ class Timing:
         order = np.argsort(times)
         together = (np.diff(times[order]) < MET) & (np.abs(times[order][1:] - 0.5) < 0.5)
         rows = [*rows, np.diff(gradients[order], axis=0)[together]]
-        found = np.unique(np.vstack(rows), axis=0)
-        return np.asarray(found[np.abs(found).max(axis=1) > 1e-12])
+        distinct = np.unique(np.vstack(rows), axis=0)
+        return np.asarray(distinct[np.abs(distinct).max(axis=1) > 1e-12])
 
     @cached_property
     def _room(self) -> Array:
@@ -100,8 +100,8 @@ class Timing:
         own, step = self.conditions, ASIDE / np.abs(self._times[1] @ move).max()
         with suppress(DivergedError):
             here, run = (self._replay(each * move) for each in (0.0, step))
-            found = costates(run, own.multipliers, 10 * RTOL)
-            rate = Timing(Conditions(own.strategy, run, found, own.multipliers)).gradient @ move
+            adjoints = costates(run, own.multipliers, 10 * RTOL)
+            rate = Timing(Conditions(own.strategy, run, adjoints, own.multipliers)).gradient @ move
             priced = float(own.multipliers.terminal @ (run.terminal - here.terminal))
             jump = (run.objective - here.objective + priced) / run.objective_size - rate * step
             return -math.copysign(math.sqrt(abs(jump)), jump) if abs(jump) > JUMP else -float(rate)
@@ -114,8 +114,8 @@ class Timing:
     @cached_property
     def departure(self) -> tuple[float, Array]:
         """The best way to part a meeting or leave a bound: its gain, and the controls' change."""
-        found = [(self._loss(move), move @ self._units) for move in self._departures()]
-        return max(found, key=lambda each: each[0], default=(0.0, np.zeros(0)))
+        options = [(self._loss(move), move @ self._units) for move in self._departures()]
+        return max(options, key=lambda each: each[0], default=(0.0, np.zeros(0)))
 
     @cached_property
     def gap(self) -> float:

@@ -15,7 +15,7 @@ from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy
 from ocp.simulation.trajectory import Multipliers
 from ocp.solvers.answers import starting_point
-from ocp.solvers.search.features import prepare
+from ocp.solvers.search.preparation import prepare
 from ocp.solvers.search.shooting import Penalty
 
 SEASON = "0.3*(1 + 0.6*cos(2*pi*(t - 70)/120))"

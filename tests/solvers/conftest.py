@@ -1,7 +1,10 @@
 """Ways into the solver's stages, below the public functions."""
 
+from itertools import count
+
 import pytest
 
+from ocp.numerics.ipopt import Ipopt
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy
@@ -33,5 +36,21 @@ def guess_on():
         run = replay(problem, controls or Piecewise.constant(mesh.horizon, problem.off), 1e-6)
         multipliers = Multipliers.zero(problem, mesh.horizon)
         return Candidate(run, costates(run, multipliers, 1e-5), multipliers, mesh)
+
+    return build
+
+
+@pytest.fixture
+def watched_ipopt():
+    """An IPOPT whose answers pass through `change(number, point)`, numbered from 0."""
+
+    def build(change):
+        numbers = count()
+
+        class Watched(Ipopt):
+            def __call__(self, *arguments):
+                return change(next(numbers), super().__call__(*arguments))
+
+        return Watched()
 
     return build

@@ -19,6 +19,7 @@ from ocp.solvers.collocation.curvature import least_curvature
 from ocp.solvers.collocation.solve import collocate
 from ocp.solvers.collocation.transcription import Trust
 from ocp.solvers.ddp.descent import descend
+from ocp.solvers.optima import replayed, search
 from ocp.verify.estimate import ErrorEstimate
 
 STUDIES = Path(__file__).parent / "studies"
@@ -69,15 +70,19 @@ def test_the_least_curvature_has_its_closed_form(task_for, guess_on, weight, lea
     assert least_curvature(task.strategy, guess_on(task, mesh), mesh)[0] == least
 
 
-def test_where_ipopts_answer_replays_worse_the_other_is_kept(monkeypatch):
-    def wrecked(task, answer, tol):
-        run = replace(answer.trajectory, controls=answer.trajectory.controls.scaled(0.99))
-        return replace(answer, trajectory=run, solver="IPOPT")
+def test_where_ipopts_answer_replays_worse_the_other_is_kept(task_for, watched_ipopt):
+    def wrecked(_, point):
+        variables = point.variables * np.where(point.variables < 0, 0.99, 1)  # the controls
+        return replace(
+            point, variables=variables, multipliers=point.multipliers * 0.99, iterations=1
+        )
 
-    monkeypatch.setattr(driver, "confirmed", wrecked)
-    solution = ocp.solve(one_state("integral(x^2 + u^2)", start=1), starts=1)
-    assert solution.objective == pytest.approx(math.tanh(1), rel=1e-8)
-    last = solution.history[-1]
+    task = task_for(
+        one_state("integral(x^2 + u^2)", start=1), starts=1, ipopt=watched_ipopt(wrecked)
+    )
+    best = driver.optimise(task, replayed(task, search(task, []))).estimate
+    assert best.trajectory.objective == pytest.approx(math.tanh(1), rel=1e-8)
+    last = task.history[-1]
     assert (last.outcome, last.note) == (
         "worse",
         "IPOPT's answer replays worse than the best, which is kept",

@@ -7,9 +7,7 @@ from pathlib import Path
 import pytest
 from small_models import one_state
 
-import ocp
 from ocp.solvers import driver, plan, runs, task
-from ocp.solvers.collocation import solve as collocation
 from ocp.solvers.optima import replayed, search
 from ocp.solvers.runs import Outcome, Run
 
@@ -63,27 +61,23 @@ def test_a_step_changes_nothing_and_can_be_repeated(first_run):
         after.best.curvature = 1.0
 
 
-def test_after_a_fast_form_fails_the_safe_one_finishes(monkeypatch):
-    solve = collocation._solve
-
-    def failing_if_nodal(task, mesh, *rest):
-        return replace(solve(task, mesh, *rest), failure="a fault" * mesh.nodal)
-
-    monkeypatch.setattr(collocation, "_solve", failing_if_nodal)
-    history = ocp.solve(REGULATOR, starts=1).history
-    assert [(each.solver, each.outcome) for each in history[:2]] == [
+def test_after_a_fast_form_fails_the_safe_one_finishes(task_for, watched_ipopt):
+    ipopt = watched_ipopt(lambda number, point: point if number else replace(point, status="Fault"))
+    task = task_for(REGULATOR, starts=1, ipopt=ipopt)
+    driver.optimise(task, replayed(task, search(task, [])))
+    assert [(each.solver, each.outcome) for each in task.history[:2]] == [
         ("IPOPT, nodal", "nlp_failed"),
         ("IPOPT, low degree", "met"),
     ]
 
 
-def test_each_failure_retreats_to_a_finer_mesh_until_the_run_ends(first_run, monkeypatch):
-    solve, (task, run), rows = collocation._solve, first_run, []
-    monkeypatch.setattr(collocation, "_solve", lambda *a: replace(solve(*a), failure="a fault"))
+def test_each_failure_retreats_to_a_finer_mesh_until_the_run_ends(first_run, watched_ipopt):
+    (task, run), rows = first_run, []
+    task = task.with_settings(ipopt=watched_ipopt(lambda _, point: replace(point, status="Fault")))
     start = run.best
     while not run.ended:
         run, row = driver.step(task, run, 1e-8)
         rows += [row] if row else []
     sizes = [each.intervals for each in rows]
     assert sizes == sorted(set(sizes)) and len(sizes) == driver.MOST_FAILURES + 2
-    assert (run.best, run.reason) == (start, "a fault")
+    assert (run.best, run.reason) == (start, "IPOPT stopped with Fault")

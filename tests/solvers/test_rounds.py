@@ -67,7 +67,7 @@ def test_the_best_of_every_choice_of_districts_and_rounds_is_found(seed):
     best = (held @ values.ravel())[held @ prices.repeat(2) <= budget].max()
     model = knapsack(values, prices, budget + 1e-3)
     basins = multistart(strategy_of(model), [], 40, seed, lambda: False)
-    assert -basins.found[0].objective == pytest.approx(best, rel=2e-3)
+    assert -basins.ranked[0].objective == pytest.approx(best, rel=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -156,8 +156,8 @@ def test_a_constant_in_the_objective_changes_nothing_in_the_search():
         multistart(strategy_of(one_state(f"{WELLS} + {k}")), [], None, 0, lambda: False)
         for k in (1, 1000)
     )
-    assert (raised.starts, len(raised.found)) == (plain.starts, len(plain.found)) == (40, 2)
-    for one, other in zip(plain.found, raised.found, strict=True):
+    assert (raised.starts, len(raised.ranked)) == (plain.starts, len(plain.ranked)) == (40, 2)
+    for one, other in zip(plain.ranked, raised.ranked, strict=True):
         assert other.objective - 999 == pytest.approx(one.objective, abs=1e-6)
         assert other.error == pytest.approx(one.error, rel=1e-2)
 
@@ -223,6 +223,6 @@ def test_an_infection_that_can_be_held_just_below_its_threshold_starts_from_ther
         controls.u = {}
         equations.I = "(2*(1 - u)*(1 - I) - 1)*I"
     """)
-    best = multistart(strategy_of(model), [], None, 0, lambda: False).found[0]
+    best = multistart(strategy_of(model), [], None, 0, lambda: False).ranked[0]
     steady = (ocp.simulate(model, Piecewise.constant(2000, [u])) for u in (0.505, 0.51, 0.52, 0.53))
     assert best.objective < 1.01 * min(each.objective for each in steady)

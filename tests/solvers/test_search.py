@@ -12,7 +12,6 @@ from small_models import one_state
 import ocp
 from ocp.analysis.rivals import improved
 from ocp.analysis.single.run import attempt
-from ocp.numerics.ipopt import Ipopt
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.problem import problem_of
@@ -20,7 +19,9 @@ from ocp.problem.strategy import Strategy
 from ocp.solvers.answers import Start, starting_point
 from ocp.solvers.collocation.curvature import _lanczos, least_curvature
 from ocp.solvers.driver import optimise
-from ocp.solvers.search.features import features_of, prepare, waves
+from ocp.solvers.optima import replayed, search
+from ocp.solvers.search.landscape import features_of, waves
+from ocp.solvers.search.preparation import prepare
 from ocp.solvers.search.shooting import Penalty
 from ocp.solvers.settings import Settings
 from ocp.verify.estimate import ErrorEstimate
@@ -47,10 +48,10 @@ def wells(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_both_optima_are_listed_and_the_runner_up_can_be_drawn(seed):
-    search = wells(seed).search
-    assert [each.objective for each in search.local_optima] == pytest.approx([DEEP, SHALLOW], 1e-4)
-    assert search.local_optima[1].trajectory.controls(0.5) == pytest.approx([0.95], abs=0.02)
-    assert search.starts > 8
+    optima = wells(seed).search.local_optima
+    assert [each.objective for each in optima] == pytest.approx([DEEP, SHALLOW], 1e-4)
+    assert optima[1].trajectory.controls(0.5) == pytest.approx([0.95], abs=0.02)
+    assert wells(seed).search.starts > 8
 
 
 def test_a_convex_problem_has_one_optimum_and_no_extra_starts():
@@ -126,18 +127,12 @@ def test_an_arc_far_shorter_than_the_checks_spacing_is_seen(task_for, guess_on):
 
 
 @pytest.mark.parametrize("name", ["infective-immigrants", "seir-sei"])
-def test_ipopt_converges_on_the_final_mesh(monkeypatch, name):
-    calls, real = [], Ipopt.__call__
-
-    def counted(self, program, *rest):
-        calls.append((len(program.limits[0]), point := real(self, program, *rest)))
-        return point
-
-    monkeypatch.setattr(Ipopt, "__call__", counted)
-    found = ocp.solve(name)
-    defects, point = calls[-1]
-    assert point.converged
-    assert defects == sum(found.mesh[1]) * len(found.model.equations)
+def test_ipopt_converges_on_the_final_mesh(task_for, watched_ipopt, name):
+    points, model = [], ocp.load(name)
+    task = task_for(model, ipopt=watched_ipopt(lambda _, point: points.append(point) or point))
+    mesh = optimise(task, replayed(task, search(task, []))).estimate.candidate.mesh
+    assert points[-1].converged
+    assert len(points[-1].multipliers) == mesh.degrees.sum() * len(model.equations)
 
 
 @pytest.mark.parametrize("bad", [{"starts": 0}, {"starts": 1.5}, {"seed": -1}, {"time_limit": 0}])

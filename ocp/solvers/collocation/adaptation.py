@@ -1,6 +1,7 @@
-"""hp-adaptation: the next mesh, from the errors that each interval of the last one caused.
+"""The meshes of a solve.
 
-A first mesh, by equidistribution of a monitor function of a guess's trajectories.
+The first equidistributes a monitor function of the guess. Each later one comes by hp-adaptation,
+from the errors that each interval of the last one caused.
 """
 
 from __future__ import annotations
@@ -18,12 +19,12 @@ from ocp.problem.hamiltonian import Hamiltonian
 from ocp.problem.strategy import Strategy
 from ocp.simulation.replay import time_features
 from ocp.solvers.collocation.path_limits import touch_points
+from ocp.verify.arcs import regular_switches
 from ocp.verify.candidate import Candidate
 from ocp.verify.estimate import GAP_SAFETY, ErrorEstimate
 from ocp.verify.paths import multiplier_masses
 from ocp.verify.residuals import Residuals
 from ocp.verify.tolerances import Tolerances
-from ocp.verify.verdict import regular_switches
 
 FIRST_DEGREE = 5
 # The first mesh follows each state and costate to about this share of its local size.
@@ -40,47 +41,22 @@ KINKS_APART = 0.02
 # Below this tolerance, on a smooth problem, one more degree costs less than the round it saves.
 FINE_TOL = 1e-6
 
-
-def _intervals_needed(function: Piecewise, floor: Array) -> Array:
-    """How many intervals each of the function's pieces needs, from its Chebyshev coefficients."""
-    terms = np.abs(function.coefficients) / np.maximum(function.sizes(), floor)[:, None]
-    tail = terms[:, FIRST_DEGREE + 1 : FIRST_DEGREE + 3].sum(axis=1).max(axis=1)
-    needed = (tail / FIRST_ACCURACY) ** (1 / (FIRST_DEGREE + 1))
-    # On a short piece that tail is the integrator's noise. The cubic term then shows the rate of
-    # change, and this is what an exponential of that rate needs.
-    cubic = 2.5 * terms[:, 3:5].sum(axis=1).max(axis=1) ** (1 / 3)
-    return np.asarray(np.where(needed < 1, np.minimum(needed, cubic), needed))
-
-
-class Monitor:
-    """How densely trajectories need breaks: `count(t)` intervals up to time t."""
-
-    def __init__(self, guess: Candidate) -> None:
-        """The densest that the guess's states or costates ask for."""
-        run = guess.trajectory
-        functions = [(run.states, guess.floors)]
-        if guess.costates is not None:
-            sizes = run.objective_size / positive(run.states.peaks())
-            functions.append((guess.costates, 1e-2 * sizes))
-        self._times = reduce(np.union1d, [f.breaks for f, _ in functions], run.controls.breaks)
-        self._density = np.full(len(self._times) - 1, 1 / run.horizon)
-        for function, floor in functions:
-            self.require(function.breaks, _intervals_needed(function, floor))
-
-    def require(self, breaks: Array, counts: Array | float) -> None:
-        """Ask for at least `counts` intervals between each pair of `breaks`."""
-        pieces = np.searchsorted(breaks[1:-1], (self._times[:-1] + self._times[1:]) / 2)
-        self._density = np.maximum(self._density, (counts / np.diff(breaks))[pieces])
-        self._counts = np.append(0.0, np.cumsum(self._density * np.diff(self._times)))
-
-    def count(self, times: Array) -> Array:
-        return np.asarray(np.interp(times, self._times, self._counts))
-
-    def cuts(self, start: float, end: float, parts: int) -> Array:
-        """The times that divide an interval into `parts` of equal count."""
-        first, last = self.count(np.array([start, end]))
-        levels = np.linspace(first, last, parts + 1)[1:-1]
-        return np.asarray(np.interp(levels, self._counts, self._times))
+# The share of the tolerance that intervals which are left alone may use, and that refined ones
+# aim at.
+LEFT_ALONE = 0.25
+AIM = 0.1
+# One round aims to cut the error by at most this factor. Beyond it, the indicators of smooth
+# intervals mostly echo the errors of the worst.
+AMBITION = 1e3
+# After a round of little progress, the errors are taken to be at least this many tolerances.
+CAUTION = 10.0
+# What one more degree typically takes off the error of an interval where all is smooth.
+GAIN_PER_DEGREE = 20.0
+# On a singular arc the gap overstates the error, typically by more than this.
+SINGULAR_OVERSTATEMENT = 10.0
+MOST_PARTS = 4
+# Cuts around a contact with a constraint, in widths of the interval that held it.
+CONTACT_CUTS = np.array([-0.5, -0.1, 0.0, 0.1, 0.5])
 
 
 def first_mesh(strategy: Strategy, guess: Candidate, *, nodal: bool, fineness: float = 1.0) -> Mesh:
@@ -129,6 +105,109 @@ def nodal_mesh(strategy: Strategy, guess: Candidate, tol: float) -> Mesh:
     return replace(mesh, degrees=mesh.degrees + (smooth and tol < FINE_TOL))
 
 
+def adapted(estimate: ErrorEstimate, tol: float, outcome_limits: Array, *, stalled: bool) -> Mesh:
+    """The next mesh. Intervals with the largest errors are marked, and then
+
+    - one that holds a junction of arcs is split evenly, to close in on it;
+    - one in which a constraint is touched gets breaks at and around that time;
+    - one in which a nodal control meets a bound gets a break at that time;
+    - a smooth one gets a higher degree, or is split if no degree would be high enough.
+    """
+    residuals = estimate.residuals
+    strategy, mesh = residuals.strategy, residuals.mesh
+    indicators = _indicators(estimate, Tolerances(tol), outcome_limits, stalled)
+    if stalled:  # the indicators see only part of what is wrong
+        indicators *= max(1.0, CAUTION / (indicators.sum() or 1.0))
+    contacts = _contacts(residuals, tol * indicators / 5)
+    if not mesh.nodal:
+        indicators /= max(1.0, indicators.sum() / AMBITION)
+    order = np.argsort(indicators)
+    marked = order[np.cumsum(indicators[order]) > LEFT_ALONE]
+    monitor, junctions = Monitor(residuals.warm_start()), _junctions(residuals)
+    needed = np.diff(monitor.count(mesh.breaks))
+    switches = regular_switches(residuals)
+    where = mesh.locate(switches)
+    margin = np.minimum(switches - mesh.breaks[where], mesh.breaks[where + 1] - switches)
+    kinked = set(where[margin > 1e-3 * mesh.widths[where]].tolist())
+
+    degrees, cuts = mesh.degrees.copy(), [mesh.breaks]
+    for k in marked.tolist():
+        start, end = mesh.breaks[k : k + 2]
+        excess = max(indicators[k] * len(marked) / AIM, 2.0)
+        raised = degrees[k] + math.ceil(math.log(excess, GAIN_PER_DEGREE))
+        if not np.isnan(contacts[k]):
+            around = contacts[k] + mesh.widths[k] * CONTACT_CUTS
+            cuts.append(around[np.minimum(around - start, end - around) > 0.05 * mesh.widths[k]])
+            degrees[k] = min(degrees[k], FIRST_DEGREE)
+        elif junctions[k] or (stalled and not mesh.nodal):
+            parts = min(math.ceil(excess ** (1 / 3)), MOST_PARTS)
+            cuts.append(np.linspace(start, end, parts + 1)[1:-1])
+            degrees[k] = min(degrees[k], FIRST_DEGREE if junctions[k] else MAX_DEGREE)
+        elif k in kinked and not stalled and needed[k] < 3:
+            degrees[k] = max(degrees[k], FIRST_DEGREE)
+        elif raised <= MAX_DEGREE:
+            degrees[k] = raised
+        else:
+            parts = min(math.ceil(excess ** (1 / (2 * degrees[k]))), MOST_PARTS)
+            cuts.append(monitor.cuts(start, end, max(parts, min(math.ceil(needed[k] / 2), 12))))
+            degrees[k] = min(degrees[k], MAX_DEGREE - 2)
+    # An arc at a bound that runs into a boundary arc of a constraint gives way to it.
+    misplaced = residuals.misplaced_gap[:, None] > LEFT_ALONE * tol
+    arcs = None if mesh.arcs is None else np.where(misplaced, 0, mesh.arcs)
+    finer = replace(mesh, degrees=degrees, arcs=arcs).with_breaks(np.unique(np.concatenate(cuts)))
+    kept = np.append(mesh.nearest(strategy.stops(residuals.trajectory.controls)), mesh.switches)
+    return finer.through(switches, mesh.breaks[kept])
+
+
+def confirming(residuals: Residuals, finer: Mesh) -> Mesh:
+    """`finer`, with each degenerate interval of the last mesh at least halved."""
+    mesh = residuals.mesh
+    parents = mesh.locate(finer.middles)
+    return finer.halved(residuals.degenerate[parents] & (finer.widths > 0.6 * mesh.widths[parents]))
+
+
+class Monitor:
+    """How densely trajectories need breaks: `count(t)` intervals up to time t."""
+
+    def __init__(self, guess: Candidate) -> None:
+        """The densest that the guess's states or costates ask for."""
+        run = guess.trajectory
+        functions = [(run.states, guess.floors)]
+        if guess.costates is not None:
+            sizes = run.objective_size / positive(run.states.peaks())
+            functions.append((guess.costates, 1e-2 * sizes))
+        self._times = reduce(np.union1d, [f.breaks for f, _ in functions], run.controls.breaks)
+        self._density = np.full(len(self._times) - 1, 1 / run.horizon)
+        for function, floor in functions:
+            self.require(function.breaks, _intervals_needed(function, floor))
+
+    def require(self, breaks: Array, counts: Array | float) -> None:
+        """Ask for at least `counts` intervals between each pair of `breaks`."""
+        pieces = np.searchsorted(breaks[1:-1], (self._times[:-1] + self._times[1:]) / 2)
+        self._density = np.maximum(self._density, (counts / np.diff(breaks))[pieces])
+        self._counts = np.append(0.0, np.cumsum(self._density * np.diff(self._times)))
+
+    def count(self, times: Array) -> Array:
+        return np.asarray(np.interp(times, self._times, self._counts))
+
+    def cuts(self, start: float, end: float, parts: int) -> Array:
+        """The times that divide an interval into `parts` of equal count."""
+        first, last = self.count(np.array([start, end]))
+        levels = np.linspace(first, last, parts + 1)[1:-1]
+        return np.asarray(np.interp(levels, self._counts, self._times))
+
+
+def _intervals_needed(function: Piecewise, floor: Array) -> Array:
+    """How many intervals each of the function's pieces needs, from its Chebyshev coefficients."""
+    terms = np.abs(function.coefficients) / np.maximum(function.sizes(), floor)[:, None]
+    tail = terms[:, FIRST_DEGREE + 1 : FIRST_DEGREE + 3].sum(axis=1).max(axis=1)
+    needed = (tail / FIRST_ACCURACY) ** (1 / (FIRST_DEGREE + 1))
+    # On a short piece that tail is the integrator's noise. The cubic term then shows the rate of
+    # change, and this is what an exponential of that rate needs.
+    cubic = 2.5 * terms[:, 3:5].sum(axis=1).max(axis=1) ** (1 / 3)
+    return np.asarray(np.where(needed < 1, np.minimum(needed, cubic), needed))
+
+
 def _minimiser(strategy: Strategy, guess: Candidate) -> Piecewise:
     """The regular controls that minimise H without bounds. NaN where the guess is far from them."""
     run, n = guess.trajectory, strategy.problem.states
@@ -143,24 +222,6 @@ def _minimiser(strategy: Strategy, guess: Candidate) -> Piecewise:
     apart = np.abs(np.clip(minimiser, strategy.lower, strategy.upper) - u).max(1, keepdims=True)
     credible = (apart < AGREEMENT * strategy.sizes(run.controls.peaks())) & strategy.regular
     return points.through(np.where(credible, minimiser, np.nan))
-
-
-# The share of the tolerance that intervals which are left alone may use, and that refined ones
-# aim at.
-LEFT_ALONE = 0.25
-AIM = 0.1
-# One round aims to cut the error by at most this factor. Beyond it, the indicators of smooth
-# intervals mostly echo the errors of the worst.
-AMBITION = 1e3
-# After a round of little progress, the errors are taken to be at least this many tolerances.
-CAUTION = 10.0
-# What one more degree typically takes off the error of an interval where all is smooth.
-GAIN_PER_DEGREE = 20.0
-# On a singular arc the gap overstates the error, typically by more than this.
-SINGULAR_OVERSTATEMENT = 10.0
-MOST_PARTS = 4
-# Cuts around a contact with a constraint, in widths of the interval that held it.
-CONTACT_CUTS = np.array([-0.5, -0.1, 0.0, 0.1, 0.5])
 
 
 def _dual_weighted_residuals(residuals: Residuals) -> tuple[Array, Array]:
@@ -255,9 +316,9 @@ def _contacts(residuals: Residuals, notable: Array) -> Array:
     A polynomial's Bernstein coefficients overshoot its peak, unless the peak is at a break.
     """
     mesh, paths, own = residuals.mesh, residuals.paths, residuals.candidate.trajectory
-    found = np.full(len(mesh), np.nan)
+    untouched = np.full(len(mesh), np.nan)
     if not len(own.problem.paths):
-        return found
+        return untouched
     times = within(mesh.breaks, np.linspace(-1, 1, 101))
     values = own.problem.rates(own.states(times), own.controls(times), times[..., None])[2]
     masses = np.abs(multiplier_masses(residuals.candidate))
@@ -267,65 +328,4 @@ def _contacts(residuals: Residuals, notable: Array) -> Array:
     # Along an arc the constraint ripples. At a contact it falls away on both sides of one peak.
     dips = (np.diff(np.sign(np.diff(excess)), axis=1) > 0).any(axis=1)
     touched = (paths.complementarity > notable) & ~dips & _on_hull(residuals).any(axis=1)
-    return np.where(touched, times[np.arange(len(mesh)), excess.argmax(axis=1)], found)
-
-
-def adapted(estimate: ErrorEstimate, tol: float, outcome_limits: Array, *, stalled: bool) -> Mesh:
-    """The next mesh. Intervals with the largest errors are marked, and then
-
-    - one that holds a junction of arcs is split evenly, to close in on it;
-    - one in which a constraint is touched gets breaks at and around that time;
-    - one in which a nodal control meets a bound gets a break at that time;
-    - a smooth one gets a higher degree, or is split if no degree would be high enough.
-    """
-    residuals = estimate.residuals
-    strategy, mesh = residuals.strategy, residuals.mesh
-    indicators = _indicators(estimate, Tolerances(tol), outcome_limits, stalled)
-    if stalled:  # the indicators see only part of what is wrong
-        indicators *= max(1.0, CAUTION / (indicators.sum() or 1.0))
-    contacts = _contacts(residuals, tol * indicators / 5)
-    if not mesh.nodal:
-        indicators /= max(1.0, indicators.sum() / AMBITION)
-    order = np.argsort(indicators)
-    marked = order[np.cumsum(indicators[order]) > LEFT_ALONE]
-    monitor, junctions = Monitor(residuals.warm_start()), _junctions(residuals)
-    needed = np.diff(monitor.count(mesh.breaks))
-    switches = regular_switches(residuals)
-    where = mesh.locate(switches)
-    margin = np.minimum(switches - mesh.breaks[where], mesh.breaks[where + 1] - switches)
-    kinked = set(where[margin > 1e-3 * mesh.widths[where]].tolist())
-
-    degrees, cuts = mesh.degrees.copy(), [mesh.breaks]
-    for k in marked.tolist():
-        start, end = mesh.breaks[k : k + 2]
-        excess = max(indicators[k] * len(marked) / AIM, 2.0)
-        raised = degrees[k] + math.ceil(math.log(excess, GAIN_PER_DEGREE))
-        if not np.isnan(contacts[k]):
-            around = contacts[k] + mesh.widths[k] * CONTACT_CUTS
-            cuts.append(around[np.minimum(around - start, end - around) > 0.05 * mesh.widths[k]])
-            degrees[k] = min(degrees[k], FIRST_DEGREE)
-        elif junctions[k] or (stalled and not mesh.nodal):
-            parts = min(math.ceil(excess ** (1 / 3)), MOST_PARTS)
-            cuts.append(np.linspace(start, end, parts + 1)[1:-1])
-            degrees[k] = min(degrees[k], FIRST_DEGREE if junctions[k] else MAX_DEGREE)
-        elif k in kinked and not stalled and needed[k] < 3:
-            degrees[k] = max(degrees[k], FIRST_DEGREE)
-        elif raised <= MAX_DEGREE:
-            degrees[k] = raised
-        else:
-            parts = min(math.ceil(excess ** (1 / (2 * degrees[k]))), MOST_PARTS)
-            cuts.append(monitor.cuts(start, end, max(parts, min(math.ceil(needed[k] / 2), 12))))
-            degrees[k] = min(degrees[k], MAX_DEGREE - 2)
-    # An arc at a bound that runs into a boundary arc of a constraint gives way to it.
-    misplaced = residuals.misplaced_gap[:, None] > LEFT_ALONE * tol
-    arcs = None if mesh.arcs is None else np.where(misplaced, 0, mesh.arcs)
-    finer = replace(mesh, degrees=degrees, arcs=arcs).with_breaks(np.unique(np.concatenate(cuts)))
-    kept = np.append(mesh.nearest(strategy.stops(residuals.trajectory.controls)), mesh.switches)
-    return finer.through(switches, mesh.breaks[kept])
-
-
-def confirming(residuals: Residuals, finer: Mesh) -> Mesh:
-    """`finer`, with each degenerate interval of the last mesh at least halved."""
-    mesh = residuals.mesh
-    parents = mesh.locate(finer.middles)
-    return finer.halved(residuals.degenerate[parents] & (finer.widths > 0.6 * mesh.widths[parents]))
+    return np.where(touched, times[np.arange(len(mesh)), excess.argmax(axis=1)], untouched)

@@ -1,12 +1,8 @@
-"""Structure detection: the arc sequence of linear controls, read from a relaxed solution.
+"""The arcs of controls that jump, so that the times of the jumps can become variables.
 
-A relaxed control may take any value in each interval, so it smears a switch over the interval that
-holds it. Once the sequence is known, the switching times become variables of the program.
-
-Needle variations, for controls in which the Hamiltonian has several minima.
-
-IPOPT only moves a control downhill, so it stays in a minimum of H that may not be the least. Where
-that happens, the next mesh gets a short arc at the least, and the arc's ends become variables.
+A linear control's arcs are read from a relaxed solution, which may take any value in each interval
+and so smears each switch. Where H has several minima in a control, IPOPT stays in one that may not
+be the least. The next mesh then gets a needle variation: a short arc at the least.
 """
 
 from __future__ import annotations
@@ -29,6 +25,65 @@ SMEAR = 2
 # A singular arc's first intervals ring after the jump into it. They are merged into one, whose
 # polynomial is too stiff to mimic a jump, so the switch time has to move to the right place.
 RINGING = 3
+
+# A needle's first width, as a share of the interval that it lies in.
+WIDTH = 0.1
+# In `Mesh.arcs`, a stretch between the bounds that is a different arc from its neighbours.
+NEEDLE = 2
+# Needles go where the gap is at least this share of the worst interval's.
+NOTABLE = 0.3
+
+
+def with_arcs(strategy: Strategy, mesh: Mesh, controls: Piecewise) -> Mesh:
+    """The mesh with the arc sequence of the relaxed `controls`, and a break at each switch."""
+    u = np.add.reduceat(mesh.masses(controls), mesh.first) / mesh.widths[:, None]
+    sizes, kept = strategy.sizes(np.abs(u).max(axis=0)), np.ones(len(mesh) + 1, bool)
+    sequences = {}
+    for i in np.flatnonzero(strategy.linear).tolist():
+        control = _Relaxed(mesh, u[:, i], strategy.lower[i], strategy.upper[i])
+        sequences[i], dropped = control.arcs(control.kinds(sizes[i]))
+        kept[dropped] = False
+    fixed = mesh.nearest(strategy.stops(controls))
+    kept[fixed] = True
+    times = np.unique([start for arcs in sequences.values() for start, _ in arcs[1:]])
+    cut = mesh.with_breaks(mesh.breaks[kept]).through(times, mesh.breaks[fixed])
+    arcs = np.zeros((len(cut), len(sizes)), np.intp)
+    for i, sequence in sequences.items():
+        starts, kinds = np.array(sequence).T
+        arcs[:, i] = kinds[np.searchsorted(starts, cut.middles) - 1]
+    return replace(cut, arcs=arcs)
+
+
+def with_needles(mesh: Mesh, guess: Candidate, residuals: Residuals) -> tuple[Mesh, Candidate]:
+    """The next `mesh` and `guess`, with a needle in each interval that needs one."""
+    gap = np.where(residuals.chattering, residuals.singular_gap, 0.0)
+    if not gap.sum() > residuals.tolerances.objective / 4:
+        return mesh, guess
+    conditions = residuals.conditions
+    times, gains = conditions.points.times.ravel(), conditions.jump_gap.ravel()
+    owners, preferred = residuals.mesh.locate(times), conditions.preferred.reshape(len(times), -1)
+    needles = []
+    for k in np.flatnonzero(gap > NOTABLE * gap.max()).tolist():
+        worst = np.where(owners == k, gains, -np.inf).argmax()
+        j = mesh.locate(times[worst : worst + 1])[0]
+        width = WIDTH * mesh.widths[j]
+        centre = np.clip(times[worst], mesh.breaks[j] + 2 * width, mesh.breaks[j + 1] - 2 * width)
+        needles.append((centre - width / 2, centre + width / 2, preferred[worst]))
+
+    ends = np.array([needle[:2] for needle in needles]).ravel()
+    mesh = mesh.with_breaks(np.union1d(mesh.breaks, ends))
+    controls = guess.trajectory.controls
+    controls = controls.split(np.union1d(controls.breaks, ends))
+    series, starts = controls.coefficients.copy(), controls.breaks[:-1]
+    arcs = np.zeros((len(mesh), series.shape[2]), np.intp) if mesh.arcs is None else mesh.arcs
+    for start, end, least in needles:
+        jumps = conditions.jumps(least, controls(np.array((start + end) / 2)))
+        inside = np.ix_((starts >= start) & (starts < end), np.arange(series.shape[1]), jumps)
+        series[inside] = np.eye(series.shape[1], 1) * least[jumps]
+        own = np.ix_((mesh.middles > start) & (mesh.middles < end), jumps)
+        arcs[own] = NEEDLE - arcs[own]
+    run = replace(guess.trajectory, controls=Piecewise(controls.breaks, series))
+    return replace(mesh, arcs=arcs), replace(guess, trajectory=run)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,63 +142,3 @@ class _Relaxed:
 
 def _runs(kinds: Indices) -> list[Indices]:
     return np.split(np.arange(len(kinds)), np.flatnonzero(np.diff(kinds)) + 1)
-
-
-def with_arcs(strategy: Strategy, mesh: Mesh, controls: Piecewise) -> Mesh:
-    """The mesh with the arc sequence of the relaxed `controls`, and a break at each switch."""
-    u = np.add.reduceat(mesh.masses(controls), mesh.first) / mesh.widths[:, None]
-    sizes, kept = strategy.sizes(np.abs(u).max(axis=0)), np.ones(len(mesh) + 1, bool)
-    sequences = {}
-    for i in np.flatnonzero(strategy.linear).tolist():
-        control = _Relaxed(mesh, u[:, i], strategy.lower[i], strategy.upper[i])
-        sequences[i], dropped = control.arcs(control.kinds(sizes[i]))
-        kept[dropped] = False
-    fixed = mesh.nearest(strategy.stops(controls))
-    kept[fixed] = True
-    times = np.unique([start for arcs in sequences.values() for start, _ in arcs[1:]])
-    cut = mesh.with_breaks(mesh.breaks[kept]).through(times, mesh.breaks[fixed])
-    arcs = np.zeros((len(cut), len(sizes)), np.intp)
-    for i, sequence in sequences.items():
-        starts, kinds = np.array(sequence).T
-        arcs[:, i] = kinds[np.searchsorted(starts, cut.middles) - 1]
-    return replace(cut, arcs=arcs)
-
-
-# A needle's first width, as a share of the interval that it lies in.
-WIDTH = 0.1
-# In `Mesh.arcs`, a stretch between the bounds that is a different arc from its neighbours.
-NEEDLE = 2
-# Needles go where the gap is at least this share of the worst interval's.
-NOTABLE = 0.3
-
-
-def with_needles(mesh: Mesh, guess: Candidate, residuals: Residuals) -> tuple[Mesh, Candidate]:
-    """The next `mesh` and `guess`, with a needle in each interval that needs one."""
-    gap = np.where(residuals.chattering, residuals.singular_gap, 0.0)
-    if not gap.sum() > residuals.tolerances.objective / 4:
-        return mesh, guess
-    conditions = residuals.conditions
-    times, gains = conditions.points.times.ravel(), conditions.jump_gap.ravel()
-    owners, preferred = residuals.mesh.locate(times), conditions.preferred.reshape(len(times), -1)
-    needles = []
-    for k in np.flatnonzero(gap > NOTABLE * gap.max()).tolist():
-        worst = np.where(owners == k, gains, -np.inf).argmax()
-        j = mesh.locate(times[worst : worst + 1])[0]
-        width = WIDTH * mesh.widths[j]
-        centre = np.clip(times[worst], mesh.breaks[j] + 2 * width, mesh.breaks[j + 1] - 2 * width)
-        needles.append((centre - width / 2, centre + width / 2, preferred[worst]))
-
-    ends = np.array([needle[:2] for needle in needles]).ravel()
-    mesh = mesh.with_breaks(np.union1d(mesh.breaks, ends))
-    controls = guess.trajectory.controls
-    controls = controls.split(np.union1d(controls.breaks, ends))
-    series, starts = controls.coefficients.copy(), controls.breaks[:-1]
-    arcs = np.zeros((len(mesh), series.shape[2]), np.intp) if mesh.arcs is None else mesh.arcs
-    for start, end, least in needles:
-        jumps = conditions.jumps(least, controls(np.array((start + end) / 2)))
-        inside = np.ix_((starts >= start) & (starts < end), np.arange(series.shape[1]), jumps)
-        series[inside] = np.eye(series.shape[1], 1) * least[jumps]
-        own = np.ix_((mesh.middles > start) & (mesh.middles < end), jumps)
-        arcs[own] = NEEDLE - arcs[own]
-    run = replace(guess.trajectory, controls=Piecewise(controls.breaks, series))
-    return replace(mesh, arcs=arcs), replace(guess, trajectory=run)

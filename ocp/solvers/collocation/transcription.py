@@ -6,8 +6,6 @@ On an interval of width h, with differentiation matrix D and weights w, the prog
     subject to  (D X)_j = h f(X_j, U_j, t_j)      the defects, at each node j
                 q = Σ h w_j g(X_j, U_j, t_j)      the integrals
                 the jumps at pulses, the path and terminal constraints, and the controls' bounds.
-
-The functions that a transcription repeats: one at each node, and one at the final time.
 """
 
 from __future__ import annotations
@@ -37,42 +35,6 @@ from ocp.solvers.collocation.jumps import Jumps, without_effect
 from ocp.solvers.collocation.path_limits import PathLimits, touch_points
 from ocp.solvers.collocation.variables import Clock, Slacks, Variables, controls_at_nodes
 from ocp.verify.candidate import Candidate
-
-
-class Functions:
-    """`node` takes (x, u, slacks, t, h, widths, replaced), with the symbols of `Kinks`, and `end`
-    takes (x, variable integrals, T). `moving` says whether t and h depend on variables.
-
-    An integral that only adds to the objective goes straight there; one that is used in any
-    other way becomes a variable. Those that only outcomes use stay out of the program.
-    """
-
-    def __init__(self, compiled: CompiledSystem, moving: bool) -> None:
-        s, totals = compiled.symbols, compiled.decisive
-        weights = ca.jacobian(totals, s.q)
-        used = compiled.used_integrals
-        added = [
-            k
-            for k in used
-            if not ca.depends_on(weights[:, k], compiled.end) and not weights[1:, k].nnz()
-        ]
-        self.variable = [k for k in used if k not in added]
-        q = column([s.q[k] if k in self.variable else 0 for k in range(s.q.numel())])
-        inputs = column([s.x, *(s.q[k] for k in self.variable), s.t])
-        self.end = NodeFunction(inputs, ca.substitute(totals, s.q, q), inputs.numel(), s.p)
-
-        terms, kinks, (widths, replaced, subgradients, slacks) = compiled.general
-        n, h = s.x.numel(), symbols("h")
-        integrands = [terms[n + k] for k in range(s.q.numel())]
-        running = sum((weights[0, k] * integrands[k] for k in added), ca.SX(0))
-        rates = column([terms[:n], running, *(integrands[k] for k in self.variable)])
-        paths = column([terms[k] for k in range(n + len(integrands), terms.numel())])
-        outputs = column([h * rates, paths, slacks - kinks, slacks + kinks])
-        outputs = ca.substitute(outputs, subgradients, ca.SX.zeros(subgradients.numel()))
-        varying = n + s.u.numel() + slacks.numel() + 2 * moving
-        inputs = column([s.x, s.u, slacks, s.t, h, widths, replaced])
-        self.node = NodeFunction(inputs, outputs, varying, s.p)
-
 
 # The objective's size in the program: IPOPT's tolerances are absolute, and a sum over hundreds
 # of nodes should leave each with a gradient well above them.
@@ -281,6 +243,43 @@ class Transcription:
             point.iterations,
             self.clock.limited(v) or bool((abs(v - self.start) > 0.99 * self._radii).any()),
         )
+
+
+class Functions:
+    """The functions that a transcription repeats: one at each node, and one at the final time.
+
+    `node` takes (x, u, slacks, t, h, widths, replaced), with the symbols of `Kinks`, and `end`
+    takes (x, variable integrals, T). `moving` says whether t and h depend on variables.
+
+    An integral that only adds to the objective goes straight there; one that is used in any
+    other way becomes a variable. Those that only outcomes use stay out of the program.
+    """
+
+    def __init__(self, compiled: CompiledSystem, moving: bool) -> None:
+        s, totals = compiled.symbols, compiled.decisive
+        weights = ca.jacobian(totals, s.q)
+        used = compiled.used_integrals
+        added = [
+            k
+            for k in used
+            if not ca.depends_on(weights[:, k], compiled.end) and not weights[1:, k].nnz()
+        ]
+        self.variable = [k for k in used if k not in added]
+        q = column([s.q[k] if k in self.variable else 0 for k in range(s.q.numel())])
+        inputs = column([s.x, *(s.q[k] for k in self.variable), s.t])
+        self.end = NodeFunction(inputs, ca.substitute(totals, s.q, q), inputs.numel(), s.p)
+
+        terms, kinks, (widths, replaced, subgradients, slacks) = compiled.general
+        n, h = s.x.numel(), symbols("h")
+        integrands = [terms[n + k] for k in range(s.q.numel())]
+        running = sum((weights[0, k] * integrands[k] for k in added), ca.SX(0))
+        rates = column([terms[:n], running, *(integrands[k] for k in self.variable)])
+        paths = column([terms[k] for k in range(n + len(integrands), terms.numel())])
+        outputs = column([h * rates, paths, slacks - kinks, slacks + kinks])
+        outputs = ca.substitute(outputs, subgradients, ca.SX.zeros(subgradients.numel()))
+        varying = n + s.u.numel() + slacks.numel() + 2 * moving
+        inputs = column([s.x, s.u, slacks, s.t, h, widths, replaced])
+        self.node = NodeFunction(inputs, outputs, varying, s.p)
 
 
 def state_sizes(strategy: Strategy, mesh: Mesh, x: Array, u: Array, floors: Array) -> Array:

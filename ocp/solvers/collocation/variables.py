@@ -1,7 +1,4 @@
-"""The variables of a transcription: how states, controls and times depend on them.
-
-How a transcription treats each kink at each node: by a slack variable, or by rounding it.
-"""
+"""The variables of a transcription: how controls, times and the slacks of kinks depend on them."""
 
 from __future__ import annotations
 
@@ -33,6 +30,15 @@ PULSE_REACH = 2.0
 SLIDING_KNOTS = np.array([0.2, 0.8])
 # A last period shorter than this share of its present length is better dropped.
 SHORTEST_TAIL = 0.01
+
+# A kink is rounded over this share of the change of its argument across an interval, and over at
+# least this share of the argument's peak.
+ROUNDING = 0.05
+LEAST_ROUNDING = 1e-9
+# A slack is used where the argument comes within NEAR of its peak from zero, and a slack of that
+# peak, kept up over the horizon, would cost at least COSTLY of the objective.
+NEAR = 0.1
+COSTLY = 1e-5
 
 
 class Variables:
@@ -211,16 +217,6 @@ class Clock:
         return bool(closed.any() or stopped.any())
 
 
-# A kink is rounded over this share of the change of its argument across an interval, and over at
-# least this share of the argument's peak.
-ROUNDING = 0.05
-LEAST_ROUNDING = 1e-9
-# A slack is used where the argument comes within NEAR of its peak from zero, and a slack of that
-# peak, kept up over the horizon, would cost at least COSTLY of the objective.
-NEAR = 0.1
-COSTLY = 1e-5
-
-
 def _slack_costs(compiled: CompiledSystem) -> Kernel:
     """Each kink's argument a, and ∂H/∂|a|."""
     s, (terms, kinks, extra) = compiled.symbols, compiled.general
@@ -231,7 +227,10 @@ def _slack_costs(compiled: CompiledSystem) -> Kernel:
 
 
 class Slacks:
-    """Arrays have the shape (nodes, kinks). `replaced` says where a slack stands for a kink."""
+    """How each kink is treated at each node: `replaced` by a slack variable, or else rounded.
+
+    Arrays have the shape (nodes, kinks).
+    """
 
     def __init__(
         self, variables: Variables, mesh: Mesh, guess: Candidate, x: Array, u: Array

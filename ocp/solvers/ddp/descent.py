@@ -2,8 +2,6 @@
 
 A Riccati recursion gives each interval a step and a feedback on the states. The simulation under
 that policy is accepted if it lowers the objective and no interval has a flaw.
-
-Moving brief releases to better dates, with the mesh that resolves them.
 """
 
 from __future__ import annotations
@@ -44,6 +42,78 @@ MENDINGS = 100
 FIRST_SHIFT = 1e-4
 MOST_SHIFT = 1e12
 LOCAL = 16.0
+
+# The longest move that is tried first, and the longest of all, as shares of a release's room.
+TRIAL = 0.05
+LONGEST = 0.3
+
+
+def descend(task: Task, mesh: Mesh, guess: Candidate, tol: float) -> Candidate:
+    """The minimum of the program on `mesh`, or on a finer one where an iterate needs that.
+
+    With controls of low degree, the last iterate is an answer even if it has not converged. The
+    candidate's iterations count the simulations.
+    """
+    merit, run, unit = Merit.of(guess), guess.trajectory, guess.trajectory.objective_size
+    failed = replace(guess, mesh=mesh, solver=NAME, failure="no mesh could follow the equations")
+    if not mesh.nodal and has_trough(run, returning=False):
+        mesh = _graded(mesh)
+    if (path := _sound(task, mesh, run, merit)) is None:
+        return failed
+    count, shift, earlier, repriced = 0, 0.0, np.inf, False
+    while True:
+        stages = intervals(path, unit)
+        policy, shift = _policy(stages, merit.final(path), shift, far=earlier > FAR)
+        if not policy.convex:
+            return replace(failed, failure="the derivatives are not finite", iterations=count)
+        # A damped step gains less than a full one would, and near a saddle far less.
+        gain, residual = policy.reduction / unit * max(1, shift / SLOW), merit.residual(path) / unit
+        enough = SLOW if gain > SLOW * earlier and not policy.shift else CONVERGED
+        converged, earlier = gain < enough * tol and residual < SLOW * tol, gain
+        if (
+            converged
+            or count >= (NODAL_SIMULATIONS if mesh.nodal else SIMULATIONS)
+            or task.overdue()
+        ):
+            break
+        # New multipliers need a step, or the same miss would be charged to them twice.
+        if repriced := gain < SLOW * residual and not repriced:
+            merit, count = merit.updated(path), count + 1
+            continue
+        path, halvings, wall = _line_search(path, stages, policy, merit, unit)
+        count += 1 + halvings
+        if halvings > 1 and mesh.nodal:
+            break
+        if blocked := halvings > 1 and wall.any():
+            finer, run = _mended(path.mesh, wall | path.strained), path.trajectory()
+            finer = finer.halved(wall[path.mesh.locate(finer.middles)])
+            path, count = _sound(task, finer, run, merit) or path, count + 1
+        if not halvings:
+            shift = shift / 5 if shift > LEAST_SHIFT else 0.0
+        elif halvings > (4 if blocked else 1):
+            shift = max(4 * shift, FIRST_SHIFT, min(gain, 1.0))
+    if mesh.nodal and not converged:
+        return replace(failed, failure="the start is too far for nodal controls", iterations=count)
+    return replace(_candidate(path, stages, policy, merit), iterations=count)
+
+
+def slid(task: Task, answer: Candidate, releases: Sequence[Release], tol: float) -> Candidate:
+    """The optimum after the releases have moved downhill, to the lowest point of a parabola."""
+    direction = np.array([-each.slope * each.room**2 for each in releases])
+    direction /= max(abs(move) / each.room for move, each in zip(direction, releases, strict=True))
+    slope = direction @ [each.slope for each in releases]
+
+    def moved(length: float) -> Candidate:
+        guess = _warped(answer, releases, length * direction)
+        return descend(task, guess.mesh, guess, tol)
+
+    run, first = answer.trajectory, min(TRIAL, sum(each.gain for each in releases) / -slope)
+    trial = moved(first)
+    change = (trial.trajectory.objective - run.objective) / run.objective_size
+    curvature = 2 * (change - slope * first) / first**2
+    vertex = moved(-slope / max(curvature, -slope / LONGEST))
+    better = min(trial, vertex, key=lambda each: each.trajectory.objective)
+    return replace(better, iterations=trial.iterations + vertex.iterations)
 
 
 def simulated(
@@ -112,55 +182,6 @@ def _graded(mesh: Mesh) -> Mesh:
     return mesh.with_breaks(np.unique(np.concatenate([mesh.breaks, first, mesh.horizon - last])))
 
 
-def descend(task: Task, mesh: Mesh, guess: Candidate, tol: float) -> Candidate:
-    """The minimum of the program on `mesh`, or on a finer one where an iterate needs that.
-
-    With controls of low degree, the last iterate is an answer even if it has not converged. The
-    candidate's iterations count the simulations.
-    """
-    merit, run, unit = Merit.of(guess), guess.trajectory, guess.trajectory.objective_size
-    failed = replace(guess, mesh=mesh, solver=NAME, failure="no mesh could follow the equations")
-    if not mesh.nodal and has_trough(run, returning=False):
-        mesh = _graded(mesh)
-    if (path := _sound(task, mesh, run, merit)) is None:
-        return failed
-    count, shift, earlier, repriced = 0, 0.0, np.inf, False
-    while True:
-        stages = intervals(path, unit)
-        policy, shift = _policy(stages, merit.final(path), shift, far=earlier > FAR)
-        if not policy.convex:
-            return replace(failed, failure="the derivatives are not finite", iterations=count)
-        # A damped step gains less than a full one would, and near a saddle far less.
-        gain, residual = policy.reduction / unit * max(1, shift / SLOW), merit.residual(path) / unit
-        enough = SLOW if gain > SLOW * earlier and not policy.shift else CONVERGED
-        converged, earlier = gain < enough * tol and residual < SLOW * tol, gain
-        if (
-            converged
-            or count >= (NODAL_SIMULATIONS if mesh.nodal else SIMULATIONS)
-            or task.overdue()
-        ):
-            break
-        # New multipliers need a step, or the same miss would be charged to them twice.
-        if repriced := gain < SLOW * residual and not repriced:
-            merit, count = merit.updated(path), count + 1
-            continue
-        path, halvings, wall = _line_search(path, stages, policy, merit, unit)
-        count += 1 + halvings
-        if halvings > 1 and mesh.nodal:
-            break
-        if blocked := halvings > 1 and wall.any():
-            finer, run = _mended(path.mesh, wall | path.strained), path.trajectory()
-            finer = finer.halved(wall[path.mesh.locate(finer.middles)])
-            path, count = _sound(task, finer, run, merit) or path, count + 1
-        if not halvings:
-            shift = shift / 5 if shift > LEAST_SHIFT else 0.0
-        elif halvings > (4 if blocked else 1):
-            shift = max(4 * shift, FIRST_SHIFT, min(gain, 1.0))
-    if mesh.nodal and not converged:
-        return replace(failed, failure="the start is too far for nodal controls", iterations=count)
-    return replace(_candidate(path, stages, policy, merit), iterations=count)
-
-
 def _policy(
     stages: Sequence[Interval], final: tuple[Array, Array], shift: float, *, far: bool
 ) -> tuple[Policy, float]:
@@ -208,30 +229,6 @@ def _candidate(path: Path, stages: Sequence[Interval], policy: Policy, merit: Me
         u = np.where(np.clip(minimiser, strategy.lower, strategy.upper) == u, minimiser, u)
     run = replace(run, controls=from_nodes(strategy, mesh, u))
     return Candidate(run, mesh.interpolate(costates), prices, mesh, solver=NAME)
-
-
-# The longest move that is tried first, and the longest of all, as shares of a release's room.
-TRIAL = 0.05
-LONGEST = 0.3
-
-
-def slid(task: Task, answer: Candidate, releases: Sequence[Release], tol: float) -> Candidate:
-    """The optimum after the releases have moved downhill, to the lowest point of a parabola."""
-    direction = np.array([-each.slope * each.room**2 for each in releases])
-    direction /= max(abs(move) / each.room for move, each in zip(direction, releases, strict=True))
-    slope = direction @ [each.slope for each in releases]
-
-    def moved(length: float) -> Candidate:
-        guess = _warped(answer, releases, length * direction)
-        return descend(task, guess.mesh, guess, tol)
-
-    run, first = answer.trajectory, min(TRIAL, sum(each.gain for each in releases) / -slope)
-    trial = moved(first)
-    change = (trial.trajectory.objective - run.objective) / run.objective_size
-    curvature = 2 * (change - slope * first) / first**2
-    vertex = moved(-slope / max(curvature, -slope / LONGEST))
-    better = min(trial, vertex, key=lambda each: each.trajectory.objective)
-    return replace(better, iterations=trial.iterations + vertex.iterations)
 
 
 def _warped(answer: Candidate, releases: Sequence[Release], moves: Array) -> Candidate:

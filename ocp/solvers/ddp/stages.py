@@ -2,13 +2,7 @@
 
 A population is measured by the logarithm of its size above its floor. An infection in a trough
 grows or falls exponentially, so in those terms the system holds over many orders of magnitude.
-
-Terminal constraints, such as a budget, by the augmented Lagrangian.
-
-The least curvature, from the Riccati recursion.
-
-With W the Hessian of the objective in the controls that are off their bounds, and M its part from
-∂²H/∂u², the recursion on W − σM stays convex if and only if the least curvature is above σ.
+Terminal constraints, such as a budget, enter by the augmented Lagrangian.
 """
 
 from __future__ import annotations
@@ -27,6 +21,19 @@ from ocp.problem.strategy import Strategy, from_nodes
 from ocp.solvers.ddp.steps import Path, control_basis, sampled
 from ocp.verify.candidate import Candidate
 from ocp.verify.pontryagin import AT_BOUND
+
+# A constraint that is missed by its own size costs half this many times the objective. Each update
+# of the multipliers then gains about as many times the accuracy.
+STIFFNESS = 100.0
+
+# The values of σ among which the curvature is placed, to one digit.
+_SIZES = [float(f"{k}e{n}") for n in range(-6, -1) for k in (1, 2, 5)] + [
+    k / 10 for k in range(1, 11)
+]
+LEVELS = [*reversed(_SIZES), 0.0, *(-each for each in _SIZES)]
+# Where H does not curve in a control, moving it across its range counts as this share of the
+# objective.
+LEAST_METRIC = 1e-9
 
 
 class Interval:
@@ -134,11 +141,6 @@ def final_cost(path: Path, weights: Array) -> tuple[Array, Array]:
     return gradient, curvature + np.diag(gradient * path.equations.populations)
 
 
-# A constraint that is missed by its own size costs half this many times the objective. Each update
-# of the multipliers then gains about as many times the accuracy.
-STIFFNESS = 100.0
-
-
 @dataclass(frozen=True, eq=False)
 class Merit:
     """The objective, plus what the constraints cost at these `multipliers`."""
@@ -189,16 +191,6 @@ class Merit:
         return gradient, hessian
 
 
-# The values of σ among which the curvature is placed, to one digit.
-_SIZES = [float(f"{k}e{n}") for n in range(-6, -1) for k in (1, 2, 5)] + [
-    k / 10 for k in range(1, 11)
-]
-LEVELS = [*reversed(_SIZES), 0.0, *(-each for each in _SIZES)]
-# Where H does not curve in a control, moving it across its range counts as this share of the
-# objective.
-LEAST_METRIC = 1e-9
-
-
 @dataclass(frozen=True, eq=False)
 class _Quadratic:
     """A stage with no gradient, whose controls are each either free or fixed."""
@@ -216,7 +208,11 @@ class _Quadratic:
 def by_riccati(
     strategy: Strategy, answer: Candidate, mesh: Mesh
 ) -> tuple[float, Callable[[float], Piecewise]]:
-    """The least curvature and, if it is negative, controls some way along its direction."""
+    """The least curvature and, if it is negative, controls some way along its direction.
+
+    With W the Hessian of the objective in the controls that are off their bounds, and M its part
+    from ∂²H/∂u², the recursion on W − σM stays convex if and only if that curvature is above σ.
+    """
     run, n = answer.trajectory, strategy.problem.states
     path = sampled(strategy, mesh, run)
     equations, stages = path.equations, list[_Quadratic]()

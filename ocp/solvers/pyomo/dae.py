@@ -183,14 +183,14 @@ class DaeTranscription:
     def _hulls(self, variables: Variables, u: Array) -> dict[int, list[tuple[int, float]]]:
         """The terms that equate each path constraint with a polynomial within its limits."""
         mesh, trajectory, problem = self.mesh, self.guess.trajectory, self.strategy.problem
-        found: dict[int, list[tuple[int, float]]] = {}
+        by_row: dict[int, list[tuple[int, float]]] = {}
         sizes = trajectory.path_sizes
         values = problem.rates(mesh.sample(trajectory.states), u, mesh.times[:, None])[2] / sizes
         rows = np.arange(values.size).reshape(values.shape)
         for part in PathLimits(variables, self.strategy, mesh, values).terms(rows):
             for row, index, weight in zip(*(each.tolist() for each in part), strict=True):
-                found.setdefault(row, []).append((index, weight * float(sizes[row % len(sizes)])))
-        return found
+                by_row.setdefault(row, []).append((index, weight * float(sizes[row % len(sizes)])))
+        return by_row
 
     def _table(self, component: Any, keys: Iterable[object]) -> list[Any]:
         """A component's entries, or None, in the order of an array of shape (nodes, keys)."""

@@ -162,17 +162,19 @@ def add_equations(m: PyomoModel, system: System, frame: Frame) -> None:
     @cache
     def names(block: PyomoModel, point: float) -> Mapping[str, Term]:
         time = frame.time(block, point)
-        found = {**system.parameters, TIME: time}
-        found |= {name: block.x[name, point] for name in system.equations}
-        found |= {name: frame.control(block, name, point) for name in system.controls}
-        found |= {k: _on_line(each, time, frame.near(point)) for k, each in system.series.items()}
+        meanings = {**system.parameters, TIME: time}
+        meanings |= {name: block.x[name, point] for name in system.equations}
+        meanings |= {name: frame.control(block, name, point) for name in system.controls}
+        meanings |= {
+            k: _on_line(each, time, frame.near(point)) for k, each in system.series.items()
+        }
         if jumps:
             near = {TIME: frame.near(point), **system.parameters}
             near |= {name: each.at(near[TIME]) for name, each in system.series.items()}
-            found |= {name: _term(each, near) for name, each in jumps.items()}
+            meanings |= {name: _term(each, near) for name, each in jumps.items()}
         for name, definition in system.definitions.items():
-            found[name] = _term(definition, found)
-        return found
+            meanings[name] = _term(definition, meanings)
+        return meanings
 
     def at(block: PyomoModel, expression: Expression, point: float) -> Term:
         return _term(expression, names(block, point))

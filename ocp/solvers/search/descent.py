@@ -44,6 +44,9 @@ BETWEEN = (0.5, 0.25, 0.1, 0.03)
 # A barrier lower than this share of the merit may be the integrator's noise.
 NOISE = 3e-5
 
+# A descent has only crept if a gradient step still promises this share of the merit.
+STEEP = 1e-2
+
 
 class _Stop(Exception):
     """Ends L-BFGS-B from inside its objective."""
@@ -204,3 +207,10 @@ def leads_to(worse: Shot, better: Shot) -> bool:
     # A barrier mostly shows at the first point.
     parts = (shooting.each(grid, v, [penalty] * len(v)) for v in (line[:1], line[1:]))
     return all(each.merit <= height for shots in parts for each in shots)
+
+
+def is_steep(shot: Shot) -> bool:
+    """Whether a gradient step still promises much, so that `shot` is no minimum."""
+    gradient, grid = shot.gradient / shot.size, shot.grid
+    step = np.clip(shot.v - gradient / grid.weights, *grid.bounds) - shot.v
+    return bool(-gradient @ step > STEEP)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -12,9 +12,11 @@ from itertools import islice
 import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, nonzero
+from ocp.numerics.mesh import Mesh
 from ocp.problem.strategy import Strategy
-from ocp.solvers.search.descent import FEASIBLE, descend, distance, leads_to
-from ocp.solvers.search.features import features_of, has_trough, is_steep, prepare, waves
+from ocp.solvers.ddp.steps import applies
+from ocp.solvers.search.descent import FEASIBLE, descend, distance, is_steep, leads_to
+from ocp.solvers.search.preparation import prepare
 from ocp.solvers.search.rounds import Rounds
 from ocp.solvers.search.schedules import Schedules
 from ocp.solvers.search.shooting import Penalty, Shot
@@ -40,6 +42,14 @@ CONTENDERS = 8
 # How much worse, relatively, a changed minimum may at first be, and how near a tie is.
 PROMISING = 0.3
 TIE = 0.01
+# A trough is deep if a state falls to this share of its earlier peak.
+DEEP = 1e-12
+
+# A wave rises and falls by at least this much in its logarithm. No more than so many count.
+WAVE = 0.3
+MOST_WAVES = 8
+# The ends of the windows in which trajectories are compared, as shares of the horizon.
+SHARES = np.array([0.02, 0.05, *np.linspace(0.1, 1, 19)])
 
 
 class Landscape:
@@ -55,8 +65,21 @@ class Landscape:
         self._allowance = WORK
         self.interrupted, self._clock = False, overdue
         self.penalty = Penalty.first(self.grid, 1.0, STIFFNESS)
-        self.trough = has_trough(self.shooting, self.schedules, self.penalty)
+        self.has_cliffs = self._full_effort_empties_a_state()
         self._visited: list[Array] = []  # where the states of earlier starts and minima went
+
+    def _full_effort_empties_a_state(self) -> bool:
+        """Whether full effort sends a state down by many orders, on a problem that DDP can finish.
+
+        The best schedules can then lie beside a cliff, at which the infection comes back.
+        """
+        grid = self.grid
+        if not applies(grid.strategy, Mesh.of(grid.breaks, 1)):
+            return False
+        (full,) = self.schedules.steady(np.ones((1, len(grid.varying))))
+        steps = self.shooting(grid, full, self.penalty).steps
+        x = steps.values[:, : self.shooting.problem.states] if steps else np.zeros(1)
+        return bool(((x >= 0) & (x < DEEP * np.maximum.accumulate(x))).any())
 
     @property
     def work(self) -> float:
@@ -70,7 +93,7 @@ class Landscape:
 
     def crept(self, shot: Shot) -> bool:
         """Whether a descent ended here only because L-BFGS-B could not follow a cliff."""
-        return self.trough and is_steep(shot)
+        return self.has_cliffs and is_steep(shot)
 
     @property
     def feasible(self) -> list[Shot]:
@@ -196,7 +219,7 @@ class Landscape:
         # The first descent is finished, since it sets the record, unless it may creep.
         arrived, allowed = (
             False,
-            self.work + (self._allowance / 6 if self.minima or self.trough else math.inf),
+            self.work + (self._allowance / 6 if self.minima or self.has_cliffs else math.inf),
         )
         feasible = self.feasible
 
@@ -238,3 +261,46 @@ def merit(shot: Shot) -> float:
 def order(shot: Shot) -> tuple[float, float]:
     """Feasible schedules by their merit, and then the others by their violation."""
     return shot.violation if shot.violation >= FEASIBLE else 0.0, shot.merit
+
+
+def waves(shot: Shot) -> int:
+    """How often a state turns from rising to falling, for the one that does so most."""
+    assert shot.steps is not None
+    x = np.abs(shot.steps.values[shot.steps.lengths > 0, : shot.shooting.problem.states])
+    changes = np.diff(np.log(x + 1e-12 * x.max(axis=0) + 1e-300), axis=0).T
+    # A run is a stretch in which one state only rises or only falls.
+    turns = np.ones(changes.shape, bool)
+    turns[:, 1:] = (changes[:, 1:] > 0) != (changes[:, :-1] > 0)
+    runs = np.add.reduceat(changes.ravel(), np.flatnonzero(turns))
+    large = np.abs(runs) > WAVE
+    rising, states = runs[large] > 0, turns.nonzero()[0][large]
+    peaks = rising[:-1] & ~rising[1:] & (states[:-1] == states[1:])
+    return min(int(np.bincount(states[1:][peaks]).max(initial=1)), MOST_WAVES)
+
+
+def features_of(shots: Sequence[Shot]) -> Array:
+    """Where each schedule on one grid goes: (schedules, windows of time, components).
+
+    The components are the states' means, which show each outbreak; their logarithms, which show
+    the troughs between; the controls; and the horizon.
+    """
+    grid, n = shots[0].grid, shots[0].shooting.problem.states
+    steps = [each.steps for each in shots if each.steps]
+    # A window is a run of the grid's pieces, and has at least one.
+    ends = np.unique(grid.middles.searchsorted(SHARES).clip(1))
+    x = np.concatenate([each.values for each in steps])[:, :n]
+    after, lasts = np.roll(x, -1, axis=0), np.cumsum([len(each.times) for each in steps]) - 1
+    after[lasts] = [each.last[:n] for each in steps]
+    areas = (x + after) * np.concatenate([each.lengths for each in steps])[:, None] / 2
+    times = np.concatenate([each.times + 2 * k for k, each in enumerate(steps)])
+    firsts = np.append(0, ends[:-1])
+    starts = times.searchsorted(2 * np.arange(len(steps))[:, None] + grid.breaks[firsts])
+    totals = np.add.reduceat(areas, starts.ravel()).reshape(*starts.shape, n)
+    means = totals / (grid.breaks[ends] - grid.breaks[firsts])[:, None]
+    sizes = np.abs(means)
+    logarithms = np.log(sizes + 1e-30 * sizes.max(axis=1, keepdims=True) + 1e-300)
+    u, z, horizon = grid.values(np.array([each.v for each in shots]))
+    fixed = np.column_stack([z[:, grid.decided], np.log(horizon)])[:, None].repeat(
+        len(ends), axis=1
+    )
+    return np.concatenate([means, logarithms, u[:, ends - 1], fixed], axis=-1)

@@ -16,9 +16,8 @@ from ocp.numerics.piecewise import Piecewise
 from ocp.problem.strategy import Strategy
 from ocp.simulation.trajectory import Multipliers
 from ocp.solvers.search.descent import FEASIBLE, descend, distance, first_steps, on_finer_grid
-from ocp.solvers.search.features import steady_starts
 from ocp.solvers.search.landscape import CONTENDERS, CREEPING, NEAR, TIE, WORK, Landscape, order
-from ocp.solvers.search.proposers import proposals, random_start
+from ocp.solvers.search.proposers import proposals, random_start, steady_starts
 from ocp.solvers.search.shooting import Shot
 
 FIRST_STARTS = 8
@@ -63,9 +62,9 @@ class Basin:
 
 @dataclass(frozen=True, eq=False)
 class Basins:
-    """What a search found, best first, and the number of its starts."""
+    """The basins of a search, `ranked` with the best first, and the number of its starts."""
 
-    found: list[Basin]
+    ranked: list[Basin]
     starts: int
     unfinished: bool = False  # time ran out, and the last gain came in the second half of the work
 
@@ -77,14 +76,27 @@ def multistart(
     seed: int,
     overdue: Callable[[], bool],
 ) -> Basins:
-    """The basins found from the `given` schedules and from as many `starts` in all as are asked
-    for, or else needed. `overdue` says when time has run out; otherwise only the seed decides."""
-    land, most = Landscape(strategy, seed, overdue), starts or math.inf
+    """The basins below the `given` schedules and others, from so many `starts` in all.
+
+    With no number of starts, it makes as many as the problem needs. `overdue` says when time has
+    run out; otherwise only the seed decides.
+    """
+    land = Landscape(strategy, seed, overdue)
+    count = _first_descents(land, given, starts)
+    patience = _Patience(land)
+    count = _further_descents(land, patience, count, starts)
+    unfinished = land.interrupted and starts != 1 and 2 * patience.work_at_gain > land.work
+    return Basins(_refined(land), count, unfinished)
+
+
+def _first_descents(land: Landscape, given: Sequence[Piecewise], starts: int | None) -> int:
+    """The number of descents made from the `given` schedules and from a diverse pool."""
+    most = starts or math.inf
     pool = land.calibrated(land.schedules.constants() if starts == 1 else land.schedules.pool())
     first = land.visit(land.simulated(map(land.grid.fit, given)))
     certain = max(len(first), FIRST_STARTS / 2)
     first += land.visit(land.diverse(pool, int(min(most - len(first), FIRST_STARTS))))
-    count, allowed = 0, land.work + (CREEPING * WORK if land.trough else math.inf)
+    count, allowed = 0, land.work + (CREEPING * WORK if land.has_cliffs else math.inf)
     for shot, near in (
         first_steps(first, lambda: land.overdue() or land.work > allowed) if first else ()
     ):
@@ -96,21 +108,20 @@ def multistart(
         for shot in land.simulated(steady)[: int(min(most - count, 2))]:
             count += 1
             land.descend(*land.visit([shot]))
+    return count
 
+
+def _further_descents(land: Landscape, patience: _Patience, count: int, starts: int | None) -> int:
+    """The `count` of descents, with those from proposals and random starts added."""
     proposed: Iterator[Shot] = iter(())
-    asked: Shot | None = None  # the minimum from which the proposals come
-    record, last_start, renewed, gained = None, 0, 0.0, land.work
-    while land.minima and count < most:
-        if record is None or _gains(land.minima[0], record):
-            record, last_start, gained = land.minima[0], count + FRUITLESS_STARTS, land.work
-            asked, renewed = None, land.work
-        if asked is None or distance(land.minima[0], asked) > NEAR:
-            asked, proposed = land.minima[0], proposals(land)
-        spent = land.work > renewed + land.allowance or count >= last_start
-        if land.overdue() or (spent and not starts):
+    parent: Shot | None = None  # the minimum from which the proposals come
+    while land.minima and count < (starts or math.inf):
+        gained = patience.renewed_by_gain(count)
+        if gained or parent is None or distance(land.minima[0], parent) > NEAR:
+            parent, proposed = land.minima[0], proposals(land)
+        if land.overdue() or (patience.spent(count) and not starts):
             break
-        wanted = STARTS_PER_BASIN * land.chances
-        exploring = starts or (count < wanted and not land.settled)
+        exploring = starts or (count < STARTS_PER_BASIN * land.chances and not land.settled)
         start = next(proposed, None) if count % 2 or not exploring else None
         if not (start or exploring):
             break
@@ -119,9 +130,33 @@ def multistart(
         if start:
             land.descend(*land.visit([start]))
         if _ties(land) > max(ties, MANY_TIES - 1):
-            renewed = max(renewed, min(land.work, RENEWALS * land.allowance))
-    unfinished = land.interrupted and starts != 1 and 2 * gained > land.work
-    return Basins(_refined(land), count, unfinished)
+            patience.renew_for_tie()
+    return count
+
+
+class _Patience:
+    """The starts and the work that a search may still spend without a gain."""
+
+    def __init__(self, land: Landscape) -> None:
+        self._land, self._last_start = land, 0
+        self._record: Shot | None = None
+        self.work_at_gain = self._work_at_renewal = land.work
+
+    def renewed_by_gain(self, count: int) -> bool:
+        """Whether the best minimum, after `count` starts, clearly beats the last gain's."""
+        best = self._land.minima[0]
+        if gained := self._record is None or _gains(best, self._record):
+            self._record, self._last_start = best, count + FRUITLESS_STARTS
+            self.work_at_gain = self._work_at_renewal = self._land.work
+        return gained
+
+    def renew_for_tie(self) -> None:
+        latest = min(self._land.work, RENEWALS * self._land.allowance)
+        self._work_at_renewal = max(self._work_at_renewal, latest)
+
+    def spent(self, count: int) -> bool:
+        land = self._land
+        return land.work > self._work_at_renewal + land.allowance or count >= self._last_start
 
 
 def _gains(shot: Shot, record: Shot) -> bool:

@@ -1,6 +1,6 @@
 """Further starts for the search. A proposer returns those worth a descent, the likeliest first.
 
-Starts with other rounds than a `parent` minimum has, the likeliest first.
+Most change the best minimum. Those that take a `parent` change which rounds that minimum holds.
 """
 
 from __future__ import annotations
@@ -14,7 +14,6 @@ import numpy as np
 
 from ocp.numerics.arrays import Array
 from ocp.solvers.search.descent import distance, first_steps, leads_to
-from ocp.solvers.search.features import waves
 from ocp.solvers.search.landscape import (
     CONTENDERS,
     NEAR,
@@ -23,10 +22,11 @@ from ocp.solvers.search.landscape import (
     TIE,
     Landscape,
     merit,
+    waves,
 )
 from ocp.solvers.search.rounds import MOVES, Move
 from ocp.solvers.search.schedules import Schedules
-from ocp.solvers.search.shooting import Shot
+from ocp.solvers.search.shooting import Penalty, Shooting, Shot
 
 # Of one kind of move, so many are simulated, so many of those take a few steps downhill, and so
 # many are proposed.
@@ -39,6 +39,164 @@ STIFF = 2000.0
 BISECTIONS = 12
 # The combinations of members' moves that are kept, as one member after another is considered.
 COMBINATIONS = 1000
+
+# Starts from a pool that reaches this many times the size of an unbounded control.
+FAR_STARTS = 4
+FAR = 10.0
+# The dips in the scan of a pulse's time that are descended from.
+DIPS = 3
+# The controls, cheapest to lose first, that are left out.
+OMISSIONS = 2
+# The ways of joining two campaigns that are descended from.
+JOININGS = 3
+# The changes of one kind that are simulated.
+MOST_CHANGES = 45
+# The best minima, in turn, whose rounds are changed.
+PARENTS = 4
+# The starts and minima with one choice of rounds, after which it is not tried again.
+TRIES = 2
+# A random start is chosen among this many schedules. A descent costs a hundred simulations.
+SCREENED = 20
+
+# The logits of the constant efforts that are tried first, for one control after another.
+LOGITS = np.array([7.0, 4.5, 2.2, 1.0, 0.0, -1.0, -3.0])
+# The pattern search's first and last steps in a logit, and the most that it takes.
+FIRST_STEP, LAST_STEP, MOST_STEPS = 1.5, 0.02, 15
+
+
+def proposals(land: Landscape) -> Iterator[Shot]:
+    """What the proposers make of the best minimum, and then of the next best ones' rounds."""
+    asked, parents = [partial(each, land) for each in PROPOSERS], []
+    for _ in range(PARENTS if len(land.rounds.sizes) else 1):
+        parents += [each for each in land.minima if each not in parents][:1]
+        if len(land.rounds.sizes) and (land.rounds.pulsed or not land.settled):
+            asked += [partial(each, land, parents[-1]) for each in ROUND_PROPOSERS]
+        later = []
+        for propose in asked:  # each only in its turn, since a gain may come first
+            starts = [] if land.overdue() else propose()
+            later.append(starts[1:])
+            yield from starts[:1]
+        yield from filter(None, chain.from_iterable(zip_longest(*later)))
+        if len(land.feasible) <= len(parents):
+            return
+        asked = []
+
+
+def random_start(land: Landscape, turn: int) -> Shot | None:
+    """The best of the newer schedules in a small pool.
+
+    In turn, the pool is random, varies one of the better minima, and varies the best.
+    """
+    schedules, minima, random = land.schedules, land.minima[:CONTENDERS], land.random
+    pool = [] if turn % 3 else list(schedules.random(SCREENED))
+    parent = minima[int(random.integers(len(minima))) if turn % 3 == 1 else 0]
+    others = [each.v for each in minima if each is not parent]
+    rounds = land.rounds
+    # The share of the changes that are moves among rounds.
+    moves = 0.8 * len(rounds.sizes) / max(len(parent.v), 1) * rounds.pulsed
+    while len(pool) < SCREENED:
+        pool.append(parent.v)
+        for _ in range(random.integers(1, 4)):
+            moved = moves and random.random() < moves
+            pool[-1] = (
+                rounds.variation(pool[-1]) if moved else schedules.variation(pool[-1], others)
+            )
+    if rounds.pulsed and not len(land.grid.varying):
+        pool = [v for v in pool if land.tried[rounds.choice(v)] < TRIES]
+    if not (shots := land.simulated(pool, land.reopened(parent) if rounds.pulsed else None)):
+        return None
+    novelty = land.novelty(shots)
+    return min(
+        compress(shots, novelty >= np.quantile(novelty, random.uniform(0.5, 0.9))), key=merit
+    )
+
+
+def steady_starts(shooting: Shooting, schedules: Schedules, penalty: Penalty, work: float) -> Array:
+    """The best constant effort that about so much `work` finds, and all but full effort.
+
+    The first goes no deeper into a trough than it must, and the second holds every infection
+    down. The pattern search is in each effort's logit, since what matters may be how little of a
+    flow is left.
+    """
+    from scipy.special import expit
+
+    axes, allowed = np.eye(len(schedules.grid.varying)), shooting.work + work
+
+    def best_of(trials: Array) -> tuple[Shot, Array]:
+        v = schedules.steady(expit(trials))
+        shots = shooting.each(schedules.grid, v, [penalty] * len(v))
+        k = int(np.argmin([each.merit for each in shots]))
+        return shots[k], trials[k]
+
+    logits, step = np.full(len(axes), LOGITS[0]), FIRST_STEP
+    for axis in axes:
+        best, logits = best_of(np.where(axis, LOGITS[:, None], logits))
+    for _ in range(MOST_STEPS):
+        if step < LAST_STEP or shooting.work > allowed:
+            break
+        trial, moved = best_of(logits + step * np.vstack([axes, -axes]))
+        if trial.merit < best.merit - 1e-3 * best.size:
+            best, logits = trial, moved
+        else:
+            step /= 3
+    return np.vstack([best.v, schedules.steady(expit(np.full((1, len(axes)), LOGITS[0])))])
+
+
+def far_efforts(land: Landscape) -> list[Shot]:
+    """Schedules far beyond an unbounded control's size, which is the least effort that matters."""
+    strategy = land.grid.strategy
+    if np.isfinite(strategy.upper - strategy.lower).all():
+        return []
+    return land.diverse(land.simulated(Schedules(land.grid, land.random, FAR).pool()), FAR_STARTS)
+
+
+def other_times(land: Landscape) -> list[Shot]:
+    """The lowest dips in a scan of each pulse's time."""
+    starts = []
+    for shots in map(land.simulated, land.schedules.retimings(land.minima[0].v)):
+        merits = np.array([math.inf, *map(merit, shots), math.inf])
+        dips = merits[1:-1] < np.minimum(merits[:-2], merits[2:])
+        starts += sorted(compress(shots, dips), key=merit)[:DIPS]
+    return sorted(starts, key=merit)
+
+
+def omissions(land: Landscape) -> list[Shot]:
+    """Where controls may share a limit, the best minimum with one left out.
+
+    Spreading a stock and concentrating it can be optima with only a low barrier between them.
+    """
+    best = land.minima[0]
+    if not land.shooting.problem.constrained:
+        return []
+    shots = _promising(land, land.schedules.omissions(best.v))
+    return [each for each in shots if distance(each, best) > NEAR][:OMISSIONS]
+
+
+def exchanges(land: Landscape) -> list[Shot]:
+    """Where there are several optima, the best with two controls' schedules exchanged."""
+    return [] if land.settled else _promising(land, land.schedules.exchanges(land.minima[0].v))
+
+
+def other_waves(land: Landscape) -> list[Shot]:
+    """The best minimum with no effort, or full effort, around one wave."""
+    best = land.minima[0]
+    return _promising(land, (v[None] for v in land.schedules.by_wave(best.v, waves(best))))
+
+
+def joinings(land: Landscape) -> list[Shot]:
+    """Where there are several optima, the best with two campaigns joined into one."""
+    if len(land.feasible) < 2:
+        return []
+    pool = islice(land.schedules.joinings(land.minima[0].v), MOST_CHANGES)
+    return sorted(land.simulated(pool, land.minima[0].penalty), key=merit)[:JOININGS]
+
+
+def _promising(land: Landscape, groups: Iterable[Array]) -> list[Shot]:
+    """The best schedule of each group, if it is not much worse than the best minimum."""
+    best = land.minima[0]
+    tried = (land.simulated(group, best.penalty) for group in islice(groups, MOST_CHANGES))
+    shots = sorted((min(each, key=merit) for each in tried if each), key=merit)
+    return [each for each in shots if each.merit < best.merit + PROMISING * best.size]
 
 
 def reallocations(land: Landscape, parent: Shot) -> list[Shot]:
@@ -134,74 +292,6 @@ def _likeliest(
     return land.simulated(islice(apart, times * PROPOSED), land.reopened(parent))
 
 
-# Starts from a pool that reaches this many times the size of an unbounded control.
-FAR_STARTS = 4
-FAR = 10.0
-# The dips in the scan of a pulse's time that are descended from.
-DIPS = 3
-# The controls, cheapest to lose first, that are left out.
-OMISSIONS = 2
-# The ways of joining two campaigns that are descended from.
-JOININGS = 3
-# The changes of one kind that are simulated.
-MOST_CHANGES = 45
-# The best minima, in turn, whose rounds are changed.
-PARENTS = 4
-# The starts and minima with one choice of rounds, after which it is not tried again.
-TRIES = 2
-# A random start is chosen among this many schedules. A descent costs a hundred simulations.
-SCREENED = 20
-
-
-def far_efforts(land: Landscape) -> list[Shot]:
-    """An unbounded control's size is the least effort that matters. The best may be far more."""
-    strategy = land.grid.strategy
-    if np.isfinite(strategy.upper - strategy.lower).all():
-        return []
-    return land.diverse(land.simulated(Schedules(land.grid, land.random, FAR).pool()), FAR_STARTS)
-
-
-def other_times(land: Landscape) -> list[Shot]:
-    """The lowest dips in a scan of each pulse's time."""
-    starts = []
-    for shots in map(land.simulated, land.schedules.retimings(land.minima[0].v)):
-        merits = np.array([math.inf, *map(merit, shots), math.inf])
-        dips = merits[1:-1] < np.minimum(merits[:-2], merits[2:])
-        starts += sorted(compress(shots, dips), key=merit)[:DIPS]
-    return sorted(starts, key=merit)
-
-
-def omissions(land: Landscape) -> list[Shot]:
-    """Where controls may share a limit, the best minimum with one left out.
-
-    Spreading a stock and concentrating it can be optima with only a low barrier between them.
-    """
-    best = land.minima[0]
-    if not land.shooting.problem.constrained:
-        return []
-    shots = _promising(land, land.schedules.omissions(best.v))
-    return [each for each in shots if distance(each, best) > NEAR][:OMISSIONS]
-
-
-def exchanges(land: Landscape) -> list[Shot]:
-    """Where there are several optima, the best with two controls' schedules exchanged."""
-    return [] if land.settled else _promising(land, land.schedules.exchanges(land.minima[0].v))
-
-
-def other_waves(land: Landscape) -> list[Shot]:
-    """The best minimum with no effort, or full effort, around one wave."""
-    best = land.minima[0]
-    return _promising(land, (v[None] for v in land.schedules.by_wave(best.v, waves(best))))
-
-
-def joinings(land: Landscape) -> list[Shot]:
-    """Where there are several optima, the best with two campaigns joined into one."""
-    if len(land.feasible) < 2:
-        return []
-    pool = islice(land.schedules.joinings(land.minima[0].v), MOST_CHANGES)
-    return sorted(land.simulated(pool, land.minima[0].penalty), key=merit)[:JOININGS]
-
-
 PROPOSERS: tuple[Callable[[Landscape], list[Shot]], ...] = (
     far_efforts,
     other_times,
@@ -210,58 +300,3 @@ PROPOSERS: tuple[Callable[[Landscape], list[Shot]], ...] = (
     other_waves,
     joinings,
 )
-
-
-def proposals(land: Landscape) -> Iterator[Shot]:
-    """What the proposers make of the best minimum, and then of the next best ones' rounds."""
-    asked, parents = [partial(each, land) for each in PROPOSERS], []
-    for _ in range(PARENTS if len(land.rounds.sizes) else 1):
-        parents += [each for each in land.minima if each not in parents][:1]
-        if len(land.rounds.sizes) and (land.rounds.pulsed or not land.settled):
-            asked += [partial(each, land, parents[-1]) for each in ROUND_PROPOSERS]
-        later = []
-        for propose in asked:  # each only in its turn, since a gain may come first
-            starts = [] if land.overdue() else propose()
-            later.append(starts[1:])
-            yield from starts[:1]
-        yield from filter(None, chain.from_iterable(zip_longest(*later)))
-        if len(land.feasible) <= len(parents):
-            return
-        asked = []
-
-
-def _promising(land: Landscape, groups: Iterable[Array]) -> list[Shot]:
-    """The best schedule of each group, if it is not much worse than the best minimum."""
-    best = land.minima[0]
-    tried = (land.simulated(group, best.penalty) for group in islice(groups, MOST_CHANGES))
-    shots = sorted((min(each, key=merit) for each in tried if each), key=merit)
-    return [each for each in shots if each.merit < best.merit + PROMISING * best.size]
-
-
-def random_start(land: Landscape, turn: int) -> Shot | None:
-    """The best of the newer schedules in a small pool.
-
-    In turn, the pool is random, varies one of the better minima, and varies the best.
-    """
-    schedules, minima, random = land.schedules, land.minima[:CONTENDERS], land.random
-    pool = [] if turn % 3 else list(schedules.random(SCREENED))
-    parent = minima[int(random.integers(len(minima))) if turn % 3 == 1 else 0]
-    others = [each.v for each in minima if each is not parent]
-    rounds = land.rounds
-    # The share of the changes that are moves among rounds.
-    moves = 0.8 * len(rounds.sizes) / max(len(parent.v), 1) * rounds.pulsed
-    while len(pool) < SCREENED:
-        pool.append(parent.v)
-        for _ in range(random.integers(1, 4)):
-            moved = moves and random.random() < moves
-            pool[-1] = (
-                rounds.variation(pool[-1]) if moved else schedules.variation(pool[-1], others)
-            )
-    if rounds.pulsed and not len(land.grid.varying):
-        pool = [v for v in pool if land.tried[rounds.choice(v)] < TRIES]
-    if not (shots := land.simulated(pool, land.reopened(parent) if rounds.pulsed else None)):
-        return None
-    novelty = land.novelty(shots)
-    return min(
-        compress(shots, novelty >= np.quantile(novelty, random.uniform(0.5, 0.9))), key=merit
-    )

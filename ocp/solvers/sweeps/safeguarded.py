@@ -1,6 +1,4 @@
-"""The safeguarded forward-backward sweep.
-
-Forward-backward sweeps that only accept a lower objective.
+"""The safeguarded forward-backward sweep, which only accepts a lower objective.
 
 Controls are straight lines between the times of a grid. Each pass integrates the states forward
 and the costates backward with step control, and averages ∂H/∂u around each time. Divided by
@@ -31,6 +29,108 @@ from ocp.verify.pontryagin import Conditions
 
 # The most parts into which one refinement cuts a piece.
 MOST_PARTS = 8
+
+# The first grid is the coarsest that loses no more than this share of the start's objective.
+COARSENING = 0.01
+# Grids that are tried, passes on each, and straight pieces after which no grid is refined.
+MAX_LEVELS = 16
+MAX_PASSES = 40
+MAX_PIECES = 1500
+# A grid is too coarse if the gap is this many times what an update on it could gain.
+COARSE = 1.5
+# The passes on one grid aim to cut the gap by this factor. The grid is made to allow far more, so
+# that it may serve twice.
+AMBITION = 1e4
+GRID_AMBITION = 1e6
+NO_JUMPS = "a sweep has no step for the jumps that pulses and decided initial values make"
+
+
+def sweep(task: Task, start: Candidate, gain: float, most: int) -> Candidate:
+    """The controls from finer and finer grids, once the relative Hamiltonian gap is below `gain`.
+
+    It makes at `most` so many passes.
+    """
+    current, passes = _first(task.strategy, start), 0
+    for _ in range(MAX_LEVELS):
+        gap, predicted = current.gap.sum(), current.predicted_reduction
+        if max(gap, predicted) <= gain or passes >= most or task.overdue():
+            break
+        coarse = gap > COARSE * predicted and len(current.gap) < MAX_PIECES
+        grid = current.finer(max(gain, gap / GRID_AMBITION)) if coarse else current.grid
+        aim = max(gain / 4, gap / AMBITION)
+        first = current.on(grid, min(ROUGH, aim / 25))
+        current, made = descend(first, gain=aim, passes=min(MAX_PASSES, most - passes))
+        passes += max(made, 1)
+    if current.rtol > gain:  # a start that was optimal already has only been integrated roughly
+        current = current.on(current.grid, gain / 100)
+    return replace(current.candidate, iterations=passes)
+
+
+def obstacle(strategy: Strategy) -> str:
+    """Why no sweep can solve this strategy, or nothing if one can."""
+    problem = strategy.problem
+    linear = [
+        name for name, each in zip(problem.system.controls, strategy.linear, strict=True) if each
+    ]
+    if problem.constrained:
+        return "a sweep cannot enforce constraints"
+    if problem.horizon.free:
+        return "a sweep needs a fixed horizon"
+    if problem.pulses:
+        return NO_JUMPS
+    if linear:
+        return f"{', '.join(linear)} enters linearly, so ∂H/∂u = 0 gives no formula to update it by"
+    return ""
+
+
+def check_applies(strategy: Strategy) -> None:
+    if reason := obstacle(strategy):
+        raise NotApplicableError(f"The sweep does not apply: {reason}. Use collocation.")
+
+
+def _first(strategy: Strategy, start: Candidate) -> Iterate:
+    """The start as straight lines: an earlier sweep's own, or else as few as will do."""
+    run = start.trajectory
+    limit = run.objective + COARSENING * run.objective_size
+    for stride in (12, 4, 1) if start.failure else (1,):
+        grid = LineGrid.through(strategy, run.controls.breaks[::stride])
+        first = Iterate.of(grid, grid.fit(run.controls), ROUGH)
+        if first.objective <= limit:
+            break
+    return first
+
+
+def descend(first: Iterate, *, gain: float, passes: int) -> tuple[Iterate, int]:
+    """The best iterate on the same grid, once it predicts less than `gain`; and the passes made."""
+    if first.predicted_reduction < gain:
+        return first, 0
+    grid, size, best, count = first.grid, first.size, first, 0
+    units = np.sqrt(size / first.curvature)
+    start = first.values / units
+
+    def evaluate(v: Array) -> tuple[float, Array]:
+        nonlocal best, count
+        if count > passes:
+            raise _Done
+        count += 1
+        try:
+            values = np.clip(v * units, *grid.bounds)
+            same = np.array_equal(v, start)
+            this = first if same else Iterate.of(grid, values, first.rtol, best.candidate)
+            gradient = this.gradient
+        except DivergedError:  # a high plateau makes the line search step back
+            return best.objective / size + 10.0, np.zeros(len(v))
+        if this.objective <= best.objective:
+            best = this
+            if best.predicted_reduction < gain:
+                raise _Done
+        return this.objective / size, gradient * units / size
+
+    options = {"maxcor": 30, "ftol": gain * 1e-3, "gtol": 0.0, "maxls": 12}
+    lower, upper = grid.bounds / units
+    with suppress(_Done):
+        lbfgsb(evaluate, start, lower, upper, **options)
+    return best, count
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,106 +296,3 @@ class Iterate:
 
 class _Done(Exception):
     """Stops the optimiser from inside its objective."""
-
-
-def descend(first: Iterate, *, gain: float, passes: int) -> tuple[Iterate, int]:
-    """The best iterate on the same grid, once it predicts less than `gain`; and the passes made."""
-    if first.predicted_reduction < gain:
-        return first, 0
-    grid, size, best, count = first.grid, first.size, first, 0
-    units = np.sqrt(size / first.curvature)
-    start = first.values / units
-
-    def evaluate(v: Array) -> tuple[float, Array]:
-        nonlocal best, count
-        if count > passes:
-            raise _Done
-        count += 1
-        try:
-            values = np.clip(v * units, *grid.bounds)
-            same = np.array_equal(v, start)
-            this = first if same else Iterate.of(grid, values, first.rtol, best.candidate)
-            gradient = this.gradient
-        except DivergedError:  # a high plateau makes the line search step back
-            return best.objective / size + 10.0, np.zeros(len(v))
-        if this.objective <= best.objective:
-            best = this
-            if best.predicted_reduction < gain:
-                raise _Done
-        return this.objective / size, gradient * units / size
-
-    options = {"maxcor": 30, "ftol": gain * 1e-3, "gtol": 0.0, "maxls": 12}
-    lower, upper = grid.bounds / units
-    with suppress(_Done):
-        lbfgsb(evaluate, start, lower, upper, **options)
-    return best, count
-
-
-# The first grid is the coarsest that loses no more than this share of the start's objective.
-COARSENING = 0.01
-# Grids that are tried, passes on each, and straight pieces after which no grid is refined.
-MAX_LEVELS = 16
-MAX_PASSES = 40
-MAX_PIECES = 1500
-# A grid is too coarse if the gap is this many times what an update on it could gain.
-COARSE = 1.5
-# The passes on one grid aim to cut the gap by this factor. The grid is made to allow far more, so
-# that it may serve twice.
-AMBITION = 1e4
-GRID_AMBITION = 1e6
-NO_JUMPS = "a sweep has no step for the jumps that pulses and decided initial values make"
-
-
-def obstacle(strategy: Strategy) -> str:
-    """Why no sweep can solve this strategy, or nothing if one can."""
-    problem = strategy.problem
-    linear = [
-        name for name, each in zip(problem.system.controls, strategy.linear, strict=True) if each
-    ]
-    if problem.constrained:
-        return "a sweep cannot enforce constraints"
-    if problem.horizon.free:
-        return "a sweep needs a fixed horizon"
-    if problem.pulses:
-        return NO_JUMPS
-    if linear:
-        return f"{', '.join(linear)} enters linearly, so ∂H/∂u = 0 gives no formula to update it by"
-    return ""
-
-
-def check_applies(strategy: Strategy) -> None:
-    if reason := obstacle(strategy):
-        raise NotApplicableError(f"The sweep does not apply: {reason}. Use collocation.")
-
-
-def sweep(task: Task, start: Candidate, gain: float, most: int) -> Candidate:
-    """Descends on finer and finer grids, until the relative Hamiltonian gap is below `gain`.
-
-    It makes at `most` so many passes.
-    """
-    current, passes = _first(task.strategy, start), 0
-    for _ in range(MAX_LEVELS):
-        gap, predicted = current.gap.sum(), current.predicted_reduction
-        if max(gap, predicted) <= gain or passes >= most or task.overdue():
-            break
-        coarse = gap > COARSE * predicted and len(current.gap) < MAX_PIECES
-        grid = current.finer(max(gain, gap / GRID_AMBITION)) if coarse else current.grid
-        aim = max(gain / 4, gap / AMBITION)
-        first = current.on(grid, min(ROUGH, aim / 25))
-        current, made = descend(first, gain=aim, passes=min(MAX_PASSES, most - passes))
-        passes += max(made, 1)
-    if current.rtol > gain:  # a start that was optimal already has only been integrated roughly
-        current = current.on(current.grid, gain / 100)
-    return replace(current.candidate, iterations=passes)
-
-
-def _first(strategy: Strategy, start: Candidate) -> Iterate:
-    """The start as straight lines: an earlier sweep's own, or else as few as will do."""
-    run = start.trajectory
-    limit = run.objective + COARSENING * run.objective_size
-    for stride in (12, 4, 1) if start.failure else (1,):
-        grid = LineGrid.through(strategy, run.controls.breaks[::stride])
-        first = Iterate.of(grid, grid.fit(run.controls), ROUGH)
-        if first.objective <= limit:
-            break
-    return first

@@ -19,11 +19,8 @@ from ocp.report.typeset.notation import Notation
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ocp.analysis.icer.ranking import Ranking
-    from ocp.model.model import Model
+    from ocp.report.subjects import Subject
 
-# What a command runs on: a model, or a table, for which its ranking stands.
-Subject: TypeAlias = "Model | Ranking"
 Made = TypeVar("Made")
 NUMBER_CELL = re.compile(r"(-?[\d.]+)(?:e(-?\d+))?")
 

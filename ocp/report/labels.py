@@ -9,7 +9,6 @@ from ocp.model.sections import NO_CONTROL
 from ocp.report.text import member_text
 
 if TYPE_CHECKING:
-    from ocp.analysis.ranking.result import Basis
     from ocp.model.groups import Family
     from ocp.model.model import Model
     from ocp.problem.answer import Graded
@@ -92,13 +91,3 @@ def strategy_name(model: Model, name: str) -> str:
         return "no control"
     known = {*model.controls, *model.grouping.pulsed, *model.grouping.together(model.controls)}
     return name if len(name) <= 2 or known.issuperset(name.split("+")) else f'"{name}"'
-
-
-def effect_name(model: Model, basis: Basis) -> str:
-    return f"{in_sentence(model, basis.outcome)} {'gained' if basis.gain else 'averted'}"
-
-
-def price(model: Model, basis: Basis, amount: str) -> str:
-    """Such as "160 dollars per unit of DALYs averted"."""
-    cost = f"{amount} {unit(model, basis.cost)}".rstrip()
-    return f"{cost} per unit of {effect_name(model, basis)}"

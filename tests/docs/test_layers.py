@@ -28,7 +28,7 @@ LAYERS = [
     "analysis",
     "cli",
 ]
-REPORT_PARTS = ["text", "labels", "typeset", "document", "timing", "figures", "render"]
+REPORT_PARTS = ["text", "labels", "subjects", "typeset", "document", "timing", "figures", "render"]
 DOOR = "ocp.display"
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (

@@ -10,9 +10,9 @@ from ocp.analysis.budget.result import BudgetCurve, BudgetPoint, Shortfall
 from ocp.analysis.icer.present import column_format, ratio_text
 from ocp.analysis.ranking.findings import first_warnings, label, problems
 from ocp.analysis.ranking.stored import solution_fields
+from ocp.analysis.ranking.verdicts import price
 from ocp.analysis.single.present import evidence_table, search_summary
 from ocp.report.document import TextTable
-from ocp.report.labels import price
 from ocp.report.text import Data, number, percent, some
 
 COLUMNS = ("budget", "status", "cost", "burden", "averted", "binding", "shadow_price", "icer")

@@ -16,6 +16,7 @@ from ocp.analysis.budget import findings
 from ocp.analysis.budget.result import BudgetCurve
 from ocp.analysis.ranking.findings import meaning
 from ocp.analysis.ranking.result import NO_CONTROL
+from ocp.analysis.ranking.verdicts import effect_name
 from ocp.analysis.single.decisions import decision_tables
 from ocp.analysis.single.shared import (
     analysis_document,
@@ -31,7 +32,7 @@ from ocp.report.figures import marks, style
 from ocp.report.figures.canvas import panels
 from ocp.report.figures.style import COLOURS, GREY, INK, styled, wrapped
 from ocp.report.figures.trajectories import MOST_PANELS
-from ocp.report.labels import as_written, effect_name, in_time, marked, titled, unit, with_unit
+from ocp.report.labels import as_written, in_time, marked, titled, unit, with_unit
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import Directory
 from ocp.report.text import csv_text, number

@@ -18,7 +18,6 @@ from ocp.analysis.fitting.diagnostics import Bands, bands
 from ocp.analysis.fitting.findings import quantities
 from ocp.analysis.fitting.profiles import CRITICAL
 from ocp.analysis.fitting.result import Estimate, Fit, Profile
-from ocp.analysis.ranking.stored import FORMAT_VERSION
 from ocp.analysis.single.shared import analysis_names, chart_section, subtitle
 from ocp.expr.tree import to_text
 from ocp.model.model import Model
@@ -29,6 +28,7 @@ from ocp.report.figures.style import COLOURS, GREY, INK, styled, wrapped
 from ocp.report.figures.trajectories import MOST_PANELS
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import Directory, table_files
+from ocp.report.subjects import FORMAT_VERSION
 from ocp.report.text import json_text, number
 
 if TYPE_CHECKING:

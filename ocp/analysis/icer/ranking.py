@@ -97,6 +97,9 @@ class Ranking(display.Tabulated):
     def by_cost(self) -> list[Rank]:
         return sorted(self.strategies, key=lambda each: (each.cost, -each.effect))
 
+    def _rows(self) -> list[tuple[str, float, float]]:
+        return [(each.name, each.cost, each.effect) for each in self.strategies]
+
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """The cost-effectiveness plane."""
         return display.plot(self, ax)

@@ -25,6 +25,7 @@ from ocp.analysis.ranking.findings import (
 )
 from ocp.analysis.ranking.result import NO_CONTROL, Study
 from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult, relative_gap
+from ocp.analysis.ranking.verdicts import effect_name
 from ocp.model.model import Model
 from ocp.report.document import Chart
 from ocp.report.figures import marks, style
@@ -36,7 +37,7 @@ from ocp.report.figures.trajectories import (
     plot_solution,
     plot_trajectories,
 )
-from ocp.report.labels import effect_name, in_time, unit
+from ocp.report.labels import in_time, unit
 from ocp.report.text import file_stems, listed
 from ocp.results.solution import Simulation, Solution
 

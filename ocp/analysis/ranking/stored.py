@@ -16,15 +16,13 @@ from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult
 from ocp.common.arguments import as_path
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
-from ocp.model.loading import from_stored
 from ocp.model.model import Model
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.answer import Arc, ConstraintReport, Curves, Evidence, LocalOptimum, Round, Search
+from ocp.report.subjects import FORMAT_VERSION, as_saved, stored_model
 from ocp.report.text import json_ready
 from ocp.results.solution import Simulation, Solution
 
-# Increase it only when an older ocp would misread the file. New fields need no new version.
-FORMAT_VERSION = 1
 Record = TypeVar("Record")
 # The JSON files that commands save, with a study's first.
 SAVED = (
@@ -131,12 +129,6 @@ def _strategy_fields(strategy: StrategyResult) -> dict[str, Any]:
     }
 
 
-def as_saved(model: Mapping[str, Any], command: str) -> dict[str, Any]:
-    """A model's dictionary as `command` saves it. Only a fit holds the observations."""
-    left_out = () if command == "fit" else ("data", "fit")
-    return {key: value for key, value in model.items() if key not in left_out}
-
-
 def results_text(study: Study) -> str:
     """results.json: the study's fields, and all else that it takes to rebuild the study."""
     document = json_ready(
@@ -211,11 +203,6 @@ def _refuse_other_results(file: Path, document: Mapping[str, Any]) -> None:
         f"{file} holds the results of `ocp {command}`, and load_results reads only those of "
         f"`ocp run`. Read it with json.load, or get the result itself from ocp.{command}(...)."
     )
-
-
-def stored_model(document: Mapping[str, Any]) -> Model:
-    """The model in a command's JSON file, as the version that wrote the file read it."""
-    return from_stored(document["model"], document["versions"]["ocp"])
 
 
 def _study(document: dict[str, Any]) -> Study:

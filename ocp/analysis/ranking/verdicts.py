@@ -9,7 +9,7 @@ from ocp.analysis.icer.present import close_rival, column_format, ratio_text
 from ocp.analysis.ranking.result import NO_CONTROL, Basis, StrategyResult, Study
 from ocp.model.model import Model
 from ocp.problem.answer import usable
-from ocp.report.labels import in_sentence, interventions, price, strategy_name, unit
+from ocp.report.labels import in_sentence, interventions, strategy_name, unit
 from ocp.report.text import listed, number, percent, some
 
 OBJECTIVE_DIGITS = 8
@@ -26,6 +26,16 @@ def verdicts(study: Study) -> list[str]:
 def horizon_matters(study: Study) -> bool:
     """Whether the choice is another over twice the horizon."""
     return study.longer_horizon is not None and study.longer_horizon.changes
+
+
+def effect_name(model: Model, basis: Basis) -> str:
+    return f"{in_sentence(model, basis.outcome)} {'gained' if basis.gain else 'averted'}"
+
+
+def price(model: Model, basis: Basis, amount: str) -> str:
+    """Such as "160 dollars per unit of DALYs averted"."""
+    cost = f"{amount} {unit(model, basis.cost)}".rstrip()
+    return f"{cost} per unit of {effect_name(model, basis)}"
 
 
 def duration(model: Model, length: float) -> str:

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 from ocp.analysis.ranking.findings import first_warnings, verified_count
 from ocp.analysis.ranking.result import StrategyResult
+from ocp.analysis.ranking.verdicts import price
 from ocp.analysis.scan.result import Change, Choice, Rule, Scan, ScanPoint, chosen, frontier
 from ocp.problem.answer import usable
 from ocp.report.document import TextTable
-from ocp.report.labels import price, strategy_name
+from ocp.report.labels import strategy_name
 from ocp.report.text import Data, listed, number, some
 
 MOST_STRETCHES = 6  # that one sentence can hold

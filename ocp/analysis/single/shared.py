@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
-from ocp.analysis.ranking.stored import FORMAT_VERSION, as_saved
 from ocp.analysis.single.present import trajectory_csv
 from ocp.model.model import Model
 from ocp.report.document import (
@@ -22,6 +21,7 @@ from ocp.report.document import (
     aside,
 )
 from ocp.report.render.files import chart_names, table_files, table_names
+from ocp.report.subjects import FORMAT_VERSION, as_saved
 from ocp.report.text import json_text
 from ocp.results.solution import Simulation
 

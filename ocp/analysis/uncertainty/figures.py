@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocp.analysis.ranking.result import Basis
+from ocp.analysis.ranking.verdicts import effect_name
 from ocp.analysis.uncertainty.findings import (
     SIGNIFICANT,
     STANDARD_ERRORS,
@@ -40,7 +41,7 @@ from ocp.report.figures.style import (
     wrapped,
 )
 from ocp.report.figures.trajectories import MOST_PANELS
-from ocp.report.labels import effect_name, titled, with_unit
+from ocp.report.labels import titled, with_unit
 from ocp.report.text import number
 
 if TYPE_CHECKING:

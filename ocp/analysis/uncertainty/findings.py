@@ -12,7 +12,13 @@ from itertools import groupby
 
 from ocp.analysis.icer.present import choice_ranges, close_rival, ratio_text
 from ocp.analysis.ranking.findings import MOST_FEATURED, first_warnings
-from ocp.analysis.ranking.verdicts import horizon_findings, horizon_matters, untested_horizon
+from ocp.analysis.ranking.verdicts import (
+    effect_name,
+    horizon_findings,
+    horizon_matters,
+    price,
+    untested_horizon,
+)
 from ocp.analysis.uncertainty.information import LEAST_SAMPLES, Information
 from ocp.analysis.uncertainty.result import Spread, Uncertainty
 from ocp.analysis.uncertainty.statistics import (
@@ -25,7 +31,7 @@ from ocp.analysis.uncertainty.statistics import (
 from ocp.model.draws import Column
 from ocp.problem.answer import usable
 from ocp.report.document import TextTable
-from ocp.report.labels import described, effect_name, named, price, strategy_name, unit
+from ocp.report.labels import described, named, strategy_name, unit
 from ocp.report.text import listed, number, percent, some
 
 SIGNIFICANT = 0.05  # the customary level

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, TypeVar
 
+from ocp.common.frozen import FrozenMap
 from ocp.common.limits import MAX_HELD_PERIODS
 from ocp.common.provenance import Origins, entry_name
 from ocp.errors import InputError
-from ocp.expr.tree import TIME, Expression, names_used
+from ocp.expr.functions import FLOATS, Arithmetic
+from ocp.expr.tree import TIME, Expression, evaluate, names_used
 from ocp.system.parts import Constraint, Control, Horizon, Pulse, Series
 
 State = TypeVar("State", bound=Hashable)
@@ -116,12 +120,18 @@ class System:
         """Whether `formula` uses the time or a time series, directly or through definitions."""
         return not names_used([formula], self.definitions).isdisjoint({TIME, *self.series})
 
-    def counters(self) -> set[str]:
-        """The states that act on nothing, such as cumulative cases, or an R that nobody leaves."""
-        states = self.equations
-        return counters_among(
-            {x: names_used([rate], self.definitions) & states.keys() for x, rate in states.items()}
-        )
+    def counters(self, known: Mapping[str, float] = FrozenMap()) -> set[str]:
+        """The states that act on nothing, such as cumulative cases, or an R that nobody leaves.
+
+        No equation uses them but those of other counters. A term does not count if a zero
+        switches it off, given the values that are `known`.
+        """
+        values: dict[str, Any] = defaultdict(frozenset, known)
+        values |= {state: frozenset([state]) for state in self.equations}
+        for name, definition in self.definitions.items():
+            values[name] = evaluate(definition, values, _STATES_USED)
+        rates = self.equations.items()
+        return counters_among({x: _union(evaluate(f, values, _STATES_USED)) for x, f in rates})
 
     def stated_horizon(self) -> Horizon:
         """The horizon. Raises InputError if there is none."""
@@ -144,6 +154,23 @@ class System:
                     f"step = {step:g} cuts the horizon into {self.horizon.max / step:.3g} periods, "
                     f"over the limit of {MAX_HELD_PERIODS:,}. Lengthen it, or leave it out.",
                 )
+
+
+def _union(*values: Any) -> frozenset[str]:
+    return frozenset().union(*(each for each in values if isinstance(each, frozenset)))
+
+
+def _states_used(function: str, *arguments: Any) -> Any:
+    """`function` of numbers and of sets of states: a number, or the states that it depends on."""
+    if (function == "*" and 0 in arguments) or (function == "/" and arguments[0] == 0):
+        return 0.0
+    if not any(isinstance(each, frozenset) for each in arguments):
+        with suppress(ArithmeticError, ValueError):
+            return FLOATS[function](*arguments)
+    return _union(*arguments)
+
+
+_STATES_USED: Arithmetic = {name: partial(_states_used, name) for name in FLOATS}
 
 
 def counters_among(

@@ -91,7 +91,7 @@ class UnknownCallError(InputError):
     """`name(...)` is a product that lacks its * if the model has that name, or else a call."""
 
     def __init__(self, name: str, where: str) -> None:
-        shown, functions = printable(name), (*PUBLIC, "if", "mod", *TOTALS)
+        shown, functions = printable(name), (*PUBLIC, "if", "mod", *filter(str.isalpha, TOTALS))
         problem, advice = _UNSUPPORTED.get(name.lower(), (f"unknown function {shown}", ""))
         if name.lower() in _REWRITTEN:
             advice = f"Write {_REWRITTEN[name.lower()]}."

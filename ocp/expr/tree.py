@@ -1,7 +1,4 @@
-"""Expression trees, and their evaluation in any arithmetic.
-
-Expression trees as formulas, in the grammar of the parser.
-"""
+"""Expression trees: their evaluation in any arithmetic, their parts, and their text."""
 
 from __future__ import annotations
 
@@ -33,7 +30,7 @@ class Call:
 
     `+`, `*`, `min` and `max` take two or more arguments, so a long sum stays shallow;
     `a - b` is `+(a, neg(b))`. So do `and` and `or`. `/`, `^`, `mod` and the comparisons take two,
-    `if` takes three, and all others one.
+    as does POINT. `if` takes three, and all others one.
     """
 
     function: str
@@ -43,7 +40,10 @@ class Call:
 Expression: TypeAlias = Number | Name | Call
 
 TIME = "t"
-TOTALS = ("integral", "final", "peak")
+HORIZON = "horizon"
+POINT = "()"  # of a time and a name: I(30), the value at that time
+# Each has one value for the whole horizon. Its last argument is the formula that varies.
+TOTALS = ("integral", "final", "peak", POINT)
 COMPARISONS = ("<", "<=", ">", ">=", "==")
 # Where these change, a formula jumps.
 JUMPS = (*COMPARISONS, "mod")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -19,6 +20,7 @@ from ocp.common.provenance import Origins, Sources
 from ocp.common.suggest import printable, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
+from ocp.expr.tree import HORIZON, Number
 from ocp.model.building import build
 from ocp.model.counters import running_totals
 from ocp.model.data_files import inline_files
@@ -51,6 +53,16 @@ class Model(Specification, display.Displayed):
             self.unlabelled,
             running_totals=frozenset(running_totals(self)),
             signed=frozenset(moved and moved - populations(self)),
+        )
+
+    def ending_at(self, end: float) -> Model:
+        """The model as a schedule of this length sees it: a free `horizon` in formulas is `end`."""
+        if not (self.unlabelled.names_free_horizon and math.isfinite(end)):
+            return self
+        return replace(
+            self,
+            parameters=FrozenMap({**self.parameters, HORIZON: end}),
+            parameter_formulas=FrozenMap({**self.parameter_formulas, HORIZON: Number(end)}),
         )
 
     def naming(self, system: System, descriptions: Mapping[str, Description]) -> Model:

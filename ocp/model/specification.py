@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from ocp.common.arguments import wrong_type
 from ocp.common.provenance import Origins
 from ocp.errors import InputError
-from ocp.expr.tree import Expression
+from ocp.expr.tree import HORIZON, Expression
 from ocp.model.entries import Description, located
 from ocp.model.groups import Grouping
 from ocp.model.observations import Bounds, Observations
@@ -90,6 +90,12 @@ class Specification:
             time_unit=self.time_unit,
             origins=self._origins,
         )
+
+    @property
+    def stated_parameters(self) -> dict[str, float]:
+        """Those of [parameters], without the horizon, which joins them if a formula names it."""
+        implicit = HORIZON if self.horizon and self.horizon.named else None
+        return {name: value for name, value in self.parameters.items() if name != implicit}
 
     @property
     def sense(self) -> str:

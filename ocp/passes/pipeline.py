@@ -53,6 +53,10 @@ class Pipeline:
     def problem(self) -> Problem:
         return problem_of(self.system)
 
+    def problem_under(self, schedule: Piecewise) -> Problem:
+        """The problem whose formulas have the schedule's own final time for a free horizon."""
+        return problem_of(self.system.ending_at(float(schedule.breaks[-1])))
+
     @property
     def strategy(self) -> Strategy:
         return Strategy.of(self.problem, self.selection)
@@ -77,7 +81,7 @@ class Pipeline:
 
     def replay(self, schedule: Piecewise, rtol: float) -> Trajectory:
         """The trajectory of `system` under a schedule of the source's."""
-        return replay(self.problem, self.forward(schedule), rtol)
+        return replay(self.problem_under(schedule), self.forward(schedule), rtol)
 
     def simulated(self, schedule: Piecewise, leeway: float) -> Totals:
         """What the source does under `schedule`. A constraint may be broken by `leeway`."""
@@ -86,7 +90,7 @@ class Pipeline:
         for each in reversed(self.passes):
             curves = each.curves(curves)
         return Totals(
-            objective=math.nan if source.objective is None else self.problem.sign * run.objective,
+            objective=math.nan if source.objective is None else run.problem.sign * run.objective,
             horizon=run.horizon,
             outcomes=dict(zip(source.outcomes, run.outcomes.tolist(), strict=True)),
             constraints={name: reports[name] for name in source.constraints},
@@ -109,7 +113,7 @@ class Pipeline:
 def replay_stated(system: System, schedule: Piecewise, rtol: float) -> Trajectory:
     """A replay for the totals and the constraints, with none of the passes that serve solvers."""
     stated = Pipeline(system)
-    return replay_held(stated.problem, stated.forward(schedule), rtol)
+    return replay_held(stated.problem_under(schedule), stated.forward(schedule), rtol)
 
 
 def _confirmed(system: System, answer: Answer, claimed: float) -> Answer:
@@ -127,7 +131,7 @@ def _confirmed(system: System, answer: Answer, claimed: float) -> Answer:
     if apart <= claimed and all(each.satisfied for each in reports.values()):
         return replace(answer, error_estimate=max(answer.error_estimate, apart))
     message = (
-        "Not verified: the problem was solved with its peaks and varying bounds rewritten, "
+        "Not verified: the problem was solved in a rewritten form, "
         f"and a replay of the model as written differs, by {apart:.1e} in the objective."
     )
     return withdrawn(replace(answer, error_estimate=math.nan), "replay", message)

@@ -69,7 +69,8 @@ class Pass:
         """An answer for `system` as one for the source."""
         reports = answer.constraints
         own = {name: reports[name] for name in self.source.constraints if name in reports}
-        return with_curves(replace(answer, constraints=own), self.curves)
+        arcs = {name: each for name, each in answer.arcs.items() if name in self.source.controls}
+        return with_curves(replace(answer, constraints=own, arcs=arcs), self.curves)
 
 
 def with_curves(answer: AnyAnswer, change: Callable[[Curves], Curves | None]) -> AnyAnswer:

@@ -9,19 +9,29 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ocp.common.frozen import FrozenMap
-from ocp.expr.tree import Expression, to_text
+from ocp.expr.tree import HORIZON, Expression, to_text
 
 
 @dataclass(frozen=True)
 class Horizon:
-    """The range of the final time: a single point unless the horizon is free."""
+    """The range of the final time: a single point unless the horizon is free.
+
+    It is `named` if formulas use it, as the parameter HORIZON. Where it is free, that parameter
+    holds the longest until a schedule has set it.
+    """
 
     min: float
     max: float
+    named: bool = False
 
     @property
     def free(self) -> bool:
         return self.min < self.max
+
+    @property
+    def decision(self) -> Control:
+        """The final time as a constant control."""
+        return Control(HORIZON, self.min, self.max, self.max, None, FrozenMap(), constant=True)
 
 
 @dataclass(frozen=True)
@@ -55,13 +65,15 @@ class Pulse:
     """At each of `times`, the states in `changes` jump to the values of their formulas.
 
     A time is a formula of parameters and decisions. `members` holds, for each control that takes
-    a value at each time, the names of those values among the model's controls.
+    a value at each time, the names of those values among the model's controls. `cause` is what the
+    user wrote, for messages.
     """
 
     label: str
     times: tuple[Expression, ...]
     changes: Mapping[str, Expression]
     members: Mapping[str, tuple[str, ...]] = field(default_factory=FrozenMap)
+    cause: str = "a pulse"
 
 
 CONSTANT = "constant"

@@ -14,7 +14,7 @@ from ocp.common.limits import MAX_HELD_PERIODS
 from ocp.common.provenance import Origins, entry_name
 from ocp.errors import InputError
 from ocp.expr.functions import FLOATS, Arithmetic
-from ocp.expr.tree import TIME, Expression, evaluate, names_used
+from ocp.expr.tree import HORIZON, TIME, Expression, evaluate, names_used
 from ocp.system.parts import Constraint, Control, Horizon, Pulse, Series
 
 State = TypeVar("State", bound=Hashable)
@@ -108,6 +108,30 @@ class System:
         return replace(
             self, controls={**self.controls, name: replace(self.controls[name], **changes)}
         )
+
+    @property
+    def names_free_horizon(self) -> bool:
+        """Whether the parameter HORIZON stands for a final time that is yet to be chosen."""
+        return bool(self.horizon and self.horizon.named and self.horizon.free)
+
+    def ending_at(self, end: float) -> System:
+        """The system with its horizon fixed at `end` if it `names_free_horizon`, or else itself."""
+        if not self.names_free_horizon:
+            return self
+        parameters = {**self.parameters, HORIZON: float(end)}
+        return replace(self, horizon=Horizon(end, end, named=True), parameters=parameters)
+
+    def dynamics_use_free_horizon(self, *others: Expression) -> bool:
+        """Whether the states, or the `others`, depend on a final time that is yet to be chosen."""
+        pulses = [f for p in self.pulses.values() for f in (*p.times, *p.changes.values())]
+        formulas = [*self.equations.values(), *self.initial_decisions.values(), *pulses, *others]
+        return self.names_free_horizon and HORIZON in names_used(formulas, self.definitions)
+
+    @property
+    def cause_of_jumps(self) -> str:
+        """What first makes the states jump, in the user's terms, if anything does."""
+        causes = [each.cause for each in self.pulses.values()]
+        return next(iter(causes), "an initial value that is optimised")
 
     def is_same(self, other: System) -> bool:
         """Whether the two are equal, in the order of their mappings too."""

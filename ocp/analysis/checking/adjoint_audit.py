@@ -98,7 +98,7 @@ class Judge:
 
     def pulse(self, name: str, given: Mapping[str, Expression]) -> dict[str, Mistake | None]:
         """A costate that the file leaves out is taken not to jump."""
-        conditions, costates = self.derivation.pulses[name], self.derivation.costates
+        conditions, costates = self.derivation.jumps[name], self.derivation.costates
         exact = {**conditions.costates, **{u: f for u, f in conditions.sizes.items() if u in given}}
         found: dict[str, Mistake | None] = {}
         for key in dict.fromkeys((*exact, *given)):
@@ -290,7 +290,9 @@ def audit_adjoints(model: Model, path: str | os.PathLike[str]) -> AdjointAudit:
     rounds = model.grouping.pulsed_values
     notes = []
     jumping = [
-        n for n, each in derivation.pulses.items() if each.costates and model.pulses[n].times
+        n
+        for n, each in derivation.jumps.items()
+        if each.costates and derivation.restated.pulses[n].times
     ]
     if omitted := [name for name in jumping if name not in claims.pulses]:
         notes.append(f"The file does not give the costates' jumps at {', '.join(omitted)}.")

@@ -167,7 +167,7 @@ class ListingReader(ClaimReader):
     def __init__(self, derivation: Derivation, origin: str) -> None:
         super().__init__(derivation, origin)
         written = WrittenModel(self.speller)
-        self._pulses = {name: written.alone(name).members for name in self.model.pulses}
+        self._pulses = {name: written.alone(name).members for name in self.pulses}
         self._pulses |= {each.key.stem: each.members for each in written.pulses if each.key.free}
         self._lines: dict[str, int] = {}
 
@@ -209,11 +209,11 @@ class ListingReader(ClaimReader):
         # Once the text treats pulses, a jump that it lacks is one that it denies.
         treated = at_pulses or re.search(r"^Pulses\s*$", text, re.MULTILINE)
         pulses: dict[str, dict[str, Expression]] = {
-            name: {} for name, pulse in self.model.pulses.items() if treated and pulse.times
+            name: {} for name, pulse in self.pulses.items() if treated and pulse.times
         }
         for title, listed in at_pulses.items():
             for name, outer in self._pulses[title].items():
-                pulse, delay = self.model.pulses[name], self.derivation.pulses[name].delay
+                pulse, delay = self.pulses[name], self.derivation.jumps[name].delay
                 entries = self._entries(each for each in listed if each.kind != "delay")
                 pulses[name] = pulses.get(name, {}) | self.table("pulses", entries, pulse, outer)
                 for key, text in self._entries(e for e in listed if e.kind == "delay").items():
@@ -300,12 +300,12 @@ def read_claims(path: str | os.PathLike[str], derivation: Derivation) -> Claims:
         with located_at(origin, "pulses", key):
             members = members_of(key_or_caption(key, model.grouping.groups), {})
             for name in members:
-                if name not in model.pulses:
-                    unknown("pulse", name, model.pulses)
+                if name not in reader.pulses:
+                    unknown("pulse", name, reader.pulses)
             if not isinstance(entries, dict):
                 raise InputError("write it as a table of its own, like [pulses.campaign].")
         for name, outer in members.items():
-            given = reader.table(f"pulses.{key}", entries, model.pulses[name], outer)
+            given = reader.table(f"pulses.{key}", entries, reader.pulses[name], outer)
             pulses[name] = pulses.get(name, {}) | given
     return Claims(adjoints, controls, definitions, pulses)
 

@@ -40,7 +40,7 @@ def aliases(pulses: Iterable[str]) -> dict[str, str]:
 
 def read_marked(text: str, derivation: Derivation, read: Callable[[str], Expression]) -> Expression:
     """The tree of `text`. `read` must know the TAGS, and the pulses and their aliases."""
-    equations, pulses = derivation.model.equations, aliases(derivation.model.pulses)
+    equations, pulses = derivation.model.equations, aliases(derivation.restated.pulses)
     for alias, name in pulses.items():
         text = text.replace(f"at({name},", f"at({alias},")
     text = re.sub(r"\b(before|after|initial|at)\(", r"min(mark__\1, ", text)
@@ -57,7 +57,7 @@ def read_marked(text: str, derivation: Derivation, read: Callable[[str], Express
                 return equations[state]
             case "rate", _:
                 raise InputError("d(...)/dt is known only for a state.")
-            case ("at", [Name(pulse), _] | [Name(pulse), _, _]) if pulse in derivation.pulses:
+            case ("at", [Name(pulse), _] | [Name(pulse), _, _]) if pulse in derivation.jumps:
                 return Call("at", tuple(rest))
             case mark, [_] if mark != "at":
                 return Call(mark, tuple(rest))
@@ -122,6 +122,7 @@ class ClaimReader:
     def __init__(self, derivation: Derivation, origin: str) -> None:
         self.derivation, self.origin, self.model = derivation, origin, derivation.model
         self.speller, model = Totals(derivation).speller, derivation.restated
+        self.pulses = model.pulses
         self.known = {TIME, "pi", *model.parameters, *model.series, *model.equations}
         self.known |= {*model.controls, *model.definitions, *derivation.weights}
         self.known |= {*derivation.costates.values(), *derivation.multipliers.values()}
@@ -198,7 +199,7 @@ class ClaimReader:
         known = self.known | set(pulse.members if pulse else ())
         hamiltonian = hamiltonian_name(self.model)
         if marks:
-            known |= {hamiltonian, *self.model.pulses, *self.model.grouping.pulsed}
+            known |= {hamiltonian, *self.pulses, *self.model.grouping.pulsed}
 
         def read(text: Any) -> Expression:
             with knowing(known):

@@ -112,7 +112,8 @@ class Derivation(display.Savable):
     them. `slopes` name the time derivatives of the time series. `final_hamiltonian` is the value
     of H at a free final time. `decisions` has the derivative of the objective in each constant
     control. `peaks` has the formula whose greatest value each name stands for: in `restated`, the
-    model that the conditions are for, that name is a decision and a path constraint.
+    model that the conditions are for, that name is a decision and a path constraint. `jumps` has
+    the conditions at each pulse of `restated`.
     """
 
     model: Model = field(repr=False)
@@ -126,9 +127,14 @@ class Derivation(display.Savable):
     transversality: Mapping[str, Expression]
     final_hamiltonian: Expression | None
     controls: Mapping[str, ControlLaw]
-    pulses: Mapping[str, PulseConditions]
+    jumps: Mapping[str, PulseConditions]
     decisions: Mapping[str, Expression]
     peaks: Mapping[str, Expression]
+
+    @property
+    def pulses(self) -> Mapping[str, PulseConditions]:
+        """The `jumps` at the model's own pulses."""
+        return FrozenMap((name, self.jumps[name]) for name in self.model.pulses)
 
     def to_text(self) -> str:
         """What `ocp derive` prints."""
@@ -201,7 +207,7 @@ def derive(model: ModelLike) -> Derivation:
         transversality=FrozenMap({x: problem.terminal(Name(x)) for x in model.equations}),
         final_hamiltonian=problem.terminal(Name(TIME), -1) if free else None,
         controls=FrozenMap({u: _control(problem, u) for u in model.controls}),
-        pulses=FrozenMap(pulses),
+        jumps=FrozenMap(pulses),
         decisions=FrozenMap(_decisions(problem, pulses)),
         peaks=FrozenMap({name: call.arguments[0] for name, call in peaks.items()}),
     )

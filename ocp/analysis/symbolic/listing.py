@@ -291,7 +291,7 @@ class Listing:
 
     def _jumps(self, pulse: str, keys: Iterable[Key], outer: Members) -> dict[str, Expression]:
         """The costates before a pulse: those that jump, and those of the members of `keys`."""
-        jumps = self.derivation.pulses[pulse].costates
+        jumps = self.derivation.jumps[pulse].costates
         shown = {*jumps, *(name for key in keys for name in members_of(key, outer))}
         return {
             state: jumps.get(state, Call("after", (Name(costate),)))
@@ -302,7 +302,7 @@ class Listing:
     def _pulse(self, pulse: WrittenPulse) -> ListedPulse:
         """As derived for the first of its members."""
         name, outer = next(iter(pulse.members.items()))
-        own = self.derivation.pulses[name]
+        own = self.derivation.jumps[name]
         impulse = cache(lambda: self._families.impulse(pulse))
 
         def jump(key: Key) -> Expression:
@@ -325,7 +325,7 @@ class Listing:
         return ListedPulse(pulse, costates, sizes, delays[0].sides[0] if delays else None)
 
     def _holds(self, listed: ListedPulse, name: str) -> bool:
-        outer, own = listed.pulse.members[name], self.derivation.pulses[name]
+        outer, own = listed.pulse.members[name], self.derivation.jumps[name]
         jumps = self._jumps(name, (each.key for each in listed.costates), outer)
         return self.speller.agrees((listed.delay or _NONE,), outer, (own.delay or _NONE,)) and all(
             stand_for(self.speller, entries, outer, {k: (v,) for k, v in formulas.items()})

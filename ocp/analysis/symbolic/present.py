@@ -72,7 +72,7 @@ def _text(derivation: Derivation, conditions: Document) -> str:
 def _latex(derivation: Derivation, conditions: Document) -> str:
     formulas = [*derivation.adjoints.values(), *(c.gradient for c in derivation.controls.values())]
     formulas += [*derivation.transversality.values(), *derivation.decisions.values()]
-    formulas += [each for pulse in derivation.pulses.values() for each in pulse.costates.values()]
+    formulas += [each for pulse in derivation.jumps.values() for each in pulse.costates.values()]
     has_step = any(calls(each, "step") for each in formulas)
     return latex_document(conditions, STEP_NOTE if has_step else "")
 

@@ -93,7 +93,7 @@ def on_patches(mixing):
 
 def alone(task):
     with Workers(2) as workers:
-        return dict(workers.stream([task]))[0]
+        return workers.map({0: task})[0]
 
 
 def main():

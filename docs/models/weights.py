@@ -15,10 +15,9 @@ from ocp.analysis.ranges import read_ranges
 from ocp.analysis.ranking.result import choose_basis
 from ocp.analysis.scan.findings import frontier_step
 from ocp.analysis.scan.result import Line, decided, frontier
-from ocp.analysis.scan.studies import Solved, Studies
+from ocp.analysis.scan.studies import Studies
 from ocp.expr.tree import names_used
 from ocp.model.loading import bundled
-from ocp.parallel.checkpoint import Resumable
 from ocp.parallel.workers import Workers
 from ocp.report.text import number
 from ocp.solvers.settings import Settings
@@ -64,8 +63,8 @@ def limits(model, name, workers, checkpoint, precision):
     """The model's own frontier, and the result of the walk down and of the walk up."""
     own, settings = model.parameters[name], Settings()
     (span,) = read_ranges(model, {name: (own / FACTOR, own * FACTOR, "log")})
-    work = Resumable(workers, checkpoint, model, settings, Solved)
-    studies = Studies(model, [span], choose_basis(model, None, None, None, None), settings, work)
+    basis = choose_basis(model, None, None, None, None)
+    studies = Studies(model, [span], basis, settings, workers, checkpoint)
     grid, places = span.grid(2 * STEPS + 1), [(own,)]
     line = Line(span, 0, (own,), studies.found, 2 * STEPS, {own: 0}, precision)
     walks = [walk(line, [own, *side]) for side in (grid[:STEPS][::-1], grid[STEPS + 1 :])]

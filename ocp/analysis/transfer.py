@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -18,15 +18,14 @@ from ocp.numerics.piecewise import Piecewise, chebyshev_points, with_stops, with
 from ocp.passes.pipeline import Pipeline
 from ocp.passes.rewriting import values
 from ocp.passes.rounds import equal_rounds, rounds_by_time
-from ocp.problem.answer import usable
 from ocp.problem.problem import problem_of
 from ocp.results.sampling import bounds_at
-from ocp.results.solution import Simulation, Solution
+from ocp.results.solution import Simulation
 from ocp.schedules.files import broken_bounds, horizon_of
 from ocp.simulation.feasibility import CHECK_POINTS
 from ocp.simulation.replay import time_features
 from ocp.system.parts import CONSTANT, Selection
-from ocp.verify.tolerances import Score, Tolerances
+from ocp.verify.tolerances import Tolerances
 
 # A rival may stray from its strategy by this share: too little to gain it anything that counts.
 ROUNDING = 1e-13
@@ -37,12 +36,12 @@ def _counterparts(source: Model, model: Model) -> dict[str, str | None]:
 
     Other values may bring other rounds of a pulse. One that is new follows the last.
     """
-    found: dict[str, str | None] = {name: name for name in model.controls}
+    counterparts: dict[str, str | None] = {name: name for name in model.controls}
     known = rounds_by_time(source.system)
     for (name, time), member in rounds_by_time(model.system).items():
         last = next(reversed(source.grouping.pulsed.get(name, ())), None)
-        found[member] = known.get((name, time), last)
-    return found
+        counterparts[member] = known.get((name, time), last)
+    return counterparts
 
 
 def selection_in(model: Model, source: Model, used: Selection) -> Selection:
@@ -74,8 +73,10 @@ def _resolving(model: Model, breaks: Array, formulas: Iterable[Expression]) -> A
 
 
 def transferred(model: Model, schedule: Piecewise, used: tuple[str, ...]) -> Piecewise:
-    """The schedule over a horizon that `model` allows. What the strategy does not choose is as
-    `model` has it: a given effort follows its formula, and an unused control is off."""
+    """The schedule as the strategy `used` would follow it, over a horizon that `model` allows.
+
+    A given effort follows its formula, and an unused control is off.
+    """
     horizon, given = horizon_of(model), Selection.of(used).given
     schedule = schedule.stretched(min(max(float(schedule.breaks[-1]), horizon.min), horizon.max))
     timed = {name: each for name, each in given.items() if model.system.varies_in_time(each)}
@@ -121,8 +122,8 @@ def broken(simulation: Simulation, used: tuple[str, ...]) -> tuple[str, ...]:
     bounds = broken_bounds(model, simulation.trajectory.controls, used)
     # A given effort may be off, where that is outside its bounds.
     passed = (model.grouping.owner(each.control) for each in bounds if each.control not in given)
-    found = [name for name, report in simulation.constraints.items() if not report.satisfied]
-    return (*found, *dict.fromkeys(f"bounds of {name}" for name in passed))
+    unmet = [name for name, report in simulation.constraints.items() if not report.satisfied]
+    return (*unmet, *dict.fromkeys(f"bounds of {name}" for name in passed))
 
 
 def is_held(model: Model, schedule: Piecewise, used: tuple[str, ...]) -> bool:
@@ -146,14 +147,19 @@ def is_held(model: Model, schedule: Piecewise, used: tuple[str, ...]) -> bool:
     return True
 
 
-def is_rival(simulation: Simulation, used: tuple[str, ...]) -> bool:
-    """Whether the strategy could choose this very schedule, so that no optimum may be worse."""
+def is_allowed(simulation: Simulation, used: tuple[str, ...]) -> bool:
+    """Whether its schedule keeps to the bounds, constraints and periods, within their leeway."""
+    assert simulation.trajectory is not None
+    held = is_held(simulation.model, simulation.trajectory.controls, used)
+    return held and not broken(simulation, used)
+
+
+def is_exactly_allowed(simulation: Simulation, used: tuple[str, ...]) -> bool:
+    """Whether an allowed schedule needs no leeway, so that no optimum may be worse than it."""
     model, given = simulation.model, Selection.of(used).given
     assert simulation.trajectory is not None
     schedule = simulation.trajectory.controls
     if any(not each.slack >= 0 for each in simulation.constraints.values()):
-        return False
-    if broken(simulation, used) or not is_held(model, schedule, used):
         return False
     limits = [each for name in used for each in model.controls[name].varying.values()]
     breaks, points = _resolving(model, schedule.breaks, limits), chebyshev_points(CHECK_POINTS)
@@ -172,18 +178,3 @@ def is_rival(simulation: Simulation, used: tuple[str, ...]) -> bool:
         if np.maximum(low - u, u - high).max() > moving * ROUNDING * schedule.peaks()[index]:
             return False
     return True
-
-
-def best_rival(model: Model, schedules: Sequence[Piecewise], used: tuple[str, ...]) -> float | None:
-    """The best objective among the schedules that the strategy could choose here."""
-    runs = (carried_out(model, each, used) for each in schedules)
-    objectives = [run.objective for run in runs if run and is_rival(run, used)]
-    return (max if model.maximize else min)(objectives, default=None)
-
-
-def is_beaten(solution: Solution, rival: float, tol: float) -> bool:
-    """Whether a rival with this objective does better. Any does, if the solution has no numbers."""
-    if not usable(solution):
-        return True
-    claim = Score.of(solution, max(tol, solution.achieved_tol or 0.0))
-    return Score(-rival if solution.model.maximize else rival, claim.error).beats(claim)

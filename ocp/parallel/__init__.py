@@ -1,1 +1,1 @@
-"""Running independent tasks in local processes or on a Dask cluster."""
+"""Running independent tasks: in this process, in worker processes or on a Dask cluster."""

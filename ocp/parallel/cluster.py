@@ -1,4 +1,4 @@
-"""A Dask cluster in the place of local worker processes.
+"""A runner whose tasks go to a Dask cluster.
 
 Each thread of a Dask worker hands its task to a process of its own. CasADi and MUMPS are not safe
 in threads, and the task then runs as it would locally, with one BLAS thread.
@@ -20,7 +20,8 @@ from typing import Any
 import ocp
 from ocp.common.suggest import quoted
 from ocp.errors import InputError, OcpError
-from ocp.parallel.workers import Crash, Result, Workers
+from ocp.parallel.runner import Crash, Result, Runner
+from ocp.parallel.workers import Workers
 
 # Seconds to wait for the scheduler to answer, and for a cluster with no workers to get one.
 CONNECT = 10
@@ -31,18 +32,18 @@ POLL, RECOUNT = 0.02, 1.0
 AHEAD = 2
 
 _idle: queue.SimpleQueue[Workers] = queue.SimpleQueue()  # on a Dask worker
+_LOST = object()  # in place of a result that Dask must compute again
 
 
-def workers_for(jobs: int | None, scheduler: str | None) -> Workers:
+def runner_for(jobs: int | None, scheduler: str | None) -> Runner:
     """The cluster at `scheduler` if there is one, and else `jobs` local processes."""
     return Workers(jobs) if scheduler is None else Cluster(scheduler)
 
 
-class Cluster(Workers):
+class Cluster(Runner):
     """The workers of the scheduler at `address`. Dask gives a lost worker's tasks to another."""
 
     def __init__(self, address: str) -> None:
-        super().__init__(1)
         try:
             from distributed import Client
         except ImportError:
@@ -109,9 +110,6 @@ class Cluster(Workers):
                 f"Could not work with {self._name} ({type(error).__name__}: {error}). It and its "
                 "workers must be running, with ocp installed. Run the same command to resume."
             ) from None
-
-
-_LOST = object()
 
 
 def _fetched(future: Any) -> Any:

@@ -1,15 +1,22 @@
-"""Everything that a user can choose about one solve."""
+"""Everything that a user can choose about a solve, as one value.
+
+A public function builds it from its keywords, and everything below passes it on whole. So a new
+option is a field here, a keyword there, and the code that reads it. Checkpoints need no change.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence, Sized
+from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
 
 from ocp.errors import InputError
-from ocp.numerics.ipopt import Ipopt
-from ocp.problem.answer import Round
+from ocp.numerics.ipopt import Ipopt, Options
+from ocp.numerics.piecewise import Piecewise
+from ocp.problem.answer import Answer, Round
+from ocp.system.parts import Selection
+from ocp.system.system import System
 from ocp.verify.tolerances import LOOSEST, TIGHTEST
 
 METHODS = ("collocation", "sweep", "pyomo")
@@ -17,23 +24,30 @@ METHODS = ("collocation", "sweep", "pyomo")
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `ocp.solve`, checked."""
+    """The keywords of `ocp.solve`, checked, and two fields that only ocp and its tests set."""
 
     method: str = "collocation"
     tol: float = 1e-8
     starts: int | None = None
     seed: int = 0
     time_limit: float | None = None
-    ipopt: Ipopt = field(default_factory=Ipopt)
+    nlp_solver: str = "casadi"
+    ipopt_options: Options | None = None
     progress: Callable[[Round], None] | None = None
     passes: int = 640  # the most that the safeguarded sweep makes from one start
+    # Stands in for `solvers.solve.optimum`, so that a test can give an analysis a poor answer.
+    solver: Callable[[Settings, System, Selection, Sequence[Piecewise]], Answer] | None = None
 
-    @property
-    def options(self) -> dict[str, Any]:
-        """The keywords that a study passes on to each of its solves."""
-        return {name: getattr(self, name) for name in ("tol", "starts", "seed", "time_limit")}
+    @cached_property
+    def ipopt(self) -> Ipopt:
+        return Ipopt(self.nlp_solver, self.ipopt_options or {})
+
+    def local(self, given: Sized) -> Settings:
+        """These settings, for a solve that starts from the `given` schedules and no others."""
+        return replace(self, starts=len(given) or 1)
 
     def __post_init__(self) -> None:
+        _ = self.ipopt  # which refuses a build that is unknown or absent
         if self.method not in METHODS:
             raise InputError(f'Unknown method "{self.method}". Use {", ".join(METHODS)}.')
         if not (isinstance(self.tol, Real) and TIGHTEST <= self.tol <= LOOSEST):

@@ -6,9 +6,14 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis.budget import run as analysis
 from ocp.analysis.budget.problem import BudgetProblem
+from ocp.analysis.budget.run import budget_curve
+from ocp.analysis.ranking.result import Basis
+from ocp.analysis.ranking.run import solve_study
+from ocp.parallel.runner import Runner
 from ocp.problem.compiled import compile_system
+from ocp.solvers.settings import Settings
+from ocp.solvers.solve import optimum
 
 # By Cauchy and Schwarz, a budget B averts at most 5 √(2B), until the bounds are met.
 LEVERS = """
@@ -100,16 +105,15 @@ def test_a_budget_that_cannot_be_met_is_infeasible(levers):
     assert curve.verified
 
 
-def test_a_poor_local_optimum_is_neither_called_nor_drawn_as_solved(levers, monkeypatch, tmp_path):
-    def attempt(model, **options):
-        if model.parameters["budget_limit"] != 10:
-            return ocp.solve(model)
-        return replace(
-            ocp.solve(model.with_entries({"controls": {"v": {"max": 0.1}}})), model=model
-        )
+def test_a_poor_local_optimum_is_neither_called_nor_drawn_as_solved(levers, tmp_path):
+    def stuck(settings, system, used, given):
+        if system.parameters.get("budget_limit") == 10:
+            narrow = {**system.controls, "v": replace(system.controls["v"], max=0.1)}
+            system = replace(system, controls=narrow)
+        return optimum(settings, system, used, given)
 
-    monkeypatch.setattr(analysis, "attempt", attempt)
-    curve = ocp.budget(levers, budgets=[10], jobs=1)
+    study = solve_study(levers, Runner(), Settings(solver=stuck), Basis("cost", "burden"))
+    curve = budget_curve(study, [10.0], Runner())
     assert [each.status for each in curve.budgets] == ["optimal"] * 2 + ["inaccurate", "optimal"]
     assert not curve.verified
     lines = {line.get_label(): line for line in curve.plot().axes[0].lines}

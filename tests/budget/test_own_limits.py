@@ -6,10 +6,13 @@ from dataclasses import replace
 import pytest
 
 import ocp
-from ocp.analysis.budget import run
 from ocp.analysis.budget.findings import budget_table, findings
-from ocp.analysis.ranking import solving
-from ocp.analysis.single.run import attempt
+from ocp.analysis.budget.run import budget_curve
+from ocp.analysis.ranking.result import Basis
+from ocp.analysis.ranking.run import solve_study
+from ocp.parallel.runner import Runner
+from ocp.solvers.settings import Settings
+from ocp.solvers.solve import optimum
 
 # A budget B averts 5 √(2B), at a marginal cost of √(2B)/5. The model's own funds stop that at 8.
 FUNDED = """
@@ -39,15 +42,25 @@ def test_a_budget_equal_to_the_models_own_has_one_marginal_cost(funds):
     assert 'buys nothing. The model\'s own limit "funds" binds.' in " ".join(findings(curve))
 
 
-def test_a_strategy_takes_up_the_better_plan_of_a_budget(monkeypatch):
-    def stuck(model, controls, **options):
-        narrow = model.with_entries({"controls": {"v": {"max": 1}}})
-        return replace(ocp.solve(narrow, controls, starts=1) if controls else idle, model=model)
+def narrowed(system, most):
+    return replace(
+        system, controls={**system.controls, "v": replace(system.controls["v"], max=most)}
+    )
 
-    model = ocp.loads(FUNDED)
-    idle = ocp.solve(model, [])
-    monkeypatch.setattr(solving, "attempt", stuck)
-    curve = ocp.budget(model, budgets=[2], jobs=1, starts=1)
+
+def curve_by(solver, model, budgets, **options):
+    study = solve_study(
+        model, Runner(), Settings(solver=solver, **options), Basis("cost", "burden")
+    )
+    return budget_curve(study, budgets, Runner())
+
+
+def test_a_strategy_takes_up_the_better_plan_of_a_budget():
+    def stuck(settings, system, used, given):
+        free = given or "budget_limit" in system.parameters
+        return optimum(settings, system if free else narrowed(system, 1), used, given)
+
+    curve = curve_by(stuck, ocp.loads(FUNDED), [2.0], starts=1)
     assert curve.verified
     assert curve.study["all"].objective == pytest.approx(80)
     assert (curve.strategies[0].burden, curve.strategies[0].forgone) == (pytest.approx(80), 0)
@@ -60,14 +73,22 @@ def test_a_fixed_cost_changes_nothing_but_the_total(cost):
     assert (bought.burden, bought.icer) == pytest.approx((90, 0.4), rel=1e-4)
 
 
-def test_a_budget_takes_up_the_better_plan_of_its_neighbour(monkeypatch):
-    # The poor answer at 2 is beaten by no schedule that this budget can afford.
-    def stuck(model, **options):
-        narrow = {"controls": {"v": {"max": 0.1}}} if model.parameters["budget_limit"] == 2 else {}
-        if options["starts"] == 1:  # from a neighbour's plan
-            return attempt(model, **options)
-        return replace(ocp.solve(model.with_entries(narrow), starts=1), model=model)
+def test_a_strategy_that_stays_worse_than_the_plan_of_a_budget_is_not_optimal():
+    def stuck(settings, system, used, given):
+        free = "budget_limit" in system.parameters
+        return optimum(settings, system if free else narrowed(system, 1), used, given)
 
-    monkeypatch.setattr(run, "attempt", stuck)
+    curve = curve_by(stuck, ocp.loads(FUNDED), [7.0], starts=1)
+    assert (curve.study["all"].status, curve.verified) == ("inaccurate", False)
+    assert "the schedule of a budget" in curve.study["all"].solution.message
+
+
+def test_a_budget_takes_up_the_better_plan_of_its_neighbour():
+    # The poor answer at 2 is beaten by no schedule that this budget can afford.
+    def stuck(settings, system, used, given):
+        poor = system.parameters.get("budget_limit") == 2 and not given
+        local = replace(settings, starts=1)
+        return optimum(local, narrowed(system, 0.1) if poor else system, used, given)
+
     model = ocp.loads(FUNDED).with_entries({"controls": {"u": {"constant": True}}})
-    assert ocp.budget(model, budgets=[2], jobs=1).budgets[0].burden == pytest.approx(90)
+    assert curve_by(stuck, model, [2.0]).budgets[0].burden == pytest.approx(90)

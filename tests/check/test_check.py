@@ -12,10 +12,12 @@ import pytest
 import ocp
 from ocp.analysis.checking import run
 from ocp.analysis.checking.schedule_audit import audit_schedule
+from ocp.analysis.rivals import without_model
 from ocp.analysis.single.present import trajectory_csv
 from ocp.analysis.single.run import textbook_sweep
 from ocp.numerics.piecewise import Piecewise
 from ocp.schedules.files import read_controls
+from ocp.solvers.settings import Settings
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 # H is least at u = 0.5 whatever the schedule, and the optimum is 1.
@@ -39,7 +41,8 @@ def optimum(source):
 
 def audited(schedule, best):
     with np.errstate(all="ignore"):
-        return audit_schedule(schedule, best, lambda _: pytest.fail("the optimum was beaten"))
+        settings = Settings(solver=lambda *_: pytest.fail("the optimum was beaten"))
+        return audit_schedule(schedule, best, settings)
 
 
 @pytest.fixture
@@ -89,17 +92,24 @@ def test_a_sweep_that_does_not_apply_is_no_fault(command, tmp_path):
     assert found["methods"]["sweep"]["status"] == found["textbook"]["status"] == "not_applicable"
 
 
-def test_methods_that_disagree_fail(monkeypatch):
-    attempt = run.attempt
-
-    def luckier(*arguments, **options):
-        found = attempt(*arguments, **options)
-        return replace(found, objective=0.99) if found.method == "sweep" else found
-
-    monkeypatch.setattr(run, "attempt", luckier)
-    (fault,) = ocp.check(ocp.loads(TRACKING)).faults
+def test_methods_that_disagree_fail_and_the_beaten_are_not_optimal():
+    agreed = ocp.check(ocp.loads(TRACKING))
+    luckier = {**agreed.methods, "sweep": replace(agreed.methods["sweep"], objective=0.99)}
+    result = run.compared(replace(agreed, methods=luckier), Settings())
+    (fault,) = result.faults
     assert "differ by 1.0e-02" in fault
     assert "sweep found the better" in fault
+    assert [name for name, each in result.methods.items() if each.status == "optimal"] == ["sweep"]
+
+
+def test_an_optimum_that_a_schedule_still_beats_after_another_solve_is_withdrawn():
+    best = ocp.solve(ocp.loads(TRACKING))
+    poor = replace(best, objective=1.5)
+    stuck = Settings(solver=lambda *_: without_model(poor))
+    with np.errstate(all="ignore"):
+        audit = audit_schedule(best.trajectory.controls, poor, stuck)
+    assert (audit.beaten, audit.optimum.status) == (poor, "inaccurate")
+    assert "worse than that of the schedule" in audit.faults[0]
 
 
 def test_an_infeasible_problem_fails():

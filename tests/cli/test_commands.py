@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import ocp
-from ocp.analysis.ranking import solving
+from ocp.analysis.single import run as single
 from ocp.cli import execute, terminal
 from ocp.solvers import solve as solver
 
@@ -180,17 +180,17 @@ def test_run_with_json_writes_nothing(cli):
 
 
 def test_a_failed_strategy_exits_with_1_and_is_not_ranked(cli, monkeypatch):
-    real = solving.attempt
+    real = single.optimum
 
-    def solver(model, controls, **options):
-        solution = real(model, controls, **options)
+    def solver(settings, system, controls, given):
+        solution = real(settings, system, controls, given)
         return (
             replace(solution, status="inaccurate", message="Too rough.", achieved_tol=None)
             if controls
             else solution
         )
 
-    monkeypatch.setattr(solving, "attempt", solver)
+    monkeypatch.setattr(single, "optimum", solver)
     found, err = cli("run ramp.toml --jobs 1 --no-sweep --json --out out", status=1)
     assert [s["dominance"] for s in found["strategies"]] == ["frontier", None]
     assert "u (inaccurate): Too rough." in err
@@ -200,7 +200,7 @@ def test_a_failed_strategy_exits_with_1_and_is_not_ranked(cli, monkeypatch):
 
 @pytest.mark.parametrize("name", ["report.html", "figures/plane.pdf", "trajectories/u.csv"])
 def test_a_file_in_the_way_is_found_before_any_solve(cli, monkeypatch, name):
-    monkeypatch.setattr(solving, "attempt", partial(pytest.fail, "solved"))
+    monkeypatch.setattr(single, "optimum", partial(pytest.fail, "solved"))
     Path("out", name).parent.mkdir(parents=True)
     Path("out", name).write_text("mine")
     assert "will not be replaced" in cli("run ramp.toml --jobs 1 --out out", status=2)[1]

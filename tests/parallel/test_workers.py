@@ -11,16 +11,17 @@ import psutil
 import pytest
 
 import ocp
-from ocp.parallel.workers import Crash, Workers, keeping_processes
+from ocp.parallel.runner import Crash
+from ocp.parallel.workers import Workers, keeping_processes
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 
 
 @pytest.mark.parametrize("jobs", [1, 3])
-def test_each_result_comes_with_its_position(jobs):
+def test_each_result_comes_by_its_key_in_the_order_of_the_tasks(jobs):
     with Workers(jobs) as workers:
-        results = dict(workers.stream(partial(math.factorial, n) for n in range(20)))
-    assert results == {n: math.factorial(n) for n in range(20)}
+        results = workers.map({-n: partial(math.factorial, n) for n in range(20)})
+    assert list(results.items()) == [(-n, math.factorial(n)) for n in range(20)]
 
 
 def test_a_crash_costs_only_its_own_task():
@@ -49,11 +50,14 @@ def test_tasks_are_drawn_only_as_workers_fall_free():
             assert len(drawn) <= done + 2
 
 
-def test_a_worker_has_one_blas_thread_and_may_print(monkeypatch, capfd):
+def test_a_worker_has_one_blas_thread_no_workers_of_its_own_and_may_print(monkeypatch, capfd):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
     tasks = [partial(os.write, 1, b"noise\n"), partial(os.getenv, "OPENBLAS_NUM_THREADS")]
+    tasks.append(
+        partial(eval, "__import__('ocp.parallel.workers').parallel.workers.Workers().jobs")
+    )
     with Workers(2) as workers:
-        assert dict(workers.stream(tasks)) == {0: 6, 1: "1"}
+        assert dict(workers.stream(tasks)) == {0: 6, 1: "1", 2: 1}
     assert capfd.readouterr() == ("", "noise\n")
 
 

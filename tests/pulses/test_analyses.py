@@ -6,13 +6,19 @@ import numpy as np
 import pytest
 
 import ocp
+from ocp.analysis.rivals import simulated_rivals
 from ocp.analysis.robust.result import ensemble_of
-from ocp.analysis.transfer import best_rival, carried_out
+from ocp.analysis.transfer import carried_out
 from ocp.numerics.piecewise import Piecewise
 
 QUICK = {"jobs": 1, "starts": 1}
 ROBUST = {"samples": 3, "test_samples": 2, **QUICK}
 DOUBT = {"k": {"distribution": "uniform", "min": 1, "max": 2}}
+
+
+def best_rival(model, schedules, used):
+    rivals = simulated_rivals("it", (carried_out(model, each, used) for each in schedules), used)
+    return min((each.objective for each in rivals if each.decisive), default=None)
 
 
 def tracking(control=None, **entries):

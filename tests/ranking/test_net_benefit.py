@@ -6,9 +6,10 @@ from dataclasses import replace
 import pytest
 
 import ocp
-from ocp.analysis.ranking import net_benefit
 from ocp.analysis.ranking.findings import findings
 from ocp.analysis.ranking.stored import study_fields
+from ocp.analysis.rivals import without_model
+from ocp.solvers.settings import Settings
 
 # The strategy has u = 2. A constant u has the net benefit W u − u²/2, which is greatest at u = W.
 LEVER = {
@@ -51,9 +52,9 @@ def test_it_keeps_the_constraints():
     assert optimum.net_benefit == pytest.approx(15 - 4.5, rel=1e-6)
 
 
-def test_a_solve_that_fails_claims_nothing(study, monkeypatch):
+def test_a_solve_that_fails_claims_nothing(study):
     failed = replace(study.solutions["u"], status="inaccurate", achieved_tol=None)
-    monkeypatch.setattr(net_benefit, "solve_with", lambda *_: failed)
-    priced = study.rank(wtp=5)
+    settings = Settings(solver=lambda *_: without_model(failed))
+    priced = replace(study, settings=settings).rank(wtp=5)
     assert math.isnan(priced.net_benefit_optimum.net_benefit)
     assert "would do better is not known" in " ".join(findings(priced))

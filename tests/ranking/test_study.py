@@ -6,9 +6,13 @@ from dataclasses import replace
 import pytest
 
 import ocp
-from ocp.analysis.ranking import solving
+from ocp.analysis.ranking.result import Basis
+from ocp.analysis.ranking.run import solve_study
 from ocp.analysis.ranking.solving import strategies_of
-from ocp.analysis.single.run import attempt
+from ocp.parallel.runner import Runner
+from ocp.parallel.workers import Workers
+from ocp.solvers.settings import Settings
+from ocp.solvers.solve import optimum
 
 # With x' = -(a + 2b), each control is alone in the objective: a = w/4 and b = w/2 throughout.
 # So a averts w/4 at a cost of w²/8, b averts w at w²/2, and `idle` does nothing.
@@ -133,21 +137,26 @@ def test_a_free_horizon_has_no_ranking(model):
 def spoiled(change, *, always):
     """A solver whose answer for a+b is changed, unless it is given a start and not `always`."""
 
-    def solver(model, controls, start=None, **options):
-        solution = attempt(model, controls, start=start, **options)
-        return change(solution) if controls == ("a", "b") and (always or not start) else solution
+    def solver(settings, system, used, given):
+        answer = optimum(settings, system, used, given)
+        hit = used == ("a", "b") and settings.method == "collocation" and (always or not given)
+        return change(answer) if hit else answer
 
     return solver
 
 
+def pair_study(model, solver, runner=None, **options):
+    settings, basis = Settings(solver=solver), Basis("cost", "burden")
+    return solve_study(model.with_entries(PAIR), runner or Runner(), settings, basis, **options)
+
+
 @pytest.mark.parametrize("sense", [1, -1])
 @pytest.mark.parametrize(("always", "status"), [(False, "optimal"), (True, "inaccurate")])
-def test_a_strategy_worse_than_its_subset(model, monkeypatch, sense, always, status):
+def test_a_strategy_worse_than_its_subset(model, sense, always, status):
     if sense < 0:
         model = ocp.loads(LINEAR.replace('minimize = "w*final(x) + ', 'maximize = "-w*final(x) - '))
     stuck = spoiled(lambda s: replace(s, objective=2.9 * sense), always=always)
-    monkeypatch.setattr(solving, "attempt", stuck)
-    study = ocp.run(model.with_entries(PAIR), jobs=1, sweep=False)
+    study = pair_study(model, stuck)
     assert study["AB"].status == status
     if always:
         assert "its subset a" in study["AB"].solution.message
@@ -162,10 +171,9 @@ def test_a_control_that_cannot_rest_may_make_a_strategy_worse(model):
     assert (study["I"].status, study["I"].objective) == ("optimal", pytest.approx(3.81))
 
 
-def test_infeasible_is_not_believed_when_a_subset_is_feasible(model, monkeypatch):
+def test_infeasible_is_not_believed_when_a_subset_is_feasible(model):
     wrong = spoiled(lambda s: replace(s, status="infeasible", achieved_tol=None), always=True)
-    monkeypatch.setattr(solving, "attempt", wrong)
-    study = ocp.run(model.with_entries(PAIR), jobs=1, sweep=False)
+    study = pair_study(model, wrong)
     assert (study["AB"].status, study.verified) == ("failed", False)
 
 
@@ -176,22 +184,21 @@ class Fatal:
         return os._exit, (9,)
 
 
-def test_a_dead_worker_loses_one_strategy_only(model, monkeypatch):
-    real = solving.partial
+class FatalForA(Workers):
+    def map(self, tasks, *arguments):
+        return super().map({k: Fatal() if k == ("a",) else t for k, t in tasks.items()}, *arguments)
 
-    def task(function, model, used, **options):
-        return Fatal() if used == ("a",) else real(function, model, used, **options)
 
-    monkeypatch.setattr(solving, "partial", task)
-    study = ocp.run(model.with_entries(PAIR), jobs=2, sweep=False)
+def test_a_dead_worker_loses_one_strategy_only(model):
+    with FatalForA(2) as workers:
+        study = pair_study(model, None, workers)
     assert [s.status for s in study.strategies] == ["optimal", "failed", "optimal"]
     assert "died" in study["A"].solution.message
     assert math.isnan(study["A"].objective)
     assert (study.frontier, study.verified) == (("none", "AB"), False)
 
 
-def test_a_better_answer_from_the_sweep_is_not_ignored(model, monkeypatch):
+def test_a_better_answer_from_the_sweep_is_not_ignored(model):
     # 2.4 beats the subsets that are solved, so only the sweep's 2.375 can expose it.
     stuck = spoiled(lambda s: replace(s, objective=2.4), always=False)
-    monkeypatch.setattr(solving, "attempt", stuck)
-    assert ocp.run(model.with_entries(PAIR), jobs=1)["AB"].objective == pytest.approx(2.375)
+    assert pair_study(model, stuck, sweep=True)["AB"].objective == pytest.approx(2.375)

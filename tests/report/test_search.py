@@ -12,17 +12,24 @@ import ocp
 from ocp.analysis.icer.figures import plot_plane
 from ocp.analysis.ranking import figures, present
 from ocp.analysis.ranking import findings as study_findings
+from ocp.analysis.ranking.result import Basis
+from ocp.analysis.ranking.run import solve_study
 from ocp.analysis.ranking.stored import results_text
 from ocp.analysis.ranking.tables import strategies_data, strategy_table
 from ocp.analysis.single import run as solver
 from ocp.analysis.single.present import search_findings
-from ocp.analysis.uncertainty import findings, sample
+from ocp.analysis.uncertainty import findings
+from ocp.analysis.uncertainty.distributions import latin_hypercube
+from ocp.analysis.uncertainty.run import sampled
 from ocp.common.frozen import FrozenMap
 from ocp.numerics.piecewise import Piecewise
+from ocp.parallel.runner import Runner
 from ocp.problem.answer import LocalOptimum, Round, Search
 from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.files import write
 from ocp.report.text import csv_text
+from ocp.solvers.settings import Settings
+from ocp.solvers.solve import optimum
 
 # Each control is alone in the objective: a = w/4 and b = w/2 throughout. So a averts 1/4 at a cost
 # of 1/8, b averts 1 at 1/2, and the objective is 3 less half of what is averted.
@@ -201,12 +208,14 @@ def test_a_strategy_verified_to_no_tolerance_is_left_out(study):
     assert "left out: AB" in study_findings.cautions(lost)[0]
 
 
-def test_inaccurate_samples_count_with_their_errors(monkeypatch):
-    def inaccurate(model, solutions, *_, **__):
-        return solutions | {("a",): short(solutions["a",])}
+def test_inaccurate_samples_count_with_their_errors():
+    def inaccurate(settings, system, used, given):
+        answer = optimum(settings, system, used, given)
+        return short(answer) if used == ("a",) else answer
 
-    monkeypatch.setattr(sample, "second_look", inaccurate)
-    result = ocp.uncertainty(ocp.loads(MODEL), samples=2, jobs=1)
+    model = ocp.loads(MODEL)
+    nominal = solve_study(model, Runner(), Settings(solver=inaccurate), Basis("cost", "burden"))
+    result = sampled(nominal, latin_hypercube(model, 2, 0), 0, Runner())
     spread = result["A"]
     assert (spread.optimal, spread.inaccurate, spread.failed) == (0, 2, 2)
     assert (result.compared, result.verified) == (2, False)

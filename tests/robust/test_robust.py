@@ -11,11 +11,14 @@ from small_models import uniform
 import ocp
 from ocp.analysis.robust import result
 from ocp.analysis.robust.findings import cautions, findings, robust_fields
+from ocp.analysis.robust.out_of_sample import try_draw
 from ocp.analysis.robust.result import ensemble_of
+from ocp.analysis.single.run import solve_with
 from ocp.analysis.transfer import broken, carried_out
 from ocp.numerics.piecewise import Piecewise
-from ocp.passes.ensemble import Ensemble
 from ocp.report.text import json_ready
+from ocp.solvers.settings import Settings
+from ocp.solvers.solve import optimum
 
 # A constant u has the objective 100 − 2 k u + u²/2 in the draw k.
 LEVER = """
@@ -179,16 +182,25 @@ def test_draws_that_no_one_schedule_suits_are_infeasible(lever):
     assert caught.value.solution.out_of_sample is None
 
 
-def test_an_ensemble_that_is_not_its_draws_is_never_optimal(lever, monkeypatch):
-    class Miscopied(Ensemble):
-        @property
-        def system(self):
-            right = super().system
-            return replace(right, initial=dict.fromkeys(right.initial, 49.0))
+def test_an_ensemble_that_is_not_its_draws_is_never_optimal(lever):
+    values, used = [{"k": 1.0}, {"k": 2.0}], lever.select_controls(None)
+    draws = [lever.with_values(**each) for each in values]
+    ensemble, together = result.ensemble_of(lever, [each.with_values(x=49) for each in draws], used)
+    solved = solve_with(Settings(starts=1), together, ensemble.selection)
+    restated = result.restated(ensemble, draws, solved, ocp.solve(lever, starts=1), values)
+    assert (solved.status, restated.status) == ("optimal", "failed")
+    assert "Simulated on its own, draw 1" in restated.message
 
-    monkeypatch.setattr(result, "Ensemble", Miscopied)
-    with pytest.raises(ocp.SolveError, match="failed: Simulated on its own, draw 1"):
-        ocp.robust(lever, **QUICK)
+
+def test_perfect_knowledge_that_a_tested_schedule_beats_has_no_result(lever):
+    def stuck(settings, system, used, given):
+        narrow = {name: replace(each, max=0.1) for name, each in system.controls.items()}
+        return optimum(settings, replace(system, controls=narrow), used)
+
+    schedules = {"robust": ocp.solve(lever, starts=1).trajectory.controls}
+    used = lever.select_controls(None)
+    trial = try_draw(lever, {"k": 1.5}, used, schedules, Settings(starts=1, solver=stuck))
+    assert trial.results["perfect"].status == "inaccurate"
 
 
 def test_rows_of_a_table_are_fresh_only_if_unused_and_each_is_tested_once(lever):

@@ -7,14 +7,18 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis.scan import studies
+from ocp.analysis.ranges import read_ranges
+from ocp.analysis.ranking.result import Basis
 from ocp.analysis.scan.findings import cautions, findings, scan_fields
 from ocp.analysis.scan.present import regions
-from ocp.analysis.scan.studies import Solved, solve_point
-from ocp.analysis.single.run import solve_with
+from ocp.analysis.scan.run import scan_grid
+from ocp.analysis.scan.studies import Studies
+from ocp.model.loading import as_model
 from ocp.numerics.piecewise import Piecewise
+from ocp.parallel.runner import Runner
 from ocp.report.text import json_ready
 from ocp.solvers.settings import Settings
+from ocp.solvers.solve import optimum
 
 QUICK = {"jobs": 1, "starts": 1}
 # Two wells, at x(1) near ±1. Both are local optima throughout, and the lower wins above tilt = 0.3.
@@ -85,23 +89,46 @@ def test_a_jump_between_optima_is_located():
         assert point.study["u"].objective == pytest.approx(best_of_wells(point.values["tilt"]))
 
 
+def scan_by(solver, model, vary, points, basis=None):
+    ranges, settings = read_ranges(model, vary), Settings(starts=1, solver=solver)
+    studies = Studies(model, ranges, basis, settings, Runner())
+    return scan_grid(studies, [each.grid(points) for each in ranges])
+
+
 @pytest.mark.parametrize("well", [-1, 1])
-def test_an_optimum_found_at_one_point_spreads_to_all_where_it_wins(monkeypatch, well):
+def test_an_optimum_found_at_one_point_spreads_to_all_where_it_wins(well):
     """Each point's own search is made to find one well, and the search at one end the other."""
 
-    def misled(model, settings):
-        side = -well if model.parameters["tilt"] == 0.3 + 0.3 * well else well
-        start = [Piecewise.constant(1.0, np.array([float(side)]))]
-        local = solve_with(Settings(starts=1), model, None, start)
-        assert local.state("x")(1) * side > 0
-        solved = solve_point(model, settings)
-        solutions = {**solved.solutions, "u": replace(local, trajectory=None)}
-        return Solved(solutions, solved.uncontrolled, {"u": (local.trajectory.controls,)})
+    def misled(settings, system, used, given):
+        if given or not used:
+            return optimum(settings, system, used, given)
+        side = -well if system.parameters["tilt"] == 0.3 + 0.3 * well else well
+        answer = optimum(settings, system, used, [Piecewise.constant(1.0, np.array([float(side)]))])
+        assert answer.trajectory.states(1.0)[0] * side > 0
+        return answer
 
-    monkeypatch.setattr(studies, "solve_point", misled)
-    found = ocp.scan({**WELLS, "outcomes": {}}, "tilt=0:0.6", points=6, **QUICK)
+    found = scan_by(misled, as_model({**WELLS, "outcomes": {}}), "tilt=0:0.6", 6)
     for point in found.points:
         assert point.study["u"].objective == pytest.approx(best_of_wells(point.values["tilt"]))
+
+
+def test_a_point_that_a_neighbour_leads_to_a_better_unverified_schedule_is_not_optimal():
+    """Each point finds its worse well, and no solve from the other's schedule is verified."""
+
+    def misled(settings, system, used, given):
+        if given:
+            answer = optimum(settings, system, used, given)
+            return replace(answer, status="inaccurate", achieved_tol=None)
+        side = -1.0 if system.parameters["tilt"] < 0.3 else 1.0
+        return optimum(settings, system, used, [Piecewise.constant(1.0, np.array([side]))])
+
+    model = as_model({**WELLS, "outcomes": {}})
+    ranges, settings = read_ranges(model, "tilt=0:0.6"), Settings(starts=1, solver=misled)
+    studies = Studies(model, ranges, None, settings, Runner())
+    studies.solve(places := [(0.0,), (0.6,)])
+    studies.exchange([places])
+    for place in places:
+        assert "a schedule that could not be verified" in studies.found[place]["u"].solution.message
 
 
 @pytest.mark.slow
@@ -130,14 +157,13 @@ def test_a_map_has_the_three_regions(levers):
     assert [text.get_text() for text in found.plot().legends[0].texts][:3].count("none") == 1
 
 
-def test_a_point_that_fails_places_nothing(levers, monkeypatch):
-    def failing(model, settings):
-        if 1.2 < model.parameters["k"] < 1.9:
+def test_a_point_that_fails_places_nothing(levers):
+    def failing(settings, system, used, given):
+        if 1.2 < system.parameters["k"] < 1.9:
             raise RuntimeError("no luck")
-        return solve_point(model, settings)
+        return optimum(settings, system, used, given)
 
-    monkeypatch.setattr(studies, "solve_point", failing)
-    found = ocp.scan(levers, "k=1:2", points=3, wtp=3, **QUICK)
+    found = scan_by(failing, levers, "k=1:2", 3, Basis("cost", "burden", wtp=3))
     (change,) = found.changes
     assert not change.located
     assert not found.verified

@@ -11,9 +11,9 @@ from small_models import one_state
 
 import ocp
 from ocp.analysis.ranking.solving import second_look
+from ocp.analysis.rivals import Referee
 from ocp.analysis.single.run import attempt
 from ocp.numerics.piecewise import Piecewise
-from ocp.parallel.workers import Workers
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy
 from ocp.simulation.replay import replay
@@ -208,9 +208,7 @@ def test_a_larger_strategy_that_leaves_a_control_unused_challenges_the_smaller()
     right = replace(both.trajectory, controls=Piecewise.constant(1, [1.0, 0.0]))
     poor = attempt(model, ["u"], starts=1, start=replace(both, trajectory=right))
     assert poor.objective > both.objective + 0.5
-    with Workers(1) as workers:
-        solutions = {("u",): poor, ("u", "w"): both}
-        again = second_look(model, solutions, {}, workers, Settings(starts=1))
+    again = second_look(Referee(Settings(starts=1)), {("u",): poor, ("u", "w"): both})
     assert again["u",].objective == pytest.approx(both.objective, rel=1e-7)
 
 

@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 from small_models import one_state
 
 import ocp
-from ocp.analysis.rivals import improved
+from ocp.analysis.rivals import Referee
 from ocp.analysis.single.run import attempt
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
@@ -83,9 +83,10 @@ def test_a_schedule_from_elsewhere_leads_out_of_a_poor_optimum():
     start = replace(start, trajectory=replace(start.trajectory, controls=right))
     poor = attempt(WELLS, starts=1, start=start)
     assert poor.objective == pytest.approx(SHALLOW, rel=1e-8)
-    found = improved(Settings(), poor, [left])
+    referee = Referee(Settings())
+    found = referee.explored({"u": poor}, {"u": [left]})["u"]
     assert [each.objective for each in found.search.local_optima] == pytest.approx([DEEP, SHALLOW])
-    assert improved(Settings(), found, [right]).objective == found.objective
+    assert referee.explored({"u": found}, {"u": [right]})["u"].objective == found.objective
 
 
 @pytest.mark.parametrize("weight", [0.5, 1.5])

@@ -43,7 +43,7 @@ def judged(model, controls, terminal=()):
 
 
 def test_a_coarse_mesh_fails_the_replay_although_ipopt_succeeds(task_for, guess_on):
-    task = task_for(ocp.load("drug-resistance"), ipopt=Ipopt(options={"max_iter": 300}))
+    task = task_for(ocp.load("drug-resistance"), ipopt_options={"max_iter": 300})
     mesh = replace(Mesh.of(np.linspace(0, 100, 4), 3), nodal=True)
     guess = guess_on(task, mesh, Piecewise.constant(100, np.full(4, 0.9)))
     found = collocate(task, mesh, guess, Trust(), 1e-8)

@@ -13,7 +13,7 @@ import pytest
 import ocp
 from ocp.parallel import cluster
 from ocp.parallel.cluster import Cluster
-from ocp.parallel.workers import Crash
+from ocp.parallel.runner import Crash
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

@@ -3,14 +3,17 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
 from functools import partial
 
 import pytest
 
 import ocp
-from ocp.analysis.uncertainty import run as analysis
-from ocp.analysis.uncertainty.run import Checkpoint
+from ocp.analysis.ranking.run import solve_study
+from ocp.analysis.uncertainty.distributions import latin_hypercube
+from ocp.analysis.uncertainty.run import sampled
+from ocp.parallel.runner import Runner
+from ocp.solvers.settings import Settings
+from ocp.solvers.solve import optimum
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends signals")
 
@@ -23,23 +26,10 @@ def run(lever, tmp_path):
     return run
 
 
-def test_a_write_cut_short_at_any_byte_loses_that_sample_alone(run, tmp_path):
-    whole = run()
-    checkpoint = Checkpoint(tmp_path / "cut", "a run")
-    profiles = analysis.SHARES[None]
-    checkpoint.add(0, (whole.draws[0], profiles))
-    first = checkpoint.path.stat().st_size
-    checkpoint.add(1, (whole.draws[1], profiles))
-    content = checkpoint.path.read_bytes()
-    for cut in range(first, len(content), 7):
-        checkpoint.path.write_bytes(content[:cut])
-        checkpoint.add(2, (whole.draws[2], profiles))
-        assert [(i, s) for i, (s, _) in checkpoint.read()] == [(i, whole.draws[i]) for i in (0, 2)]
-
-
 def test_a_damaged_sample_is_solved_again_and_the_rest_are_not(run):
     whole = run()
-    whole.checkpoint.write_bytes(whole.checkpoint.read_bytes().replace(b'"index":1', b'"index":2'))
+    content, drawn = whole.checkpoint.read_text(), whole.draws[1].values["w"]
+    whole.checkpoint.write_text(content.replace(repr(drawn), "1.0"))
     again = run()
     assert (whole.resumed, again.resumed, run(wtp=2).resumed) == (0, 2, 3)
     assert again.draws == whole.draws
@@ -59,33 +49,16 @@ def test_no_change_is_mixed_with_old_samples(run, lever, monkeypatch):
     assert run().resumed == 0
 
 
-def test_a_crash_is_tried_again_and_never_saved(run, monkeypatch):
-    solve, crashes = analysis.solve_sample, iter([True, True, False, False, True])
-
-    def crashing(*arguments):
-        if next(crashes, False):
+def test_a_sample_that_crashes_has_failed(lever):
+    def crashing(settings, system, used, given):
+        if 5 / 3 < system.parameters["w"] < 7 / 3 and system.parameters["w"] != 2:
             raise MemoryError("out of memory")
-        return solve(*arguments)
+        return optimum(settings, system, used, given)
 
-    monkeypatch.setattr(analysis, "solve_sample", crashing)
-    first = run()
-    assert [each.failed for each in first.draws] == [False, True, False]
-    assert "out of memory" in first.draws[1].results["u"].message
-    second = run()
-    assert (second.resumed, second.failed) == (2, 0)
-
-
-@posix
-def test_an_interrupt_that_a_solver_swallows_is_not_saved_as_a_failure(run, monkeypatch, ctrl_c):
-    def swallowing(model, nominal, values, settings):
-        with suppress(KeyboardInterrupt):
-            signal.raise_signal(signal.SIGINT)
-        return analysis.unsolved(nominal, values, "failed", "stopped")
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(analysis, "solve_sample", swallowing)
-        run()
-    assert run().resumed == 0
+    nominal = solve_study(lever, Runner(), Settings(solver=crashing))
+    result = sampled(nominal, latin_hypercube(lever, 3, 0), 0, Runner())
+    (failed,) = [each for each in result.draws if each.failed]
+    assert "out of memory" in failed.results["u"].message
 
 
 @pytest.fixture(scope="module")

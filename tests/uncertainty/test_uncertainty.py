@@ -6,7 +6,14 @@ import pytest
 from small_models import uniform
 
 import ocp
+from ocp.analysis.ranking.result import Basis
+from ocp.analysis.ranking.run import solve_study
 from ocp.analysis.uncertainty import sample
+from ocp.analysis.uncertainty.distributions import latin_hypercube
+from ocp.analysis.uncertainty.run import sampled
+from ocp.parallel.runner import Runner
+from ocp.solvers.settings import Settings
+from ocp.solvers.solve import optimum
 
 
 def only(model, name, distribution, **entries):
@@ -82,26 +89,29 @@ def test_invalid_draws_are_counted_and_shown(lever, tmp_path):
     assert "2 of 8 samples failed" in result._repr_html_()
 
 
-def test_an_unverified_strategy_keeps_its_sample_out_of_the_choice(lever, monkeypatch):
-    def solve_with(settings, model, used, given):
-        found = ocp.solve(model, used)
-        bad = used and model.parameters["w"] > 2
-        return (
-            replace(found, status="inaccurate", message="No.", achieved_tol=None) if bad else found
-        )
+def test_an_unverified_strategy_keeps_its_sample_out_of_the_choice(lever):
+    def solver(settings, system, used, given):
+        answer = optimum(settings, system, used, given)
+        if used and system.parameters["w"] > 2:
+            return replace(answer, status="inaccurate", message="No.", achieved_tol=None)
+        return answer
 
-    monkeypatch.setattr(sample, "solve_with", solve_with)
-    monkeypatch.setattr(sample, "second_look", lambda _, solutions, *__: solutions)
-    result = ocp.uncertainty(lever, samples=4, jobs=1)
+    nominal = solve_study(lever, Runner(), Settings(solver=solver), Basis("cost", "burden"))
+    result = sampled(nominal, latin_hypercube(lever, 4, 0), 0, Runner())
     assert (result.failed, result.compared) == (2, 2)
     assert (result["none"].objective.count, result["u"].objective.count) == (4, 2)
     assert max(result["u"].bands["u"].high) < 2
 
 
 def test_an_optimum_that_the_nominal_schedule_beats_is_not_optimal(lever):
-    nominal, drawn = ocp.solve(lever), lever.with_values(w=2.1)
-    poor = replace(ocp.solve(drawn.with_values(top=1)), model=drawn)
-    assert sample._result(poor, nominal, 1e-8).status == "inaccurate"
+    def stuck(settings, system, used, given):
+        narrow = {"u": replace(system.controls["u"], max=1)}
+        return optimum(settings, replace(system, controls=narrow), used)
+
+    nominal = {"none": ocp.solve(lever, []), "u": ocp.solve(lever)}
+    drawn, _ = sample.solve_sample(lever, nominal, {"w": 2.1}, Settings(solver=stuck))
+    assert drawn.results["u"].status == "inaccurate"
+    assert "worse than that of the nominal schedule" in drawn.results["u"].message
 
 
 def test_a_schedule_that_breaks_a_limit_has_no_regret(lever):

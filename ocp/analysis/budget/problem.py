@@ -1,33 +1,28 @@
-"""One budget as an optimal-control problem, and how its answers compare.
+"""One budget as an optimal-control problem, how its answers compare, and its marginal cost.
 
 For a budget B: minimise burden over all the controls, subject to cost ≤ B and the model's own
 constraints. The multiplier of the budget is the slope of the curve.
-
-The marginal cost at a budget, where one of the model's own limits may bind at the same total.
-
-Two constraints that say the same share their multiplier in any proportion, and the curve has a
-kink there. Just below the kink the budget binds alone, so its multiplier is the curve's slope.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ocp.analysis.ranking.result import Basis, Study
-from ocp.analysis.ranking.solving import received
-from ocp.analysis.single.run import attempt
+from ocp.analysis.rivals import Referee, Rival, Solve, solve_each, verified_schedule
 from ocp.common.frozen import FrozenMap
 from ocp.expr.tree import to_text
 from ocp.model.model import Model
-from ocp.parallel.workers import Workers
+from ocp.numerics.piecewise import Piecewise
+from ocp.parallel.runner import Progress, Runner
+from ocp.problem.answer import Answer
 from ocp.results.solution import Solution
-from ocp.solvers.settings import Settings
-from ocp.verify.tolerances import LOOSEST, Score, Tolerances, refuted
+from ocp.verify.tolerances import LOOSEST, Score, Tolerances
 
 # An outcome is minimised with no cost in the objective, which is far worse conditioned than a
 # strategy. So budgets get this multiple of the tolerance.
@@ -37,15 +32,19 @@ LOOSER = 100
 REGULARISATION = 1e-5
 # A smaller share of the cheapest strategy's cost is lost in that cost's own error.
 LEAST_ROOM = 1e-6
+# A slope changes, relatively, by up to this many times as much as the budget does.
+CURVATURE = 3.0
+# Against far tighter solves, a slope's relative error was below the outcome's. This is the margin.
+SAFETY = 10.0
 
 
-class BudgetProblem:
+class BudgetProblem(Referee):
     """What the budgets of one study share. `constraint` is the name under which each is added."""
 
-    def __init__(self, study: Study, basis: Basis) -> None:
+    def __init__(self, study: Study, basis: Basis, runner: Runner | None = None) -> None:
+        super().__init__(replace(study.settings, tol=min(LOOSER * study.tol, LOOSEST)), runner)
         self.study, self.basis = study, basis
         self.sign = -1 if basis.gain else 1
-        self.tol = min(LOOSER * study.tol, LOOSEST)
         self.idle = study.uncontrolled.outcomes[basis.outcome] if study.uncontrolled else math.nan
         self.constraint = "budget"
         while any(each.startswith(self.constraint) for each in study.model.constraints):
@@ -56,6 +55,28 @@ class BudgetProblem:
         # Where every strategy is tied with no control, only the outcome itself gives a scale.
         effects = [abs(each.effect) for each in ranked if each.dominance != "tied"]
         self._regularisation = REGULARISATION * (max(effects, default=0.0) or abs(self._offset))
+
+    def solved(
+        self,
+        starts: Mapping[float, Sequence[Piecewise]],
+        local: bool = False,
+        progress: Progress | None = None,
+    ) -> dict[float, Solution]:
+        """Each budget's solution, from its `starts` and, unless `local`, from a search."""
+        used, settings = self.study.model.select_controls(None), self.settings
+        solves = {
+            limit: Solve(
+                settings.local(given) if local else settings, self.posed(limit), used, given
+            )
+            for limit, given in starts.items()
+        }
+        solutions = solve_each(self.runner, solves, progress)
+        return {limit: self.restated(each, limit) for limit, each in solutions.items()}
+
+    def solved_from(
+        self, answers: object, starts: Mapping[Any, Sequence[Piecewise]], local: bool
+    ) -> dict[Any, Solution]:
+        return self.solved(starts, local)
 
     def stated(self, limit: float) -> Model:
         """The model with the outcome as its objective, and the cost limited."""
@@ -121,27 +142,28 @@ class BudgetProblem:
             constraints=reports,
         )
 
-    def harm(self, solution: Solution) -> float:
+    def harm(self, solution: Answer) -> float:
         """The outcome, signed so that less is better."""
         return self.sign * solution.outcomes[self.basis.outcome]
 
-    def score(self, solution: Solution) -> Score:
-        """Its error allows for the tolerances on outcome and budget, and the price on spending."""
-        size = max(abs(self._offset), abs(self.harm(solution)))
-        return Score(self.harm(solution), 2 * self.tol * size + self._regularisation / 2)
+    def counts(self, answer: Answer) -> bool:
+        """Whether it is optimal. A budget's tolerance is loose already, so no looser will do."""
+        return answer.status == "optimal"
+
+    def score(self, answer: Answer) -> Score:
+        """The harm, with an error for the tolerances and for the price on spending."""
+        size = max(abs(self._offset), abs(self.harm(answer)))
+        return Score(self.harm(answer), 2 * self.settings.tol * size + self._regularisation / 2)
 
     def differ(self, one: Solution, other: Solution) -> bool:
         """Whether either has the better outcome by more than their errors."""
         return self.score(one).beats(self.score(other)) or self.score(other).beats(self.score(one))
 
-    def judged(self, solution: Solution, rival: Solution | None) -> Solution:
-        """`solution`, no longer optimal or infeasible if the affordable `rival` refutes that."""
-        if rival is None or solution.status not in ("optimal", "infeasible"):
-            return solution
-        if solution.status == "optimal" and not self.score(rival).beats(self.score(solution)):
-            return solution
-        name = f"a schedule that costs {rival.outcomes[self.basis.cost]:.10g}"
-        return refuted(solution, name, rival.outcomes[self.basis.outcome])
+    def rival(self, plan: Solution) -> Rival:
+        """An optimal strategy or budget, as a rival to the budgets that afford it."""
+        cost, outcome = plan.outcomes[self.basis.cost], plan.outcomes[self.basis.outcome]
+        name = f"a schedule that costs {cost:.10g}"
+        return Rival(name, verified_schedule(plan), outcome, self.score(plan).error)
 
     def room(self, limit: float) -> float:
         """The money that the budget leaves to choice, beyond the cheapest strategy's cost."""
@@ -172,34 +194,24 @@ class BudgetProblem:
         )
 
 
-# A slope changes, relatively, by up to this many times as much as the budget does.
-CURVATURE = 3.0
-# Against far tighter solves, a slope's relative error was below the outcome's. This is the margin.
-SAFETY = 10.0
-
-
 def with_own_slopes(
-    problem: BudgetProblem,
-    solutions: Mapping[float, Solution],
-    settings: Settings,
-    workers: Workers,
+    problem: BudgetProblem, solutions: Mapping[float, Solution]
 ) -> dict[float, Solution]:
-    """`solutions`, with the shadow prices of a slightly smaller budget wherever those differ."""
+    """`solutions`, with the shadow prices of a slightly smaller budget wherever those differ.
+
+    Where one of the model's own limits binds at the same total, the two share their multiplier in
+    any proportion, and the curve has a kink. Just below it the budget binds alone.
+    """
     lower = {
         limit: limit - _step(problem) * problem.room(limit)
         for limit, each in solutions.items()
         if _may_share(problem, each)
     }
-    local = replace(settings, starts=1).options
-    tasks = (
-        partial(attempt, problem.posed(less), start=solutions[limit], **local)
-        for limit, less in lower.items()
-    )
+    plans = {less: solutions[limit].trajectory for limit, less in lower.items()}
+    smaller = problem.solved({b: [each.controls] for b, each in plans.items() if each}, local=True)
     repriced = dict(solutions)
-    for index, result in workers.stream(tasks):
-        limit, less = list(lower.items())[index]
-        own = solutions[limit]
-        below = problem.restated(received(problem.posed(less), own.controls, result), less)
+    for limit, less in lower.items():
+        own, below = solutions[limit], smaller[less]
         prices = {
             name: below.constraints[name].shadow_price if below.status == "optimal" else math.nan
             for name in own.constraints
@@ -225,7 +237,7 @@ def slope_error(problem: BudgetProblem, limit: float, solution: Solution) -> flo
 
 def _step(problem: BudgetProblem) -> float:
     """The share by which a budget is lowered: beyond the tolerance on constraints."""
-    return 2 * Tolerances(problem.tol).constraints
+    return 2 * Tolerances(problem.settings.tol).constraints
 
 
 def _may_share(problem: BudgetProblem, solution: Solution) -> bool:

@@ -1,7 +1,4 @@
-"""Choosing the budgets, solving each, and setting the strategies against them.
-
-Trying the schedule of each budget on its neighbours, and on the strategies.
-"""
+"""Choosing the budgets, solving each, and setting the strategies against them."""
 
 from __future__ import annotations
 
@@ -9,7 +6,6 @@ import math
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from numbers import Integral, Real
 
@@ -26,88 +22,21 @@ from ocp.analysis.ranking.result import (
     one_period,
 )
 from ocp.analysis.ranking.run import solve_study
-from ocp.analysis.ranking.solving import Progress, can_copy, received
-from ocp.analysis.single.run import attempt, solve_with
-from ocp.analysis.transfer import broken, carried_out, is_beaten, is_rival
+from ocp.analysis.ranking.solving import can_copy, second_look
+from ocp.analysis.rivals import Referee, Rival, simulated_rivals
+from ocp.analysis.transfer import carried_out
 from ocp.common.frozen import FrozenMap
 from ocp.common.provenance import entry_name
 from ocp.errors import InputError
 from ocp.expr.tree import TOTALS, calls
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
+from ocp.numerics.piecewise import Piecewise
+from ocp.parallel.runner import Progress, Runner, part_of
 from ocp.parallel.workers import Workers
-from ocp.problem.answer import Search, usable
+from ocp.problem.answer import usable
 from ocp.results.solution import Solution, selection_of
 from ocp.solvers.settings import Settings
-from ocp.verify.tolerances import refuted
-
-
-def with_neighbours(
-    problem: BudgetProblem,
-    solutions: Mapping[float, Solution],
-    settings: Settings,
-    workers: Workers,
-) -> dict[float, Solution]:
-    """`solutions`, with any better optimum that an adjacent budget's schedule leads to.
-
-    That is tried where there is a sign of several optima, or there are decisions, among which a
-    search most often misses one. A better plan spreads to every budget at which it wins.
-    """
-    best, pairs = dict(solutions), list(pairwise(sorted(solutions)))
-    several = any(len(each.search.local_optima) > 1 for each in best.values())
-    decisions = any(each.constant for each in problem.study.model.controls.values())
-    untried = set(best) if settings.starts != 1 and (several or decisions) else set()
-    local = replace(settings, starts=1).options
-    while offers := [
-        (limit, best[source])
-        for source, limit in (*pairs, *(pair[::-1] for pair in pairs))
-        if source in untried and best[source].status == best[limit].status == "optimal"
-    ]:
-        tasks = (partial(attempt, problem.posed(b), start=plan, **local) for b, plan in offers)
-        untried = set()
-        for index, result in sorted(workers.stream(tasks), key=lambda pair: pair[0]):
-            limit, own = offers[index][0], best[offers[index][0]]
-            new = problem.restated(received(problem.posed(limit), own.controls, result), limit)
-            if new.status == "optimal" and problem.score(new).beats(problem.score(own)):
-                optima = (*new.search.local_optima[:1], *own.search.local_optima)
-                best[limit] = replace(new, search=Search(own.search.starts + 1, optima))
-                untried.add(limit)
-    return best
-
-
-def with_better_plans(study: Study, plans: Iterable[Solution]) -> Study:
-    """`study` itself, unless a strategy that could follow one of the `plans` does worse than it.
-
-    That strategy is solved again from the best such plan, and is not optimal if it still does.
-    """
-    optimal = [each for each in plans if each.status == "optimal"]
-    solutions = {
-        name: _challenged(study, own, [each for each in optimal if can_copy(own, each)])
-        for name, own in study.solutions.items()
-    }
-    unchanged = all(each is study.solutions[name] for name, each in solutions.items())
-    return study if unchanged else replace(study, solutions=FrozenMap(solutions))
-
-
-def _challenged(study: Study, own: Solution, plans: list[Solution]) -> Solution:
-    model, used, tol = study.model, selection_of(own), study.tol
-    runs = (
-        carried_out(model, each.trajectory.controls, used, each.achieved_tol or tol)
-        for each in plans
-        if each.trajectory
-    )
-    allowed = (run for run in runs if run and not broken(run, used))
-    best = (max if model.maximize else min)(allowed, key=lambda run: run.objective, default=None)
-    if best is None or best.trajectory is None or not is_beaten(own, best.objective, tol):
-        return own
-    again = solve_with(replace(study.settings, starts=1), model, used, [best.trajectory.controls])
-    kept = again if usable(again) and is_beaten(own, again.objective, tol) else own
-    # A budget's plan is solved more loosely, and may gain by straying past a limit.
-    claims = usable(kept) or kept.status == "infeasible"
-    if claims and is_beaten(kept, best.objective, tol) and is_rival(best, used):
-        return refuted(kept, "the schedule of a budget", best.objective)
-    return kept
-
 
 # How far the budgets run past the dearest strategy, as a share of the strategies' range of costs.
 BEYOND = 0.25
@@ -138,40 +67,43 @@ def budget(
     The limits are `budgets`, or else `points` of them across the strategies' costs. Each
     strategy's own cost is one more. The other options are as in `run`.
     """
-    started = time.perf_counter()
     model = as_model(model)
     basis = choose_basis(model, cost or "cost", burden, gain, None)
     assert basis is not None
     asked = _checked(model, basis, budgets, points)
+    settings = Settings(tol=tol, starts=starts, seed=seed, time_limit=time_limit)
     with Workers(jobs) as workers:
-        study = solve_study(
-            model,
-            workers,
-            basis,
-            sweep=False,
-            tol=tol,
-            starts=starts,
-            seed=seed,
-            time_limit=time_limit,
-        )
-        chosen, problem = asked or _spaced(study, points), BudgetProblem(study, basis)
-        settings = Settings(tol=problem.tol, starts=starts, seed=seed, time_limit=time_limit)
-        solutions: dict[float, Solution] = {}
-        # A strategy that a budget's plan improves has another cost, and so another budget.
-        for rounds_left in reversed(range(MOST_ROUNDS)):
-            own = _own_budgets(problem, chosen)
-            limits = sorted({*chosen, *own.values()})
-            solutions = _solve(problem, settings, limits, solutions, workers, progress)
-            if not rounds_left or (better := with_better_plans(study, solutions.values())) is study:
-                break
-            study = problem.study = better
-        solutions = with_own_slopes(problem, solutions, settings, workers)
+        study = solve_study(model, workers, settings, basis)
+        return budget_curve(study, asked or _spaced(study, points), workers, progress)
+
+
+def budget_curve(
+    study: Study, chosen: Sequence[float], runner: Runner, progress: Progress | None = None
+) -> BudgetCurve:
+    """The curve through the `chosen` budgets and the costs of the study's strategies."""
+    assert study.basis is not None
+    started, problem = (
+        time.perf_counter() - study.seconds,
+        BudgetProblem(study, study.basis, runner),
+    )
+    solutions: dict[float, Solution] = {}
+    # A strategy that a budget's plan improves has another cost, and so another budget.
+    for rounds_left in reversed(range(MOST_ROUNDS)):
+        own = _own_budgets(problem, chosen)
+        limits = sorted({*chosen, *own.values()})
+        solutions = _solve(problem, limits, solutions, progress)
+        problem.study = _with_better_plans(study, list(solutions.values()), runner, not rounds_left)
+        if problem.study is study:
+            break
+        study = problem.study
+    solutions = with_own_slopes(problem, solutions)
     bought = {limit: _budget_point(problem, limit, solutions[limit]) for limit in limits}
+    ranked = {name: limit for name, limit in own.items() if usable(study.solutions[name])}
     return BudgetCurve(
         study=study,
-        basis=basis,
+        basis=problem.basis,
         budgets=tuple(bought.values()),
-        strategies=tuple(_shortfall(problem, n, bought[limit]) for n, limit in own.items()),
+        strategies=tuple(_shortfall(problem, n, bought[limit]) for n, limit in ranked.items()),
         seconds=time.perf_counter() - started,
     )
 
@@ -241,51 +173,95 @@ def _spaced(study: Study, points: int) -> list[float]:
 
 def _solve(
     problem: BudgetProblem,
-    settings: Settings,
     limits: list[float],
     earlier: Mapping[float, Solution],
-    workers: Workers,
     progress: Progress | None,
 ) -> dict[float, Solution]:
-    """Solve each budget from the solver's own starts, since the strategies aim at something else.
+    """Each budget's solution, challenged by every optimal schedule that it affords.
 
-    A budget can copy any schedule that it affords. So one that fails, or does worse than such a
-    schedule, is solved again from the best of them, and is not optimal if it still does worse.
+    A new budget has the solver's own starts, since the strategies aim at something else.
     """
-    study, cost = problem.study, problem.basis.cost
-    models = {limit: problem.posed(limit) for limit in limits}
-    free = replace(study.solutions[NO_CONTROL], controls=tuple(study.model.controls))
-    known = [each for each in study.solutions.values() if can_copy(free, each)]
-    found = {limit: earlier[limit] for limit in limits if limit in earlier}
-
-    def rival(limit: float) -> Solution | None:
-        others = [*known, *(found[each] for each in limits if each in found and each != limit)]
-        most = limit + _reach(problem, limit)
-        afforded = (s for s in others if s.status == "optimal" and s.outcomes[cost] <= most)
-        return min(afforded, key=problem.harm, default=None)
-
-    def solved(starts: Mapping[float, Solution | None]) -> Iterable[tuple[float, Solution]]:
-        tasks = [
-            partial(attempt, models[b], start=s, **settings.options) for b, s in starts.items()
-        ]
-        for index, result in workers.stream(tasks):
-            limit = list(starts)[index]
-            solution = received(models[limit], tuple(study.model.controls), result)
-            yield limit, problem.restated(solution, limit)
-
-    for limit, solution in solved({limit: None for limit in limits if limit not in found}):
-        found[limit] = solution
-        if progress:
-            progress(len(found), len(limits))
-    found = with_neighbours(problem, found, settings, workers)
-    again = {
-        limit: start
-        for limit in limits
-        if (start := rival(limit)) is not None
-        and problem.judged(found[limit], start).status != "optimal"
+    new: dict[float, list[Piecewise]] = {limit: [] for limit in limits if limit not in earlier}
+    solved = {
+        **earlier,
+        **problem.solved(new, progress=part_of(progress, len(limits) - len(new), 0)),
     }
-    found |= {limit: s for limit, s in solved(again) if s.status == "optimal"}
-    return {limit: problem.judged(found[limit], rival(limit)) for limit in limits}
+    solutions = _with_neighbours(problem, {limit: solved[limit] for limit in limits})
+    solutions = problem.challenged(solutions, _afforded(problem, solutions))
+    afforded = _afforded(problem, solutions)  # now with the plans that were solved again
+    return {limit: problem.judged(each, afforded[limit]) for limit, each in solutions.items()}
+
+
+def _afforded(
+    problem: BudgetProblem, solutions: Mapping[float, Solution]
+) -> dict[float, list[Rival]]:
+    """For each budget, the best optimal schedule, of a strategy or a budget, that costs no more."""
+    study = problem.study
+    free = replace(study.solutions[NO_CONTROL], controls=tuple(study.model.controls))
+    strategies = [each for each in study.solutions.values() if can_copy(free, each)]
+    optimal = (each for each in (*strategies, *solutions.values()) if each.status == "optimal")
+    plans, cost = sorted(optimal, key=problem.harm), problem.basis.cost
+
+    def best(most: float) -> list[Rival]:
+        return next(([problem.rival(each)] for each in plans if each.outcomes[cost] <= most), [])
+
+    return {limit: best(limit + _reach(problem, limit)) for limit in solutions}
+
+
+def _with_neighbours(
+    problem: BudgetProblem, solutions: dict[float, Solution]
+) -> dict[float, Solution]:
+    """`solutions`, with any better optimum that an adjacent budget's schedule leads to.
+
+    That is tried where there is a sign of several optima, or there are decisions, among which a
+    search most often misses one. A better plan spreads to every budget at which it wins.
+    """
+    pairs = list(pairwise(solutions))
+    several = any(len(each.search.local_optima) > 1 for each in solutions.values())
+    decisions = any(each.constant for each in problem.study.model.controls.values())
+    untried = set(solutions) if problem.settings.starts != 1 and (several or decisions) else set()
+    while untried:
+        before = solutions
+        for direction in (pairs, [pair[::-1] for pair in pairs]):
+            starts = {
+                limit: [plan.controls]
+                for source, limit in direction
+                if source in untried
+                and before[source].status == solutions[limit].status == "optimal"
+                and (plan := before[source].trajectory)
+            }
+            solutions = problem.improved(solutions, starts)
+        untried = {limit for limit, each in solutions.items() if each is not before[limit]}
+    return solutions
+
+
+def _with_better_plans(
+    study: Study, plans: Sequence[Solution], runner: Runner, last: bool
+) -> Study:
+    """`study` itself, unless a strategy that could follow one of the `plans` does worse than it.
+
+    That strategy is solved again, or in the `last` round only withdrawn.
+    """
+    referee, rivals = Referee(study.settings, runner), {}
+    for name, own in study.solutions.items():
+        used = selection_of(own)
+        runs = (
+            carried_out(study.model, each.trajectory.controls, used, each.achieved_tol or study.tol)
+            for each in plans
+            if each.status == "optimal" and each.trajectory and can_copy(own, each)
+        )
+        rivals[name] = simulated_rivals("the schedule of a budget", runs, used)
+    if last:
+        solutions = {
+            name: referee.judged(own, rivals[name]) for name, own in study.solutions.items()
+        }
+    else:
+        solutions = referee.challenged(study.solutions, rivals, local=True)
+    if all(each is study.solutions[name] for name, each in solutions.items()):
+        return study
+    return replace(
+        study, solutions=FrozenMap(solutions if last else second_look(referee, solutions, rivals))
+    )
 
 
 def _budget_point(problem: BudgetProblem, limit: float, solution: Solution) -> BudgetPoint:

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -16,9 +15,9 @@ from ocp.analysis.checking.schedule_audit import (
     MAX_EXCESS,
     ScheduleAudit,
     audit_schedule,
-    objective_size,
 )
-from ocp.analysis.single.run import attempt, textbook_sweep
+from ocp.analysis.rivals import Referee, Rival, objective_scale
+from ocp.analysis.single.run import solve_with
 from ocp.common.arguments import as_number, as_path
 from ocp.common.frozen import FrozenMap
 from ocp.common.suggest import listed
@@ -32,7 +31,7 @@ from ocp.problem.strategy import Strategy
 from ocp.results.solution import Solution
 from ocp.schedules.forms import Schedule, as_schedule
 from ocp.solvers.settings import Settings
-from ocp.solvers.sweeps.textbook import SweepSettings, TextbookSweep
+from ocp.solvers.sweeps.textbook import SweepSettings, TextbookSweep, sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -124,7 +123,7 @@ def check(
     `simulate` takes, and fails if its objective is worse than the optimum by more than the share
     `max_excess`. The `sweep_` options set the textbook sweep. The rest are as for `solve`.
     """
-    settings = SweepSettings(
+    textbook_settings = SweepSettings(
         steps=sweep_steps,
         damping=sweep_damping,
         tolerance=sweep_tolerance,
@@ -134,10 +133,7 @@ def check(
         raise InputError("The largest excess cost is a share of the optimum, such as 0.001.")
     model = as_model(model)
     used = model.select_controls(controls)
-    options = Settings(tol=tol, starts=starts, seed=seed, time_limit=time_limit).options
-    solve = partial(
-        attempt, model, used, nlp_solver=nlp_solver, ipopt_options=ipopt_options, **options
-    )
+    settings = Settings("collocation", tol, starts, seed, time_limit, nlp_solver, ipopt_options)
     if used.efforts and controls_file is not None:
         raise NotApplicableError(
             f"This strategy fixes the effort of {listed(used.efforts)}, and a schedule is audited "
@@ -146,100 +142,115 @@ def check(
         )
     # Files are read first, so that a fault in one costs no solve.
     schedule = None if controls_file is None else as_schedule(model, controls_file, used)
-    found = Check(model=model, controls=used)
+    result = Check(model=model, controls=used)
     if adjoints is not None:
-        found = _with_adjoints(found, as_path("adjoints", adjoints))
+        result = _with_adjoints(result, as_path("adjoints", adjoints))
         if schedule is None:
-            return found
-    optimum, textbook = solve(), textbook_sweep(model, used, **asdict(settings))
-    found = replace(found, methods=FrozenMap({"collocation": optimum}), textbook=textbook)
+            return result
+    optimum = solve_with(settings, model, used)
+    textbook = sweep(model.system, used, textbook_settings)
+    result = replace(result, methods=FrozenMap({"collocation": optimum}), textbook=textbook)
     with np.errstate(all="ignore"):
         if schedule is None:
-            found = _with_methods(found, solve)
-            return _judged(_measured(found), min(AGREEMENT * tol, LOOSEST_AGREEMENT))
-        audit = audit_schedule(schedule, optimum, lambda s: solve(start=s), max_excess=max_excess)
-        methods, faults = FrozenMap({"collocation": audit.optimum}), (*found.faults, *audit.faults)
-        return _measured(replace(found, methods=methods, schedule=audit, faults=faults))
+            return compared(_with_methods(result, settings), settings)
+        audit = audit_schedule(schedule, optimum, settings, max_excess=max_excess)
+        methods, faults = FrozenMap({"collocation": audit.optimum}), (*result.faults, *audit.faults)
+        return _measured(replace(result, methods=methods, schedule=audit, faults=faults))
 
 
-def _with_adjoints(found: Check, path: str | os.PathLike[str]) -> Check:
+def _with_adjoints(result: Check, path: str | os.PathLike[str]) -> Check:
     from ocp.analysis.checking.adjoint_audit import audit_adjoints  # loads sympy
 
-    audit = audit_adjoints(found.model, path)
+    audit = audit_adjoints(result.model, path)
     wrong = {"adjoint equations": audit.wrong_adjoints, "control formulas": audit.wrong_controls}
     wrong |= {"other formulas": audit.wrong_conditions}
     faults = tuple(f"Wrong {kind}: {', '.join(each)}." for kind, each in wrong.items() if each)
-    return replace(found, adjoints=audit, faults=faults)
+    return replace(result, adjoints=audit, faults=faults)
 
 
-def _with_methods(found: Check, solve: Callable[..., Solution]) -> Check:
-    """The sweep has its own start, so that it owes nothing to collocation."""
-    problem = problem_of(found.model.system)
-    if not (Strategy.of(problem, found.controls).free.any() or problem.horizon.free):
+def _with_methods(result: Check, settings: Settings) -> Check:
+    """The check with the other methods' answers. The sweep owes no start to collocation."""
+    problem = problem_of(result.model.system)
+    if not (Strategy.of(problem, result.controls).free.any() or problem.horizon.free):
         return replace(
-            found, notes=("There is nothing to optimise, so every method only simulates.",)
+            result, notes=("There is nothing to optimise, so every method only simulates.",)
         )
-    methods, skipped = dict(found.methods), {}
-    for method, start in (("sweep", None), ("pyomo", methods["collocation"])):
+    methods, skipped = dict(result.methods), {}
+    path = methods["collocation"].trajectory
+    for method, given in (("sweep", []), ("pyomo", [path.controls] if path else [])):
         try:
-            methods[method] = solve(method=method, start=start)
+            chosen = replace(settings, method=method)
+            methods[method] = solve_with(chosen, result.model, result.controls, given)
         except NotApplicableError as error:
             skipped[method] = str(error).removesuffix(" Use collocation.")
-    return replace(found, methods=FrozenMap(methods), not_applicable=FrozenMap(skipped))
+    return replace(result, methods=FrozenMap(methods), not_applicable=FrozenMap(skipped))
 
 
-def _differences(found: Check, ours: Piecewise, theirs: Piecewise) -> Mapping[str, Difference]:
+def _differences(result: Check, ours: Piecewise, theirs: Piecewise) -> Mapping[str, Difference]:
     end = min(ours.breaks[-1], theirs.breaks[-1])
     breaks = np.unique(np.minimum(np.concatenate([ours.breaks, theirs.breaks]), end))
     widths = np.diff(breaks)
     wide = widths >= min(SLIVER * end, widths.max())
     times = spread(breaks, np.linspace(-0.99, 0.99, 7))[wide].ravel()
-    apart, names = np.abs(ours(times) - theirs(times)), list(found.model.controls)
+    apart, names = np.abs(ours(times) - theirs(times)), list(result.model.controls)
     return FrozenMap(
         {
             name: Difference(float(apart[:, i].max()), float(times[apart[:, i].argmax()]))
             for i, name in enumerate(names)
-            if name in found.controls
+            if name in result.controls
         }
     )
 
 
-def _measured(found: Check) -> Check:
+def _measured(result: Check) -> Check:
     """Every other answer's distance from collocation's."""
-    best, textbook = found.methods["collocation"], found.textbook
+    best, textbook = result.methods["collocation"], result.textbook
     if best.trajectory is None or not math.isfinite(best.objective):
-        return found
+        return result
     others = {
         name: (each.objective, each.trajectory.controls)
-        for name, each in found.methods.items()
+        for name, each in result.methods.items()
         if each is not best and each.trajectory
     }
     if textbook and textbook.status == "converged":
         others["textbook"] = textbook.objective, Piecewise.lines(textbook.times, textbook.values)
-    if found.schedule:
-        others["schedule"] = found.schedule.objective, found.schedule.schedule
-    size, ours = objective_size(best), best.trajectory.controls
+    if result.schedule:
+        others["schedule"] = result.schedule.objective, result.schedule.schedule
+    size, ours = objective_scale(best), best.trajectory.controls
     gaps = {name: abs(each[0] - best.objective) / size for name, each in others.items()}
-    differences = {name: _differences(found, ours, each[1]) for name, each in others.items()}
-    return replace(found, gaps=FrozenMap(gaps), differences=FrozenMap(differences))
+    differences = {name: _differences(result, ours, each[1]) for name, each in others.items()}
+    return replace(result, gaps=FrozenMap(gaps), differences=FrozenMap(differences))
 
 
-def _judged(found: Check, agreement: float) -> Check:
-    """A second method that falls short of the tolerance but agrees all the same is no fault."""
-    best = found.methods["collocation"]
+def compared(result: Check, settings: Settings) -> Check:
+    """The check with its verdict on the methods, and with any that another beats withdrawn.
+
+    A second method that falls short of the tolerance but agrees all the same is no fault.
+    """
+    result, agreement = _measured(result), min(AGREEMENT * settings.tol, LOOSEST_AGREEMENT)
+    best = result.methods["collocation"]
     faults: list[str] = []
-    notes = list(found.notes)
-    for name, each in found.methods.items():
-        gap = found.gaps.get(name, math.nan)
+    notes = list(result.notes)
+    for name, each in result.methods.items():
+        gap = result.gaps.get(name, math.nan)
         if each.status != "optimal":
             sound = each.evidence is not None and each.evidence.replay_gap <= agreement
             said = f"{name} is {each.status}. {each.message}".replace(" is failed", " failed", 1)
             (notes if sound and gap <= agreement else faults).append(said)
         if gap > agreement:
-            better = (each.objective > best.objective) == found.model.maximize
+            better = (each.objective > best.objective) == result.model.maximize
             fault = f"The objectives of {name} and collocation differ by {gap:.1e}"
             if each.status == best.status == "optimal":
                 winner = name if better else "collocation"
                 fault += f". There are several local optima, and {winner} found the better"
             faults.append(f"{fault}.")
-    return replace(found, agreement=agreement, faults=tuple(faults), notes=tuple(notes))
+    if any(result.gaps.get(name, 0.0) > agreement for name in result.methods):
+        referee, margin = Referee(settings), agreement * objective_scale(best)
+        rivals = [
+            Rival(f"the {name} method", None, each.objective, margin)
+            for name, each in result.methods.items()
+            if each.status == "optimal"
+        ]
+        methods = {name: referee.judged(each, rivals) for name, each in result.methods.items()}
+        result = replace(result, methods=FrozenMap(methods))
+    return replace(result, agreement=agreement, faults=tuple(faults), notes=tuple(notes))

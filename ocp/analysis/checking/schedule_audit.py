@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ocp.analysis.checking.violations import ControlAudit, judge, period_means
+from ocp.analysis.rivals import Referee, Rival, objective_scale
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.piecewise import APART, Piecewise, Quadrature, inside
 from ocp.passes.pipeline import Pipeline
-from ocp.problem.answer import ConstraintReport, Curves
+from ocp.problem.answer import ConstraintReport
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy, clipped
 from ocp.results.solution import Solution, selection_of
 from ocp.schedules.files import BrokenBound, broken_bounds
 from ocp.simulation.feasibility import Feasibility
-from ocp.simulation.trajectory import Trajectory
-from ocp.verify.tolerances import Score
+from ocp.solvers.settings import Settings
 
 # A sweep that stopped at the customary tolerance of 1e-3 can cost nearly this much more.
 MAX_EXCESS = 1e-3
@@ -62,6 +62,76 @@ class ScheduleAudit:
     beaten: Solution | None = field(default=None, repr=False)
 
 
+def audit_schedule(
+    schedule: Piecewise,
+    optimum: Solution,
+    settings: Settings,
+    *,
+    max_excess: float = MAX_EXCESS,
+) -> ScheduleAudit:
+    """The audit of `schedule` against `optimum`, or against a better one that it leads to."""
+    model, problem = optimum.model, problem_of(optimum.model.system)
+    strategy = Strategy.of(problem, optimum.controls)
+    broken = broken_bounds(model, schedule, optimum.controls)
+    faults = [
+        f"{each}{'' if each.control in optimum.controls else ', though it is not in use'}."
+        for each in broken
+    ]
+    audit = ScheduleAudit(schedule=schedule, optimum=optimum, faults=(), broken_bounds=broken)
+    form = Pipeline(model.system, selection_of(optimum))
+    try:
+        allowed = clipped(_cut(strategy, schedule), strategy.lower, strategy.upper)
+        if any(model.controls[name].varying for name in optimum.controls):
+            allowed = _within_varying_bounds(form, allowed)
+        trajectory = Pipeline(model.system).replay(allowed, RTOL)
+    except DivergedError as error:
+        return replace(audit, faults=(*faults, f"Under this schedule, {error}."))
+    reports = Feasibility(trajectory).reports(LEEWAY)
+    unheld = _unheld(strategy, trajectory.controls)
+    faults += [_broken(model, name, each) for name, each in reports.items() if not each.satisfied]
+    faults += [
+        f"{name} should be held for {model.controls[name].step:g} at a time, but varies within "
+        "its periods."
+        for name, strayed in unheld.items()
+        if strayed > UNHELD
+    ]
+    feasible = all(each.satisfied for each in reports.values())
+    feasible &= max(unheld.values(), default=0.0) <= LEAD
+    within = problem.sign * trajectory.objective
+    if feasible and math.isfinite(within):
+        passed = {name: -each.slack for name, each in reports.items() if each.slack < 0}
+        noise = LEAD * trajectory.objective_size
+        rival = Rival("the schedule", trajectory.controls, within, noise, passed)
+        (best,) = Referee(settings).challenged({0: optimum}, {0: [rival]}).values()
+        beaten = optimum if best is not optimum and optimum.status == "optimal" else None
+        audit, optimum = replace(audit, beaten=beaten, optimum=best), best
+    objective = _as_written(model, schedule) if broken else within
+    audit = replace(
+        audit,
+        objective=objective,
+        objective_within_bounds=within,
+        outcomes=FrozenMap(dict(zip(model.outcomes, trajectory.outcomes.tolist(), strict=True))),
+        constraints=FrozenMap(reports),
+    )
+    if not math.isfinite(within):
+        return replace(audit, faults=(*faults, "Under this schedule the objective is undefined."))
+    if optimum.status != "optimal":
+        faults.append(f"There is no verified optimum to compare with. {optimum.message}")
+        if optimum.status != "inaccurate":
+            return replace(audit, faults=tuple(faults))
+    excess = problem.sign * (objective - optimum.objective) / objective_scale(optimum)
+    if excess > max_excess:
+        faults.append(f"Its objective is {100 * excess:.5g}% worse than the optimum.")
+    audit = replace(audit, excess_cost=excess, faults=tuple(faults))
+    try:
+        judgement = judge(form, trajectory, optimum, faulty=bool(faults))
+    except DivergedError as error:
+        return replace(audit, faults=(*faults, f"Its costates cannot be found: {error}."))
+    faults += judgement.faults
+    controls = FrozenMap(judgement.controls)
+    return replace(audit, controls=controls, faults=tuple(faults), notes=tuple(judgement.notes))
+
+
 def _as_written(model: Model, schedule: Piecewise) -> float:
     """The objective with no bounds on the controls, which a replay would otherwise enforce."""
     wide = {k: replace(u, min=-math.inf, max=math.inf) for k, u in model.controls.items()}
@@ -97,101 +167,13 @@ def _within_varying_bounds(form: Pipeline, schedule: Piecewise) -> Piecewise:
 
 def _unheld(strategy: Strategy, controls: Piecewise) -> dict[str, float]:
     """How far each held control strays from its periods' means, on average, over its range."""
-    end, points, found = controls.breaks[-1], Quadrature(controls.breaks, 5), {}
+    end, points, strays = controls.breaks[-1], Quadrature(controls.breaks, 5), {}
     values, sizes = points(controls), strategy.sizes(controls.peaks())
     for i in np.flatnonzero(strategy.held).tolist():
         deviations = values[..., i] - period_means(strategy, i, points, values)
         strayed = points.pieces(np.abs(deviations)).sum() / end / sizes[i]
-        found[list(strategy.problem.system.controls)[i]] = float(strayed)
-    return found
-
-
-def _beats(
-    trajectory: Trajectory, reports: Mapping[str, ConstraintReport], optimum: Solution
-) -> bool:
-    """Whether the lead is more than errors, and the leeway on the constraints, could give."""
-    bought = sum(
-        abs(optimum.constraints[name].shadow_price) * max(-each.slack, 0.0)
-        for name, each in reports.items()
-    )
-    rival = Score(trajectory.objective, 2 * bought + LEAD * trajectory.objective_size)
-    return rival.beats(Score.of(optimum))
-
-
-def audit_schedule(
-    schedule: Piecewise,
-    optimum: Solution,
-    solve_from: Callable[[Solution], Solution],
-    *,
-    max_excess: float = MAX_EXCESS,
-) -> ScheduleAudit:
-    """Judge `schedule` against `optimum`. If it is better, `solve_from` it for a new optimum."""
-    model, problem = optimum.model, problem_of(optimum.model.system)
-    strategy = Strategy.of(problem, optimum.controls)
-    broken = broken_bounds(model, schedule, optimum.controls)
-    faults = [
-        f"{each}{'' if each.control in optimum.controls else ', though it is not in use'}."
-        for each in broken
-    ]
-    audit = ScheduleAudit(schedule=schedule, optimum=optimum, faults=(), broken_bounds=broken)
-    form = Pipeline(model.system, selection_of(optimum))
-    try:
-        allowed = clipped(_cut(strategy, schedule), strategy.lower, strategy.upper)
-        if any(model.controls[name].varying for name in optimum.controls):
-            allowed = _within_varying_bounds(form, allowed)
-        trajectory = Pipeline(model.system).replay(allowed, RTOL)
-    except DivergedError as error:
-        return replace(audit, faults=(*faults, f"Under this schedule, {error}."))
-    reports = Feasibility(trajectory).reports(LEEWAY)
-    unheld = _unheld(strategy, trajectory.controls)
-    faults += [_broken(model, name, each) for name, each in reports.items() if not each.satisfied]
-    faults += [
-        f"{name} should be held for {model.controls[name].step:g} at a time, but varies within "
-        "its periods."
-        for name, strayed in unheld.items()
-        if strayed > UNHELD
-    ]
-    feasible = all(each.satisfied for each in reports.values())
-    feasible &= max(unheld.values(), default=0.0) <= LEAD
-    if feasible and optimum.status == "optimal" and _beats(trajectory, reports, optimum):
-        start = replace(optimum, trajectory=Curves(trajectory.controls, trajectory.states))
-        audit = replace(audit, beaten=optimum, optimum=solve_from(start))
-        optimum = audit.optimum
-
-    within = problem.sign * trajectory.objective
-    objective = _as_written(model, schedule) if broken else within
-    audit = replace(
-        audit,
-        objective=objective,
-        objective_within_bounds=within,
-        outcomes=FrozenMap(dict(zip(model.outcomes, trajectory.outcomes.tolist(), strict=True))),
-        constraints=FrozenMap(reports),
-    )
-    if not math.isfinite(within):
-        return replace(audit, faults=(*faults, "Under this schedule the objective is undefined."))
-    if optimum.status != "optimal":
-        faults.append(f"There is no verified optimum to compare with. {optimum.message}")
-        if optimum.status != "inaccurate":
-            return replace(audit, faults=tuple(faults))
-    excess = problem.sign * (objective - optimum.objective) / objective_size(optimum)
-    if excess > max_excess:
-        faults.append(f"Its objective is {100 * excess:.5g}% worse than the optimum.")
-    audit = replace(audit, excess_cost=excess, faults=tuple(faults))
-    try:
-        found = judge(form, trajectory, optimum, faulty=bool(faults))
-    except DivergedError as error:
-        return replace(audit, faults=(*faults, f"Its costates cannot be found: {error}."))
-    faults += found.faults
-    controls = FrozenMap(found.controls)
-    return replace(audit, controls=controls, faults=tuple(faults), notes=tuple(found.notes))
-
-
-def objective_size(optimum: Solution) -> float:
-    """What differences are relative to: the objective, unless its terms nearly cancel."""
-    assert optimum.trajectory is not None
-    trajectory = Pipeline(optimum.model.system).replay(optimum.trajectory.controls, 1e-6)
-    cancels = trajectory.objective_size > abs(trajectory.objective)
-    return trajectory.objective_size if cancels else abs(optimum.objective)
+        strays[list(strategy.problem.system.controls)[i]] = float(strayed)
+    return strays
 
 
 def _broken(model: Model, name: str, report: ConstraintReport) -> str:

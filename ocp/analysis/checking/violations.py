@@ -1,7 +1,4 @@
-"""Where in time a given schedule misses Pontryagin's conditions, control by control.
-
-Which of a schedule's controls break the conditions for an optimum, in faults and notes.
-"""
+"""Which of a given schedule's controls miss Pontryagin's conditions, and where in time."""
 
 from __future__ import annotations
 
@@ -36,6 +33,12 @@ REPORTED = 0.01
 # A path multiplier that is worth less than this share of the objective is the optimiser's noise.
 INACTIVE = 1e-6
 COSTATE_RTOL = 1e-8  # far below the limits above, so that integration error decides nothing
+# The relative gain for a relative change of a free horizon. It is of first order in the error.
+HORIZON_SLOPE = 3e-2
+UNJUDGED_PEAK = (
+    "Pontryagin's conditions are not judged, since a peak in the objective or a constraint has "
+    "multipliers only at an optimum. The verdict rests on the excess cost and on feasibility."
+)
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,60 @@ class ControlAudit:
     spans: tuple[Span, ...]
 
 
+@dataclass(frozen=True)
+class Judgement:
+    controls: dict[str, ControlAudit] = field(default_factory=dict)
+    faults: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def judge(form: Pipeline, run: Trajectory, optimum: Solution, *, faulty: bool) -> Judgement:
+    """The judgement of `run` in the solver's `form`. `faulty` says that it failed another test."""
+    assert optimum.trajectory is not None
+    strays, notes = _decisions(run, optimum)
+    if decisive_peaks(form.source):
+        return Judgement(notes=[*notes, UNJUDGED_PEAK])
+    strategy = form.strategy
+    if form.passes:
+        run = form.replay(Pipeline(form.source).back(run.controls), COSTATE_RTOL / 100)
+        shares = replace(optimum.trajectory, controls=form.forward(optimum.trajectory.controls))
+        optimum = replace(optimum, trajectory=shares)
+    conditions, names = conditions_of(strategy, run, optimum), list(form.system.controls)
+    faults = []
+    controls = {}
+    for i in np.flatnonzero(strategy.free & ~strategy.decisions).tolist():
+        audit = control_audit(conditions, i)
+        controls[names[i]] = replace(audit, spans=tuple(_levels(form, i, s) for s in audit.spans))
+    missed = [name for name, each in controls.items() if each.spans]
+    right = [name for name in missed if matches(conditions, names.index(name), optimum)]
+    # A right control misses the conditions when a wrong one has changed the costates, or when a
+    # long horizon or a singular arc magnifies its rounding.
+    others = right != missed or strays
+    if right and (others or not faulty):
+        controls |= {name: replace(controls[name], spans=()) for name in right}
+        cause = "other controls are wrong" if others else "the costates magnify small errors"
+        notes.append(
+            f"No fault is counted for {', '.join(right)}: within {MISS:.0%} of the optimum, and "
+            f"beyond the limits only because {cause}."
+        )
+    if wrong := [name for name, each in controls.items() if each.spans]:
+        faults.append(f"Pontryagin's conditions are violated for {', '.join(wrong)}.")
+    if conditions.horizon_gap > HORIZON_SLOPE:
+        way = "shorter" if conditions.horizon_derivative > 0 else "longer"
+        faults.append(
+            f"The condition on the free horizon is violated: a {way} one would be better."
+        )
+    if (skipped := constraint_active(conditions)).any():
+        share = np.diff(conditions.points.breaks)[skipped].sum() / run.horizon
+        notes.append(
+            f"The conditions are not judged where a constraint binds the optimum:"
+            f" {share:.0%} of the horizon."
+        )
+    return Judgement(controls, faults, notes)
+
+
 def _multipliers(trajectory: Trajectory, optimum: Solution) -> Multipliers:
-    """A schedule has no multipliers of its own, so it is judged at the optimum's prices."""
+    """The optimum's multipliers, at which a schedule is judged since it has none of its own."""
     problem, path = trajectory.problem, optimum.trajectory
     prices = [optimum.constraints[name].shadow_price for name in problem.terminal.names]
     densities = Piecewise.constant(trajectory.horizon, np.zeros(len(problem.paths)))
@@ -168,69 +223,6 @@ def _spans(times: Array, weights: Array, fault: Array, u: Array, wanted: Array) 
     return tuple(spans)
 
 
-# The relative gain for a relative change of a free horizon. It is of first order in the error.
-HORIZON_SLOPE = 3e-2
-UNJUDGED_PEAK = (
-    "Pontryagin's conditions are not judged, since a peak in the objective or a constraint has "
-    "multipliers only at an optimum. The verdict rests on the excess cost and on feasibility."
-)
-
-
-@dataclass(frozen=True)
-class Judgement:
-    controls: dict[str, ControlAudit] = field(default_factory=dict)
-    faults: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-
-def judge(form: Pipeline, run: Trajectory, optimum: Solution, *, faulty: bool) -> Judgement:
-    """Judge `run` in the solver's `form`. `faulty` says that it has already failed another test."""
-    assert optimum.trajectory is not None
-    strays, notes = _decisions(run, optimum)
-    if decisive_peaks(form.source):
-        return Judgement(notes=[*notes, UNJUDGED_PEAK])
-    strategy = form.strategy
-    if form.passes:
-        run = form.replay(Pipeline(form.source).back(run.controls), COSTATE_RTOL / 100)
-        shares = replace(optimum.trajectory, controls=form.forward(optimum.trajectory.controls))
-        optimum = replace(optimum, trajectory=shares)
-    conditions, names, faults = (
-        conditions_of(strategy, run, optimum),
-        list(form.system.controls),
-        [],
-    )
-    controls = {}
-    for i in np.flatnonzero(strategy.free & ~strategy.decisions).tolist():
-        audit = control_audit(conditions, i)
-        controls[names[i]] = replace(audit, spans=tuple(_levels(form, i, s) for s in audit.spans))
-    missed = [name for name, each in controls.items() if each.spans]
-    right = [name for name in missed if matches(conditions, names.index(name), optimum)]
-    # A right control misses the conditions when a wrong one has changed the costates, or when a
-    # long horizon or a singular arc magnifies its rounding.
-    others = right != missed or strays
-    if right and (others or not faulty):
-        controls |= {name: replace(controls[name], spans=()) for name in right}
-        cause = "other controls are wrong" if others else "the costates magnify small errors"
-        notes.append(
-            f"No fault is counted for {', '.join(right)}: within {MISS:.0%} of the optimum, and "
-            f"beyond the limits only because {cause}."
-        )
-    if wrong := [name for name, each in controls.items() if each.spans]:
-        faults.append(f"Pontryagin's conditions are violated for {', '.join(wrong)}.")
-    if conditions.horizon_gap > HORIZON_SLOPE:
-        way = "shorter" if conditions.horizon_derivative > 0 else "longer"
-        faults.append(
-            f"The condition on the free horizon is violated: a {way} one would be better."
-        )
-    if (skipped := constraint_active(conditions)).any():
-        share = np.diff(conditions.points.breaks)[skipped].sum() / run.horizon
-        notes.append(
-            f"The conditions are not judged where a constraint binds the optimum:"
-            f" {share:.0%} of the horizon."
-        )
-    return Judgement(controls, faults, notes)
-
-
 def _levels(form: Pipeline, i: int, span: Span) -> Span:
     """The span with the control's own values, in place of shares of its bounds."""
     shares = np.outer([span.value, span.wanted], np.ones(len(form.system.controls)))
@@ -254,7 +246,7 @@ def _decisions(run: Trajectory, optimum: Solution) -> tuple[bool, list[str]]:
         for i in np.argsort(-distances, kind="stable").tolist()
         if distances[i] > MISS
     ]
-    found = f"Each is within {MISS:.0%} of its range from the optimum's."
+    distance = f"Each is within {MISS:.0%} of its range from the optimum's."
     if far:
-        found = f"These differ from the optimum's: {listed(far)}."
-    return bool(far), [f"Decisions and pulses are judged by the excess cost alone. {found}"]
+        distance = f"These differ from the optimum's: {listed(far)}."
+    return bool(far), [f"Decisions and pulses are judged by the excess cost alone. {distance}"]

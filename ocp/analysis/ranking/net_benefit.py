@@ -11,8 +11,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from ocp.analysis.ranking.solving import never_off
+from ocp.analysis.rivals import Referee, simulated_rivals
 from ocp.analysis.single.run import solve_with
-from ocp.analysis.transfer import best_rival, is_beaten
+from ocp.analysis.transfer import carried_out
 from ocp.errors import InputError
 from ocp.expr.tree import to_text
 from ocp.model.model import Model
@@ -20,7 +21,6 @@ from ocp.problem.answer import usable
 from ocp.results.solution import Solution, selection_of
 from ocp.solvers.settings import Settings
 from ocp.system.parts import Selection
-from ocp.verify.tolerances import refuted
 
 
 @dataclass(frozen=True)
@@ -53,18 +53,20 @@ def solve_for_net_benefit(
     given = [start.trajectory.controls] if start.trajectory else []
     widest, everything = _widened(model, selection_of(start)), model.select_controls(None)
     try:
-        found = [solve_with(settings, posed, u, given) for u in dict.fromkeys([widest, everything])]
+        solved = [
+            solve_with(settings, posed, u, given) for u in dict.fromkeys([widest, everything])
+        ]
     except InputError as error:  # as where more of a peak counts as a gain
         return Solution(
             model=posed, controls=(), method=settings.method, status="failed", message=str(error)
         )
-    if doubtful := [each for each in found if not usable(each) and each.status != "infeasible"]:
+    if doubtful := [each for each in solved if not usable(each) and each.status != "infeasible"]:
         return doubtful[0]
-    best = min(filter(usable, found), key=lambda each: each.objective, default=found[0])
-    rival = best_rival(posed, given, widest)
-    if rival is not None and is_beaten(best, rival, settings.tol):
-        return refuted(best, "the recommended strategy", rival)
-    return best
+    best = min(filter(usable, solved), key=lambda each: each.objective, default=solved[0])
+    runs = [carried_out(posed, each, widest) for each in given]
+    return Referee(settings).judged(
+        best, simulated_rivals("the recommended strategy", runs, widest)
+    )
 
 
 def _widened(model: Model, used: Selection) -> Selection:

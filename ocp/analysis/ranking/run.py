@@ -6,10 +6,11 @@ import time
 from dataclasses import replace
 
 from ocp.analysis.ranking.result import NO_CONTROL, Basis, Study, choose_basis
-from ocp.analysis.ranking.solving import Progress, solve_strategies, uncontrolled_run
+from ocp.analysis.ranking.solving import solve_strategies, uncontrolled_run
 from ocp.common.provenance import versions
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
+from ocp.parallel.runner import Progress, Runner
 from ocp.parallel.workers import Workers
 from ocp.solvers.settings import Settings
 
@@ -39,44 +40,31 @@ def run(
     """
     model = as_model(model)
     basis = choose_basis(model, cost, burden, gain, wtp)
+    settings = Settings(tol=tol, starts=starts, seed=seed, time_limit=time_limit)
     with Workers(jobs) as workers:
-        study = solve_study(
-            model,
-            workers,
-            basis,
-            sweep=sweep,
-            tol=tol,
-            progress=progress,
-            starts=starts,
-            seed=seed,
-            time_limit=time_limit,
-        )
+        study = solve_study(model, workers, settings, basis, sweep=sweep, progress=progress)
     return replace(study, jobs=workers.jobs)
 
 
 def solve_study(
     model: Model,
-    workers: Workers,
-    basis: Basis | None,
+    runner: Runner,
+    settings: Settings,
+    basis: Basis | None = None,
     *,
-    sweep: bool,
-    tol: float,
+    sweep: bool = False,
     progress: Progress | None = None,
-    starts: int | None = None,
-    seed: int = 0,
-    time_limit: float | None = None,
 ) -> Study:
-    """`run`, on workers that the caller keeps."""
+    """The study that `run` returns, on a runner that the caller keeps."""
     started = time.perf_counter()
-    settings = Settings(tol=tol, starts=starts, seed=seed, time_limit=time_limit)
-    solutions, sweeps = solve_strategies(model, workers, settings, sweep=sweep, progress=progress)
+    solutions, sweeps = solve_strategies(model, runner, settings, sweep=sweep, progress=progress)
     return Study(
         model=model,
         solutions=solutions,
         sweeps=sweeps,
         uncontrolled=uncontrolled_run(solutions[NO_CONTROL]),
         basis=basis,
-        tol=tol,
+        tol=settings.tol,
         seconds=time.perf_counter() - started,
         versions=versions(),
         settings=settings,

@@ -1,12 +1,9 @@
-"""Solving every strategy of a model.
-
-Which strategies are free to follow the schedules of others, and so can do no worse.
-"""
+"""Every strategy of a model, solved, and challenged by those whose schedules it could follow."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -15,8 +12,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ocp.analysis.ranking.sweeps import SweepResult, crashed_sweeps, run_sweeps
-from ocp.analysis.rivals import improved
-from ocp.analysis.single.run import attempt, simulate
+from ocp.analysis.rivals import Referee, Rival, Solve, solve_each, solved_rival, verified_schedule
+from ocp.analysis.single.run import simulate
 from ocp.analysis.transfer import broken, carried_out, is_held
 from ocp.common.frozen import FrozenMap
 from ocp.errors import OcpError
@@ -26,19 +23,160 @@ from ocp.model.controls import SAMPLES
 from ocp.model.model import Model
 from ocp.model.sections import NO_CONTROL
 from ocp.numerics.piecewise import Piecewise
-from ocp.parallel.workers import Crash, Workers
+from ocp.parallel.runner import Crash, Key, Progress, Runner, part_of
 from ocp.passes.rewriting import values
-from ocp.problem.answer import usable
 from ocp.results.solution import Simulation, Solution, selection_of
 from ocp.solvers.settings import Settings
-from ocp.system.parts import CONSTANT, Selection
-from ocp.verify.tolerances import Score, refuted
+from ocp.system.parts import CONSTANT
+
+Controls: TypeAlias = tuple[str, ...]
+
+# 256 subsets are minutes of work and the most that a table can usefully show.
+MOST_CONTROLS = 8
+# A control that stays this near its off value, as a share of its range, may be switched off.
+UNUSED = 1e-3
 
 
-def freedom(used: tuple[str, ...]) -> tuple[int, int, int]:
-    """An order in which no strategy comes before one that it can copy."""
-    efforts = list(Selection.of(used).efforts.values())
-    return len(used), -len(efforts), efforts.count(CONSTANT)
+def strategies_of(model: Model) -> dict[str, Controls]:
+    """No control, then the file's strategies or else every subset, with families whole."""
+    if not model.controls:
+        raise model.error(
+            "[controls]", "there is none to optimise. Add one, or use `ocp simulate`."
+        )
+    named: dict[str, Controls] = {
+        name: model.select_controls(used) for name, used in model.strategies.items()
+    }
+    if named:
+        return {NO_CONTROL: (), **named}
+    interventions = model.grouping.together(model.controls)
+    count = len(interventions)
+    if count > MOST_CONTROLS:
+        raise model.error(
+            "[controls]",
+            f"{count} controls make {2**count} subsets, and the limit is {MOST_CONTROLS} controls. "
+            "Name the ones to compare under [strategies], such as "
+            f'A = ["{next(iter(interventions))}"].',
+        )
+    if NO_CONTROL in interventions:
+        raise model.error("[controls] none", "that is the name of no control. Choose another.")
+    subsets = (used for size in range(count + 1) for used in combinations(interventions, size))
+    return {"+".join(used) or NO_CONTROL: model.select_controls(used) for used in subsets}
+
+
+def solve_strategies(
+    model: Model,
+    runner: Runner,
+    settings: Settings,
+    *,
+    sweep: bool = False,
+    progress: Progress | None = None,
+) -> tuple[Mapping[str, Solution], Mapping[str, SweepResult]]:
+    """Each strategy's solution and, with `sweep`, what the sweeps make of it."""
+    strategies = strategies_of(model)
+    # The largest take longest, so they go first.
+    subsets = sorted(dict.fromkeys(strategies.values()), key=len, reverse=True)
+    solves = {used: Solve(settings, model, used) for used in subsets}
+    solutions = solve_each(runner, solves, part_of(progress, 0, len(subsets) * sweep))
+    # The sweeps are tasks of their own, so that a crash in one costs no solution.
+    tasks = {
+        used: partial(run_sweeps, model, used, verified_schedule(each), settings)
+        for used, each in solutions.items()
+        if sweep
+    }
+    sweeps, swept = {}, {}
+    for used, result in runner.map(tasks, part_of(progress, len(subsets), 0)).items():
+        sweeps[used], swept[used] = (
+            (crashed_sweeps(result), []) if isinstance(result, Crash) else result
+        )
+    referee = Referee(settings, runner)
+    if settings.starts != 1:  # a purely local study looks for no other optima
+        solutions = referee.explored(solutions, _neighbouring_schedules(solutions))
+    solutions = second_look(referee, solutions, swept)
+    return (
+        FrozenMap({name: solutions[used] for name, used in strategies.items()}),
+        FrozenMap({name: sweeps[used] for name, used in strategies.items() if sweep}),
+    )
+
+
+def _neighbouring_schedules(
+    solutions: Mapping[Controls, Solution],
+) -> dict[Controls, list[Piecewise]]:
+    """For each strategy with a sign of several optima, the schedules of its neighbours."""
+    solved = {used: each for used, each in solutions.items() if each.achieved_tol and used}
+    offers = {}
+    for used, own in solved.items():
+        near = [each for other, each in solved.items() if _neighbours(each.model, used, other)]
+        if near and any(len(each.search.local_optima) > 1 for each in (own, *near)):
+            curves = [each.trajectory for each in near]
+            curves += [optimum.trajectory for each in near for optimum in each.search.local_optima]
+            offers[used] = [each.controls for each in curves if each]
+    return offers
+
+
+def _neighbours(model: Model, one: Controls, other: Controls) -> bool:
+    """Whether two strategies differ, and by one intervention at most."""
+    return one != other and len(model.grouping.together(set(one) ^ set(other))) <= 1
+
+
+def second_look(
+    referee: Referee,
+    solutions: Mapping[Key, Solution],
+    further: Mapping[Key, Sequence[Rival]] | None = None,
+) -> dict[Key, Solution]:
+    """`solutions`, once each has been challenged by the others and by its `further` rivals.
+
+    Smaller strategies go first, since the larger are measured against them.
+    """
+    for size in sorted(set(map(_freedom, solutions.values()))):
+        rivals = {
+            key: [*_rivals(referee, own, solutions.values()), *(further or {}).get(key, ())]
+            for key, own in solutions.items()
+            if _freedom(own) == size
+        }
+        solutions = referee.challenged(solutions, rivals)
+    return dict(solutions)
+
+
+def _freedom(solution: Solution) -> tuple[int, int, int]:
+    """A key by which no strategy sorts before one that it can copy."""
+    efforts = list(solution.efforts.values())
+    return len(solution.controls), -len(efforts), efforts.count(CONSTANT)
+
+
+def _rivals(referee: Referee, own: Solution, solutions: Iterable[Solution]) -> Iterator[Rival]:
+    """The verified schedules of other strategies that the strategy of `own` could follow."""
+    for other in solutions:
+        if other is own or not other.achieved_tol:
+            continue
+        subset = "+".join(own.model.grouping.together(other.controls)) or NO_CONTROL
+        if can_copy(own, other):
+            efforts = " with a given or constant effort" * (other.efforts != own.efforts)
+            yield solved_rival(f"its subset {subset}{efforts}", other)
+        elif own.controls:
+            best = solved_rival(f"a schedule of {subset} that it could follow", other)
+            runners_up = (
+                replace(best, schedule=each.trajectory.controls, objective=each.objective)
+                for each in other.search.local_optima[1:]
+                if each.trajectory
+            )
+            for rival in (each for each in (best, *runners_up) if referee.beats(each, own)):
+                if rival.schedule and (run := _followed(own, rival.schedule, referee.settings.tol)):
+                    yield replace(rival, objective=run.objective)
+
+
+def _followed(own: Solution, schedule: Piecewise, tol: float) -> Simulation | None:
+    """The simulation of a larger strategy's schedule, if the strategy of `own` allows it."""
+    model, used = own.model, selection_of(own)
+    levels = schedule.on(schedule.breaks, np.linspace(-1, 1, 5))
+    needs_more = any(
+        np.abs(levels[..., k] - u.off).max() > UNUSED * min(u.max - u.min, 1 + abs(u.off))
+        for k, (name, u) in enumerate(model.controls.items())
+        if name not in used
+    )
+    if needs_more or not is_held(model, schedule, used):
+        return None
+    run = carried_out(model, schedule, used, tol)
+    return run if run and not broken(run, used) else None
 
 
 def never_off(model: Model) -> set[str]:
@@ -80,215 +218,6 @@ def can_copy(solution: Solution, other: Solution) -> bool:
         return steady or not (own or control.step)
 
     return all(map(allows, model.controls))
-
-
-Controls: TypeAlias = tuple[str, ...]
-Progress: TypeAlias = Callable[[int, int], None]
-
-# 256 subsets are minutes of work and the most that a table can usefully show.
-MOST_CONTROLS = 8
-# A control that stays this near its off value, as a share of its range, may be switched off.
-UNUSED = 1e-3
-
-
-def strategies_of(model: Model) -> dict[str, Controls]:
-    """No control, then the file's strategies or else every subset, with families whole."""
-    if not model.controls:
-        raise model.error(
-            "[controls]", "there is none to optimise. Add one, or use `ocp simulate`."
-        )
-    named: dict[str, Controls] = {
-        name: model.select_controls(used) for name, used in model.strategies.items()
-    }
-    if named:
-        return {NO_CONTROL: (), **named}
-    interventions = model.grouping.together(model.controls)
-    count = len(interventions)
-    if count > MOST_CONTROLS:
-        raise model.error(
-            "[controls]",
-            f"{count} controls make {2**count} subsets, and the limit is {MOST_CONTROLS} controls. "
-            "Name the ones to compare under [strategies], such as "
-            f'A = ["{next(iter(interventions))}"].',
-        )
-    if NO_CONTROL in interventions:
-        raise model.error("[controls] none", "that is the name of no control. Choose another.")
-    subsets = (used for size in range(count + 1) for used in combinations(interventions, size))
-    return {"+".join(used) or NO_CONTROL: model.select_controls(used) for used in subsets}
-
-
-def solve_strategies(
-    model: Model,
-    workers: Workers,
-    settings: Settings,
-    *,
-    sweep: bool = False,
-    progress: Progress | None = None,
-) -> tuple[Mapping[str, Solution], Mapping[str, SweepResult]]:
-    """Each strategy's solution and, with `sweep`, what the sweeps make of it."""
-    strategies = strategies_of(model)
-    # The largest take longest, so they go first.
-    subsets = sorted(dict.fromkeys(strategies.values()), key=len, reverse=True)
-    solutions: dict[Controls, Solution] = {}
-    sweeps: dict[Controls, SweepResult] = {}
-    swept: dict[Controls, Solution | None] = {}
-
-    def note() -> None:
-        if progress:
-            progress(len(solutions) + len(sweeps), len(subsets) * (1 + sweep))
-
-    solves = (partial(attempt, model, used, **settings.options) for used in subsets)
-    for index, result in workers.stream(solves):
-        solutions[subsets[index]] = received(model, subsets[index], result)
-        note()
-    # The sweeps are tasks of their own, so that a crash in one costs no solution.
-    found = (solutions[used] for used in subsets if sweep)
-    starts_of = (s.trajectory.controls if s.trajectory and usable(s) else None for s in found)
-    tasks = (
-        partial(run_sweeps, model, *each, settings)
-        for each in zip(subsets, starts_of, strict=False)
-    )
-    for index, outcome in workers.stream(tasks):
-        if isinstance(outcome, Crash):
-            sweeps[subsets[index]] = crashed_sweeps(outcome)
-        else:
-            sweeps[subsets[index]], swept[subsets[index]] = outcome
-        note()
-    solutions = _shared({used: solutions[used] for used in subsets}, workers, settings)
-    solutions = second_look(model, solutions, swept, workers, settings)
-    return (
-        FrozenMap({name: solutions[used] for name, used in strategies.items()}),
-        FrozenMap({name: sweeps[used] for name, used in strategies.items() if sweep}),
-    )
-
-
-def _shared(
-    solutions: dict[Controls, Solution], workers: Workers, settings: Settings
-) -> dict[Controls, Solution]:
-    """Where there are several optima, try on each strategy the schedules of its neighbours.
-
-    Neighbours differ by one intervention at most. A purely local study shares nothing.
-    """
-    solved = {used: each for used, each in solutions.items() if each.achieved_tol and used}
-    offers: dict[Controls, list[Piecewise]] = {}
-    for used, own in solved.items() if settings.starts != 1 else ():
-        near = [each for other, each in solved.items() if _neighbours(each.model, used, other)]
-        if near and any(len(each.search.local_optima) > 1 for each in (own, *near)):
-            curves = [each.trajectory for each in near]
-            curves += [optimum.trajectory for each in near for optimum in each.search.local_optima]
-            offers[used] = [each.controls for each in curves if each]
-    tasks = (partial(improved, settings, solved[used], each) for used, each in offers.items())
-    for index, result in workers.stream(tasks):
-        used = list(offers)[index]
-        if not isinstance(result, Crash):
-            solutions[used] = replace(result, model=solved[used].model)
-    return solutions
-
-
-def _neighbours(model: Model, one: Controls, other: Controls) -> bool:
-    return one != other and len(model.grouping.together(set(one) ^ set(other))) <= 1
-
-
-def second_look(
-    model: Model,
-    solutions: dict[Controls, Solution],
-    swept: Mapping[Controls, Solution | None],
-    workers: Workers,
-    settings: Settings,
-) -> dict[Controls, Solution]:
-    """Solve again each strategy that does worse than a solution open to it, starting from that.
-
-    Such a result is a poor local optimum, or falsely infeasible. Smaller strategies go first,
-    since the larger are measured against them.
-    """
-    tol = settings.tol
-    for size in sorted(set(map(freedom, solutions))):
-        rivals = [
-            (used, rival)
-            for used, solution in solutions.items()
-            if freedom(used) == size
-            and (rival := _rival(solution, solutions, swept.get(used), tol)) is not None
-        ]
-        tasks = (
-            partial(attempt, model, used, start=rival, **settings.options) for used, rival in rivals
-        )
-        for index, result in workers.stream(tasks):
-            used, rival = rivals[index]
-            again = received(model, used, result)
-            kept = again if again.achieved_tol else solutions[used]
-            solutions[used] = _judged(kept, rival, tol)
-    return solutions
-
-
-def _rival(
-    solution: Solution, solutions: Mapping[Controls, Solution], swept: Solution | None, tol: float
-) -> Solution | None:
-    """The best verified schedule, of any strategy or of the sweep, that is open to `solution`
-    and beats it."""
-    model = solution.model
-    others: list[Solution] = []
-    for each in (each for each in solutions.values() if each is not solution):
-        others += [each] if can_copy(solution, each) else _followed(solution, each, tol)
-    better = (
-        other
-        for other in (*others, swept)
-        if other and other.achieved_tol and _beaten(solution, other, tol)
-    )
-    sign = -1 if model.maximize else 1
-    return min(better, key=lambda other: sign * other.objective, default=None)
-
-
-def _followed(solution: Solution, other: Solution, tol: float) -> Iterator[Solution]:
-    """Those local optima of another strategy that beat `solution`, and happen to be open to it."""
-    model, used = solution.model, selection_of(solution)
-    left_out = [(k, u) for k, (name, u) in enumerate(model.controls.items()) if name not in used]
-    optima = other.search.local_optima[1:]
-    rivals = [
-        replace(other, objective=each.objective, trajectory=each.trajectory) for each in optima
-    ]
-    for rival in [other, *rivals] if other.achieved_tol and used else ():
-        if rival.trajectory is None or not _beaten(solution, rival, tol):
-            continue
-        schedule = rival.trajectory.controls
-        levels = schedule.on(schedule.breaks, np.linspace(-1, 1, 5))
-        if any(
-            np.abs(levels[..., k] - u.off).max() > UNUSED * min(u.max - u.min, 1 + abs(u.off))
-            for k, u in left_out
-        ) or not is_held(model, schedule, used):
-            continue
-        if (run := carried_out(model, schedule, used, tol)) and not broken(run, used):
-            yield replace(rival, objective=run.objective)
-
-
-def _beaten(solution: Solution, rival: Solution, tol: float) -> bool:
-    claim = solution.achieved_tol
-    return claim is None or Score.of(rival).beats(Score.of(solution, max(tol, claim)))
-
-
-def _judged(solution: Solution, rival: Solution, tol: float) -> Solution:
-    claims = solution.achieved_tol or solution.status == "infeasible"
-    if not claims or not _beaten(solution, rival, tol):
-        return solution
-    subset = "+".join(solution.model.grouping.together(rival.controls)) or NO_CONTROL
-    name = "the sweep" if rival.method == "sweep" else f"its subset {subset}"
-    if not can_copy(solution, rival):
-        return refuted(solution, f"a schedule of {subset} that it could follow", rival.objective)
-    name += " with a given or constant effort" * (rival.efforts != solution.efforts)
-    return refuted(solution, name, rival.objective)
-
-
-def received(model: Model, used: Controls, result: Solution | Crash) -> Solution:
-    """What a worker sent back, with a crash as a failed solve."""
-    if isinstance(result, Crash):
-        return Solution(
-            model=model,
-            controls=tuple(used),
-            efforts=Selection.of(used).texts,
-            method="collocation",
-            status="failed",
-            message=result.message,
-        )
-    return replace(result, model=model)  # in place of the worker's copy
 
 
 def uncontrolled_run(idle: Solution) -> Simulation | None:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from ocp.analysis.rivals import Rival, solved_rival
 from ocp.analysis.single.run import solve_with, textbook_sweep
 from ocp.errors import NotApplicableError
 from ocp.model.model import Model
 from ocp.numerics.piecewise import Piecewise
-from ocp.parallel.workers import Crash
-from ocp.results.solution import Solution
+from ocp.parallel.runner import Crash
 from ocp.solvers.settings import Settings
 
 # A cross-check should cost less than the solve that it checks, so the safeguarded sweep aims at
@@ -43,24 +43,24 @@ class SweepResult:
 
 def run_sweeps(
     model: Model, controls: tuple[str, ...], start: Piecewise | None, settings: Settings
-) -> tuple[SweepResult, Solution | None]:
-    """Both sweeps, and the safeguarded one's solution.
+) -> tuple[SweepResult, list[Rival]]:
+    """The results of both sweeps, and the safeguarded one's schedule if it is verified.
 
     That one need not repeat the search: `start` is fitted to the search's coarse grid, and so only
     says which basin is the best.
     """
     plain = textbook_sweep(model, controls)
     textbook = TextbookResult(plain.status, plain.objective, plain.reason, plain.iterations)
+    settings = replace(settings, method="sweep", tol=max(settings.tol, TOL), passes=PASSES)
+    given = [start] if start else []
     try:
-        chosen = replace(settings, method="sweep", tol=max(settings.tol, TOL), passes=PASSES)
-        chosen = replace(chosen, starts=1) if start else chosen
-        found = solve_with(chosen, model, controls, [start] if start else [])
+        swept = solve_with(settings.local(given) if given else settings, model, controls, given)
     except NotApplicableError as error:
-        return SweepResult("not_applicable", textbook, reason=str(error)), None
+        return SweepResult("not_applicable", textbook, reason=str(error)), []
     result = SweepResult(
-        found.status, textbook, found.objective, found.error_estimate, found.message, found.seconds
+        swept.status, textbook, swept.objective, swept.error_estimate, swept.message, swept.seconds
     )
-    return result, found
+    return result, [solved_rival("the sweep", swept)] if swept.achieved_tol else []
 
 
 def crashed_sweeps(crash: Crash) -> SweepResult:

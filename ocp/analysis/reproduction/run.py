@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.analysis.ranges import Vary, read_ranges
-from ocp.analysis.reproduction.autonomous import Equilibrium
 from ocp.analysis.reproduction.bifurcations import Diagram
 from ocp.analysis.reproduction.findings import at_values
 from ocp.analysis.reproduction.result import Point
@@ -23,8 +22,9 @@ from ocp.errors import InputError, OcpError
 from ocp.expr.tokens import normal_name
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
-from ocp.parallel.checkpoint import Resumable
-from ocp.parallel.cluster import workers_for
+from ocp.parallel.checkpoint import Checkpoint
+from ocp.parallel.cluster import runner_for
+from ocp.parallel.runner import Runner
 from ocp.solvers.settings import Settings
 
 POINTS = (41, 21)  # along each of one range, or of two: round steps, and smooth to the eye
@@ -77,15 +77,15 @@ def r0(
     few = jobs is None and setting.steady and count ** len(ranges) <= FEW_POINTS
     if scheduler is not None and not ranges:
         raise InputError("--scheduler shares out the values of a range. Give it with --vary.")
-    workers = workers_for(1 if few else jobs, scheduler)
+    runner = runner_for(1 if few else jobs, scheduler)
     # Newton's method may overflow on the way, and whatever it returns is checked.
-    with workers, np.errstate(all="ignore"):
+    with runner, np.errstate(all="ignore"):
         result = at_values(
             model, given, time, setting.period_of(model), None if ranges else progress
         )
         if ranges:
-            work = Resumable(workers, checkpoint, model, Settings(), Point, Equilibrium)
-            result = _over_ranges(result, setting, count, work, progress)
+            saved = Checkpoint(checkpoint, model.fingerprint, Point)
+            result = _over_ranges(result, setting, count, runner, saved, progress)
     return with_objective(result, tol) if solve else result
 
 
@@ -133,10 +133,11 @@ def _over_ranges(
     result: Reproduction,
     setting: Setting,
     count: int,
-    work: Resumable,
+    runner: Runner,
+    saved: Checkpoint,
     progress: Callable[[int, int], None] | None,
 ) -> Reproduction:
-    points, crossings = grid(setting, count, work, progress)
+    points, crossings = grid(setting, count, runner, saved, progress)
     if all(each.note and not each.endemic for each in points):
         raise result.model.error("--vary", f"R0 is not defined at any point. {points[0].note}")
     notes = list(result.notes)
@@ -159,8 +160,8 @@ def _over_ranges(
         points=tuple(points),
         thresholds=tuple(map(setting.named, crossings)),
         notes=tuple(notes),
-        resumed=work.resumed,
-        checkpoint=work.path,
+        resumed=saved.resumed,
+        checkpoint=saved.path,
     )
 
 

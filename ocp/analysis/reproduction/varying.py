@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -25,8 +25,8 @@ from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError, OcpError
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.parallel.checkpoint import Resumable
-from ocp.parallel.workers import Crash
+from ocp.parallel.checkpoint import Checkpoint
+from ocp.parallel.runner import Crash, Progress, Runner, part_of
 
 Found = TypeVar("Found")
 
@@ -159,7 +159,7 @@ class Setting:
 
 
 def grid(
-    setting: Setting, count: int, work: Resumable, progress: Callable[[int, int], None] | None
+    setting: Setting, count: int, runner: Runner, saved: Checkpoint, progress: Progress | None
 ) -> tuple[list[Point], list[list[float]]]:
     """`count` points along each range, the last varying fastest, and the crossings between them."""
     axes = [each.grid(count) for each in setting.ranges]
@@ -168,12 +168,11 @@ def grid(
     def gathered(tasks: Sequence[partial[Found]], before: int, after: int) -> list[Found]:
         keys = [setting.key(each.func.__name__, *each.args) for each in tasks]
         found: dict[str, Found] = {}
-        for key, result in work.stream(dict(zip(keys, tasks, strict=True))):
+        keyed = dict(zip(keys, tasks, strict=True))
+        for key, result in runner.map(keyed, part_of(progress, before, after), saved).items():
             if isinstance(result, Crash):
                 raise OcpError(f"R0 could not be found over the range. {result.message}")
             found[key] = result
-            if progress:
-                progress(before + len(found), before + len(tasks) + after)
         return [found[key] for key in keys]
 
     likely = len(cells) // count  # crossings: about one on each line of the grid

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ocp.analysis.rivals import Referee, objective_scale, simulated_rivals
 from ocp.analysis.single.run import solve_with
 from ocp.analysis.transfer import broken, carried_out, schedule_in, selection_in, transferred
 from ocp.analysis.uncertainty.distributions import drawn_model
@@ -106,7 +107,7 @@ def try_draw(
     schedules: Mapping[str, Piecewise],
     settings: Settings,
 ) -> Trial:
-    """Carry out each schedule in the draw, and find its own optimum with them among the starts."""
+    """The trial of each schedule at these `values`, beside the draw's own optimum."""
     try:
         drawn = drawn_model(model, values)
         moved = {name: schedule_in(drawn, model, each) for name, each in schedules.items()}
@@ -119,14 +120,18 @@ def try_draw(
 def _results(
     drawn: Model, used: Selection, schedules: Mapping[str, Piecewise], settings: Settings
 ) -> dict[str, Attainment]:
-    results = {}
-    for name, schedule in schedules.items():
-        run = carried_out(drawn, schedule, used, settings.tol)
-        results[name] = (
-            _attained("simulated", run, broken(run, used)) if run else Attainment("diverged")
-        )
-    starts = [transferred(drawn, each, used) for each in schedules.values()]
-    best = solve_with(replace(settings, tol=max(settings.tol, PERFECT_TOL)), drawn, used, starts)
+    """What each schedule attains in the draw, and what perfect knowledge of it does."""
+    runs = {name: carried_out(drawn, each, used, settings.tol) for name, each in schedules.items()}
+    results = {
+        name: _attained("simulated", run, broken(run, used)) if run else Attainment("diverged")
+        for name, run in runs.items()
+    }
+    settings = replace(settings, tol=max(settings.tol, PERFECT_TOL))
+    best = solve_with(
+        settings, drawn, used, [transferred(drawn, s, used) for s in schedules.values()]
+    )
+    referee = Referee(settings, scale=objective_scale(best) if usable(best) else 0.0)
+    best = referee.judged(best, simulated_rivals("a tested schedule", runs.values(), used))
     results[PERFECT] = _attained(best.status, best) if usable(best) else Attainment(best.status)
     return results
 
@@ -136,7 +141,7 @@ def _attained(status: str, run: Simulation, faults: tuple[str, ...] = ()) -> Att
 
 
 def summarise(model: Model, trials: Sequence[Trial], has_nominal: bool, tol: float) -> OutOfSample:
-    """Means are over the same draws for each schedule, so that their differences are paired."""
+    """The means over the draws in which every schedule has a result, so that they are paired."""
     tested = [each.results for each in trials if each.results]
     compared = [each for each in tested if all(math.isfinite(r.objective) for r in each.values())]
     sign = -1 if model.maximize else 1

@@ -2,40 +2,35 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 import math
 import os
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ocp.analysis.ranking.solving import Progress
+from ocp.analysis.rivals import Solve, solve_each, verified_schedule
 from ocp.analysis.robust.out_of_sample import (
     NOMINAL,
     ROBUST,
-    Attainment,
     OutOfSample,
     Trial,
     summarise,
     try_draw,
 )
 from ocp.analysis.robust.result import Robust, ensemble_of, restated
-from ocp.analysis.single.run import solve_with
 from ocp.analysis.uncertainty.distributions import drawn_model, latin_hypercube
 from ocp.common.arguments import as_count
 from ocp.common.frozen import FrozenMap
 from ocp.model.draws import Column
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
-from ocp.parallel.checkpoint import Resumable
-from ocp.parallel.cluster import workers_for
-from ocp.parallel.workers import Crash
-from ocp.problem.answer import usable
-from ocp.results.solution import SolveError, selection_of
+from ocp.parallel.checkpoint import Checkpoint, digest
+from ocp.parallel.cluster import runner_for
+from ocp.parallel.runner import Crash, Progress, Runner, part_of
+from ocp.problem.answer import Answer, usable
+from ocp.results.solution import Solution, SolveError, selection_of
 from ocp.schedules.files import horizon_of
 from ocp.solvers.settings import Settings
 
@@ -73,34 +68,32 @@ def robust(
     horizon_of(model)  # which refuses a model that takes no schedule
     ensemble, together = ensemble_of(model, draws, used)
     fresh = _fresh_draws(model, test_samples, seed, values)
-    strategy = json.dumps([used, used.texts])
-    key = hashlib.sha256(
-        json.dumps([strategy, [dict(each) for each in values]]).encode()
-    ).hexdigest()
+    identity = model.fingerprint, settings, used, used.texts
+    tests = len(set(fresh))
+    with runner_for(jobs, scheduler) as runner:
+        saved = Checkpoint(checkpoint, identity, Answer, Trial)
 
-    def report(done: int) -> None:
-        if progress:  # the ensemble takes about as long as its draws would one by one
-            progress(done, 1 + samples + len(fresh))
+        def solved_here(name: str, solve: Solve, before: int, after: int) -> Solution:
+            return solve_each(Runner(), {name: solve}, part_of(progress, before, after), saved)[
+                name
+            ]
 
-    with workers_for(jobs, scheduler) as workers:
-        work = Resumable(workers, checkpoint, model, settings, Trial, Attainment)
-        nominal = work.here(f"nominal {strategy}", partial(solve_with, settings, model, used))
-        nominal = replace(nominal, model=model)
-        report(1)
-        given = [nominal.trajectory.controls] if usable(nominal) and nominal.trajectory else []
-        found = work.here(key, partial(solve_with, settings, together, ensemble.selection, given))
-        result = restated(ensemble, draws, replace(found, model=together), nominal, values)
-        report(1 + samples)
-        tested = None
+        # In the progress, the ensemble counts for as much as its draws would one by one.
+        nominal = solved_here(NOMINAL, Solve(settings, model, used), 0, samples + tests)
+        given = [start] if (start := verified_schedule(nominal)) else []
+        solve = Solve(settings, together, ensemble.selection, given)
+        joint = solved_here(digest(values), solve, samples, tests)
+        result, tested = restated(ensemble, draws, joint, nominal, values), None
         if fresh and usable(result):
-            tested = _test(result, fresh, settings, work, key, lambda n: report(1 + samples + n))
+            testing = part_of(progress, 1 + samples, 0)
+            tested = _test(result, fresh, settings, runner, testing, saved)
     result = replace(
         result,
         out_of_sample=tested,
         no_fresh_draws=bool(test_samples) and not fresh,
         seed=seed,
-        resumed=work.resumed,
-        checkpoint=work.path,
+        resumed=saved.resumed,
+        checkpoint=saved.path,
     )
     if result.status != "optimal":
         raise SolveError(result)
@@ -132,26 +125,17 @@ def _test(
     result: Robust,
     fresh: Sequence[Mapping[str, float]],
     settings: Settings,
-    work: Resumable,
-    key: str,
-    report: Callable[[int], None],
+    runner: Runner,
+    progress: Progress | None,
+    checkpoint: Checkpoint,
 ) -> OutOfSample:
+    """The robust and nominal schedules on the `fresh` draws. One that repeats is tried once."""
     solutions = {ROBUST: result, NOMINAL: result.nominal}
-    schedules = {
-        n: s.trajectory.controls for n, s in solutions.items() if usable(s) and s.trajectory
+    schedules = {n: own for n, each in solutions.items() if (own := verified_schedule(each))}
+    model, used, ensemble = result.model, selection_of(result), digest(result.values)
+    tasks = {(ensemble, d): partial(try_draw, model, d, used, schedules, settings) for d in fresh}
+    trials = {
+        draw: Trial(draw, message=each.message) if isinstance(each, Crash) else each
+        for (_, draw), each in runner.map(tasks, progress, checkpoint).items()
     }
-    keys = [f"{key} {json.dumps(dict(each))}" for each in fresh]
-    values, copies = dict(zip(keys, fresh, strict=True)), Counter(keys)
-    tasks = {
-        name: partial(try_draw, result.model, each, selection_of(result), schedules, settings)
-        for name, each in values.items()
-    }
-    trials, done = {}, 0
-    for name, trial in work.stream(tasks):
-        trials[name] = (
-            Trial(values[name], message=trial.message) if isinstance(trial, Crash) else trial
-        )
-        report(done := done + copies[name])
-    return summarise(
-        result.model, [trials[name] for name in keys], NOMINAL in schedules, settings.tol
-    )
+    return summarise(model, [trials[each] for each in fresh], NOMINAL in schedules, settings.tol)

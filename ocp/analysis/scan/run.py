@@ -9,15 +9,15 @@ from itertools import product
 
 from ocp.analysis.ranges import Range, Vary, read_ranges
 from ocp.analysis.ranking.result import choose_basis, has_free_horizon, one_period
-from ocp.analysis.ranking.solving import Progress, strategies_of
+from ocp.analysis.ranking.solving import strategies_of
 from ocp.analysis.scan.result import Change, Line, Rule, Scan, ScanPoint, chosen, frontier
-from ocp.analysis.scan.studies import Place, Solved, Studies, model_at
+from ocp.analysis.scan.studies import Place, Studies, model_at
 from ocp.common.arguments import as_count
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
 from ocp.model.loading import ModelLike, as_model
-from ocp.parallel.checkpoint import Resumable
-from ocp.parallel.cluster import workers_for
+from ocp.parallel.cluster import runner_for
+from ocp.parallel.runner import Progress
 from ocp.solvers.settings import Settings
 
 # For one range and for two: the points along each by default, and at most.
@@ -50,7 +50,7 @@ def scan(
     changes are sought. `scheduler` and `checkpoint` are as in `uncertainty`, and the rest as in
     `run`. Failures are reported, not raised.
     """
-    started, model = time.perf_counter(), as_model(model)
+    model = as_model(model)
     ranges = read_ranges(model, vary)
     points = POINTS[len(ranges)] if points is None else points
     count = as_count("points", points, 2, MOST_POINTS[len(ranges)])
@@ -58,49 +58,59 @@ def scan(
     basis = choose_basis(model, cost, burden, gain, wtp)
     strategies_of(model)  # too many are refused before any work
     grids = [_grid(each, count) for each in ranges]
-    grid = list(product(*grids))
-    for place in grid:  # a point at which the model is refused is reported before any work
+    for place in product(
+        *grids
+    ):  # a point at which the model is refused is reported before any work
         model_at(model, ranges, place)
-    if has_free_horizon(first := model_at(model, ranges, grid[0])):
+    if has_free_horizon(first := model_at(model, ranges, tuple(each.low for each in ranges))):
         if wtp is not None:
             raise model.error(
                 "horizon", f"--wtp has no ranking to choose from: {one_period(first)}"
             )
         basis = None
+    with runner_for(jobs, scheduler) as runner:
+        return scan_grid(
+            Studies(model, ranges, basis, settings, runner, checkpoint, progress), grids
+        )
+
+
+def scan_grid(studies: Studies, grids: Sequence[Sequence[float]]) -> Scan:
+    """The scan over these values of each range, and over the points that locate its changes."""
+    started, ranges, basis = time.perf_counter(), tuple(studies.ranges), studies.basis
     # The frontier changes far more often than the choice, and a map could not show where.
-    rules: list[Rule] = [chosen, *[frontier] * bool(basis and wtp is None and len(ranges) == 1)]
-    with workers_for(jobs, scheduler) as workers:
-        work = Resumable(workers, checkpoint, model, settings, Solved)
-        studies = Studies(model, ranges, basis, settings, work, progress)
-        lines = [
-            Line(span, axis, place, studies.found, count - 1, dict.fromkeys(grids[axis], 0))
-            for axis, span in enumerate(ranges)
-            for place in grid
-            if place[axis] == span.low
-        ]
-        places = grid
-        while places:
-            studies.solve(places)
-            studies.exchange([pair for line in lines for pair in line.neighbours()])
-            places = [place for line in lines for place in _next_places(line, rules)]
-    if progress:
-        progress(len(studies.found), len(studies.found))
+    rules: list[Rule] = [
+        chosen,
+        *[frontier] * bool(basis and basis.wtp is None and len(grids) == 1),
+    ]
+    places = grid = list(product(*grids))
+    lines = [
+        Line(span, axis, place, studies.found, len(values) - 1, dict.fromkeys(values, 0))
+        for axis, (span, values) in enumerate(zip(ranges, grids, strict=True))
+        for place in grid
+        if place[axis] == span.low
+    ]
+    while places:
+        studies.solve(places)
+        studies.exchange([pair for line in lines for pair in line.neighbours()])
+        places = [place for line in lines for place in _next_places(line, rules)]
+    if studies.progress:
+        studies.progress(len(studies.found), len(studies.found))
 
     def at(places: Iterable[Place]) -> tuple[ScanPoint, ...]:
         return tuple(ScanPoint(_named(ranges, each), studies.found[each]) for each in places)
 
     return Scan(
-        model=model,
+        model=studies.model,
         ranges=ranges,
         basis=basis,
         points=at(grid),
         added=at(sorted(studies.found.keys() - grid)),
         changes=_changes(ranges, lines, chosen),
         frontier_changes=_changes(ranges, lines, frontier) if frontier in rules else None,
-        tol=tol,
+        tol=studies.settings.tol,
         seconds=time.perf_counter() - started,
         resumed=studies.resumed,
-        checkpoint=work.path,
+        checkpoint=studies.checkpoint.path,
     )
 
 

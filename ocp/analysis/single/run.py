@@ -11,7 +11,7 @@ import numpy as np
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
 from ocp.numerics.integrate import DivergedError
-from ocp.numerics.ipopt import Ipopt, Options
+from ocp.numerics.ipopt import Options
 from ocp.numerics.piecewise import Piecewise
 from ocp.passes.pipeline import Pipeline
 from ocp.problem.answer import Round
@@ -83,33 +83,23 @@ def solve(
 
     Raises SolveError, which carries the attempt, unless the answer is verified.
     """
-    ipopt = Ipopt(nlp_solver, ipopt_options or {})
-    settings = Settings(method, tol, starts, seed, time_limit, ipopt, progress)
-    found = solve_with(settings, as_model(model), controls)
-    if found.status != "optimal":
-        raise SolveError(found)
-    return found
+    settings = Settings(method, tol, starts, seed, time_limit, nlp_solver, ipopt_options, progress)
+    solution = solve_with(settings, as_model(model), controls)
+    if solution.status != "optimal":
+        raise SolveError(solution)
+    return solution
 
 
 def attempt(
     model: ModelLike,
     controls: Iterable[str] | None = None,
     *,
-    method: str = "collocation",
-    tol: float = 1e-8,
-    nlp_solver: str = "casadi",
-    ipopt_options: Options | None = None,
-    starts: int | None = None,
-    seed: int = 0,
-    time_limit: float | None = None,
-    progress: Callable[[Round], None] | None = None,
     start: Solution | None = None,
+    **keywords: Any,
 ) -> Solution:
-    """As `solve`, but returns whatever it reached. The controls of `start` are one more start."""
-    ipopt = Ipopt(nlp_solver, ipopt_options or {})
-    settings = Settings(method, tol, starts, seed, time_limit, ipopt, progress)
+    """Whatever `solve` reaches with these keywords. The controls of `start` are one more start."""
     given = [start.trajectory.controls] if start and start.trajectory else []
-    return solve_with(settings, as_model(model), controls, given)
+    return solve_with(Settings(**keywords), as_model(model), controls, given)
 
 
 def solve_with(
@@ -119,7 +109,8 @@ def solve_with(
     given: Sequence[Piecewise] = (),
 ) -> Solution:
     """Whatever a solve reaches. The `given` schedules are among its starts."""
-    answer = optimum(settings, model.system, model.select_controls(controls), given)
+    solver = settings.solver or optimum
+    answer = solver(settings, model.system, model.select_controls(controls), given)
     solution = Solution(model=model, **vars(answer))
     if solution.status in ("optimal", "inaccurate"):
         with np.errstate(all="ignore"):

@@ -1,39 +1,28 @@
-"""Solving every strategy again for each sample of the uncertain values.
-
-From the samples to the result of an uncertainty analysis.
-
-Finished samples on disk, so that a run can resume.
-"""
+"""Solving every strategy again for each sample of the uncertain values, and summing up."""
 
 from __future__ import annotations
 
-import base64
-import hashlib
 import math
 import os
 import time
-import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ocp.analysis.icer.ranking import CostEffect, Ranking
 from ocp.analysis.ranking.result import Basis, Study, choose_basis, has_free_horizon
 from ocp.analysis.ranking.run import solve_study
-from ocp.analysis.ranking.solving import Progress, strategies_of
+from ocp.analysis.ranking.solving import strategies_of
 from ocp.analysis.uncertainty.distributions import latin_hypercube
 from ocp.analysis.uncertainty.information import evppi
 from ocp.analysis.uncertainty.result import Band, Spread, Uncertainty, effect
 from ocp.analysis.uncertainty.sample import (
     SHARES,
     Sample,
-    SampleResult,
-    Solved,
     r0_of,
     solve_sample,
     unsolved,
@@ -54,26 +43,85 @@ from ocp.model.draws import Column
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.parallel.checkpoint import CheckpointFile, with_second_try
-from ocp.parallel.cluster import workers_for
-from ocp.parallel.workers import Crash, Workers
+from ocp.parallel.checkpoint import Checkpoint
+from ocp.parallel.cluster import runner_for
+from ocp.parallel.runner import Crash, Progress, Runner
 from ocp.problem.answer import usable
 from ocp.solvers.settings import Settings
 
 R0_ERROR = 1e-7  # relative: no more than is left in the disease-free state
+# Days of solving, and gigabytes of results.
+MOST_SAMPLES = 100_000
 
 
-def summarise(
-    nominal: Study,
-    samples: Sequence[Sample],
-    profiles: Array,
+def uncertainty(
+    model: ModelLike,
     *,
-    seed: int,
-    resumed: int,
-    checkpoint: Path | None,
-    seconds: float,
+    samples: int = 200,
+    seed: int = 0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    tol: float = 1e-8,
+    cost: str | None = None,
+    burden: str | None = None,
+    gain: str | None = None,
+    wtp: float | None = None,
+    progress: Progress | None = None,
+    starts: int | None = None,
+    time_limit: float | None = None,
 ) -> Uncertainty:
-    """`profiles` has, for each sample, a row for each control of each strategy."""
+    """A probabilistic sensitivity analysis (PSA): the ranking over samples of [uncertainty].
+
+    The samples are a Latin hypercube. Failures are counted, not raised.
+    The work goes to `jobs` processes, or to the Dask cluster at `scheduler`; neither affects the
+    results. Samples are saved as they finish in the directory `checkpoint`, and the same call
+    resumes from there. `progress(done, samples)` is called as they do. `seed` is that of the draws
+    alone. The rest is as in `run`.
+    """
+    if not isinstance(samples, Integral) or not 1 <= samples <= MOST_SAMPLES:
+        raise InputError(
+            f"samples must be a whole number from 1 to {MOST_SAMPLES:,}, not {samples}."
+        )
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number, 0 or more, not {seed}.")
+    model = as_model(model)
+    folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
+    settings = Settings(tol=tol, starts=starts, time_limit=time_limit)
+    basis = choose_basis(model, cost, burden, gain, wtp)
+    basis = None if has_free_horizon(model) else basis
+    strategies_of(model)  # too many are refused before any work
+    draws = latin_hypercube(model, int(samples), int(seed))
+    with runner_for(jobs, scheduler) as runner:
+        nominal = solve_study(model, runner, settings, basis)
+        return sampled(nominal, draws, int(seed), runner, folder, progress)
+
+
+def sampled(
+    nominal: Study,
+    draws: Mapping[str, Array],
+    seed: int,
+    runner: Runner,
+    directory: Path | None = None,
+    progress: Progress | None = None,
+) -> Uncertainty:
+    """The analysis of a study over these `draws`, which were made with `seed`."""
+    started, model = time.perf_counter() - nominal.seconds, nominal.model
+    identity = model.fingerprint, draws, nominal.settings
+    checkpoint = Checkpoint(directory, identity, Sample, kind="samples")
+    columns = (each.tolist() for each in draws.values())
+    values = [dict(zip(draws, row, strict=True)) for row in zip(*columns, strict=True)]
+    solve = partial(solve_sample, model, nominal.solutions, settings=nominal.settings)
+    results = runner.map(
+        {k: partial(solve, each) for k, each in enumerate(values)}, progress, checkpoint
+    )
+    controls = sum(len(each.controls) for each in nominal.solutions.values())
+    samples, profiles = [], np.empty((len(values), controls, len(SHARES)))
+    for index, each in enumerate(values):
+        if isinstance(result := results.pop(index), Crash):  # popped, so as not to be held twice
+            result = unsolved(nominal.solutions, each, "failed", result.message)
+        sample, profiles[index] = result
+        samples.append(sample)
     rows = iter(profiles.swapaxes(0, 1))
     spreads = tuple(
         _spread(nominal, name, samples, {control: next(rows) for control in solution.controls})
@@ -100,9 +148,9 @@ def summarise(
         failed=sum(sample.failed for sample in samples),
         compared=len(points),
         seed=seed,
-        resumed=resumed,
-        checkpoint=checkpoint,
-        seconds=seconds,
+        resumed=checkpoint.resumed,
+        checkpoint=checkpoint.path,
+        seconds=time.perf_counter() - started,
     )
 
 
@@ -215,139 +263,3 @@ def _spread(
             if len(known := rows[solved & np.isfinite(rows).all(axis=1)])
         ),
     )
-
-
-FORMAT = 5  # part of the key: raise it when a line's layout or meaning changes
-
-
-class Checkpoint(CheckpointFile):
-    """The samples, in `directory`, of the run that `identity` describes in JSON's types."""
-
-    def __init__(self, directory: str | os.PathLike[str], identity: object) -> None:
-        super().__init__(directory, [FORMAT, identity], "samples")
-
-    def read(self) -> Iterator[tuple[int, Solved]]:
-        """Each whole sample, with its position."""
-        return map(_decoded, self.records())
-
-    def add(self, index: int, solved: Solved) -> None:
-        sample, profiles = solved
-        packed = base64.b64encode(zlib.compress(profiles.astype("<f8").tobytes())).decode()
-        self.write({"index": index, **asdict(sample), "profiles": packed}, _plain)
-
-
-def _plain(value: Any) -> dict[str, Any]:
-    return dict(value) if isinstance(value, Mapping) else asdict(value)
-
-
-def _decoded(record: dict[str, Any]) -> tuple[int, Solved]:
-    def frozen(fields: Mapping[str, Any]) -> dict[str, Any]:
-        return {k: FrozenMap(v) if isinstance(v, dict) else v for k, v in fields.items()}
-
-    index, packed = record.pop("index"), record.pop("profiles")
-    results = {name: SampleResult(**frozen(fields)) for name, fields in record["results"].items()}
-    sample = Sample(**frozen({**record, "results": results}))
-    profiles = np.frombuffer(zlib.decompress(base64.b64decode(packed)), "<f8")
-    return index, (sample, profiles.reshape(-1, len(SHARES)))
-
-
-# Days of solving, and gigabytes of results.
-MOST_SAMPLES = 100_000
-
-
-def uncertainty(
-    model: ModelLike,
-    *,
-    samples: int = 200,
-    seed: int = 0,
-    jobs: int | None = None,
-    scheduler: str | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    tol: float = 1e-8,
-    cost: str | None = None,
-    burden: str | None = None,
-    gain: str | None = None,
-    wtp: float | None = None,
-    progress: Progress | None = None,
-    starts: int | None = None,
-    time_limit: float | None = None,
-) -> Uncertainty:
-    """A probabilistic sensitivity analysis (PSA): the ranking over samples of [uncertainty].
-
-    The samples are a Latin hypercube. Failures are counted, not raised.
-    The work goes to `jobs` processes, or to the Dask cluster at `scheduler`; neither affects the
-    results. Samples are saved as they finish in the directory `checkpoint`, and the same call
-    resumes from there. `progress(done, samples)` is called as they do. `seed` is that of the draws
-    alone. The rest is as in `run`.
-    """
-    if not isinstance(samples, Integral) or not 1 <= samples <= MOST_SAMPLES:
-        raise InputError(
-            f"samples must be a whole number from 1 to {MOST_SAMPLES:,}, not {samples}."
-        )
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed must be a whole number, 0 or more, not {seed}.")
-    model = as_model(model)
-    folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
-    started = time.perf_counter()
-    settings = Settings(tol=tol, starts=starts, time_limit=time_limit)
-    basis = choose_basis(model, cost, burden, gain, wtp)
-    basis = None if has_free_horizon(model) else basis
-    strategies_of(model)  # too many are refused before any work
-    draws = latin_hypercube(model, int(samples), int(seed))
-    with workers_for(jobs, scheduler) as workers:
-        nominal = solve_study(model, workers, basis, sweep=False, **settings.options)
-        store = None if folder is None else Checkpoint(folder, _identity(nominal, draws, settings))
-        found, profiles, resumed = _gather(nominal, draws, settings, workers, store, progress)
-    return summarise(
-        nominal,
-        found,
-        profiles,
-        seed=int(seed),
-        resumed=resumed,
-        checkpoint=store and store.path,
-        seconds=time.perf_counter() - started,
-    )
-
-
-def _identity(nominal: Study, draws: Mapping[str, Array], settings: Settings) -> list[object]:
-    """All that a sample's results depend on. The draws stand for the seed and the count."""
-    digest = hashlib.sha256(np.array(list(draws.values())).tobytes()).hexdigest()
-    options = {name: value and float(value) for name, value in settings.options.items()}
-    return [nominal.model.fingerprint, digest, options, dict(nominal.versions)]
-
-
-def _gather(
-    nominal: Study,
-    draws: Mapping[str, Array],
-    settings: Settings,
-    workers: Workers,
-    checkpoint: Checkpoint | None,
-    progress: Progress | None,
-) -> tuple[list[Sample], Array, int]:
-    """The samples in order, their control profiles, and how many were in the checkpoint."""
-    count = len(next(iter(draws.values())))
-    rows = sum(len(solution.controls) for solution in nominal.solutions.values())
-    found: dict[int, Sample] = {}
-    profiles = np.full((count, rows, len(SHARES)), math.nan)
-
-    def values(index: int) -> dict[str, float]:
-        return {name: float(column[index]) for name, column in draws.items()}
-
-    def task(index: int) -> Callable[[], Solved]:
-        return partial(solve_sample, nominal.model, nominal.solutions, values(index), settings)
-
-    for index, solved in checkpoint.read() if checkpoint else ():
-        found[index], profiles[index] = solved
-    resumed = len(found)
-    if progress and resumed:
-        progress(resumed, count)
-    missing = [index for index in range(count) if index not in found]
-    for index, result in with_second_try(workers, missing, task):
-        if isinstance(result, Crash):
-            result = unsolved(nominal.solutions, values(index), "failed", result.message)
-        elif checkpoint:
-            checkpoint.add(index, result)
-        found[index], profiles[index] = result
-        if progress:
-            progress(len(found), count)
-    return [found[index] for index in range(count)], profiles, resumed

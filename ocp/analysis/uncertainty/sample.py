@@ -12,12 +12,10 @@ import numpy as np
 from ocp.analysis.ranking.result import outcome_error, settled
 from ocp.analysis.ranking.solving import second_look
 from ocp.analysis.reproduction.threshold import basic_number
+from ocp.analysis.rivals import Referee, simulated_rivals
 from ocp.analysis.single.run import simulate, solve_with
 from ocp.analysis.transfer import (
-    broken,
     carried_out,
-    is_held,
-    is_rival,
     schedule_in,
     selection_in,
 )
@@ -27,13 +25,10 @@ from ocp.errors import OcpError
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise
-from ocp.parallel.workers import Workers
 from ocp.passes.rounds import rounds_by_time
 from ocp.problem.answer import usable
 from ocp.results.solution import Simulation, Solution, selection_of
 from ocp.solvers.settings import Settings
-from ocp.system.parts import Selection
-from ocp.verify.tolerances import Score, refuted
 
 # Where controls are recorded, as shares of the horizon: as fine as a figure's panel can show.
 SHARES = np.linspace(0.0, 1.0, 101)
@@ -88,7 +83,7 @@ Solved: TypeAlias = tuple[Sample, Array]
 def solve_sample(
     model: Model, nominal: Mapping[str, Solution], values: Mapping[str, float], settings: Settings
 ) -> Solved:
-    """Each strategy's nominal solution is one of its starts. No sample depends on another."""
+    """The sample at these `values`, with each strategy's nominal solution among its starts."""
     try:
         drawn = drawn_model(model, values)
         strategies = {
@@ -100,11 +95,11 @@ def solve_sample(
             used: solve_with(settings, drawn, used, [_schedule(drawn, s)] if s else [])
             for used, s in starts.items()
         }
-        solutions = second_look(drawn, solutions, {}, Workers(1), settings)
+        solutions = second_look(Referee(settings), solutions)
     except OcpError as error:
         return unsolved(nominal, values, "invalid", str(error))
     idle = solutions[()] if solutions[()].status == "optimal" else _simulated(drawn)
-    judged = {used: _result(solutions[used], start, settings.tol) for used, start in starts.items()}
+    judged = {used: _result(solutions[used], start, settings) for used, start in starts.items()}
     results = FrozenMap({name: judged[used] for name, used in strategies.items()})
     # The rounds of a pulse go by the nominal ones, which the sample may lack.
     present = rounds_by_time(drawn.system)
@@ -137,27 +132,24 @@ def unsolved(
     return Sample(FrozenMap(values), results), np.full((rows, len(SHARES)), math.nan)
 
 
-def _result(solution: Solution, nominal: Solution | None, tol: float) -> SampleResult:
+def _result(solution: Solution, nominal: Solution | None, settings: Settings) -> SampleResult:
+    """How the strategy fares, beside its `nominal` schedule, which may refute it."""
+    model, used = solution.model, selection_of(solution)
+    tol, regret = max(settings.tol, solution.achieved_tol or 0.0), math.nan
+    run, rivals = None, []
+    if nominal:
+        leeway = max(tol, nominal.achieved_tol or 0.0)
+        run = carried_out(model, _schedule(model, nominal), used, leeway)
+        rivals = simulated_rivals("the nominal schedule", [run], used)
+        # An objective that passes through zero among the samples is judged on its nominal scale.
+        referee = Referee(settings, scale=abs(nominal.objective))
+        solution = referee.judged(solution, rivals)
+        for rival in rivals:
+            loss = (-1 if model.maximize else 1) * (rival.objective - solution.objective)
+            regret = loss if loss > 2 * referee.score(solution).error else 0.0
     if not usable(solution):
         return SampleResult(solution.status, solution.message)
-    tol = max(tol, solution.achieved_tol or tol)
-    regret, used = math.nan, selection_of(solution)
-    model, run = solution.model, None
-    if nominal:
-        run = carried_out(
-            model, _schedule(model, nominal), used, max(tol, nominal.achieved_tol or 0)
-        )
-    kept = run if run and _is_allowed(run, used) else None
     reports = run.constraints.items() if run else ()
-    if nominal and kept:
-        # An objective that passes through zero among the samples is judged on its nominal scale.
-        error = tol * max(abs(solution.objective), abs(nominal.objective))
-        sign = -1 if solution.model.maximize else 1
-        own, rival = (Score(sign * each.objective, error) for each in (solution, kept))
-        if rival.beats(own) and is_rival(kept, used):
-            withdrawn = refuted(solution, "the nominal schedule", kept.objective)
-            return SampleResult(withdrawn.status, withdrawn.message)
-        regret = rival.value - own.value if own.beats(rival) else 0.0
     return SampleResult(
         solution.status,
         solution.message,
@@ -167,7 +159,7 @@ def _result(solution: Solution, nominal: Solution | None, tol: float) -> SampleR
         outcomes=FrozenMap(solution.outcomes),
         outcome_errors=FrozenMap({n: outcome_error(solution, n) for n in solution.outcomes}),
         regret=regret,
-        breaks=nominal is not None and kept is None,
+        breaks=nominal is not None and not rivals,
         achieved_tol=solution.achieved_tol,
         excess=FrozenMap((name, -each.slack) for name, each in reports if not each.satisfied),
     )
@@ -176,12 +168,6 @@ def _result(solution: Solution, nominal: Solution | None, tol: float) -> SampleR
 def _schedule(model: Model, nominal: Solution) -> Piecewise:
     assert nominal.trajectory is not None
     return schedule_in(model, nominal.model, nominal.trajectory.controls)
-
-
-def _is_allowed(run: Simulation, used: Selection) -> bool:
-    """Whether its schedule keeps to the bounds, the constraints and the periods of its model."""
-    assert run.trajectory is not None
-    return not broken(run, used) and is_held(run.model, run.trajectory.controls, used)
 
 
 def _simulated(model: Model) -> Simulation | None:

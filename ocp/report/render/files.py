@@ -135,14 +135,14 @@ def _make(
     """What each part made, and a sentence for each that failed."""
     if workers is None:
         return {part: part.make() for part in parts}, []
-    from ocp.parallel.workers import Crash
+    from ocp.parallel.runner import Crash
 
     made, faults = {}, []
-    tasks = (partial(real_names.made_showing, real_names.in_use(), part.make) for part in parts)
-    for index, result in workers.stream(tasks):
+    tasks = {p: partial(real_names.made_showing, real_names.in_use(), p.make) for p in parts}
+    for part, result in workers.map(tasks).items():
         if isinstance(result, Crash):
-            faults.append(f"{parts[index].name} could not be made. {result.message}")
+            faults.append(f"{part.name} could not be made. {result.message}")
             warnings.warn(faults[-1], RuntimeWarning, stacklevel=2)
         else:
-            made[parts[index]] = result
+            made[part] = result
     return made, sorted(faults)

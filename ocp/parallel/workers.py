@@ -17,6 +17,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
+from functools import partial
+from importlib import import_module
 from itertools import islice
 from typing import Any
 
@@ -43,6 +45,8 @@ _INHERITED = {
 }
 # Seconds in one wait for a result. On Windows, Ctrl-C cannot break an endless wait.
 POLL = 0.2
+# The processes that start before the tasks are known. A job with more tasks starts the rest.
+MOST_EARLY = 4
 _starting = threading.Lock()
 # The idle processes, within `keeping_processes`.
 SPARE: ContextVar[list[WorkerProcess] | None] = ContextVar("spare", default=None)
@@ -171,6 +175,21 @@ def keeping_processes() -> Iterator[None]:
         SPARE.reset(token)
         while spare:
             spare.pop().stop()
+
+
+def preload(jobs: int | None, *modules: str) -> None:
+    """Within `keeping_processes`, have workers import `modules` while this process goes on."""
+    if (spare := SPARE.get()) is None or (jobs := Workers(jobs).jobs) == 1:
+        return
+    spare += [WorkerProcess() for _ in range(len(spare), min(jobs, MOST_EARLY))]
+    for worker in spare:
+        with suppress(BrokenExecutor):  # the next task replaces it
+            worker.submit(_run, pickle.dumps(partial(_import, modules)))
+
+
+def _import(modules: Iterable[str]) -> None:
+    for name in modules:
+        import_module(name)
 
 
 def _usable_cores() -> int:

@@ -22,7 +22,7 @@ from ocp.verify.tolerances import LOOSEST, TIGHTEST
 METHODS = ("collocation", "sweep", "pyomo")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """The keywords of `ocp.solve`, checked, and two fields that only ocp and its tests set."""
 

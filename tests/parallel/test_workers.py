@@ -12,7 +12,7 @@ import pytest
 
 import ocp
 from ocp.parallel.runner import Crash
-from ocp.parallel.workers import Workers, keeping_processes
+from ocp.parallel.workers import Workers, keeping_processes, preload
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 
@@ -103,6 +103,16 @@ def test_kept_processes_serve_the_next_workers_and_end_with_the_block():
         second = process_ids()
         assert len(second) == 2 and second & first == {max(first)}
     assert not any(map(psutil.pid_exists, second))
+
+
+def test_workers_that_start_early_have_imported_the_modules():
+    loaded = partial(eval, "'colorsys' in __import__('sys').modules")
+    with keeping_processes():
+        preload(1, "colorsys")
+        assert not Workers(2).running
+        preload(2, "colorsys")
+        with Workers(2) as workers:
+            assert workers.map({0: loaded, 1: loaded}) == {0: True, 1: True}
 
 
 def test_a_daemon_may_have_workers(monkeypatch):

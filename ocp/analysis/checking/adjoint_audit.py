@@ -1,7 +1,4 @@
-"""Is a derivation done by hand right? Values at random points decide; algebra names the terms.
-
-Compare one written formula with the exact one, and say how it is wrong.
-"""
+"""Is a derivation done by hand right? Values at random points decide; algebra names the terms."""
 
 from __future__ import annotations
 
@@ -43,7 +40,118 @@ class Mistake:
     note: str = ""
 
 
+@dataclass(frozen=True, kw_only=True)
+class AdjointAudit:
+    """For each state, and each control that the file gives, its mistake or None.
+
+    The formulas of a pulse have names such as "I at campaign". `conditions` has the file's other
+    formulas by their left sides, such as "H" and "final(costate_I)".
+    """
+
+    adjoints: Mapping[str, Mistake | None]
+    controls: Mapping[str, Mistake | None]
+    conditions: Mapping[str, Mistake | None]
+    unchecked_controls: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def wrong_adjoints(self) -> list[str]:
+        return [name for name, mistake in self.adjoints.items() if mistake]
+
+    @property
+    def wrong_controls(self) -> list[str]:
+        return [name for name, mistake in self.controls.items() if mistake]
+
+    @property
+    def wrong_conditions(self) -> list[str]:
+        return [name for name, mistake in self.conditions.items() if mistake]
+
+    @property
+    def verdict(self) -> Literal["pass", "fail"]:
+        wrong = self.wrong_adjoints or self.wrong_controls or self.wrong_conditions
+        return "fail" if wrong else "pass"
+
+    def to_dict(self) -> dict[str, Any]:
+        def described(table: Mapping[str, Mistake | None]) -> dict[str, Any]:
+            return {
+                name: {k: v if isinstance(v, str) else list(v) for k, v in vars(mistake).items()}
+                for name, mistake in table.items()
+                if mistake
+            }
+
+        return {
+            "verdict": self.verdict,
+            "wrong_adjoints": self.wrong_adjoints,
+            "wrong_controls": self.wrong_controls,
+            "wrong_conditions": self.wrong_conditions,
+            "adjoint_mistakes": described(self.adjoints),
+            "control_mistakes": described(self.controls),
+            "condition_mistakes": described(self.conditions),
+            "unchecked_controls": list(self.unchecked_controls),
+            "notes": list(self.notes),
+        }
+
+
+def audit_adjoints(model: Model, path: str | os.PathLike[str]) -> AdjointAudit:
+    """The audit of the formulas in a file, against the exact ones.
+
+    A formula must hold for all values of the parameters, not only for those of the model.
+    """
+    derivation = derive(model)
+    claims = read_claims(path, derivation)
+    checked = [u for u in derivation.controls if u in claims.controls]
+    with np.errstate(all="ignore"):  # some points lie outside a formula's domain
+        judge = Judge(derivation, claims)
+        adjoints = {state: judge.adjoint(state) for state in model.equations}
+        controls = {name: judge.control(name) for name in checked}
+        for pulse, given in claims.pulses.items():
+            for name, mistake in judge.pulse(pulse, given).items():
+                (adjoints if name in model.equations else controls)[f"{name} at {pulse}"] = mistake
+        conditions = {}
+        for each in claims.conditions:
+            if each.control and each.control not in controls:
+                controls[each.control] = judge.condition(each)
+            else:
+                conditions[each.name] = judge.condition(each)
+    unsized = {
+        value
+        for name, pulse in model.pulses.items()
+        for control, values in pulse.members.items()
+        if control not in claims.pulses.get(name, ())
+        for value in values
+    }
+    rounds = model.grouping.pulsed_values
+    notes = []
+    jumping = [
+        n
+        for n, each in derivation.jumps.items()
+        if each.costates and derivation.restated.pulses[n].times
+    ]
+    if omitted := [name for name in jumping if name not in claims.pulses]:
+        notes.append(f"The file does not give the costates' jumps at {', '.join(omitted)}.")
+    verified = {*controls, *(rounds - unsized)}
+    if judge.left_out:
+        notes.append(
+            "The file uses no multiplier, so it is checked as for slack constraints. `ocp derive`"
+            f" shows the terms in {', '.join(judge.left_out)}."
+        )
+    if held := [name for name in checked if model.controls[name].step is not None]:
+        notes.append(
+            f"The formulas of {', '.join(held)} are checked as if not held. A held control meets"
+            " that condition only on average over each period."
+        )
+    return AdjointAudit(
+        adjoints=FrozenMap(adjoints),
+        controls=FrozenMap(controls),
+        conditions=FrozenMap(conditions),
+        unchecked_controls=tuple(name for name in model.controls if name not in verified),
+        notes=tuple(notes),
+    )
+
+
 class Judge:
+    """Gives each formula of `claims` its mistake, or None if it equals the exact one."""
+
     def __init__(self, derivation: Derivation, claims: Claims) -> None:
         self.derivation, self.claims, self.model = derivation, claims, derivation.model
         self._written = written = (
@@ -97,18 +205,18 @@ class Judge:
         return Mistake(exact=formula_text(exact), note=note, **self._terms(written, exact))
 
     def pulse(self, name: str, given: Mapping[str, Expression]) -> dict[str, Mistake | None]:
-        """A costate that the file leaves out is taken not to jump."""
+        """The mistake in each formula of a pulse. A costate left out is taken not to jump."""
         conditions, costates = self.derivation.jumps[name], self.derivation.costates
         exact = {**conditions.costates, **{u: f for u, f in conditions.sizes.items() if u in given}}
-        found: dict[str, Mistake | None] = {}
+        mistakes: dict[str, Mistake | None] = {}
         for key in dict.fromkeys((*exact, *given)):
             right = as_read(exact[key], self.derivation) if key in exact else Name(costates[key])
             if key not in given:
                 note = "It jumps, but the file gives no formula for it."
-                found[key] = Mistake(exact=formula_text(right), note=note)
+                mistakes[key] = Mistake(exact=formula_text(right), note=note)
             else:
-                found[key] = self._compared(given[key], right, self.points)
-        return found
+                mistakes[key] = self._compared(given[key], right, self.points)
+        return mistakes
 
     def condition(self, condition: Condition) -> Mistake | None:
         points = self._at_file_values if condition.bound else self.points
@@ -205,112 +313,3 @@ class Judge:
             )
             for held in ([totals] if 1 < len(totals) <= MOST_TOTALS else []) + choices
         }
-
-
-@dataclass(frozen=True, kw_only=True)
-class AdjointAudit:
-    """For each state, and each control that the file gives, its mistake or None.
-
-    The formulas of a pulse have names such as "I at campaign". `conditions` has the file's other
-    formulas by their left sides, such as "H" and "final(costate_I)".
-    """
-
-    adjoints: Mapping[str, Mistake | None]
-    controls: Mapping[str, Mistake | None]
-    conditions: Mapping[str, Mistake | None]
-    unchecked_controls: tuple[str, ...]
-    notes: tuple[str, ...]
-
-    @property
-    def wrong_adjoints(self) -> list[str]:
-        return [name for name, mistake in self.adjoints.items() if mistake]
-
-    @property
-    def wrong_controls(self) -> list[str]:
-        return [name for name, mistake in self.controls.items() if mistake]
-
-    @property
-    def wrong_conditions(self) -> list[str]:
-        return [name for name, mistake in self.conditions.items() if mistake]
-
-    @property
-    def verdict(self) -> Literal["pass", "fail"]:
-        wrong = self.wrong_adjoints or self.wrong_controls or self.wrong_conditions
-        return "fail" if wrong else "pass"
-
-    def to_dict(self) -> dict[str, Any]:
-        def described(table: Mapping[str, Mistake | None]) -> dict[str, Any]:
-            return {
-                name: {k: v if isinstance(v, str) else list(v) for k, v in vars(mistake).items()}
-                for name, mistake in table.items()
-                if mistake
-            }
-
-        return {
-            "verdict": self.verdict,
-            "wrong_adjoints": self.wrong_adjoints,
-            "wrong_controls": self.wrong_controls,
-            "wrong_conditions": self.wrong_conditions,
-            "adjoint_mistakes": described(self.adjoints),
-            "control_mistakes": described(self.controls),
-            "condition_mistakes": described(self.conditions),
-            "unchecked_controls": list(self.unchecked_controls),
-            "notes": list(self.notes),
-        }
-
-
-def audit_adjoints(model: Model, path: str | os.PathLike[str]) -> AdjointAudit:
-    """Compare the formulas in a file with the exact ones.
-
-    A formula must hold for all values of the parameters, not only for those of the model.
-    """
-    derivation = derive(model)
-    claims = read_claims(path, derivation)
-    checked = [u for u in derivation.controls if u in claims.controls]
-    with np.errstate(all="ignore"):  # some points lie outside a formula's domain
-        judge = Judge(derivation, claims)
-        adjoints = {state: judge.adjoint(state) for state in model.equations}
-        controls = {name: judge.control(name) for name in checked}
-        for pulse, given in claims.pulses.items():
-            for name, mistake in judge.pulse(pulse, given).items():
-                (adjoints if name in model.equations else controls)[f"{name} at {pulse}"] = mistake
-        conditions = {}
-        for each in claims.conditions:
-            if each.control and each.control not in controls:
-                controls[each.control] = judge.condition(each)
-            else:
-                conditions[each.name] = judge.condition(each)
-    unsized = {
-        value
-        for name, pulse in model.pulses.items()
-        for control, values in pulse.members.items()
-        if control not in claims.pulses.get(name, ())
-        for value in values
-    }
-    rounds = model.grouping.pulsed_values
-    notes = []
-    jumping = [
-        n
-        for n, each in derivation.jumps.items()
-        if each.costates and derivation.restated.pulses[n].times
-    ]
-    if omitted := [name for name in jumping if name not in claims.pulses]:
-        notes.append(f"The file does not give the costates' jumps at {', '.join(omitted)}.")
-    verified = {*controls, *(rounds - unsized)}
-    if judge.left_out:
-        notes.append(
-            "The file uses no multiplier, so it is checked as for slack constraints. `ocp derive`"
-            f" shows the terms in {', '.join(judge.left_out)}."
-        )
-    if held := [name for name in checked if model.controls[name].step is not None]:
-        notes.append(
-            f"The formulas of {', '.join(held)} are checked as if not held. A held control meets"
-            " that condition only on average over each period."
-        )
-    return AdjointAudit(
-        adjoints=FrozenMap(adjoints),
-        controls=FrozenMap(controls),
-        conditions=FrozenMap(conditions),
-        unchecked_controls=tuple(name for name in model.controls if name not in verified),
-        notes=tuple(notes),
-    )

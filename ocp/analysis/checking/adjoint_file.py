@@ -1,10 +1,7 @@
-"""Reading someone's adjoint equations and control formulas.
+"""Reading someone's adjoint equations and control formulas: TOML, or the text of `ocp derive`.
 
-The statements in the text of `ocp derive`, as someone may have edited it.
-
-Whatever holds mathematics is a statement to audit, is as `ocp derive` prints it, or is refused.
-
-The claims in the text of `ocp derive`, each beside the formula that it should equal.
+In that text, whatever holds mathematics is a statement to audit, is as `ocp derive` prints it, or
+is refused.
 """
 
 from __future__ import annotations
@@ -65,6 +62,49 @@ _MATHEMATICS = re.compile(r"[=<>≤≥*^+]|\s[-−]\s|^\s*[-−/]\s*\w|costate_|
 _SENTENCE_END = re.compile(r"(?<=[.:])\s+")
 _COMMENT = re.compile(r"#.*")
 _CONTINUED = re.compile(r"\s*(?:[+*/^)]|-(?!--))")
+TABLES = ("adjoints", "controls", "definitions", "pulses")
+TEXTS = ("title", "source")
+
+
+def read_claims(path: str | os.PathLike[str], derivation: Derivation) -> Claims:
+    """The claims of an adjoints file in TOML, or of the text that `ocp derive` prints."""
+    model, origin = derivation.model, str(path)
+    text, _ = decode(read_bytes(Path(path), MAX_MODEL_BYTES), origin)
+    if is_listing(text):
+        return ListingReader(derivation, origin).claims(text)
+    document = parse_toml(text, origin)
+    _check_tables(document, origin)
+    reader = ClaimReader(derivation, origin)
+    definitions = reader.table("definitions", document.get("definitions", {}))
+    adjoints = reader.table("adjoints", document["adjoints"])
+    controls = reader.table("controls", document.get("controls", {}))
+    pulses: dict[str, dict[str, Expression]] = {}
+    for key, entries in document.get("pulses", {}).items():
+        with located_at(origin, "pulses", key):
+            members = members_of(key_or_caption(key, model.grouping.groups), {})
+            for name in members:
+                if name not in reader.pulses:
+                    unknown("pulse", name, reader.pulses)
+            if not isinstance(entries, dict):
+                raise InputError("write it as a table of its own, like [pulses.campaign].")
+        for name, outer in members.items():
+            given = reader.table(f"pulses.{key}", entries, reader.pulses[name], outer)
+            pulses[name] = pulses.get(name, {}) | given
+    return Claims(adjoints, controls, definitions, pulses)
+
+
+def _check_tables(document: Mapping[str, Any], origin: str) -> None:
+    for key, value in document.items():
+        if key in TABLES and not isinstance(value, dict):
+            raise InputError(f"{origin}, {key}: write it as a table, under the heading [{key}].")
+        if key not in (*TABLES, *TEXTS):
+            advice = did_you_mean(key, TABLES) or " Put the equations under [adjoints]."
+            raise InputError(f"{origin}: unknown table or key {quoted(key)}.{advice}")
+    if not document.get("adjoints"):
+        raise InputError(
+            f"{origin}: there are no [adjoints]. Under that heading, give each state the time"
+            ' derivative of its costate: S = "(costate_S - costate_I)*beta*I".'
+        )
 
 
 @dataclass(frozen=True)
@@ -84,7 +124,7 @@ def is_listing(text: str) -> bool:
 
 
 def statements(text: str, printed: str, pulses: Iterable[str], origin: str) -> list[Statement]:
-    """Those of `text`. `printed` is the model's own listing, and `pulses` their titles in it."""
+    """The statements in `text`. `printed` is the model's own listing, with these `pulses`."""
     text = "\n".join(text.splitlines())
     titles = sorted(pulses, key=len, reverse=True)
     mentions = {
@@ -277,48 +317,3 @@ class ListingReader(ClaimReader):
             characterised = kind in ("gradient", "derivative") and name in self.model.controls
             control = name if characterised else None
             yield Condition(left.format(name), written, right, control, bound)
-
-
-TABLES = ("adjoints", "controls", "definitions", "pulses")
-TEXTS = ("title", "source")
-
-
-def read_claims(path: str | os.PathLike[str], derivation: Derivation) -> Claims:
-    """An adjoints file in TOML, or the text that `ocp derive` prints."""
-    model, origin = derivation.model, str(path)
-    text, _ = decode(read_bytes(Path(path), MAX_MODEL_BYTES), origin)
-    if is_listing(text):
-        return ListingReader(derivation, origin).claims(text)
-    document = parse_toml(text, origin)
-    _check_tables(document, origin)
-    reader = ClaimReader(derivation, origin)
-    definitions = reader.table("definitions", document.get("definitions", {}))
-    adjoints = reader.table("adjoints", document["adjoints"])
-    controls = reader.table("controls", document.get("controls", {}))
-    pulses: dict[str, dict[str, Expression]] = {}
-    for key, entries in document.get("pulses", {}).items():
-        with located_at(origin, "pulses", key):
-            members = members_of(key_or_caption(key, model.grouping.groups), {})
-            for name in members:
-                if name not in reader.pulses:
-                    unknown("pulse", name, reader.pulses)
-            if not isinstance(entries, dict):
-                raise InputError("write it as a table of its own, like [pulses.campaign].")
-        for name, outer in members.items():
-            given = reader.table(f"pulses.{key}", entries, reader.pulses[name], outer)
-            pulses[name] = pulses.get(name, {}) | given
-    return Claims(adjoints, controls, definitions, pulses)
-
-
-def _check_tables(document: Mapping[str, Any], origin: str) -> None:
-    for key, value in document.items():
-        if key in TABLES and not isinstance(value, dict):
-            raise InputError(f"{origin}, {key}: write it as a table, under the heading [{key}].")
-        if key not in (*TABLES, *TEXTS):
-            advice = did_you_mean(key, TABLES) or " Put the equations under [adjoints]."
-            raise InputError(f"{origin}: unknown table or key {quoted(key)}.{advice}")
-    if not document.get("adjoints"):
-        raise InputError(
-            f"{origin}: there are no [adjoints]. Under that heading, give each state the time"
-            ' derivative of its costate: S = "(costate_S - costate_I)*beta*I".'
-        )

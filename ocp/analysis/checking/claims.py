@@ -1,6 +1,6 @@
 """The formulas that an adjoints file claims, spelt out for each member of a family.
 
-Formulas that hold values at other times, such as final(x), before(x) or integral(x).
+They may hold marks: values at other times, such as final(x), before(x) or integral(x).
 """
 
 from __future__ import annotations
@@ -119,6 +119,8 @@ def located_at(origin: str, table: str, key: str) -> AbstractContextManager[None
 
 
 class ClaimReader:
+    """Reads the tables of one file, whose errors name `origin`."""
+
     def __init__(self, derivation: Derivation, origin: str) -> None:
         self.derivation, self.origin, self.model = derivation, origin, derivation.model
         self.speller, model = Totals(derivation).speller, derivation.restated
@@ -195,7 +197,7 @@ class ClaimReader:
     def _formula(
         self, value: Any, indices: Members, pulse: Pulse | None, *, marks: bool, end: bool = False
     ) -> Expression:
-        """With `marks` it may hold values at other times. A condition at the `end` needs none."""
+        """The tree of a formula, which may hold `marks`. A condition at the `end` needs none."""
         known = self.known | set(pulse.members if pulse else ())
         hamiltonian = hamiltonian_name(self.model)
         if marks:

@@ -133,7 +133,14 @@ def check(
         raise InputError("The largest excess cost is a share of the optimum, such as 0.001.")
     model = as_model(model)
     used = model.select_controls(controls)
-    settings = Settings("collocation", tol, starts, seed, time_limit, nlp_solver, ipopt_options)
+    settings = Settings(
+        tol=tol,
+        starts=starts,
+        seed=seed,
+        time_limit=time_limit,
+        nlp_solver=nlp_solver,
+        ipopt_options=ipopt_options,
+    )
     if used.efforts and controls_file is not None:
         raise NotApplicableError(
             f"This strategy fixes the effort of {listed(used.efforts)}, and a schedule is audited "

@@ -8,11 +8,6 @@ some points are moved to either side of each jump, and others take the file's pa
 
 Rounding error is measured, not assumed: each formula is also evaluated with every operation
 disturbed, and two formulas differ only where the gap is far above what that changes.
-
-Where a formula for a control breaks Pontryagin's condition.
-
-At random costates nearly every control sits at a bound, where a wrong formula can hide. So the
-costates are first moved until dH/du vanishes at chosen values: inside the bounds, and beyond each.
 """
 
 from __future__ import annotations
@@ -50,6 +45,8 @@ MARGIN = 1e3  # a real difference is this far above the disturbance
 SCAN = 400  # steps in which each point looks for a jump; the points' steps are staggered
 HALVINGS = 40  # of one such step, which locates the jump to within rounding
 BESIDE = 1e-8  # of the range: how far from a jump a point is put, which is well clear of rounding
+BEYOND = 3.0  # targets beyond a bound go this many widths of the range, to expose a wrong bound
+NEARBY = 1e-7  # of the range: dH/du must change sign this close to an implicit formula's value
 _POOL = 4096  # disturbances to draw windows from, which is quicker than drawing afresh
 
 NUMPY = arithmetic_from(
@@ -263,14 +260,14 @@ def nowhere(faults: Array) -> bool:
     return bool(np.isfinite(faults).any() and not (faults == 1).any())
 
 
-BEYOND = 3.0  # targets beyond a bound go this many widths of the range, to expose a wrong bound
-NEARBY = 1e-7  # of the range: dH/du must change sign this close to an implicit formula's value
-
-
 def control_faults(
     derivation: Derivation, name: str, written: Expression, points: TrialPoints
 ) -> Array:
-    """For each point, 1 if `written` is wrong there, 0 if right, and NaN if it has no value."""
+    """For each point, 1 if `written` is wrong there, 0 if right, and NaN if it has no value.
+
+    At random costates nearly every control sits at a bound, where a wrong formula can hide. So the
+    costates are first moved until dH/du vanishes at chosen values: within the bounds, and beyond.
+    """
     law, control = derivation.controls[name], derivation.model.controls[name]
     sense = -1.0 if derivation.model.maximize else 1.0
     low, high = _bounds(control, points)

@@ -54,17 +54,17 @@ class TermNamer:
         """The `missing`, `extra` and `flipped` terms. A flipped one is shown as it should be."""
         right = self._terms(exact)
         excess = self._folded(added([self._terms(written), scaled(right, -1)]), right)
-        found: dict[str, Terms] = {"missing": {}, "extra": {}, "flipped": {}}
+        wrong: dict[str, Terms] = {"missing": {}, "extra": {}, "flipped": {}}
         for product, surplus in excess.items():
             due = right.get(product, 0)
             if surplus == -2 * due:
-                found["flipped"][product] = due
+                wrong["flipped"][product] = due
             elif due * surplus < 0 and abs(surplus) <= abs(due):
-                found["missing"][product] = -surplus
+                wrong["missing"][product] = -surplus
             else:
-                found["extra"][product] = surplus
+                wrong["extra"][product] = surplus
         return {
-            kind: tuple(map(formula_text, self._tidy.grouped(each))) for kind, each in found.items()
+            kind: tuple(map(formula_text, self._tidy.grouped(each))) for kind, each in wrong.items()
         }
 
     def _folded(self, excess: Terms, right: Terms) -> Terms:

@@ -83,7 +83,16 @@ def solve(
 
     Raises SolveError, which carries the attempt, unless the answer is verified.
     """
-    settings = Settings(method, tol, starts, seed, time_limit, nlp_solver, ipopt_options, progress)
+    settings = Settings(
+        method=method,
+        tol=tol,
+        starts=starts,
+        seed=seed,
+        time_limit=time_limit,
+        nlp_solver=nlp_solver,
+        ipopt_options=ipopt_options,
+        progress=progress,
+    )
     solution = solve_with(settings, as_model(model), controls)
     if solution.status != "optimal":
         raise SolveError(solution)

@@ -99,14 +99,14 @@ def partial_rank_correlations(
     """
     from scipy import stats
 
-    found = dict.fromkeys(inputs, Correlation())
+    correlations = dict.fromkeys(inputs, Correlation())
     # A row of a table that was drawn again is no further evidence.
     first = np.unique(np.column_stack(list(inputs.values())), axis=0, return_index=True)[1]
     known = np.isfinite(output) & np.isin(np.arange(len(output)), first)
     ranks = {n: stats.rankdata(x[known]) for n, x in inputs.items() if len(set(x[known])) > 1}
     freedom = int(known.sum()) - len(ranks) - 1
     if freedom < 1 or (output - errors)[known].max() <= (output + errors)[known].min():
-        return found
+        return correlations
     target = stats.rankdata(output[known])
     for name, own in ranks.items():
         others = np.column_stack([np.ones_like(own), *(r for n, r in ranks.items() if n != name)])
@@ -116,8 +116,8 @@ def partial_rank_correlations(
             continue
         r = 0.0 if np.abs(y).max() < EXPLAINED else float(np.corrcoef(x, y)[0, 1])
         t = abs(r) * math.sqrt(freedom / (1 - r * r)) if abs(r) < 1 else math.inf
-        found[name] = Correlation(r, float(2 * stats.t.sf(t, freedom)))
-    return found
+        correlations[name] = Correlation(r, float(2 * stats.t.sf(t, freedom)))
+    return correlations
 
 
 def expected_ranking(

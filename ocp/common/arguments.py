@@ -10,8 +10,8 @@ from ocp.errors import InputError
 
 
 def wrong_type(name: str, wanted: str, value: object) -> InputError:
-    found = "None" if value is None else f"a value of type {type(value).__name__}"
-    return InputError(f"{name} must be {wanted}, not {found}.")
+    given = "None" if value is None else f"a value of type {type(value).__name__}"
+    return InputError(f"{name} must be {wanted}, not {given}.")
 
 
 def as_path(name: str, value: object) -> Path:

@@ -15,6 +15,8 @@ from ocp.common.frozen import FrozenMap
 from ocp.common.suggest import printable
 from ocp.errors import InputError
 
+_installed = cache(metadata.version)  # each look-up parses a file
+
 
 @dataclass(frozen=True)
 class Sources:
@@ -40,12 +42,10 @@ def _absolute(path: object) -> Path | None:
     return Path(os.path.realpath(path)) if isinstance(path, str | os.PathLike) else None
 
 
-_installed = cache(metadata.version)  # each look-up parses a file
-
-
 def versions() -> Mapping[str, str]:
-    found = {"ocp": ocp.__version__, "python": python_version()}
-    return FrozenMap(found | {n: _installed(n) for n in ("casadi", "numpy", "scipy")})
+    """The versions of ocp, of Python and of the libraries that compute its results."""
+    own = {"ocp": ocp.__version__, "python": python_version()}
+    return FrozenMap(own | {n: _installed(n) for n in ("casadi", "numpy", "scipy")})
 
 
 def entry_name(table: str, name: str) -> str:

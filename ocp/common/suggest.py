@@ -42,7 +42,7 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """As `did_you_mean`, but lists the choices when none is close."""
+    """A sentence, with its leading space, offering the closest known name or else listing them."""
     choices = list(known)
     return did_you_mean(name, choices) or (f" Choose from {listed(choices)}." if choices else "")
 

@@ -19,10 +19,11 @@ from ocp.model.documents import Document
 from ocp.model.entries import check_keys
 from ocp.model.groups import Groups, dimensions_of, member_name, read_key
 from ocp.model.sections import Distribution
-from ocp.tables.filters import find_column, is_missing, optional_numbers, rows_where
+from ocp.tables.filters import find_column, rows_where
 from ocp.tables.members import Dimension, holds_text
 from ocp.tables.names import Names, loose
-from ocp.tables.rows import Cell, Row, as_text
+from ocp.tables.rows import Cell, Row, as_text, is_missing
+from ocp.tables.selection import optional_numbers
 from ocp.tables.table import Table
 
 # The parameters and initial values that a model declares: each stem, with its groups if any.

@@ -11,7 +11,7 @@ from ocp.errors import InputError
 from ocp.expr.tree import Call, Expression, Name, Number, walk
 from ocp.model.intervals import names_totals
 from ocp.model.scope import Scope
-from ocp.tables.names import bracketed, denominator, is_rescaled, is_transformed, stated_factor
+from ocp.tables.headings import bracketed, denominator, is_rescaled, is_transformed, stated_factor
 from ocp.tables.selection import Selection
 from ocp.tables.time_columns import Clock, differs, stated_unit
 

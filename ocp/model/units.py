@@ -36,7 +36,7 @@ from ocp.model.counters import wording
 from ocp.model.specification import Specification
 from ocp.model.stated_units import scale_refusal
 from ocp.model.usage import formulas
-from ocp.tables.names import is_transformed, stated_factor
+from ocp.tables.headings import is_transformed, stated_factor
 
 DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0}
 DAYS |= {"fortnight": 14.0, "month": 365.25 / 12, "year": 365.25}

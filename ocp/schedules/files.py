@@ -16,7 +16,7 @@ from ocp.results.sampling import ROUNDING, bounds_at, long_programmes
 from ocp.schedules.rows import amounts, find_columns, from_rows, together
 from ocp.simulation.replay import SAMPLES
 from ocp.system.parts import Control, Horizon
-from ocp.tables.names import PERCENT, scale
+from ocp.tables.headings import PERCENT, scale
 from ocp.tables.table import Table, TableSource, read_table
 from ocp.tables.times import read_times
 

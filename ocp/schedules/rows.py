@@ -21,7 +21,7 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise, inside, with_ends
 from ocp.results.sampling import ROUNDING, latest_round
 from ocp.system.parts import Horizon
-from ocp.tables.names import TIME_HEADINGS
+from ocp.tables.headings import TIME_HEADINGS
 from ocp.tables.table import Table
 from ocp.tables.time_columns import check_time_unit, chosen_time, holds_dates, unit_headings
 

@@ -1,6 +1,6 @@
-"""Dates as people write them, and the calendar that turns them into a model's times.
+"""Dates and periods as people write them, and the calendar that turns them into a model's times.
 
-Weeks, months, quarters and years as tables write them, DHIS2's codes among them.
+A period is a week, a month, a quarter or a year. DHIS2's codes for them are read too.
 """
 
 from __future__ import annotations
@@ -54,6 +54,24 @@ _FIXED_UNITS = {"hour": timedelta(hours=1), "day": timedelta(days=1), "week": ti
 _MONTHS_IN = {"month": 1, "year": 12}
 TIME_UNITS = (*_FIXED_UNITS, *_MONTHS_IN)
 
+DAY, WEEK = timedelta(days=1), timedelta(weeks=1)
+_WEEK = r"(?P<first>sun|wed|thu|sat|bi)?(?:w|wk|week|ew|se|sem|semaine|semana|s(?=\d\d))[-_. ]?"
+_WEEKS = (
+    re.compile(rf"(?P<y>\d{{4}})[-_/, ]*{_WEEK}(?P<n>\d\d?)"),
+    re.compile(rf"{_WEEK}(?P<n>\d\d?)[-_/, ]+(?P<y>\d{{4}})"),
+)
+_PARTS = (
+    re.compile(r"(?P<y>\d{4})[-_/ ]?(?P<part>[qtsh])(?P<n>\d)"),
+    re.compile(r"(?P<part>[qth])(?P<n>\d)[-_/, ]+(?P<y>\d{4})"),
+    re.compile(r"(?P<y>\d{4})(?P<n>0\d)(?P<part>b)"),
+)
+_MONTHS_BY_LETTER = {"b": 2, "q": 3, "t": 3, "s": 6, "h": 6}
+_FINANCIAL_YEAR = re.compile(r"(\d{4})(April|July|Oct)")
+_DATE = r"(\d{4}-\d\d-\d\d)"
+_RANGE = re.compile(rf"(?:w(?:eek)? ?\d+ )?{_DATE}(?:/| - | to ){_DATE}")
+# Jan-24, which could be a day of January too.
+SHORT_MONTH = re.compile(r"([a-z]{3,10})\.?[-/' ]+(\d\d)")
+
 
 class Readings(NamedTuple):
     """A cell's date if days come before months, and if months come first; None if impossible."""
@@ -69,7 +87,7 @@ def plain_date(text: str) -> str:
 
 
 def read_date(cell: str | float) -> Readings | None:
-    """None unless the cell has the form of a date. A month stands for its first day."""
+    """The cell's readings, if it has the form of a date. A month stands for its first day."""
     if isinstance(cell, str) and _ISO.fullmatch(cell):
         with suppress(ValueError):  # a date that does not exist is read below, as such
             return Readings(date := datetime.fromisoformat(cell), date)
@@ -160,7 +178,7 @@ def iso(date: datetime) -> str:
 
 
 def written(date: datetime) -> str:
-    """As "31 Jan 2024", whatever the locale."""
+    """The date in the form "31 Jan 2024", whatever the locale."""
     from babel.dates import format_date
 
     return format_date(date, "d MMM y", locale="en")
@@ -200,25 +218,6 @@ class Calendar:
         year = self.start.year + years
         day = min(self.start.day, monthrange(year, month + 1)[1])
         return self.start.replace(year=year, month=month + 1, day=day)
-
-
-DAY, WEEK = timedelta(days=1), timedelta(weeks=1)
-_WEEK = r"(?P<first>sun|wed|thu|sat|bi)?(?:w|wk|week|ew|se|sem|semaine|semana|s(?=\d\d))[-_. ]?"
-_WEEKS = (
-    re.compile(rf"(?P<y>\d{{4}})[-_/, ]*{_WEEK}(?P<n>\d\d?)"),
-    re.compile(rf"{_WEEK}(?P<n>\d\d?)[-_/, ]+(?P<y>\d{{4}})"),
-)
-_PARTS = (
-    re.compile(r"(?P<y>\d{4})[-_/ ]?(?P<part>[qtsh])(?P<n>\d)"),
-    re.compile(r"(?P<part>[qth])(?P<n>\d)[-_/, ]+(?P<y>\d{4})"),
-    re.compile(r"(?P<y>\d{4})(?P<n>0\d)(?P<part>b)"),
-)
-_MONTHS_BY_LETTER = {"b": 2, "q": 3, "t": 3, "s": 6, "h": 6}
-_FINANCIAL_YEAR = re.compile(r"(\d{4})(April|July|Oct)")
-_DATE = r"(\d{4}-\d\d-\d\d)"
-_RANGE = re.compile(rf"(?:w(?:eek)? ?\d+ )?{_DATE}(?:/| - | to ){_DATE}")
-# Jan-24, which could be a day of January too.
-SHORT_MONTH = re.compile(r"([a-z]{3,10})\.?[-/' ]+(\d\d)")
 
 
 class Period(NamedTuple):

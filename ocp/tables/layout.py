@@ -12,8 +12,9 @@ from ocp.errors import InputError
 from ocp.tables import members
 from ocp.tables.dates import month_number
 from ocp.tables.filters import Column, Window, find_column, rows_where
+from ocp.tables.headings import folded
 from ocp.tables.members import Dimension, Places, holds_text
-from ocp.tables.names import folded, loose
+from ocp.tables.names import loose
 from ocp.tables.rows import Cell, Row, as_text, check_size
 from ocp.tables.table import TOTAL, Table
 from ocp.tables.time_columns import CALENDAR_YEARS, find_time, stated_unit, times_across, with_year
@@ -177,8 +178,8 @@ class Layout:
             if index not in self.down and (each.group or not each.numbered)
         ]
         sought = [self.dimensions[index] for index in rest]
-        found = members.found_columns(table, sought, spare, timed=bool(request.timed))
-        self.down |= {rest[index]: column for index, column in found.items()}
+        naming = members.naming_columns(table, sought, spare, timed=bool(request.timed))
+        self.down |= {rest[index]: column for index, column in naming.items()}
         self.time = [column for column in self.time if column not in self.down.values()]
 
     @property
@@ -193,8 +194,8 @@ class Layout:
         self.all_rows = table.rows
         for index, column in self.down.items():
             dimension, texts = self.dimensions[index], table.texts(column)
-            found = ((text, dimension.names.find(text)) for text in dict.fromkeys(texts))
-            at = {text: _OTHER if place is None else place for text, place in found}
+            named = ((text, dimension.names.find(text)) for text in dict.fromkeys(texts))
+            at = {text: _OTHER if place is None else place for text, place in named}
             if "" in at and (self.time or self.request.combine or len(self.down) > 1):
                 row = table.row_with(column, "")
                 problem = f"the cell is empty. Name the row's {dimension.group or 'member'}."
@@ -360,17 +361,17 @@ class Layout:
     def _misshapen(self, width: int) -> InputError:
         groups = [self.dimensions[index] for index in self.free]
         rows, (down, *across) = len(self.all_rows), groups
-        found, wanted = f"{rows} rows", f"{len(down.members)}: one for each member of {down.group}"
+        shape, wanted = f"{rows} rows", f"{len(down.members)}: one for each member of {down.group}"
         if across:
-            found = f"a {rows} by {width} matrix"
+            shape = f"a {rows} by {width} matrix"
             wanted = (
                 f"a {len(down.members)} by {len(across[0].members)} matrix: a row for each member "
                 f"of {down.group} and a column for each of {across[0].group}"
             )
         elif rows == 1:
-            found = f"a row of {width} values"
+            shape = f"a row of {width} values"
         return InputError(
-            f"wrong shape: found {found} in {self.table.origin}, but it needs {wanted}. If a "
+            f"wrong shape: found {shape} in {self.table.origin}, but it needs {wanted}. If a "
             'column names the members, give it with by = "...". For time series, add time = "...".'
         )
 

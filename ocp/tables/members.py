@@ -12,10 +12,10 @@ from typing import TypeAlias
 from ocp.common.suggest import closest, listed, quoted
 from ocp.errors import InputError
 from ocp.tables.dates import is_time, month_number
-from ocp.tables.filters import is_missing
-from ocp.tables.names import REMARK_HEADINGS, Names, bare, folded
+from ocp.tables.headings import REMARK_HEADINGS, bare, folded
+from ocp.tables.names import Names
 from ocp.tables.numerals import read_numeral
-from ocp.tables.rows import as_text
+from ocp.tables.rows import as_text, is_missing
 from ocp.tables.table import Table
 from ocp.tables.time_columns import CALENDAR_YEARS
 
@@ -116,7 +116,7 @@ def _labels(table: Table, column: int) -> list[str]:
     return list(islice(dict.fromkeys(table.texts(column)), _MOST_LABELS))
 
 
-def found_columns(
+def naming_columns(
     table: Table, dimensions: Sequence[Dimension], spare: Sequence[int], *, timed: bool
 ) -> dict[int, int]:
     """The column, of the `spare` ones, whose cells name the members of each dimension with one."""

@@ -1,7 +1,4 @@
-"""Numbers as spreadsheets write them: 1,234.5 or 1.234,5, with currency signs and brackets.
-
-Whether 1,234 and 1.234 are above a thousand or just above one.
-"""
+"""Numbers as spreadsheets write them: 1,234.5 or 1.234,5, with currency signs and brackets."""
 
 from __future__ import annotations
 
@@ -33,6 +30,8 @@ _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-
 _KEYBOARD = str.maketrans({**dict.fromkeys(DASHES, "-"), "’": "'"})
 # Longer than any number with its separators, currency and interval.
 _LONGEST = 96
+# Currencies that are written with a comma between thousands.
+_ENGLISH = ("$", "US$", "USD", "£", "GBP")
 
 
 def _convention(decimal: str, group: str) -> re.Pattern[str]:
@@ -68,10 +67,11 @@ class Numeral:
 
 def plain_powers(text: str) -> str:
     """`text` with 10⁶ written as 10^6."""
-    return re.sub("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda found: "^" + found[0].translate(_SUPERSCRIPTS), text)
+    return re.sub("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda power: "^" + power[0].translate(_SUPERSCRIPTS), text)
 
 
 def read_numeral(cell: str | float) -> Numeral | None:
+    """The number in a cell under each decimal mark, or None if it holds none."""
     if not isinstance(cell, str):
         return Numeral(float(cell), float(cell), percent=isinstance(cell, Percentage))
     if len(cell) > _LONGEST:
@@ -107,10 +107,6 @@ def _value(match: re.Match[str], mark: str) -> float | None:
     exponent = int(match["exponent"] or 0) - 2 * (match["after"] == "%")
     value = float(f"{match['sign']}{match['inner']}{digits}e{exponent}")
     return value if math.isfinite(value) else None
-
-
-# Currencies that are written with a comma between thousands.
-_ENGLISH = ("$", "US$", "USD", "£", "GBP")
 
 
 def implied_mark(column: Sequence[tuple[str, Numeral]], delimiter: str) -> str | None:

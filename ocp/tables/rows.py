@@ -17,6 +17,7 @@ HEAD_ROWS = 200  # enough to hold any titles and the header, and to outvote them
 
 # Colour codes and control characters, which a terminal would obey, and zero-width spaces.
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\0-\x08\x0e-\x1f\x7f-\x9f\u200b]")
+_MISSING = re.compile(r"|#?n/?a|n\.a\.|nan|<na>|null|none|missing|no data|\.\.?", re.IGNORECASE)
 
 
 class ShownMonth(str):
@@ -76,3 +77,9 @@ def check_size(rows: int, columns: int, cells: int, path: Path | str) -> None:
             f"{path}: the table is over the limit of {MAX_TABLE_ROWS:,} rows, "
             f"{MAX_TABLE_COLUMNS:,} columns or {MAX_TABLE_CELLS:,} cells. Thin it out."
         )
+
+
+def is_missing(cell: Cell) -> bool:
+    if isinstance(cell, str):
+        return not cell[:1].isdigit() and bool(_MISSING.fullmatch(cell))
+    return False

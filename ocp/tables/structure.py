@@ -11,7 +11,7 @@ from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.tables.dates import is_time
 from ocp.tables.delimited import ALIGNED
-from ocp.tables.names import NAME_HEADINGS, REMARK_HEADINGS, bare, scale
+from ocp.tables.headings import NAME_HEADINGS, REMARK_HEADINGS, bare, scale
 from ocp.tables.numerals import read_numeral
 from ocp.tables.rows import HEAD_ROWS, Cell, Row, as_text
 

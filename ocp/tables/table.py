@@ -17,14 +17,14 @@ from ocp.common.limits import MAX_TABLE_BYTES
 from ocp.common.suggest import listed, quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
-from ocp.tables import names as headings
+from ocp.tables import headings
 from ocp.tables.dates import EXCEL_EPOCH, read_date
 from ocp.tables.decoding import decode, read_bytes
 from ocp.tables.delimited import read_delimited
 from ocp.tables.numerals import PLAIN, Numeral, implied_mark, read_numeral
 from ocp.tables.rows import Cell, Row, as_text, check_size
 from ocp.tables.structure import UNSAVED_FORMULA, split_header
-from ocp.tables.workbooks import ORIGIN, is_frame, read_frame, read_matlab, read_workbook
+from ocp.tables.workbooks import FRAME_ORIGIN, is_frame, read_frame, read_matlab, read_workbook
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -108,14 +108,14 @@ class Table:
             simplified = [simplify(heading) for heading in self.header or ()]
             for alias in wanted:
                 key = headings.folded(alias) if simplify is headings.bare else simplify(alias)
-                found = [column for column, heading in enumerate(simplified) if heading == key]
-                if len(found) > 1:
+                equal = [column for column, heading in enumerate(simplified) if heading == key]
+                if len(equal) > 1:
                     raise InputError(
-                        f"{self.origin}: columns {listed(str(c + 1) for c in found)} could each be "
+                        f"{self.origin}: columns {listed(str(c + 1) for c in equal)} could each be "
                         f"{quoted(alias)}. Rename or remove all but one."
                     )
-                if found:
-                    return found[0]
+                if equal:
+                    return equal[0]
         return None
 
     def cells(self, column: int) -> list[Cell]:
@@ -221,7 +221,7 @@ def read_table(
     encoding: str | None = None,
     option: str | None = None,
 ) -> Table:
-    """As `open_table`, for a caller that uses every row: none may be hidden, or hold totals."""
+    """The table, for a caller that uses every row: none may be hidden, or hold totals."""
     table = open_table(path, sheet=sheet, decimal=decimal, encoding=encoding, option=option)
     table.check_no_total()
     table.check_visible()
@@ -247,7 +247,7 @@ def open_table(
     marks = option and " or ".join(option.format("decimal", f'"{mark}"') for mark in ".,")
     if is_frame(path):
         titles, rows = read_frame(path)
-        return Table(ORIGIN, tuple(titles) or None, tuple(rows), NO_DELIMITER, decimal, marks)
+        return Table(FRAME_ORIGIN, tuple(titles) or None, tuple(rows), NO_DELIMITER, decimal, marks)
     if not isinstance(path, str | os.PathLike):
         raise wrong_type("A table", "the path of a file, or a DataFrame", path)
     data = read_bytes(Path(path), MAX_TABLE_BYTES)
@@ -270,7 +270,7 @@ def open_table(
         header, rows, captions = split_header(rows, delimiter, origin, names)
     if not rows:
         raise InputError(f"{origin}: there are no rows below the header.")
-    check_size(len(rows), 0, 0, path=origin)
+    check_size(len(rows), 0, 0, origin)
     titled = tuple(heading.translate(_FULL_WIDTH) for heading in header or ()) or None
     return Table(
         origin, titled, tuple(rows), delimiter, decimal, marks, tuple(captions), guess, epoch

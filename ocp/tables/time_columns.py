@@ -1,7 +1,4 @@
-"""Where a table keeps its times: in a column, in several, or along its header.
-
-The unit of time that a heading names, and the conversion of such times to the model's.
-"""
+"""Where a table keeps its times, and the unit of time that their heading names."""
 
 from __future__ import annotations
 
@@ -43,6 +40,15 @@ _SPELLINGS = {
 _WEEKDAYS = re.compile("(?:sun|mon|tues|wednes|thurs|fri|satur)day")
 _STARTS = r"start\w*|begin\w*|commenc\w*|from|first|debut|inicio|wc|w c|week of$|semaine du"
 _ENDS = r"end|ends|ended|ending|enddate|weekending|to|last|fin|fim|w e"
+# Years that no model would count its own time in.
+CALENDAR_YEARS = range(1800, 2200)
+# A time with its unit, as in "Week 3".
+COUNTED = re.compile(r"(day|week|wk|w|month|semaine|semana)[-_. ]?(\d+)", re.IGNORECASE)
+_SAMPLE = 50
+# The parts of a date that may have a column each, and how many of each a year has.
+_MOST = {"day": 366, "week": 53, "month": 12, "quarter": 4}
+_PARTS = (*_MOST, "year")
+_FILLERS = re.compile(r"\b(?:epi\w*?|mmwr|iso|cdc|calendar|report\w*|no|num\w*|of(?: year)?)\b")
 
 
 @dataclass(frozen=True)
@@ -108,17 +114,6 @@ def converted(numbers: list[float], unit: str, clock: Clock) -> list[float] | li
         return [instant(calendar.date(number * size)) for number in numbers]
     except (OverflowError, ValueError):
         raise InputError(f"its times are too large to be {unit}s since t = 0.") from None
-
-
-# Years that no model would count its own time in.
-CALENDAR_YEARS = range(1800, 2200)
-# A time with its unit, as in "Week 3".
-COUNTED = re.compile(r"(day|week|wk|w|month|semaine|semana)[-_. ]?(\d+)", re.IGNORECASE)
-_SAMPLE = 50
-# The parts of a date that may have a column each, and how many of each a year has.
-_MOST = {"day": 366, "week": 53, "month": 12, "quarter": 4}
-_PARTS = (*_MOST, "year")
-_FILLERS = re.compile(r"\b(?:epi\w*?|mmwr|iso|cdc|calendar|report\w*|no|num\w*|of(?: year)?)\b")
 
 
 def names_dates(heading: str) -> bool:

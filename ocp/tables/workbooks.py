@@ -1,8 +1,6 @@
-"""Read one sheet of an .xlsx workbook.
+"""Rows of cells from tables that are not text: .xlsx workbooks, .mat files and DataFrames.
 
-Read the variables of a MATLAB .mat file as columns.
-
-A pandas DataFrame as rows of cells. pandas is optional, and is never imported here.
+pandas is optional, and is never imported here.
 """
 
 from __future__ import annotations
@@ -25,7 +23,7 @@ from xml.etree.ElementTree import iterparse
 from ocp.common.limits import MAX_TABLE_BYTES
 from ocp.common.suggest import listed, printable, quoted, suggestion
 from ocp.errors import InputError
-from ocp.tables.names import TIME_HEADINGS
+from ocp.tables.headings import TIME_HEADINGS
 from ocp.tables.numerals import Percentage, read_numeral
 from ocp.tables.rows import Row, ShownMonth, bounded, check_size, make_row
 
@@ -36,6 +34,8 @@ if TYPE_CHECKING:
 # A workbook's XML is several times larger than the same cells as text.
 _UNPACKED_BYTES = 4 * MAX_TABLE_BYTES
 _LAST_ROW = 2**20  # in Excel
+_MATLAB_NUMBERS = re.compile(r"double|single|logical|u?int\d+")
+FRAME_ORIGIN = "the DataFrame"
 
 
 def read_workbook(
@@ -122,7 +122,10 @@ def _rows(sheet: Any, calculated: bool) -> Iterator[Row]:
 def _hidden_rows_and_unsaved_formulas(
     sheet: Any, calculated: bool
 ) -> tuple[set[int], dict[str, str]]:
-    """Read from the sheet's XML, since openpyxl tells neither in its low-memory mode."""
+    """The hidden rows' numbers, and each formula with no saved value, by its cell.
+
+    They are read from the sheet's XML, since openpyxl tells neither in its low-memory mode.
+    """
     hidden, formulas, line = set(), {}, 0
     with sheet._get_source() as source:
         for _, row in iterparse(source):
@@ -143,11 +146,8 @@ def _hidden_rows_and_unsaved_formulas(
     return hidden, formulas
 
 
-_NUMERIC = re.compile(r"double|single|logical|u?int\d+")
-
-
 def read_matlab(data: bytes, path: Path) -> tuple[list[str] | None, list[Row]]:
-    """The headings and the rows.
+    """The headings and the rows of the variables in a MATLAB file.
 
     Each vector as long as the time vector is a column, and a matrix `u` gives u1, u2 and so on.
     A matrix that is alone in the file is a table with no header.
@@ -191,7 +191,7 @@ def _arrays(data: bytes, path: Path) -> dict[str, Any]:
         for _, file in varmats_from_mat(io.BytesIO(data)):
             with suppress(TypeError):  # an object, such as a string, has no shape
                 ((name, shape, kind),) = whosmat(file)
-                if len(shape) == 2 and math.prod(shape) > 1 and _NUMERIC.fullmatch(kind):
+                if len(shape) == 2 and math.prod(shape) > 1 and _MATLAB_NUMBERS.fullmatch(kind):
                     sizes[name], files[name] = math.prod(shape), file
         check_size(0, 0, sum(sizes.values()), path)  # before anything is unpacked
         files.pop("__function_workspace__", None)  # the contents of those objects
@@ -202,9 +202,6 @@ def _arrays(data: bytes, path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path}: not a readable .mat file ({printable(error)}). Save it again, or as CSV."
         ) from None
-
-
-ORIGIN = "the DataFrame"
 
 
 def is_frame(value: object) -> TypeGuard[DataFrame]:
@@ -223,5 +220,5 @@ def read_frame(frame: DataFrame) -> tuple[list[str], list[Row]]:
     cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     rows = [row for line, values in enumerate(cells, 1) if (row := make_row(line, values)).cells]
     if not rows:
-        raise InputError(f"{ORIGIN} is empty.")
+        raise InputError(f"{FRAME_ORIGIN} is empty.")
     return [str(each).strip() for each in frame.columns] if headed else [], rows

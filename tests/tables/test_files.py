@@ -5,7 +5,7 @@ import pytest
 
 import ocp
 from ocp.errors import InputError
-from ocp.tables.names import scale
+from ocp.tables.headings import scale
 from ocp.tables.table import read_table
 
 

@@ -8,6 +8,7 @@ import pytest
 from scipy.io import savemat
 
 import ocp
+from ocp.common.limits import MAX_TABLE_ROWS
 from ocp.tables.names import loose
 from ocp.tables.table import read_table
 
@@ -229,10 +230,12 @@ def test_a_mat_file_may_hold_a_string(tmp_path):
     assert (table.header, table.numbers(1)) == (("t", "u"), [5, 6])
 
 
-def test_a_table_past_the_limit_is_refused(load, monkeypatch):
-    for module in ("rows", "delimited"):
-        monkeypatch.setattr(f"ocp.tables.{module}.MAX_TABLE_ROWS", 101)
-    text = "Title\nday,y\n" + "".join(f"{day},1\n" for day in range(101))
-    assert len(load(text).series["y"].times) == 101
-    with pytest.raises(ocp.InputError, match="over the limit of 101 rows"):
-        load(text + "101,1\n")
+@pytest.mark.slow
+def test_a_table_at_the_limit_is_read(tmp_path):
+    (tmp_path / "long.csv").write_text("Title\nday,y\n" + "1,1\n" * MAX_TABLE_ROWS)
+    assert len(read_table(tmp_path / "long.csv").rows) == MAX_TABLE_ROWS
+
+
+def test_a_table_past_the_limit_is_refused(load):
+    with pytest.raises(ocp.InputError, match=f"over the limit of {MAX_TABLE_ROWS:,} rows"):
+        load("Title\nday,y\n" + "1,1\n" * (MAX_TABLE_ROWS + 1))

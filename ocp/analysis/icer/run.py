@@ -18,7 +18,15 @@ from ocp.common.provenance import Sources
 from ocp.common.suggest import listed, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tokens import DASHES
-from ocp.tables.names import NAME_HEADINGS, bare, denominator, folded, is_transformed, scale, words
+from ocp.tables.headings import (
+    NAME_HEADINGS,
+    bare,
+    denominator,
+    folded,
+    is_transformed,
+    scale,
+    words,
+)
 from ocp.tables.numerals import read_numeral
 from ocp.tables.rows import Row
 from ocp.tables.structure import REFERENCE

@@ -11,12 +11,17 @@ from ocp.errors import InputError
 from ocp.expr.functions import PUBLIC
 from ocp.expr.tree import TIME, TOTALS
 
+ENDS = ("T", "tf", "t_f")  # what papers call the final time
 IF = "Write it like if(t < 60, a, b), and join conditions with and, or."
 ON_STATES = "For a switch on a state, use min and max, as in max(0, I - beds)."
 CONDITIONS = "cannot read the condition", f"{IF} {ON_STATES}"
 FRACTIONAL = (
     "fractional derivatives are not supported",
     "Each equation gives an ordinary derivative, which is the case of order 1.",
+)
+POINTS = (
+    "A state or a definition has a value at a given time only in the objective, [outcomes] and "
+    "[constraints], outside integral(...). Elsewhere, let a pulse copy it to a new state."
 )
 SUMS = "Write a sum like sum(b in age, I[b]), with age declared in [groups]."
 DELAYS = (
@@ -88,9 +93,12 @@ def is_fractional(text: str) -> bool:
 
 
 class UnknownCallError(InputError):
-    """`name(...)` is a product that lacks its * if the model has that name, or else a call."""
+    """`name(...)` is a product that lacks its * if the model has that name, or else a call.
 
-    def __init__(self, name: str, where: str) -> None:
+    It is `timed` if a number stands in the brackets, as in I(30).
+    """
+
+    def __init__(self, name: str, where: str, *, timed: bool = False) -> None:
         shown, functions = printable(name), (*PUBLIC, "if", "mod", *filter(str.isalpha, TOTALS))
         problem, advice = _UNSUPPORTED.get(name.lower(), (f"unknown function {shown}", ""))
         if name.lower() in _REWRITTEN:
@@ -101,7 +109,7 @@ class UnknownCallError(InputError):
         self.as_call = f"{problem} in {where}. {advice}"
         self.as_product = (
             f'{shown} is not a function in {where}. Is a "*" missing? Write {shown}*(...).'
-        )
+        ) + f" {POINTS}" * timed
         super().__init__(f"{self.as_call} To multiply by {shown}, write {shown}*(...).")
 
 
@@ -137,7 +145,7 @@ def misuse(name: str, following: Sequence[str]) -> tuple[str, str] | None:
             f"{shown}(0) cannot be used",
             f"For the initial value, put {shown}0 in [parameters]; use it here and in [initial].",
         )
-    if inside[0] in ("T", "tf", "t_f") and inside[1] == ")":
+    if inside[0] in ENDS and inside[1] == ")":
         return f"{shown} is not a function", f"For the value at the end, write final({shown})."
     if inside[:2] == [TIME, ")"]:
         return f"{shown} is not a function", f'Write {shown} without "(t)".'

@@ -11,6 +11,7 @@
     test    = sum relation sum {relation sum} | "(" either ")"
 
 With `subscripts`, an atom may also be `name[subscript, ...]` or `sum(index in group, sum)`.
+With `points`, it may be `name(sum)`: the value of a name at a given time.
 So -x^2 is -(x^2), 2^-1 is 0.5, and a^b^c is a^(b^c).
 """
 
@@ -18,6 +19,8 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 
 from ocp.common.limits import MAX_EXPRESSION_CHARACTERS, MAX_NESTING
@@ -28,6 +31,7 @@ from ocp.expr.functions import FUNCTIONS, PUBLIC
 from ocp.expr.tokens import Token, near, plain, tokenize
 from ocp.expr.tree import (
     INDEX,
+    POINT,
     SUM,
     TIME,
     TOTALS,
@@ -35,7 +39,9 @@ from ocp.expr.tree import (
     Expression,
     Name,
     Number,
+    calls,
     joined,
+    to_text,
 )
 
 CALLABLE = (*PUBLIC, "mod", *TOTALS)
@@ -48,6 +54,7 @@ RESERVED = (
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 _RELATIONS = {"<=": "<=", "<": "<=", ">=": ">=", ">": ">=", "==": "==", "=": "=="}
 _SUBSCRIPT = re.compile(r"(\w[\w\u0300-\u036f]*)\s*(?:([-+])\s*([0-9]{1,9}))?")
+_NUMBER_IN_BRACKETS = re.compile(r"\([( ]*[0-9.]+[ )]*\)")
 _TOO_DEEP = (
     f"the formula is nested more than {MAX_NESTING} levels deep. Name its parts in [definitions]."
 )
@@ -55,17 +62,20 @@ _TOO_DEEP = (
 
 # Each changed value rebuilds the model from its text, thousands of times in an uncertainty run.
 @lru_cache(maxsize=4096)
-def parse(text: str, *, subscripts: bool = False) -> Expression:
+def parse(text: str, *, subscripts: bool = False, points: bool = False) -> Expression:
     """The tree of a formula. An InputError says what is wrong, but not in which file."""
-    parser = _Parser(text, subscripts)
+    parser = _Parser(text, subscripts, points)
     expression = parser.side()
     parser.finish()
     return expression
 
 
 def parse_relation(text: str, *, subscripts: bool = False) -> tuple[list[Expression], list[str]]:
-    """The sides of `a <= b <= ...`, and the relations between them as <=, >= or ==."""
-    parser = _Parser(text, subscripts)
+    """The sides of `a <= b <= ...`, and the relations between them as <=, >= or ==.
+
+    They may hold values at given times.
+    """
+    parser = _Parser(text, subscripts, points=True)
     sides, relations = [parser.side()], []
     while parser.next.text in _RELATIONS:
         relations.append(_RELATIONS[parser.take().text])
@@ -74,8 +84,18 @@ def parse_relation(text: str, *, subscripts: bool = False) -> tuple[list[Express
     return sides, relations
 
 
+def check_points(expression: Expression, is_point: Callable[[Call], bool]) -> None:
+    """Refuse each `name(...)` that is no value at a given time, as `parse` does without `points`.
+
+    Only a model's names tell I(30) from beta(1 - u), which lacks its *, or from erf(x).
+    """
+    for call in calls(expression, POINT):
+        if not is_point(call):
+            parse(to_text(call))
+
+
 class _Parser:
-    def __init__(self, text: str, subscripts: bool) -> None:
+    def __init__(self, text: str, subscripts: bool, points: bool) -> None:
         if len(text) > MAX_EXPRESSION_CHARACTERS:
             raise InputError(
                 f"the formula is longer than the limit of {MAX_EXPRESSION_CHARACTERS:,} "
@@ -84,6 +104,7 @@ class _Parser:
         self.text = plain(text)
         self.tokens = tokenize(self.text)
         self.subscripts = subscripts
+        self.points = points and not advice.is_fractional(self.text)
         self.position = 0
         self.nesting = 0
         if self.next.kind == "end":
@@ -156,7 +177,10 @@ class _Parser:
             if token.text == SUM and self.ahead(3)[::2] == ["(", "in"]:
                 return self.over_groups()
             if self.subscripts and self.next.text == "[":
-                return self.member(token.text)
+                member = self.member(token.text)
+                return self.point(member) or member
+            if point := self.point(Name(token.text)):
+                return point
             if self.next.text in _BRACKETS:
                 raise self.not_a_function(token.text)
             return Name(token.text)
@@ -170,6 +194,19 @@ class _Parser:
             return inner
         where = "at the end" if token.kind == "end" else f"before {quoted(token.text)}"
         raise self.error(f"a value is missing {where}", "Add it, or remove the extra sign.")
+
+    def point(self, subject: Expression) -> Call | None:
+        """The value of `subject` at a time, if one formula in round brackets follows."""
+        if not self.points or self.next.text != "(":
+            return None
+        position, nesting = self.position, self.nesting
+        with suppress(InputError):
+            self.take()
+            time = self.sum()
+            if self.take().text == ")":
+                return Call(POINT, (time, subject))
+        self.position, self.nesting = position, nesting
+        return None
 
     def call(self, function: str) -> Expression:
         if self.next.text not in _BRACKETS:
@@ -286,9 +323,10 @@ class _Parser:
     def not_a_function(self, name: str) -> InputError:
         if advice.is_fractional(self.text):
             return self.error(*advice.FRACTIONAL)
-        if found := advice.misuse(name, self.ahead(3)):
-            return self.error(*found)
-        return advice.UnknownCallError(name, near(self.text, self.next.start))
+        if misuse := advice.misuse(name, self.ahead(3)):
+            return self.error(*misuse)
+        timed = bool(_NUMBER_IN_BRACKETS.match(self.text, self.next.start))
+        return advice.UnknownCallError(name, near(self.text, self.next.start), timed=timed)
 
     def close(self, bracket: str) -> None:
         if self.next.text == _BRACKETS[bracket]:

@@ -169,6 +169,8 @@ def _text(node: Expression, least: int) -> str:
             text, binding = "-" + _text(first, _SIGNED), _SIGNED
         elif node.function == "^":
             text, binding = f"{_text(first, _ATOM)}^{_text(rest[0], _SIGNED)}", _POWER
+        elif node.function == POINT:
+            text = f"{_text(rest[0], _ATOM)}({to_text(first)})"
         else:
             text = f"{node.function}({', '.join(map(to_text, node.arguments))})"
     return f"({text})" if binding < least else text

@@ -47,6 +47,8 @@ def build(document: Document, name: str, origins: Origins, *, stored: bool) -> S
     definitions = reader.definitions(varying)
     equations = reader.each("equations", lambda _, value: scope.instant(value))
     horizon, horizon_formula = reader.horizon()
+    if horizon and not horizon.free:
+        scope.final_times.append(horizon_formula or Number(horizon.max))
     run_in, run_in_formula = reader.run_in()
     series = reader.covering(series, run_in, horizon)
     timeline = Timeline(scope, series, horizon, thorough=not stored)
@@ -277,7 +279,7 @@ class _Reader:
         for sense in SENSES:
             if sense in self.document:
                 with located(self.origins, sense):
-                    return self.scope.total(self.scope.formula(self.document[sense]))
+                    return self.scope.total(self.scope.formula(self.document[sense], points=True))
         return None
 
     def constraints(self) -> FrozenMap[Constraint]:
@@ -296,7 +298,7 @@ class _Reader:
     def outcome(self, name: str, entry: Any) -> Expression:
         # An outcome may share its name with a state or a parameter, which keeps its own label.
         value = described(entry)[0] if name in self.scope.tables else self.value(name, entry)
-        return self.scope.total(self.scope.formula(value))
+        return self.scope.total(self.scope.formula(value, points=True))
 
     def new_infection(self, name: str, value: Any) -> Expression:
         states = self.document["equations"]

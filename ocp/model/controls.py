@@ -20,6 +20,10 @@ from ocp.system.parts import CONSTANT, OPTIMAL, Control, Horizon, Selection, Ser
 
 # The times at which a formula of time is compared with a bound, beside the rows of its series.
 SAMPLES = 1000
+# Times that differ by this share of the horizon differ by rounding alone.
+ROUNDING = 1e-12
+# The values at which a decision that sets a time is tried.
+TRIALS = 16
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,25 @@ class Timeline:
             else [getattr(control, key)] * len(times)
             for key in ("min", "max")
         ]
+
+
+def time_range(
+    time: Expression, scope: Scope, controls: Mapping[str, Control]
+) -> tuple[float, float]:
+    """The earliest and latest value of `time`, as each decision in turn runs through its range."""
+    used = {name: controls[name] for name in scope.varying(names(time))}
+    for name, each in used.items():
+        if not math.isfinite(each.max - each.min):
+            raise InputError(f"{name} sets its time, so give {name} a finite min and max.")
+    point = scope.constants | {name: each.off for name, each in used.items()}
+    ends = []
+    for extreme in (min, max):
+        for name, each in used.items():
+            inner = (each.min + (each.max - each.min) * k / TRIALS for k in range(TRIALS))
+            trials = (point | {name: value} for value in (*inner, each.max, each.off))
+            point = extreme(trials, key=lambda values: value_of(time, values))
+        ends.append(value_of(time, point))
+    return ends[0], ends[1]
 
 
 def control(name: str, value: Any, timeline: Timeline) -> Control:

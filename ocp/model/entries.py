@@ -27,13 +27,13 @@ def located(origins: Origins, entry: str) -> Iterator[None]:
         raise origins.error(entry, str(error)) from None
 
 
-def formula(value: Any) -> Expression:
+def formula(value: Any, *, points: bool = False) -> Expression:
     if isinstance(value, float):
         return Number(value)
     if isinstance(value, str):
         if value in ("inf", "-inf", "nan"):
             raise InputError(f"{value} is not a finite number. Give a finite value.")
-        return parse(value)
+        return parse(value, points=points)
     raise InputError(f"found {kind_of(value)}. Write a number, or a formula in quotes.")
 
 

@@ -314,11 +314,12 @@ class _Expansion:
 
     def _spelt_out(self, table: str, value: Any, indices: Indices) -> tuple[Any, _Sides, Labels]:
         """The value without subscripts; and, if it has a formula, its sides and relations."""
+        total = table in ("outcomes", *SENSES)
         if table == "pulses" and isinstance(value, dict):
             return self._pulse(value, indices), (), ()
         if isinstance(value, dict):
             parts = {
-                key: self._spelt_out("", item, indices)
+                key: self._spelt_out(table if total else "", item, indices)
                 for key, item in value.items()
                 if key not in _NOT_FORMULAS
             }
@@ -330,7 +331,7 @@ class _Expansion:
             if table == "constraints":
                 sides, relations = parse_relation(value, subscripts=True)
             else:
-                sides, relations = [parse(value, subscripts=True)], []
+                sides, relations = [parse(value, subscripts=True, points=total)], []
         expanded = [self.expander.expand(side, indices) for side in sides]
         if expanded != sides:
             pairs = zip(("", *relations), map(to_text, expanded), strict=True)

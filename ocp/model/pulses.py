@@ -13,7 +13,7 @@ from ocp.common.suggest import quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
 from ocp.expr.tree import Call, Expression, Name, Number, names, to_text, written_out
-from ocp.model.controls import Timeline
+from ocp.model.controls import ROUNDING, Timeline, time_range
 from ocp.model.entries import kind_of, text, value_of
 from ocp.model.families import PULSE_KEYS
 from ocp.model.sections import check_order
@@ -24,10 +24,6 @@ TOO_MANY = (
     "the pulses, or the values that their controls take, are over the limit of "
     f"{MAX_PULSES:,}. Use fewer, or write frequent ones as a rate in [equations]."
 )
-# Times that differ by this share of the horizon differ by rounding alone.
-ROUNDING = 1e-12
-# The values at which a decision that sets a time is tried.
-TRIALS = 16
 
 
 class PulseReader:
@@ -133,24 +129,10 @@ class PulseReader:
         return most
 
     def _time(self, value: Any) -> Expression:
-        time = self._scope.decided(self._scope.instant(value))
-        for name in self._scope.varying(names(time)):
-            if not math.isfinite(self._controls[name].max - self._controls[name].min):
-                raise InputError(f"{name} sets its time, so give {name} a finite min and max.")
-        return time
+        return self._scope.decided(self._scope.instant(value))
 
     def _range(self, time: Expression) -> tuple[float, float]:
-        """Its earliest and latest value, as each decision in turn runs through its range."""
-        used = {name: self._controls[name] for name in self._scope.varying(names(time))}
-        point = self._scope.constants | {name: each.off for name, each in used.items()}
-        ends = []
-        for extreme in (min, max):
-            for name, each in used.items():
-                inner = (each.min + (each.max - each.min) * k / TRIALS for k in range(TRIALS))
-                trials = (point | {name: value} for value in (*inner, each.max, each.off))
-                point = extreme(trials, key=lambda values: value_of(time, values))
-            ends.append(value_of(time, point))
-        return ends[0], ends[1]
+        return time_range(time, self._scope, self._controls)
 
     def _members(self, name: str, times: tuple[Expression, ...]) -> tuple[str, ...]:
         """Pulses that come at the same time share a control's value."""

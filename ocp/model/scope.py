@@ -10,19 +10,24 @@ from ocp.common.limits import MAX_NAME_CHARACTERS
 from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import did_you_mean, listed, quoted
 from ocp.errors import InputError
-from ocp.expr.advice import FRACTIONAL, is_fractional, knowing
-from ocp.expr.parser import RESERVED
+from ocp.expr.advice import ENDS, FRACTIONAL, is_fractional, knowing
+from ocp.expr.parser import RESERVED, check_points
 from ocp.expr.tokens import is_name
 from ocp.expr.tree import (
+    POINT,
     TIME,
     TOTALS,
     Call,
     Expression,
     Name,
+    Number,
     calls,
     names,
     names_used,
+    operands,
+    replaced,
     to_text,
+    walk,
     written_out,
 )
 from ocp.model.entries import formula, value_of
@@ -46,6 +51,7 @@ class Scope:
         self.used: set[str] = set()  # the names in the formulas that have been read
         self.decisions: set[str] = set()  # the constant controls
         self.definitions: Mapping[str, Expression] = {}
+        self.final_times: list[Expression] = []  # the formulas that are the horizon
 
     def declare(self, name: str, table: str) -> None:
         if is_fractional(name):
@@ -67,9 +73,9 @@ class Scope:
             )
         self.tables[name] = table
 
-    def formula(self, value: Any) -> Expression:
+    def formula(self, value: Any, *, points: bool = False) -> Expression:
         with knowing(self.tables):
-            return formula(value)
+            return formula(value, points=points)
 
     def known(self, expression: Expression) -> Expression:
         """`expression`, once each of its names is found to be declared."""
@@ -115,7 +121,11 @@ class Scope:
         return expression, value_of(expression, self.constants)
 
     def total(self, expression: Expression) -> Expression:
-        """A formula of parameters, decisions, integral(...), final(...) and peak(...)."""
+        """A formula of parameters, decisions and TOTALS, with final(I) for I at the horizon."""
+        with knowing(self.tables):
+            for total in calls(expression, *TOTALS):
+                check_points(total.arguments[-1], lambda _: False)
+            check_points(expression, self._is_point)
         for name in self.in_time(_outside_totals(self.known(expression))):
             advice = f"Write integral({name}) or final({name}), or make it a constant in"
             if self.tables.get(name) == "controls":
@@ -128,7 +138,7 @@ class Scope:
                 f"{advice} [parameters]."
             )
         for total in calls(expression, *TOTALS):
-            if calls(total.arguments[0], *TOTALS):
+            if calls(total.arguments[-1], *TOTALS):
                 raise InputError(
                     "integral(...), final(...) and peak(...) cannot be nested. "
                     "Move the inner one out, or add a state for a running total."
@@ -138,8 +148,44 @@ class Scope:
                     f"final(...) depends on the control {quoted(control)}, whose value at one "
                     "instant has no effect. Use states there, or integral(...)."
                 )
+            if total.function == POINT:
+                self._check_point(total)
         self._check_constant_parts(expression)
-        return expression
+        at_end = (
+            call for call in calls(expression, POINT) if call.arguments[0] in self.final_times
+        )
+        return replaced(expression, {call: Call("final", call.arguments[1:]) for call in at_end})
+
+    def _is_point(self, call: Call) -> bool:
+        """Whether `name(...)` can be the value of something that varies, at one time."""
+        time, subject = call.arguments
+        if not (isinstance(subject, Name) and subject.name in self.tables):
+            return False
+        undeclared_end = to_text(time) in ENDS and to_text(time) not in self.tables
+        varies = calls(time, *TOTALS) or self.in_time(names(time))
+        return bool(self.in_time([subject.name])) and not (varies or undeclared_end)
+
+    def _check_point(self, call: Call) -> None:
+        time, subject = call.arguments
+        name, text = to_text(subject), quoted(to_text(call))
+        if self._may_be_factor(time):
+            raise InputError(
+                f'{name} is not a function in {text}. Is a "*" missing? Write {name}*(...). For '
+                f"the value of {name} at that time, give the time a name in [definitions]."
+            )
+        if control := self.control_in(subject):
+            raise InputError(
+                f"{text} depends on the control {quoted(control)}, whose value at one instant has "
+                f"no effect. Use states there, or integral(...). To multiply, write {name}*(...)."
+            )
+
+    def _may_be_factor(self, time: Expression) -> bool:
+        """Whether it reads as a share or a rate, as 1 - p and gamma + mu do, and T/2 does not."""
+        if not (isinstance(time, Call) and names(time)):
+            return False
+        ends = {name for each in self.final_times for name in names(each)}
+        anchored = any(isinstance(node, Number) for node in walk(time)) or ends & {*names(time)}
+        return operands(time, "+")[0] == Number(1.0) or not anchored
 
     def _check_constant_parts(self, expression: Expression) -> float | None:
         """Check that each constant part has a finite value. Return it if the whole is constant."""

@@ -91,8 +91,7 @@ def _constraint(
     left: Expression, relation: str, right: Expression, scope: Scope, written: str = ""
 ) -> Constraint:
     path = not (calls(left, *TOTALS) or calls(right, *TOTALS))
-    for side in (left, right):
-        scope.known(side) if path else scope.total(side)
+    left, right = (scope.known(side) if path else scope.total(side) for side in (left, right))
     if path and not scope.varying(names(left) + names(right)):
         raise InputError("it involves no state or control, so nothing can meet it. Remove it.")
     written = written or f"{to_text(left)} {relation} {to_text(right)}"

@@ -10,6 +10,7 @@ from ocp.common.suggest import did_you_mean, listed, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tree import (
     INDEX,
+    POINT,
     SUM,
     Call,
     Expression,
@@ -76,7 +77,9 @@ class Expander:
         parts = [self._term(each, indices) for each in node.arguments]
         if node.function == "+":
             return _added(parts)
-        factors = {"*": parts, "/": parts[:1], "neg": parts}.get(node.function, [])
+        factors = {"*": parts, "/": parts[:1], "neg": parts, POINT: parts[1:]}.get(
+            node.function, []
+        )
         if any(each is None for each in factors):
             return None
         return Call(node.function, tuple(each or _ZERO for each in parts))

@@ -22,15 +22,16 @@ from ocp.errors import InputError
 from ocp.expr.tokens import DASHES
 from ocp.expr.tree import (
     COMPARISONS,
+    POINT,
     TIME,
     Call,
     Expression,
     Name,
     Number,
+    calls,
     evaluate,
     names,
     names_used,
-    walk,
 )
 from ocp.model.counters import wording
 from ocp.model.specification import Specification
@@ -184,9 +185,10 @@ class _Uses:
         pulses = model.pulses.values()
         totals = [*model.outcomes.values(), *filter(None, [model.objective])]
         totals += [side for each in model.constraints.values() for side in (each.left, each.right)]
+        points = [call.arguments[0] for each in totals for call in calls(each, POINT)]
         roles = {
             "a rate": model.equations.values(),
-            "a time": [model.horizon_formula, model.run_in_formula]
+            "a time": [model.horizon_formula, model.run_in_formula, *points]
             + [time for pulse in pulses for time in pulse.times],
             "a share": [*model.initial_formulas.values()]
             + [change for pulse in pulses for change in pulse.changes.values()],
@@ -278,6 +280,5 @@ def check_headings(model: Specification) -> None:
 def _is_undone(model: Specification, name: str) -> bool:
     """Whether `name` stands in a power or a difference, as undoing a logarithm or 1 - x needs."""
     written = [*(each for _, each in formulas(model)), *model.parameter_formulas.values()]
-    calls = (node for each in written for node in walk(each) if isinstance(node, Call))
     undoing = "neg" if "1" in model.descriptions[name].heading.replace("10", "") else "exp"
-    return any(call.function in (undoing, "^") and name in names(call) for call in calls)
+    return any(name in names(call) for each in written for call in calls(each, undoing, "^"))

@@ -8,14 +8,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 
-from ocp.common.limits import MAX_MOD_PERIODS
+from ocp.common.limits import MAX_ENTRIES, MAX_MOD_PERIODS
 from ocp.common.provenance import entry_name
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.advice import ON_STATES
-from ocp.expr.tree import JUMPS, TIME, TOTALS, Call, Expression, calls, names_used
-from ocp.model.controls import Timeline
-from ocp.model.entries import value_of
+from ocp.expr.tree import JUMPS, POINT, TIME, TOTALS, Call, Expression, calls, names_used, to_text
+from ocp.model.controls import ROUNDING, Timeline, time_range
+from ocp.model.entries import located, value_of
 from ocp.model.scope import Scope
 from ocp.model.series import earliest_time
 from ocp.model.specification import Specification
@@ -36,7 +36,17 @@ def formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
 
 def check_usage(model: Specification, scope: Scope) -> None:
     pulses = {entry_name("pulses", name) for name in model.pulses}
+    points, most = set[Call](), MAX_ENTRIES["equations"]
     for entry, expression in formulas(model):
+        for point in calls(expression, POINT):
+            points.add(point)
+            with located(model._origins, entry):
+                if len(model.equations) + len(points) > most:
+                    raise InputError(
+                        f"states and values at given times are over their limit of {most:,}. "
+                        "Name their sum in [definitions], and take that at the time."
+                    )
+                _check_time(model, scope, point)
         for jump in calls(expression, *JUMPS):
             if problem := _misuse(model, scope, jump) or _too_fast(model, scope, jump):
                 raise model.error(entry, problem)
@@ -56,11 +66,28 @@ def check_usage(model: Specification, scope: Scope) -> None:
         )
 
 
+def _check_time(model: Specification, scope: Scope, point: Call) -> None:
+    """Refuse a value at a time that may lie outside the horizon."""
+    time, text = scope.decided(point.arguments[0]), to_text(point)
+    earliest, latest = time_range(time, scope, model.controls)
+    comes = "can come" if earliest < latest else "comes"
+    mend = "Narrow the bounds of its time" if earliest < latest else "Change the time"
+    if earliest < 0:
+        raise InputError(f"{text} {comes} at t = {earliest:g}, but values begin at t = 0. {mend}.")
+    if (horizon := model.horizon) and latest > horizon.min * (1 + ROUNDING):
+        shortest, which = ("shortest ", "'s min") if horizon.free else ("", "")
+        raise InputError(
+            f"{text} {comes} at t = {latest:g}, after the {shortest}horizon of {horizon.min:g}. "
+            f"{mend}, or raise the horizon{which} to {latest:.12g}."
+        )
+
+
 def _misuse(model: Specification, scope: Scope, jump: Call) -> str:
     """What is wrong with a condition or a remainder, if anything."""
     what = "mod(...) of" if jump.function == "mod" else "a condition on"
     for total in calls(jump, *TOTALS):
-        return f"{what} {total.function}(...) is not supported. Use min and max."
+        shown = to_text(total) if total.function == POINT else f"{total.function}(...)"
+        return f"{what} {shown} is not supported. Use min and max."
     roots = scope.roots(jump)
     for name in roots:
         if name in scope.decisions:

@@ -11,6 +11,7 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise
 from ocp.passes.bounds import fixed_bounds
 from ocp.passes.peaks import with_peak_errors, without_peaks
+from ocp.passes.point_values import recorded_values
 from ocp.passes.rewriting import Pass
 from ocp.passes.rounds import equal_rounds, replay_held
 from ocp.problem.answer import Answer, Curves, Totals
@@ -27,7 +28,7 @@ from ocp.verify.tolerances import Tolerances, withdrawn
 Rewrite: TypeAlias = Callable[[System, Selection], Pass | None]
 
 # The passes that give a system's formulas their meaning, and so serve a simulation too.
-STATING: tuple[Rewrite, ...] = ()
+STATING: tuple[Rewrite, ...] = (recorded_values,)
 # Those that leave a solver only fixed bounds, and totals that are smooth.
 SOLVING: tuple[Rewrite, ...] = (equal_rounds, fixed_bounds, without_peaks)
 

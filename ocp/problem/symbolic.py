@@ -19,6 +19,7 @@ import numpy as np
 
 from ocp.expr.functions import Arithmetic, arithmetic_from
 from ocp.expr.tree import (
+    POINT,
     TIME,
     Call,
     Expression,
@@ -68,7 +69,8 @@ class Symbols:
     of a functional with respect to q, and the densities μ of the path constraints' multipliers.
 
     A decision z in a total stands for its mean, ∫ z dt / T. So does a peak, whose entry of q is
-    listed in `peaks`: a Trajectory puts the greatest value in place of the mean.
+    listed in `peaks`: a Trajectory puts the greatest value in place of the mean. A value at a given
+    time is NaN, since it takes a pass to record it.
 
     Each parameter is an entry of the symbol p, unless `parameters` gives an expression for it.
     """
@@ -97,12 +99,11 @@ class Symbols:
 
         paths = [each for each in system.constraints.values() if each.path]
         terminal = [each for each in system.constraints.values() if not each.path]
-        totals = [] if system.objective is None else [system.objective]
-        totals += [side for each in terminal for side in (each.left, each.right)]
-        totals += system.outcomes.values()
+        totals = system.totals()
         integrals = list(dict.fromkeys(c for each in totals for c in calls(each, "integral")))
         peaks = list(dict.fromkeys(c for each in totals for c in calls(each, "peak")))
-        outside = dict.fromkeys([*integrals, *peaks], Number(1.0))
+        points = [call for each in totals for call in calls(each, POINT)]
+        outside = dict.fromkeys([*integrals, *peaks, *points], Number(1.0))
         used = names_used((replaced(each, outside) for each in totals), system.definitions)
         means = {z: Call("integral", (Name(z),)) for z in system.controls if z in used}
         integrals = list(dict.fromkeys([*integrals, *means.values(), *peaks]))
@@ -110,6 +111,7 @@ class Symbols:
         self.q = symbols("q", len(integrals))
         self._totals: dict[Call, Symbolic] = {c: self.q[i] for i, c in enumerate(integrals)}
         self._totals |= {c: self._totals[c] / self.t for c in peaks}
+        self._totals |= dict.fromkeys(points, ca.SX(np.nan))
         self._decisions = column([self.values[z] for z in means])
         self._means = column([self._totals[c] for c in means.values()]) / self.t
         self._totals |= {

@@ -80,6 +80,12 @@ class System:
         if self.objective is not None:
             yield self.sense, self.objective
 
+    def totals(self) -> list[Expression]:
+        """The objective, the sides of each constraint that holds once, and the outcomes."""
+        once = (each for each in self.constraints.values() if not each.path)
+        sides = [side for each in once for side in (each.left, each.right)]
+        return [*filter(None, [self.objective]), *sides, *self.outcomes.values()]
+
     def mapped(self, change: Callable[[Expression], Expression]) -> System:
         """A copy with `change` made to each of the `formulas`."""
 

@@ -10,7 +10,7 @@ The problem without `peak`: each peak(g) becomes a decision z, and g <= z at all
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -29,6 +29,7 @@ from ocp.expr.tree import TIME, Call, Expression, Name, Number, calls, names, re
 from ocp.model.groups import Key
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
+from ocp.passes.point_values import points_by_time, with_recording
 from ocp.system.parts import Constraint, Control
 
 _FREE = Control("", -math.inf, math.inf, 0.0, None, FrozenMap(), constant=True)
@@ -113,7 +114,8 @@ class Derivation(display.Savable):
     of H at a free final time. `decisions` has the derivative of the objective in each constant
     control. `peaks` has the formula whose greatest value each name stands for: in `restated`, the
     model that the conditions are for, that name is a decision and a path constraint. `jumps` has
-    the conditions at each pulse of `restated`.
+    the conditions at each pulse of `restated`, which has one that changes nothing for each time in
+    `points`, the values at given times.
     """
 
     model: Model = field(repr=False)
@@ -130,6 +132,7 @@ class Derivation(display.Savable):
     jumps: Mapping[str, PulseConditions]
     decisions: Mapping[str, Expression]
     peaks: Mapping[str, Expression]
+    points: Mapping[str, Sequence[Call]]
 
     @property
     def pulses(self) -> Mapping[str, PulseConditions]:
@@ -178,6 +181,11 @@ class Derivation(display.Savable):
                 }
                 for name, pulse in self.pulses.items()
             },
+            "given_times": {
+                name: {"costates": texts(jump.costates), "delay": text(jump.delay)}
+                for name, jump in self.jumps.items()
+                if name in self.points
+            },
             "decisions": texts(self.decisions),
             "peaks": texts(self.peaks),
         }
@@ -190,7 +198,13 @@ def derive(model: ModelLike) -> Derivation:
         advice = 'adjoints need an objective. Add one, such as minimize = "integral(I + u^2)".'
         raise NotApplicableError(str(model.error("minimize", advice)))
     peaks = name_peaks(model, model.objective)
-    problem = ByMember(without_peaks(model, model.objective, peaks))
+    decisive = replace(model.unlabelled, outcomes={})
+    points = points_by_time(decisive)
+    jumps = FrozenMap(
+        (name, replace(pulse, changes=FrozenMap()) if name in points else pulse)
+        for name, pulse in with_recording(decisive, points).items()
+    )
+    problem = ByMember(replace(without_peaks(model, model.objective, peaks), pulses=jumps), points)
     for name, call in peaks.items():
         _check_peak(problem, name, call)
     free = model.horizon is not None and model.horizon.free
@@ -210,6 +224,7 @@ def derive(model: ModelLike) -> Derivation:
         jumps=FrozenMap(pulses),
         decisions=FrozenMap(_decisions(problem, pulses)),
         peaks=FrozenMap({name: call.arguments[0] for name, call in peaks.items()}),
+        points=FrozenMap((name, tuple(each)) for name, each in points.items()),
     )
 
 

@@ -19,11 +19,11 @@ from ocp.analysis.symbolic.algebra import Formula, Terms, added, formula, partia
 from ocp.analysis.symbolic.derivation import Derivation
 from ocp.analysis.symbolic.lagrangian import Impulse, Lagrangian, Part, difference, summed_over
 from ocp.analysis.symbolic.marks import costate_of, formula_text
-from ocp.analysis.symbolic.spelling import Entry, Speller, Subscript
+from ocp.analysis.symbolic.spelling import Entry, Sides, Speller, Subscript
 from ocp.analysis.symbolic.tidy import Tidy, unsigned
 from ocp.analysis.symbolic.written import WrittenModel, WrittenPulse
 from ocp.errors import InputError
-from ocp.expr.tree import INDEX, SUM, TOTALS, Call, Expression, Name, Number, calls, names
+from ocp.expr.tree import INDEX, POINT, SUM, TOTALS, Call, Expression, Name, Number, calls, names
 from ocp.model.groups import Axis, Key
 
 # Steps of the chain rule in one derivative. More would give a formula that nobody reads.
@@ -245,6 +245,7 @@ class ByFamily(Lagrangian):
     ) -> None:
         self.model = model = derivation.restated
         self.costates, self.slopes = derivation.costates, derivation.slopes
+        self._points = derivation.points
         self._speller, self._named_weights = written.speller, derivation.weights
         definitions = written.table(model.definitions, "definitions", "parameters")
         self.equations = written.table(model.equations, "equations")
@@ -285,7 +286,10 @@ class ByFamily(Lagrangian):
             for each in pulse.changes
         ]
         times = [Part(sympy.S.One, time) for time in pulse.times]
-        return Impulse(pulse.key, times, self._with_costates(changes, pulse.key.free))
+        jumps = self._with_costates(changes, pulse.key.free)
+        if points := self._points.get(pulse.key.stem):
+            jumps += self._inside(POINT, points[0].arguments[:1])
+        return Impulse(pulse.key, times, jumps)
 
     def _subject(self, key: Key) -> Expression:
         return self._speller.bound(key.expression(), {})
@@ -309,17 +313,18 @@ class ByFamily(Lagrangian):
             parts.append(Part(self.symbol(costate_of(state, self.costates)), side, ranges))
         return parts
 
-    def _inside(self, function: str) -> list[Part]:
-        """The arguments of the integrals, or of the final values, each with its weight."""
+    def _inside(self, function: str, when: Sides = ()) -> list[Part]:
+        """What the totals of one kind hold, each with its weight. `when` is the time of a POINT."""
         found = []
         for part in self.totals:
             renamed = self._calculus.renamed(part)
             multiplier, start = renamed.weight, replace(renamed, weight=sympy.S.One)
             for each in self._calculus.chain(start, lambda tree: bool(calls(tree, function))):
                 assert isinstance(each.formula, Call)
-                if each.formula.function == function:
+                *time, inner = each.formula.arguments
+                if each.formula.function == function and self._speller.agrees((*time,), {}, when):
                     weight = self._named(each.weight) if function == "integral" else each.weight
-                    found.append(Part(multiplier * weight, each.formula.arguments[0], each.ranges))
+                    found.append(Part(multiplier * weight, inner, each.ranges))
         return found
 
     def _named(self, weight: Formula) -> Formula:

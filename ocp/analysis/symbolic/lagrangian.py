@@ -8,6 +8,8 @@ At a pulse x⁺ = F(x⁻, z, t) that comes at the time τ(z), with G = costates�
     costates⁻ = dG/dx,  dJ/dτ = H⁻ - H⁺ + dG/dt
     dJ/dz = ∫ dH/dz dt + d(totals)/dz + costates(0) · dx(0)/dz + Σ (dG/dz + dJ/dτ dτ/dz)
 
+A value g at a given time, such as I(30), is a pulse that changes no state, with G = dJ/dg × g.
+
 Here J is the objective with its constraints added by their multipliers, and z is a decision. The
 subclasses differentiate: `members.py` the spelt-out model, and `indexed.py` its families.
 Importing this module loads SymPy.
@@ -18,6 +20,7 @@ The Lagrangian of the spelt-out model, in which every member of a family is a na
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -40,6 +43,7 @@ from ocp.analysis.symbolic.marks import HAMILTONIAN, costate_of, marked, of_stat
 from ocp.analysis.symbolic.tidy import Tidy, factored, signed_sum, unsigned
 from ocp.expr.tokens import is_name, normal_name
 from ocp.expr.tree import (
+    POINT,
     SUM,
     TIME,
     TOTALS,
@@ -232,9 +236,12 @@ def _times(factor: Expression, other: Expression) -> Expression:
 
 
 class ByMember(Lagrangian):
-    """`model` has an objective, and no peak in it or in its constraints."""
+    """`model` has an objective, and no peak in it or in its constraints.
 
-    def __init__(self, model: Model) -> None:
+    `points` has the values at given times that belong to each of its pulses.
+    """
+
+    def __init__(self, model: Model, points: Mapping[str, Sequence[Call]]) -> None:
         assert model.objective is not None
         self.model, self.calculus = model, Calculus(model)
         self.slopes = self.calculus.slopes
@@ -258,6 +265,7 @@ class ByMember(Lagrangian):
 
         self.weights: dict[str, Expression] = {}
         self.running, self.final = [], []
+        self._at_points: dict[Call, list[Part]] = defaultdict(list)
         for part in self.totals:
             self._split(part)
         self.running += [*self._with_costates(model.equations.items()), *paths]
@@ -266,7 +274,8 @@ class ByMember(Lagrangian):
             Impulse(
                 Key(name),
                 [Part(sympy.S.One, time) for time in pulse.times],
-                self._with_costates((x, difference(f, Name(x))) for x, f in pulse.changes.items()),
+                self._with_costates((x, difference(f, Name(x))) for x, f in pulse.changes.items())
+                + [part for call in points.get(name, ()) for part in self._at_points[call]],
             )
             for name, pulse in model.pulses.items()
         ]
@@ -275,15 +284,15 @@ class ByMember(Lagrangian):
         return [Part(symbol(self.costates[state]), each) for state, each in formulas]
 
     def _split(self, part: Part) -> None:
-        """Add its integrals to H, and its final values to the terminal part."""
+        """Add its integrals to H, its final values to the terminal part, and the rest to jumps."""
         unknown = {*self._totals.values(), *map(symbol, self.model.controls)}
         for call in calls(part.formula, *TOTALS):
             weight = self._formula(part)[0].diff(self._totals[call])
             if call.function == "integral" and self.calculus.depends_on(weight) & unknown:
                 name = fresh_name(self.model, f"weight_{len(self.weights) + 1}")
                 self.weights[name], weight = self.tidy.tree(weight), symbol(name)
-            parts = self.running if call.function == "integral" else self.final
-            parts.append(Part(part.weight * weight, call.arguments[0]))
+            parts = {"integral": self.running, "final": self.final, POINT: self._at_points[call]}
+            parts[call.function].append(Part(part.weight * weight, call.arguments[-1]))
 
     def _formula(self, part: Part) -> tuple[Formula, set[Formula]]:
         """In SymPy, with the names that it depends on."""

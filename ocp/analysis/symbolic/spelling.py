@@ -20,6 +20,7 @@ from typing import TypeAlias
 from ocp.errors import InputError
 from ocp.expr.tree import (
     INDEX,
+    POINT,
     SUM,
     Call,
     Expression,
@@ -39,7 +40,7 @@ DIGITS = 60
 SAME = Decimal("1e-40")
 NOTHING = Decimal("1e-55")
 # These give 0 when their last argument is 0, and so must the functions that stand for them.
-_LINEAR = ("integral", "final", "initial", "before", "after", "at")
+_LINEAR = ("integral", "final", "initial", "before", "after", "at", POINT)
 
 
 def identical(a: Expression, b: Expression) -> bool:

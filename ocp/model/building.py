@@ -12,7 +12,7 @@ from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import did_you_mean, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.parser import parse
-from ocp.expr.tree import TIME, Expression, Name, Number, names, substitute, to_text, walk
+from ocp.expr.tree import HORIZON, TIME, Expression, Name, Number, names, substitute, to_text, walk
 from ocp.model import draws, entries, observations, sections
 from ocp.model import series as time_series
 from ocp.model import series as times
@@ -47,13 +47,11 @@ def build(document: Document, name: str, origins: Origins, *, stored: bool) -> S
     definitions = reader.definitions(varying)
     equations = reader.each("equations", lambda _, value: scope.instant(value))
     horizon, horizon_formula = reader.horizon()
-    if horizon and not horizon.free:
-        scope.final_times.append(horizon_formula or Number(horizon.max))
     run_in, run_in_formula = reader.run_in()
     series = reader.covering(series, run_in, horizon)
     timeline = Timeline(scope, series, horizon, thorough=not stored)
     written = reader.each("controls", lambda name, value: control(name, value, timeline))
-    initial, initial_decisions = reader.initial(written)
+    initial, initial_decisions = reader.initial(timeline.with_horizon(written))
     pulse_reader = PulseReader(timeline, written)
     pulses = reader.each("pulses", pulse_reader.read)
     controls = FrozenMap(pulse_reader.controls())
@@ -108,9 +106,24 @@ def build(document: Document, name: str, origins: Origins, *, stored: bool) -> S
         used=frozenset(scope.used).union(*(each.show for each in comparisons.values())),
         _origins=origins,
     )
+    model = _with_horizon(model, scope)
     check_usage(model, scope)
     check_start(model)
     return model
+
+
+def _with_horizon(model: Specification, scope: Scope) -> Specification:
+    """The model with the parameter HORIZON if a formula names the final time."""
+    if not (model.horizon and scope.is_horizon(HORIZON) and HORIZON in model.used):
+        return model
+    formulas = dict(model.parameter_formulas)
+    formulas.setdefault(HORIZON, model.horizon_formula or Number(model.horizon.max))
+    return replace(
+        model,
+        horizon=replace(model.horizon, named=True),
+        parameters=FrozenMap({**model.parameters, HORIZON: model.horizon.max}),
+        parameter_formulas=FrozenMap(formulas),
+    )
 
 
 class _Reader:
@@ -161,6 +174,9 @@ class _Reader:
         for table, name in declared:
             with located(self.origins, entry_name(table, name)):
                 self.scope.declare(name, table)
+        if HORIZON in self.document:
+            end = self.document[HORIZON]
+            self.scope.declare_horizon(free=isinstance(end, dict) and "value" not in end)
         for name, entry in self.document.get("controls", {}).items():
             if isinstance(entry, dict) and entry.get("constant") is True:
                 self.scope.decisions.add(name)
@@ -192,6 +208,9 @@ class _Reader:
         read = self.each("parameters", self._parameter)
         series = {name: each for name, each in read.items() if isinstance(each, Series)}
         formulas = {name: each for name, each in read.items() if not isinstance(each, Series)}
+        if HORIZON in self.scope.used - self.scope.decisions and self.scope.is_horizon(HORIZON):
+            with located(self.origins, HORIZON):  # it may itself use other parameters
+                formulas[HORIZON] = self.scope.instant(described(self.document[HORIZON])[0])
         constants, varying = {}, {}
         for name, expression in dependencies_first(formulas, "parameters", self.origins).items():
             if self.scope.varying(names(expression)):
@@ -252,7 +271,12 @@ class _Reader:
             return None, None
         with located(self.origins, "horizon"):
             value = self.value("horizon", self.document["horizon"], "min", "max")
-            return sections.horizon(value, self.scope)
+            horizon, formula = sections.horizon(value, self.scope)
+        if not horizon.free:
+            self.scope.final_times.append(formula or Number(horizon.max))
+        if self.scope.is_horizon(HORIZON) and HORIZON not in self.scope.decisions:
+            self.scope.constants[HORIZON] = horizon.max
+        return horizon, formula
 
     def run_in(self) -> tuple[float, Expression | None]:
         with located(self.origins, "run_in"):
@@ -350,7 +374,8 @@ class _Reader:
         return {entry: sections.distribution(value, self.scope)}
 
     def _settable(self) -> list[str]:
-        return [*self.scope.constants, *self.document["equations"]]
+        constants = (name for name in self.scope.constants if not self.scope.is_horizon(name))
+        return [*constants, *self.document["equations"]]
 
     def _check_settable(self, name: str) -> None:
         known = self._settable()

@@ -12,7 +12,7 @@ from ocp.common.frozen import FrozenMap
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
-from ocp.expr.tree import JUMPS, TIME, Expression, calls, evaluate, names, names_used, walk
+from ocp.expr.tree import HORIZON, JUMPS, TIME, Expression, calls, evaluate, names, names_used, walk
 from ocp.model.entries import check_keys, flag, infinity, kind_of, name_list, text, value_of
 from ocp.model.scope import Scope
 from ocp.model.sections import NO_CONTROL, check_order, chosen_controls, uses_parameters
@@ -35,6 +35,12 @@ class Timeline:
     horizon: Horizon | None
     # Whether short windows are sought. A stored model must open even if it fails in one.
     thorough: bool = True
+
+    def with_horizon(self, controls: Mapping[str, Control]) -> Mapping[str, Control]:
+        """`controls`, and the horizon if it is one more decision."""
+        if self.horizon and self.scope.is_horizon(HORIZON) and HORIZON in self.scope.decisions:
+            return {**controls, HORIZON: self.horizon.decision}
+        return controls
 
     def formula(self, value: Any, what: str) -> Expression:
         scope = self.scope

@@ -12,7 +12,17 @@ from ocp.common.limits import MAX_PULSES
 from ocp.common.suggest import quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
-from ocp.expr.tree import Call, Expression, Name, Number, names, to_text, written_out
+from ocp.expr.tree import (
+    HORIZON,
+    Call,
+    Expression,
+    Name,
+    Number,
+    minus,
+    names,
+    to_text,
+    written_out,
+)
 from ocp.model.controls import ROUNDING, Timeline, time_range
 from ocp.model.entries import kind_of, text, value_of
 from ocp.model.families import PULSE_KEYS
@@ -117,7 +127,7 @@ class PulseReader:
 
     def _repeats(self, first: Expression, last: Expression, period: float) -> float:
         """The number of repeats after the first, which must not depend on a decision."""
-        spans = self._range(Call("+", (last, Call("neg", (first,)))))
+        spans = self._range(minus(last, first))
         fewest, most = (min(span / period + 1e3 * ROUNDING, MAX_PULSES) // 1 for span in spans)
         if most < 0:
             raise InputError("last comes before first. Swap them.")
@@ -129,10 +139,17 @@ class PulseReader:
         return most
 
     def _time(self, value: Any) -> Expression:
-        return self._scope.decided(self._scope.instant(value))
+        time = self._scope.decided(self._scope.instant(value))
+        follows = any(map(self._scope.is_horizon, self._scope.roots(time)))
+        if follows and self._range(minus(time, Name(HORIZON)))[0] >= 0:
+            raise InputError(
+                f"the time {to_text(time)} is never before the free horizon, so nothing can follow "
+                "it. Write its effect into final(...), or give an earlier time."
+            )
+        return time
 
     def _range(self, time: Expression) -> tuple[float, float]:
-        return time_range(time, self._scope, self._controls)
+        return time_range(time, self._scope, self._timeline.with_horizon(self._controls))
 
     def _members(self, name: str, times: tuple[Expression, ...]) -> tuple[str, ...]:
         """Pulses that come at the same time share a control's value."""

@@ -14,6 +14,7 @@ from ocp.expr.advice import ENDS, FRACTIONAL, is_fractional, knowing
 from ocp.expr.parser import RESERVED, check_points
 from ocp.expr.tokens import is_name
 from ocp.expr.tree import (
+    HORIZON,
     POINT,
     TIME,
     TOTALS,
@@ -53,6 +54,19 @@ class Scope:
         self.definitions: Mapping[str, Expression] = {}
         self.final_times: list[Expression] = []  # the formulas that are the horizon
 
+    def declare_horizon(self, *, free: bool) -> None:
+        """Let formulas name the final time, unless a stored model has taken the name.
+
+        A free one counts as a decision.
+        """
+        if HORIZON not in self.tables:
+            self.tables[HORIZON] = "parameters"
+            self.final_times.append(Name(HORIZON))
+            self.decisions |= {HORIZON} if free else set()
+
+    def is_horizon(self, name: str) -> bool:
+        return name == HORIZON and Name(HORIZON) in self.final_times
+
     def declare(self, name: str, table: str) -> None:
         if is_fractional(name):
             raise InputError(". ".join(FRACTIONAL))
@@ -91,8 +105,8 @@ class Scope:
             return " Write e^x as exp(x)."
         if name == "π":
             return " Write pi, or define it in [parameters]."
-        if name == "horizon":
-            return ' Use final(t), or write horizon = "T" with T in [parameters].'
+        if name == HORIZON:
+            return ' Add the final time at the top, as "horizon = 100".'
         spelling = did_you_mean(name, self.tables)
         if len(name) <= MAX_NAME_CHARACTERS and (factors := _factors(name, known)):
             return f'{spelling} Is a "*" missing, as in {"*".join(factors)}?'
@@ -114,9 +128,10 @@ class Scope:
 
     def constant_formula(self, expression: Expression) -> tuple[Expression, float]:
         for name in self.varying(names(expression)):
+            advice = "Give the value a name in [parameters] and use that."
             raise InputError(
                 f"{quoted(name)} is {self.noun(name)}, but only numbers and constant parameters "
-                "can be used here. Give the value a name in [parameters] and use that."
+                f"can be used here. {'Write a number.' if self._follows_horizon(name) else advice}"
             )
         return expression, value_of(expression, self.constants)
 
@@ -230,9 +245,16 @@ class Scope:
         found = (name for name in self.roots(expression) if name not in self.decisions)
         return next((name for name in found if self.tables.get(name) == "controls"), None)
 
+    def _follows_horizon(self, name: str) -> bool:
+        return self.is_horizon(HORIZON) and self.roots(Name(name)) == [HORIZON]
+
     def noun(self, name: str) -> str:
         if name == TIME:
             return "time"
+        if self.is_horizon(name):
+            return "the free final time" if name in self.decisions else "the final time"
+        if self._follows_horizon(name):
+            return "a formula of the free horizon"
         if self.tables[name] == "parameters" and name not in self.constants:
             return "a parameter that varies in time"
         return _NOUNS[self.tables[name]]

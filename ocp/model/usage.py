@@ -13,7 +13,21 @@ from ocp.common.provenance import entry_name
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.advice import ON_STATES
-from ocp.expr.tree import JUMPS, POINT, TIME, TOTALS, Call, Expression, calls, names_used, to_text
+from ocp.expr.tree import (
+    HORIZON,
+    JUMPS,
+    POINT,
+    TIME,
+    TOTALS,
+    Call,
+    Expression,
+    Name,
+    calls,
+    minus,
+    names,
+    names_used,
+    to_text,
+)
 from ocp.model.controls import ROUNDING, Timeline, time_range
 from ocp.model.entries import located, value_of
 from ocp.model.scope import Scope
@@ -58,23 +72,42 @@ def check_usage(model: Specification, scope: Scope) -> None:
                     "one value at all times, give it constant = true. To count a pulse's cost, "
                     f'add it to a state in the pulse, like spent = "spent + price*{name}".',
                 )
-    if model.run_in and model.initial_decisions:
+    if model.run_in:
+        _check_run_in(model, scope)
+
+
+def _check_run_in(model: Specification, scope: Scope) -> None:
+    """Refuse a run-in that depends on what is chosen after it."""
+    for state, formula in model.initial_decisions.items():
+        chosen = "the free horizon" if any(map(scope.is_horizon, names(formula))) else "a control"
         raise model.error(
-            entry_name("initial", next(iter(model.initial_decisions))),
-            "it uses a control, but it applies before the run-in, which has none. Use a pulse with "
+            entry_name("initial", state),
+            f"it uses {chosen}, but it applies before the run-in, which has none. Use a pulse with "
             "at = 0.",
         )
+    for state, rate in model.equations.items() if HORIZON in scope.decisions else ():
+        if any(map(scope.is_horizon, scope.roots(rate))):
+            raise model.error(
+                entry_name("equations", state),
+                "it uses the free horizon, which is not known during the run-in. Keep that term in "
+                'a new state, with initial value 0 and equation "0", and let a pulse with at = 0 '
+                "set it.",
+            )
 
 
 def _check_time(model: Specification, scope: Scope, point: Call) -> None:
     """Refuse a value at a time that may lie outside the horizon."""
     time, text = scope.decided(point.arguments[0]), to_text(point)
-    earliest, latest = time_range(time, scope, model.controls)
+    decisions = Timeline(scope, model.series, model.horizon).with_horizon(model.controls)
+    earliest, latest = time_range(time, scope, decisions)
     comes = "can come" if earliest < latest else "comes"
     mend = "Narrow the bounds of its time" if earliest < latest else "Change the time"
     if earliest < 0:
         raise InputError(f"{text} {comes} at t = {earliest:g}, but values begin at t = 0. {mend}.")
-    if (horizon := model.horizon) and latest > horizon.min * (1 + ROUNDING):
+    if any(map(scope.is_horizon, scope.varying(names(time)))):
+        if time_range(minus(time, Name(HORIZON)), scope, decisions)[1] > 0:
+            raise InputError(f"{text} can come after the free horizon. Change the time.")
+    elif (horizon := model.horizon) and latest > horizon.min * (1 + ROUNDING):
         shortest, which = ("shortest ", "'s min") if horizon.free else ("", "")
         raise InputError(
             f"{text} {comes} at t = {latest:g}, after the {shortest}horizon of {horizon.min:g}. "
@@ -90,6 +123,11 @@ def _misuse(model: Specification, scope: Scope, jump: Call) -> str:
         return f"{what} {shown} is not supported. Use min and max."
     roots = scope.roots(jump)
     for name in roots:
+        if scope.is_horizon(name):
+            return (
+                f"{what} the free horizon is not supported. To switch at a time such as "
+                'horizon/2, let a pulse with at = "horizon/2" set a state from 0 to 1.'
+            )
         if name in scope.decisions:
             return (
                 f"{what} a control, {quoted(name)}, is not supported. To optimise the time of a "

@@ -10,6 +10,7 @@ from typing import TypeAlias
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise
 from ocp.passes.bounds import fixed_bounds
+from ocp.passes.horizon import tied_horizon
 from ocp.passes.peaks import with_peak_errors, without_peaks
 from ocp.passes.point_values import recorded_values
 from ocp.passes.rewriting import Pass
@@ -29,8 +30,8 @@ Rewrite: TypeAlias = Callable[[System, Selection], Pass | None]
 
 # The passes that give a system's formulas their meaning, and so serve a simulation too.
 STATING: tuple[Rewrite, ...] = (recorded_values,)
-# Those that leave a solver only fixed bounds, and totals that are smooth.
-SOLVING: tuple[Rewrite, ...] = (equal_rounds, fixed_bounds, without_peaks)
+# Those that leave a solver only known parameters, fixed bounds, and totals that are smooth.
+SOLVING: tuple[Rewrite, ...] = (tied_horizon, equal_rounds, fixed_bounds, without_peaks)
 
 RTOL = 1e-12
 

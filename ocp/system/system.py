@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from ocp.common.frozen import FrozenMap
 from ocp.common.limits import MAX_HELD_PERIODS
 from ocp.common.provenance import Origins, entry_name
-from ocp.errors import InputError
+from ocp.errors import InputError, NotApplicableError
 from ocp.expr.functions import FLOATS, Arithmetic
 from ocp.expr.tree import HORIZON, TIME, Expression, evaluate, names_used
 from ocp.system.parts import Constraint, Control, Horizon, Pulse, Series
@@ -86,6 +86,18 @@ class System:
         sides = [side for each in once for side in (each.left, each.right)]
         return [*filter(None, [self.objective]), *sides, *self.outcomes.values()]
 
+    def with_totals(self, change: Callable[[Expression], Expression]) -> System:
+        """A copy with `change` made to each of the `totals`."""
+        return replace(
+            self,
+            objective=self.objective and change(self.objective),
+            constraints={
+                name: c if c.path else replace(c, left=change(c.left), right=change(c.right))
+                for name, c in self.constraints.items()
+            },
+            outcomes={name: change(each) for name, each in self.outcomes.items()},
+        )
+
     def mapped(self, change: Callable[[Expression], Expression]) -> System:
         """A copy with `change` made to each of the `formulas`."""
 
@@ -127,11 +139,16 @@ class System:
         parameters = {**self.parameters, HORIZON: float(end)}
         return replace(self, horizon=Horizon(end, end, named=True), parameters=parameters)
 
-    def dynamics_use_free_horizon(self, *others: Expression) -> bool:
-        """Whether the states, or the `others`, depend on a final time that is yet to be chosen."""
+    def check_known_horizon(self, purpose: str, *others: Expression) -> None:
+        """Refuse `purpose` if the states, or the `others`, depend on a horizon not yet chosen."""
         pulses = [f for p in self.pulses.values() for f in (*p.times, *p.changes.values())]
         formulas = [*self.equations.values(), *self.initial_decisions.values(), *pulses, *others]
-        return self.names_free_horizon and HORIZON in names_used(formulas, self.definitions)
+        if self.names_free_horizon and HORIZON in names_used(formulas, self.definitions):
+            problem = (
+                f"it is free, and the model's course depends on it, so {purpose} needs its value. "
+                f"Fix it, as with --set horizon={self.parameters[HORIZON]:g}."
+            )
+            raise NotApplicableError(str(self.error(HORIZON, problem)))
 
     @property
     def cause_of_jumps(self) -> str:

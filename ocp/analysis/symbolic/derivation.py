@@ -21,11 +21,24 @@ from ocp.analysis.symbolic.algebra import fresh_name, summed
 from ocp.analysis.symbolic.lagrangian import ZERO, ByMember, Impulse, Part, total
 from ocp.analysis.symbolic.marks import HAMILTONIAN
 from ocp.analysis.symbolic.marks import formula_text as formula_text
+from ocp.analysis.symbolic.tidy import signed_sum
 from ocp.analysis.symbolic.written import bounds, is_finite
 from ocp.common.frozen import FrozenMap
 from ocp.common.provenance import entry_name
 from ocp.errors import NotApplicableError
-from ocp.expr.tree import TIME, Call, Expression, Name, Number, calls, names, replaced, to_text
+from ocp.expr.tree import (
+    HORIZON,
+    TIME,
+    Call,
+    Expression,
+    Name,
+    Number,
+    calls,
+    names,
+    operands,
+    replaced,
+    to_text,
+)
 from ocp.model.groups import Key
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
@@ -204,10 +217,10 @@ def derive(model: ModelLike) -> Derivation:
         (name, replace(pulse, changes=FrozenMap()) if name in points else pulse)
         for name, pulse in with_recording(decisive, points).items()
     )
-    problem = ByMember(replace(without_peaks(model, model.objective, peaks), pulses=jumps), points)
+    restated = replace(without_peaks(model, model.objective, peaks), pulses=jumps)
+    problem = ByMember(_with_free_horizon(restated), points)
     for name, call in peaks.items():
         _check_peak(problem, name, call)
-    free = model.horizon is not None and model.horizon.free
     pulses = {each.key.stem: _pulse(problem, each) for each in problem.impulses}
     return Derivation(
         model=model,
@@ -219,13 +232,39 @@ def derive(model: ModelLike) -> Derivation:
         hamiltonian=problem.sum_of(problem.running),
         adjoints=FrozenMap({x: problem.adjoint(Name(x)) for x in model.equations}),
         transversality=FrozenMap({x: problem.terminal(Name(x)) for x in model.equations}),
-        final_hamiltonian=problem.terminal(Name(TIME), -1) if free else None,
+        final_hamiltonian=_final_hamiltonian(problem),
         controls=FrozenMap({u: _control(problem, u) for u in model.controls}),
         jumps=FrozenMap(pulses),
         decisions=FrozenMap(_decisions(problem, pulses)),
         peaks=FrozenMap({name: call.arguments[0] for name, call in peaks.items()}),
         points=FrozenMap((name, tuple(each)) for name, each in points.items()),
     )
+
+
+def _with_free_horizon(model: Model) -> Model:
+    """The model in which a free `horizon` is a decision, and so has no known value."""
+    if not (model.horizon and model.unlabelled.names_free_horizon):
+        return model
+    formulas = model.parameter_formulas.items()
+    return replace(
+        model,
+        parameters=FrozenMap(model.stated_parameters),
+        parameter_formulas=FrozenMap((name, each) for name, each in formulas if name != HORIZON),
+        controls=FrozenMap({**model.controls, HORIZON: model.horizon.decision}),
+    )
+
+
+def _final_hamiltonian(problem: ByMember) -> Expression | None:
+    """H at a free final time, which offsets all else that a later end does to the objective."""
+    model = problem.model
+    if not (model.horizon and model.horizon.free):
+        return None
+    at_end = problem.terminal(Name(TIME), -1)
+    if not model.horizon.named:
+        return at_end
+    terms = operands(problem.decision(Key(HORIZON)), "+")
+    signed = [(False, at_end), *((True, term) for term in terms)]
+    return signed_sum([(minus, term) for minus, term in signed if term != ZERO])
 
 
 def hamiltonian_name(model: Model) -> str:
@@ -284,6 +323,7 @@ def _decisions(problem: ByMember, pulses: Mapping[str, PulseConditions]) -> dict
         name: total(rounds[name]) if name in rounds else problem.decision(Key(name))
         for name, control in problem.model.controls.items()
         if control.constant
+        and not (name == HORIZON and problem.model.unlabelled.names_free_horizon)
     }
 
 

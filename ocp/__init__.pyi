@@ -1,12 +1,12 @@
 # The public names. Type checkers read this file, and so does lazy_loader.
 from .analysis.budget.run import budget as budget
-from .analysis.checking.run import Check as Check
+from .analysis.checking.present import Check as Check
 from .analysis.checking.run import check as check
 from .analysis.fitting.run import fit as fit
-from .analysis.icer.ranking import Ranking as Ranking
+from .analysis.icer.present import Ranking as Ranking
 from .analysis.icer.ranking import rank as rank
 from .analysis.icer.run import icer as icer
-from .analysis.ranking.result import Study as Study
+from .analysis.ranking.present import Study as Study
 from .analysis.ranking.run import run as run
 from .analysis.ranking.stored import load_results as load_results
 from .analysis.reproduction.run import r0 as r0
@@ -15,7 +15,7 @@ from .analysis.scan.run import scan as scan
 from .analysis.single.run import pyomo_model as pyomo_model
 from .analysis.single.run import simulate as simulate
 from .analysis.single.run import solve as solve
-from .analysis.symbolic.derivation import derive as derive
+from .analysis.symbolic.present import derive as derive
 from .analysis.uncertainty.run import uncertainty as uncertainty
 from .errors import InputError as InputError
 from .errors import NotApplicableError as NotApplicableError

@@ -138,7 +138,7 @@ def programme(model):
         "results": "\n\n".join([results(solutions, ".0f"), *gains_from_varying(study)]),
         "schedule": "\n\n".join(
             [
-                *(table(each.header, each.rows) for each in decision_tables(best)),
+                *(table(*each.printed()[:2]) for each in decision_tables(best)),
                 f"![The coverage of each round](figures/{stem}.png)",
                 draw(f"{model.name}-infected", trajectories, infected, "The share infected"),
             ]

@@ -14,7 +14,8 @@ import ocp
 from ocp.analysis.ranges import read_ranges
 from ocp.analysis.ranking.result import choose_basis
 from ocp.analysis.scan.findings import frontier_step
-from ocp.analysis.scan.result import Line, decided, frontier
+from ocp.analysis.scan.locating import Line
+from ocp.analysis.scan.result import decided, frontier
 from ocp.analysis.scan.studies import Studies
 from ocp.expr.tree import names_used
 from ocp.model.loading import bundled

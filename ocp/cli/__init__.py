@@ -1,9 +1,8 @@
-"""The `ocp` command: arguments in, library call, rendering out.
+"""The `ocp` command: options in, one library call, and the result's document out.
 
-A command is a function in a module of its own, listed in app.py. It takes its shared options
-from options.py, prints through terminal.py, and imports numpy, casadi and matplotlib only in its
-body, so that `ocp --help` stays quick. It raises InputError for bad input (exit status 2), and
-`typer.Exit(1)` when a solve was not verified or a check found a fault.
+A command is a function in app.py. It takes its shared options from options.py, and hands its call
+to an `Output`. It imports its analysis only in its body, so that `ocp --help` stays quick. Bad
+input raises InputError, which entry.py turns into exit status 2.
 """
 
 from ocp.cli.entry import execute, main

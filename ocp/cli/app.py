@@ -1,23 +1,19 @@
-"""The list of commands."""
+"""The commands. Each loads its model first, so that a mistake there is reported at once."""
 
 from __future__ import annotations
 
+import os
+import re
+import shlex
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ocp.cli.budget import budget
-from ocp.cli.check import check
-from ocp.cli.derive import derive
-from ocp.cli.fit import fit
-from ocp.cli.icer import icer
-from ocp.cli.model_files import list_files, new
-from ocp.cli.r0 import r0
-from ocp.cli.robust import robust
-from ocp.cli.run import run
-from ocp.cli.scan import scan
-from ocp.cli.solve import simulate, solve
-from ocp.cli.uncertainty import uncertainty
+from ocp.cli import options, terminal
+from ocp.cli.output import Output
+from ocp.errors import InputError
+from ocp.report.text import file_stems, printable
 
 # Plain help: it is quicker, and leaves table names such as [strategies] alone.
 app = typer.Typer(
@@ -49,17 +45,630 @@ def _ocp(
     """
 
 
-app.command()(run)
-app.command()(solve)
-app.command()(simulate)
-app.command()(check)
-app.command()(derive)
-app.command()(r0)
-app.command()(fit)
-app.command()(icer)
-app.command()(budget)
-app.command()(uncertainty)
-app.command()(scan)
-app.command()(robust)
-app.command("list")(list_files)
-app.command()(new)
+@app.command()
+def run(
+    source: options.Source,
+    changes: options.Set = None,
+    out: Annotated[Path | None, options.out_by_default("results")] = None,
+    no_report: options.NoReport = False,
+    no_sweep: Annotated[
+        bool, typer.Option("--no-sweep", help="Skip the forward-backward sweeps.")
+    ] = False,
+    cost: options.Cost = None,
+    burden: options.Burden = None,
+    gain: options.Gain = None,
+    _effect: options.Effect = None,
+    wtp: options.Wtp = None,
+    tol: options.Tol = options.DEFAULT_TOL,
+    starts: options.Starts = None,
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
+    jobs: options.Jobs = None,
+    verbose: options.Verbose = False,
+    json: options.Json = False,
+) -> None:
+    """Solve and rank every strategy, and write a report."""
+    model = options.load_model(source, changes)
+
+    from ocp.analysis.ranking.present import Study
+    from ocp.analysis.ranking.run import run
+    from ocp.analysis.ranking.solving import strategies_of
+
+    out = options.directory(out, no_report, json, model.name, "results")
+    Output(Study, model, out, json, jobs=jobs, verbose=verbose).run(
+        f"Solving {len(strategies_of(model))} strategies",
+        lambda progress: run(
+            model,
+            sweep=not no_sweep,
+            cost=cost,
+            burden=burden,
+            gain=gain,
+            wtp=wtp,
+            tol=tol,
+            starts=starts,
+            seed=seed,
+            time_limit=time_limit,
+            jobs=jobs,
+            progress=progress,
+        ),
+    )
+
+
+@app.command()
+def solve(
+    source: options.Source,
+    controls: options.Controls = None,
+    method: Annotated[
+        options.Method, typer.Option(help="How to solve.")
+    ] = options.Method.collocation,
+    nlp_solver: options.NlpSolver = options.IpoptBuild.casadi,
+    ipopt_option: options.IpoptOption = None,
+    changes: options.Set = None,
+    out: options.Out = None,
+    tol: options.Tol = options.DEFAULT_TOL,
+    starts: options.Starts = None,
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
+    verbose: options.Verbose = False,
+    json: options.Json = False,
+) -> None:
+    """Solve one strategy, and verify it."""
+    model = options.load_model(source, changes)
+
+    from ocp.analysis.single.run import solve
+    from ocp.results.solution import Solution
+
+    Output(Solution, model, out, json, verbose=verbose).run(
+        "Solving",
+        lambda progress: solve(
+            model,
+            controls,
+            method=method.value,
+            nlp_solver=nlp_solver.value,
+            ipopt_options=options.ipopt_options(ipopt_option),
+            tol=tol,
+            starts=starts,
+            seed=seed,
+            time_limit=time_limit,
+            progress=progress,
+        ),
+        activity=terminal.rounds,
+    )
+
+
+@app.command()
+def simulate(
+    source: options.Source,
+    controls_file: options.ControlsFile = None,
+    changes: options.Set = None,
+    out: options.Out = None,
+    json: options.Json = False,
+) -> None:
+    """Run the model with no control, or a given schedule."""
+    model = options.load_model(source, changes)._also_reading(controls_file)
+
+    from ocp.analysis.single.run import simulate
+    from ocp.results.solution import Simulation
+
+    Output(Simulation, model, out, json).run("Simulating", lambda _: simulate(model, controls_file))
+
+
+@app.command()
+def check(
+    source: options.Source,
+    controls: options.Controls = None,
+    controls_file: options.ControlsFile = None,
+    adjoints: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Adjoint equations and control formulas to audit."),
+    ] = None,
+    max_excess: Annotated[
+        float, typer.Option(help="The relative excess cost above which a schedule fails.")
+    ] = 1e-3,
+    sweep_steps: Annotated[
+        int, typer.Option("--sweep-steps", "--steps", help="The textbook sweep's RK4 steps.")
+    ] = 1000,
+    sweep_damping: Annotated[
+        float,
+        typer.Option(
+            "--sweep-damping", "--damping", help="The share of the old controls that it keeps."
+        ),
+    ] = 0.5,
+    sweep_tolerance: Annotated[
+        float,
+        typer.Option("--sweep-tolerance", "--sweep-tol", help="The change at which it stops."),
+    ] = 1e-6,
+    sweep_iterations: Annotated[int, typer.Option(help="The most iterations it may take.")] = 200,
+    nlp_solver: options.NlpSolver = options.IpoptBuild.casadi,
+    ipopt_option: options.IpoptOption = None,
+    changes: options.Set = None,
+    out: options.Out = None,
+    tol: options.Tol = options.DEFAULT_TOL,
+    starts: options.Starts = None,
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
+    json: options.Json = False,
+) -> None:
+    """Cross-check the methods, or audit a schedule or a derivation."""
+    model = options.load_model(source, changes)
+
+    from ocp.analysis.checking.present import Check
+    from ocp.analysis.checking.run import check
+
+    Output(Check, model, out, json).run(
+        "Checking",
+        lambda _: check(
+            model,
+            controls,
+            controls_file=controls_file,
+            adjoints=adjoints,
+            max_excess=max_excess,
+            sweep_steps=sweep_steps,
+            sweep_damping=sweep_damping,
+            sweep_tolerance=sweep_tolerance,
+            sweep_iterations=sweep_iterations,
+            nlp_solver=nlp_solver.value,
+            ipopt_options=options.ipopt_options(ipopt_option),
+            tol=tol,
+            starts=starts,
+            seed=seed,
+            time_limit=time_limit,
+        ),
+    )
+
+
+@app.command()
+def derive(
+    source: options.Source,
+    form: Annotated[
+        options.Format, typer.Option("--format", help="Plain text, or a whole LaTeX document.")
+    ] = options.Format.text,
+    changes: options.Set = None,
+    out: options.Out = None,
+    json: options.Json = False,
+) -> None:
+    """Write out the Hamiltonian, the adjoint equations and the optimal controls."""
+    model = options.load_model(source, changes)
+
+    from ocp.analysis.symbolic.present import Derivation, derive
+
+    text = Derivation.to_latex if form is options.Format.latex else Derivation.to_text
+    Output(Derivation, model, out, json, text=text).run("", lambda _: derive(model))
+
+
+@app.command()
+def r0(
+    context: typer.Context,
+    source: options.Source,
+    control: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--control",
+            "--controls",
+            metavar="NAME=VALUE",
+            help="Hold a control at a constant value. Repeatable. The others are off.",
+        ),
+    ] = None,
+    time: Annotated[
+        float | None,
+        typer.Option("--time", help="Freeze the rates at this time, and leave out the pulses."),
+    ] = None,
+    period: Annotated[
+        str | None,
+        typer.Option(
+            metavar="T",
+            help="The number or parameter after which rates repeat, if no formula shows it.",
+        ),
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=LOW:HIGH[:log]",
+            help="Once for a bifurcation diagram, twice for contours of R0. May name a control.",
+        ),
+    ] = None,
+    points: Annotated[
+        int | None, typer.Option(metavar="N", help="How many values of each range to take.")
+    ] = None,
+    solve: Annotated[
+        bool,
+        typer.Option(
+            "--solve/--no-solve",
+            help="Solve with all controls, for the sensitivity of the optimal objective. With "
+            "--vary or --period, only if asked.",
+        ),
+    ] = True,
+    changes: options.Set = None,
+    out: options.Out = None,
+    tol: options.Tol = options.DEFAULT_TOL,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    json: options.Json = False,
+) -> None:
+    """Find R0, its sensitivities and the equilibria; draw bifurcation diagrams and contours.
+
+    With --vary, points are saved as they finish, and the same command resumes an interrupted run.
+    """
+    model = options.load_model(source, changes)
+
+    from ocp.analysis.reproduction.present import Reproduction
+    from ocp.analysis.reproduction.run import has_optimum, r0, with_objective
+
+    long = bool(vary) or period is not None
+    given = context.get_parameter_source("solve")
+    solve = solve and (not long or (given is not None and given.name == "COMMANDLINE"))
+    solving = "Solving (--no-solve skips this)", lambda result: with_objective(result, tol)
+    output = Output(Reproduction, model, out, json, names_page=False)
+    output.run(
+        "Finding R0" if long else "",
+        lambda progress: r0(
+            model,
+            controls=options.held_controls(control),
+            time=time,
+            period=period,
+            vary=vary or None,
+            points=points,
+            tol=tol,
+            jobs=jobs,
+            scheduler=scheduler,
+            checkpoint=output.checkpoint("solves") if vary else None,
+            progress=progress,
+        ),
+        then=solving if solve and has_optimum(model) else None,
+    )
+
+
+@app.command()
+def fit(
+    source: options.Source,
+    changes: options.Set = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write the report, fitted.toml and draws.csv here."),
+    ] = None,
+    starts: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            metavar="N",
+            help="First guesses to try; 1 is the file's alone. Default: 12 or more.",
+        ),
+    ] = None,
+    seed: Annotated[
+        int, typer.Option(min=0, metavar="N", help="The seed of the starts and the draws.")
+    ] = 0,
+    json: options.Json = False,
+) -> None:
+    """Estimate parameters and initial values from data."""
+    model = options.load_model(source, changes)
+
+    from ocp.analysis.fitting.present import Fit
+    from ocp.analysis.fitting.run import fit
+
+    Output(Fit, model, out, json).run(
+        "Fitting", lambda progress: fit(model, starts=starts, seed=seed, progress=progress)
+    )
+
+
+@app.command()
+def icer(
+    table: Annotated[
+        Path,
+        typer.Argument(metavar="TABLE", help="A CSV or .xlsx table of strategy, cost, effect."),
+    ],
+    cost: Annotated[str | None, typer.Option(metavar="COLUMN", help="The column of costs.")] = None,
+    effect: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The column of effects: more is better.")
+    ] = None,
+    burden: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Or a column in which less is better.")
+    ] = None,
+    wtp: options.Wtp = None,
+    do_nothing: Annotated[
+        bool, typer.Option("--do-nothing", help="Add a row with no cost and no effect.")
+    ] = False,
+    sheet: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")
+    ] = None,
+    decimal: Annotated[
+        str | None, typer.Option(metavar="MARK", help='The decimal mark: "." or ",".')
+    ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The file's encoding, such as cp1250.")
+    ] = None,
+    out: options.Out = None,
+    json: options.Json = False,
+) -> None:
+    """Rank any table of strategy, cost and effect."""
+    from ocp.analysis.icer.present import Ranking
+    from ocp.analysis.icer.run import rank_table
+
+    Output(Ranking, None, out, json).run(
+        "",
+        lambda _: rank_table(
+            table,
+            cost=cost,
+            effect=effect,
+            burden=burden,
+            wtp=wtp,
+            do_nothing=do_nothing,
+            sheet=sheet,
+            decimal=decimal,
+            encoding=encoding,
+        ),
+    )
+
+
+@app.command()
+def budget(
+    source: options.Source,
+    budgets: Annotated[
+        list[float] | None,
+        typer.Option("--budget", metavar="COST", help="A budget to solve for. Repeatable."),
+    ] = None,
+    points: Annotated[
+        int,
+        typer.Option(metavar="N", help="Without --budget: how many, across the strategies' costs."),
+    ] = 10,
+    changes: options.Set = None,
+    out: Annotated[Path | None, options.out_by_default("budget")] = None,
+    no_report: options.NoReport = False,
+    cost: options.Cost = None,
+    burden: options.Burden = None,
+    gain: options.Gain = None,
+    _effect: options.Effect = None,
+    tol: options.Tol = options.DEFAULT_TOL,
+    starts: options.Starts = None,
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
+    jobs: options.Jobs = None,
+    json: options.Json = False,
+) -> None:
+    """Find the least burden that each budget can buy."""
+    model = options.load_model(source, changes)
+
+    from ocp.analysis.budget.present import BudgetCurve
+    from ocp.analysis.budget.run import budget
+
+    out = options.directory(out, no_report, json, model.name, "budget")
+    Output(BudgetCurve, model, out, json, jobs=jobs).run(
+        "Solving the budgets",
+        lambda progress: budget(
+            model,
+            budgets=budgets,
+            points=points,
+            cost=cost,
+            burden=burden,
+            gain=gain,
+            tol=tol,
+            starts=starts,
+            seed=seed,
+            time_limit=time_limit,
+            jobs=jobs,
+            progress=progress,
+        ),
+    )
+
+
+@app.command()
+def uncertainty(
+    source: options.Source,
+    samples: Annotated[int, typer.Option(metavar="N", help="How many samples to draw.")] = 200,
+    seed: Annotated[int, typer.Option(metavar="S", help="The seed of the draws.")] = 0,
+    changes: options.Set = None,
+    out: Annotated[Path | None, options.out_by_default("uncertainty")] = None,
+    no_report: options.NoReport = False,
+    cost: options.Cost = None,
+    burden: options.Burden = None,
+    gain: options.Gain = None,
+    _effect: options.Effect = None,
+    wtp: options.Wtp = None,
+    tol: options.Tol = options.DEFAULT_TOL,
+    starts: options.Starts = None,
+    time_limit: options.TimeLimit = None,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    json: options.Json = False,
+) -> None:
+    """Rank the strategies under parameter uncertainty: PSA, with CEAC, CEAF, EVPI and EVPPI.
+
+    Samples are saved as they finish, and the same command resumes an interrupted run.
+    """
+    model = options.load_model(source, changes)
+
+    from ocp.analysis.uncertainty.present import Uncertainty
+    from ocp.analysis.uncertainty.run import uncertainty
+
+    name = file_stems([model.name])[0].removesuffix("-uncertainty")
+    out = options.directory(out, no_report, json, name, "uncertainty")
+    output = Output(Uncertainty, model, out, json, jobs=jobs)
+    output.run(
+        f"Solving {samples} samples",
+        lambda progress: uncertainty(
+            model,
+            samples=samples,
+            cost=cost,
+            burden=burden,
+            gain=gain,
+            wtp=wtp,
+            tol=tol,
+            starts=starts,
+            seed=seed,
+            time_limit=time_limit,
+            jobs=jobs,
+            scheduler=scheduler,
+            checkpoint=output.checkpoint("samples"),
+            progress=progress,
+        ),
+    )
+
+
+@app.command()
+def scan(
+    source: options.Source,
+    vary: Annotated[
+        list[str],
+        typer.Option(
+            metavar="NAME=LOW:HIGH[:log]",
+            help="A parameter, initial value, horizon or run_in to vary. Give a second for a map.",
+        ),
+    ],
+    points: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Values along each range. Default: 9, or 5 for a map."),
+    ] = None,
+    changes: options.Set = None,
+    out: Annotated[Path | None, options.out_by_default("scan")] = None,
+    no_report: options.NoReport = False,
+    cost: options.Cost = None,
+    burden: options.Burden = None,
+    gain: options.Gain = None,
+    _effect: options.Effect = None,
+    wtp: options.Wtp = None,
+    tol: options.Tol = options.DEFAULT_TOL,
+    starts: options.Starts = None,
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    json: options.Json = False,
+) -> None:
+    """Find the values at which the best strategy changes.
+
+    Studies are saved as they finish, and the same command resumes an interrupted scan.
+    """
+    model = options.load_model(source, changes)
+
+    from ocp.analysis.scan.present import Scan
+    from ocp.analysis.scan.run import scan
+
+    out = options.directory(out, no_report, json, model.name, "scan")
+    output = Output(Scan, model, out, json, jobs=jobs)
+    output.run(
+        "Solving the studies",
+        lambda progress: scan(
+            model,
+            vary,
+            points=points,
+            cost=cost,
+            burden=burden,
+            gain=gain,
+            wtp=wtp,
+            tol=tol,
+            starts=starts,
+            seed=seed,
+            time_limit=time_limit,
+            jobs=jobs,
+            scheduler=scheduler,
+            checkpoint=output.checkpoint("solves"),
+            progress=progress,
+        ),
+    )
+
+
+@app.command()
+def robust(
+    source: options.Source,
+    controls: options.Controls = None,
+    samples: Annotated[int, typer.Option(metavar="N", help="Draws to optimise for.")] = 20,
+    test_samples: Annotated[
+        int, typer.Option(metavar="N", help="Fresh draws to test the schedule on. 0 for no test.")
+    ] = 100,
+    seed: Annotated[int, typer.Option(metavar="S", help="The seed of the draws.")] = 0,
+    changes: options.Set = None,
+    out: Annotated[Path | None, options.out_by_default("robust")] = None,
+    no_report: options.NoReport = False,
+    tol: options.Tol = options.DEFAULT_TOL,
+    starts: options.Starts = None,
+    time_limit: options.TimeLimit = None,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    verbose: options.Verbose = False,
+    json: options.Json = False,
+) -> None:
+    """Find one schedule for all draws of the uncertain values.
+
+    Solves are saved as they finish, and the same command resumes an interrupted run.
+    """
+    model = options.load_model(source, changes)
+
+    from ocp.analysis.robust.present import Robust
+    from ocp.analysis.robust.run import robust
+
+    out = options.directory(out, no_report, json, model.name, "robust")
+    output = Output(Robust, model, out, json, jobs=jobs, verbose=verbose)
+    output.run(
+        f"Solving {samples} draws together, then testing",
+        lambda progress: robust(
+            model,
+            controls,
+            samples=samples,
+            test_samples=test_samples,
+            tol=tol,
+            starts=starts,
+            seed=seed,
+            time_limit=time_limit,
+            jobs=jobs,
+            scheduler=scheduler,
+            checkpoint=output.checkpoint("solves"),
+            progress=progress,
+        ),
+    )
+
+
+@app.command("list")
+def list_files(json: options.Json = False) -> None:
+    """List the bundled models and scenarios."""
+    from ocp.model.loading import bundled
+
+    files = bundled()
+    kinds = {
+        f"{wanted}s": [(name, title) for name, kind, title in files if kind == wanted]
+        for wanted in ("model", "scenario")
+    }
+    if json:
+        terminal.print_json(
+            {
+                kind: [{"name": name, "title": title} for name, title in rows]
+                for kind, rows in kinds.items()
+            }
+        )
+        return
+    for kind, rows in kinds.items():
+        # Plain lines, one a file: they can be searched, and spare loading the table library.
+        width = max((len(name) for name, _ in rows), default=0)
+        lines = (f"  {name:{width}}  {title}" for name, title in rows)
+        print(f"{kind.capitalize()}:", *lines, "", sep="\n")
+    print("Run one with `ocp run NAME`, or start from one with `ocp new MINE --from NAME`.")
+
+
+@app.command()
+def new(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The file to write: NAME.toml.")],
+    source: Annotated[
+        str | None,
+        typer.Option("--from", metavar="MODEL", help="Start from this model or scenario."),
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """Write a commented model file to start from."""
+    from ocp.model.template import new_file_text
+    from ocp.report.render.directory import create_file
+
+    if not Path(name).name.removesuffix(".toml").strip(". "):
+        raise InputError(f'"{name}" is no name for a file. Try `ocp new my-model`.')
+    path = Path(name if name.lower().endswith(".toml") else f"{name}.toml")
+    create_file(path, new_file_text(path.stem, source))
+    if json:
+        terminal.print_json({"path": str(path)})
+    else:
+        print(printable(f"Wrote {path}. Edit it, then: ocp run {_argument(str(path))}"))
+
+
+def _argument(text: str) -> str:
+    """`text` as it is typed in a shell. cmd.exe knows only double quotes."""
+    if os.name == "nt":
+        return text if re.fullmatch(r"[\w.:\\/+-]+", text) else f'"{text}"'
+    if re.fullmatch(r"[\w./+-]+", text):
+        return text
+    return shlex.quote(text) if re.search(r'[$`"\\!]', text) else f'"{text}"'

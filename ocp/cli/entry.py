@@ -13,7 +13,6 @@ from typing import NoReturn
 
 from ocp.cli import terminal
 from ocp.errors import InputError, OcpError
-from ocp.report import text
 
 NOT_VERIFIED = 1
 BAD_INPUT = 2
@@ -33,7 +32,7 @@ def main() -> NoReturn:
 def execute(arguments: Sequence[str]) -> int:
     """Run one command in this process, and return its exit status."""
     terminal.INTERRUPTION.advice = ""
-    with _interruptible() as interrupted, text.showing({}):
+    with _interruptible() as interrupted:
         try:
             status = _dispatch(list(arguments))
             sys.stdout.flush()  # here, where a failure can still be explained
@@ -56,12 +55,6 @@ def execute(arguments: Sequence[str]) -> int:
 
 
 def _dispatch(arguments: list[str]) -> int:
-    if arguments == ["list"]:  # loading every command would take longer than this takes to run
-        from ocp.cli.model_files import list_files
-
-        list_files()
-        return 0
-
     from ocp.cli.app import app
     from ocp.parallel.workers import keeping_processes
 

@@ -1,4 +1,4 @@
-"""The options that commands share, and their reading."""
+"""The options that commands share, and how their text is read."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ocp.errors import InputError
-from ocp.report import text as real_names
+from ocp.report.text import file_stems
 
 if TYPE_CHECKING:
     from ocp.model.model import Model
@@ -23,9 +23,10 @@ def _checked_tol(tol: float) -> float:
         return tol
     from ocp.verify.tolerances import LOOSEST, TIGHTEST
 
-    least, most = TIGHTEST, LOOSEST
-    if not least <= tol <= most:
-        raise InputError(f"--tol {tol:g}: the tolerance must lie between {least:g} and {most:g}.")
+    if not TIGHTEST <= tol <= LOOSEST:
+        raise InputError(
+            f"--tol {tol:g}: the tolerance must lie between {TIGHTEST:g} and {LOOSEST:g}."
+        )
     return tol
 
 
@@ -142,6 +143,17 @@ class IpoptBuild(StrEnum):
     cyipopt = "cyipopt"
 
 
+class Method(StrEnum):
+    collocation = "collocation"
+    sweep = "sweep"
+    pyomo = "pyomo"
+
+
+class Format(StrEnum):
+    text = "text"
+    latex = "latex"
+
+
 NlpSolver = Annotated[IpoptBuild, typer.Option("--nlp-solver", help="Which build of IPOPT to use.")]
 IpoptOption = Annotated[
     list[str] | None,
@@ -185,5 +197,29 @@ def load_model(source: str, changes: list[str] | None = None) -> Model:
 
     values = assignments("--set", changes)
     model = load(source)
-    real_names.show(real_names.texts_of(model.grouping))
     return model.with_values(**values) if values else model
+
+
+def held_controls(texts: list[str] | None) -> dict[str, float]:
+    """The level of each control that --control names."""
+    held = {}
+    for text in texts or ():
+        # Commas separate controls only if each part names one: 0,5 is not two values.
+        parts = text.split(",") if all("=" in part for part in text.split(",")) else [text]
+        for name, value in assignments("--control", parts).items():
+            try:
+                held[name] = float(value)
+            except ValueError:
+                raise InputError(
+                    f'--control "{text}": the value must be a number, as in {name}=0.5.'
+                ) from None
+    return held
+
+
+def directory(out: Path | None, no_report: bool, json: bool, name: str, suffix: str) -> Path | None:
+    """Where a command that has `out_by_default` writes, for the model of this `name`."""
+    if out is not None and no_report:
+        raise InputError("--out asks for files and --no-report for none. Leave one of them out.")
+    if out is not None or no_report or json:
+        return out
+    return Path(f"{file_stems([name])[0]}-{suffix}")

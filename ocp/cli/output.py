@@ -1,35 +1,141 @@
-"""Where a command writes its files, and what it says of them."""
+"""What every command does round its one call: check the directory, write, print and end."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import typer
+
 from ocp.cli import terminal
-from ocp.errors import InputError
-from ocp.report.text import file_stems
+from ocp.display import Result
+from ocp.errors import InputError, OcpError
 
 if TYPE_CHECKING:
-    from ocp.analysis.robust.result import Robust
-    from ocp.analysis.scan.result import Scan
-    from ocp.analysis.uncertainty.result import Uncertainty
+    from ocp.model.model import Model
     from ocp.report.document import Document
-    from ocp.results.solution import Simulation, Solution
 
 
-def refuse_both(out: Path | None, no_report: bool) -> None:
-    if out is not None and no_report:
-        raise InputError("--out asks for files and --no-report for none. Leave one of them out.")
+@dataclass
+class Output:
+    """Where a result of this `kind` goes: its files to `directory`, and the rest to the terminal.
+
+    `jobs` processes draw the figures. `text` gives what is printed in place of the document.
+    If the result has a page, the JSON gives its path, unless `names_page` is false.
+    """
+
+    kind: type[Result]
+    model: Model | None
+    directory: Path | None
+    json: bool
+    _: KW_ONLY
+    jobs: int | None = 1
+    verbose: bool = False
+    text: Callable[[Any], str] | None = None
+    names_page: bool = True
+
+    def run(
+        self,
+        task: str,
+        work: Callable[[Any], Result],
+        *,
+        activity: Callable[[str], AbstractContextManager[Any]] = terminal.progress,
+        then: tuple[str, Callable[[Any], Result]] | None = None,
+    ) -> None:
+        """Call `work(progress)`, deliver its result, and exit with 1 unless that is verified.
+
+        `task` names the work while it runs, and is empty if it is quick. `then` is a further task,
+        and a function that adds to the result. The terminal does not wait for that.
+        """
+        from ocp.report.document import Document
+
+        self._check_directory()
+        with activity(task) if task else nullcontext() as progress:
+            result = _result_or_attempt(work, progress)
+            document = Document() if self.text else _document(result)  # which may take solves
+        if then:
+            early = document if self.directory is None and not self.json else Document()
+            self._print(result, early)
+            with terminal.progress(then[0]):
+                result = then[1](result)
+            document = _document(result).after(early)
+        self.deliver(result, document)
+
+    def deliver(self, result: Result, document: Document) -> None:
+        """Write the result's files, print its document or its JSON, and end as it says."""
+        from ocp.report.render.terminal import say
+
+        ending, names = result._ending(self.directory), []
+        urgent = [*ending.warnings, ending.error]
+        cautions = [each for each in document.cautions if not any(each in u for u in urgent)]
+        # Files come first, because a closed pipe, as with `| head`, ends the command. If they
+        # cannot be written, the results are still shown.
+        try:
+            if self.directory is not None:
+                with terminal.progress("Writing the report") if result._page else nullcontext():
+                    names = result._write(self.directory, self.jobs)
+        finally:
+            self._print(result, replace(document, cautions=cautions))
+        for warning in (*ending.warnings, *(cautions if self.json else ())):
+            terminal.warn(warning)
+        page = self.directory and self.directory / result._page
+        if self.json:
+            named = {"report": page and str(page)} if result._page and self.names_page else {}
+            terminal.print_json(result.to_dict() | named)
+        elif names:
+            written = f"Wrote {', '.join(names)} in {self.directory}"
+            say(f"\nReport: {page}" if result._page else f"\n{written}", style="bold", wrap=False)
+        elif self.text:
+            print(self.text(result), end="")
+        if ending.advice and not self.json:
+            say(ending.advice, wrap=False)
+        if self.directory is None and (saved := getattr(result, "checkpoint", None)):
+            saved.unlink(missing_ok=True)  # from the cache; one among the results stays
+        if ending.error:
+            terminal.complain(ending.error)
+        if not ending.verified:
+            raise typer.Exit(1)
+
+    def checkpoint(self, tasks: str) -> Path | None:
+        """The directory in which finished `tasks`, such as "solves", are saved for resuming."""
+        folder = self.directory / f"saved-{tasks}" if self.directory else _cache_directory()
+        if folder:
+            terminal.INTERRUPTION.advice = f"Finished {tasks} are saved: the same command resumes."
+        return folder
+
+    def _check_directory(self) -> None:
+        if self.directory is not None and self.model is not None:
+            from ocp.report.render.directory import OutputDirectory
+
+            names = self.kind._file_names(self.model)
+            OutputDirectory(self.directory, self.kind._command, self.model).check(names)
+
+    def _print(self, result: Result, document: Document) -> None:
+        from ocp.report.columns import Where
+        from ocp.report.render.terminal import print_document
+
+        if not self.json:
+            with result._real_names():
+                print_document(document, Where.VERBOSE if self.verbose else Where.BRIEF)
 
 
-def chosen_directory(out: Path | None, model: str, command: str, quiet: bool) -> Path | None:
-    """Without `out`, files go to MODEL-COMMAND, or nowhere if `quiet`."""
-    if out is not None or quiet:
-        return out
-    return Path(f"{file_stems([model])[0]}-{command}")
+def _result_or_attempt(work: Callable[[Any], Result], progress: Any) -> Result:
+    try:
+        return work(progress)
+    except OcpError as error:
+        # A SolveError, whose class would load the solvers for every command.
+        if isinstance(attempt := getattr(error, "solution", None), Result):
+            return attempt
+        raise
+
+
+def _document(result: Result) -> Document:
+    with result._real_names():
+        return result._as_document()
 
 
 def _cache_directory() -> Path | None:
@@ -46,115 +152,3 @@ def _cache_directory() -> Path | None:
         )
         return None
     return directory
-
-
-def show_controls(result: Simulation) -> None:
-    """When a solution's controls run, and any decisions and pulses."""
-    from ocp.analysis.single.decisions import decision_tables
-    from ocp.analysis.single.present import timing_table
-    from ocp.results.solution import Solution
-
-    if isinstance(result, Solution) and result.trajectory is not None:
-        terminal.show(timing_table(result))
-    for table in decision_tables(result):
-        terminal.show(table)
-
-
-def show_history(solution: Solution, title: str) -> None:
-    """What --verbose adds. A solve with nothing to optimise has no rounds."""
-    from ocp.analysis.single.present import history_table, round_notes
-
-    if solution.history:
-        terminal.heading(title)
-        terminal.show(history_table(solution))
-        for sentence in round_notes(solution):
-            terminal.say(sentence)
-
-
-def write_then_show(
-    out: Path | None, document: Callable[[], Document], show: Callable[[], None] | None
-) -> None:
-    """As `save_then_show`, for a command that ends by listing its files."""
-    names = []
-    try:
-        if out is not None:
-            from ocp.report.render.files import write
-
-            names = write(document(), out)
-    finally:
-        if show:
-            show()
-    if show and names:
-        terminal.say(f"\n{written(names, out)}", wrap=False)
-
-
-def written(names: Iterable[str], out: Path | None) -> str:
-    return f"Wrote {', '.join(names)} in {out}"
-
-
-def save_then_show(
-    out: Path | None,
-    save: Callable[[Path, Callable[[int, int], None]], Path],
-    show: Callable[[], None] | None,
-) -> Path | None:
-    """Call `save(out, progress)` if there is a directory, then `show`. Returns the page.
-
-    Files come first, because a closed pipe, as with `| head`, ends the command. If they cannot be
-    written, the results are still shown.
-    """
-    try:
-        if out is None:
-            return None
-        with terminal.progress("Writing the report") as update:
-            return save(out, update)
-    finally:
-        if show:
-            show()
-
-
-def conclude(report: Path | None, fields: Mapping[str, Any] | None) -> None:
-    """Print the JSON document if there are `fields` for it, and otherwise where the report is."""
-    if fields is not None:
-        terminal.print_json({**fields, "report": report and str(report)})
-    elif report:
-        terminal.say(f"\nReport: {report}", style="bold", wrap=False)
-
-
-@dataclass(frozen=True)
-class LongRun:
-    """Where a command that can resume writes its files, and keeps its `checkpoint` meanwhile."""
-
-    out: Path | None
-    checkpoint: Path | None
-
-    @classmethod
-    def begin(
-        cls, out: Path | None, check: Callable[[Path], None], saved: str = "solves"
-    ) -> LongRun:
-        """`check` refuses a directory that could not be written. `saved` names the tasks."""
-        if out is not None:
-            check(out)
-        checkpoint = _cache_directory() if out is None else out / f"saved-{saved}"
-        if checkpoint:
-            terminal.INTERRUPTION.advice = f"Finished {saved} are saved: the same command resumes."
-        return cls(out, checkpoint)
-
-    def finish(
-        self,
-        result: Robust | Scan | Uncertainty,
-        jobs: int | None,
-        fields: Mapping[str, Any] | None,
-        show: Callable[[], None],
-    ) -> None:
-        """Write the files. Then print the JSON if there are `fields`, and otherwise call `show`."""
-        report = save_then_show(
-            self.out, lambda out, _: result.save(out, jobs=jobs), None if fields else show
-        )
-        for note in fields["notes"] if fields else ():
-            terminal.warn(note)
-        conclude(report, fields)
-
-    def tidy(self, file: Path | None) -> None:
-        """Remove a finished run's checkpoint `file` from the cache. One in `out` stays."""
-        if self.out is None and file:
-            file.unlink(missing_ok=True)

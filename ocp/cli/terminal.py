@@ -1,27 +1,25 @@
-"""Printing. Results go to standard output; progress, warnings and errors to standard error.
-
-Every string is shown as it is: none is read as markup, and none can move the cursor.
-"""
+"""Progress, warnings and errors, which go to standard error, and JSON, which does not."""
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
+from itertools import count
 from typing import TYPE_CHECKING
 
-from ocp.report.text import json_text, printable, shown
+from ocp.report.text import json_text, number, printable
 
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from ocp.report.document import TextTable
+    from ocp.problem.answer import Round
 
 LOG_INTERVAL = 5.0  # seconds between lines of progress, where there is no terminal for a bar
-COLUMN_GAP = 2  # characters between the columns of a table
 # Takes the words to show, the work done, and the whole work if that is known.
 _Report = Callable[[str, int, int | None], None]
 
@@ -40,95 +38,23 @@ class Interruption:
 INTERRUPTION = Interruption()
 
 
-def _console(*, stderr: bool = False) -> Console:
+def _console() -> Console:
     from rich.console import Console
 
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
-
-
-def say(text: str = "", *, style: str = "", wrap: bool = True) -> None:
-    """Print a paragraph. Leave paths and formulas unwrapped, so that they can be copied."""
-    _console().print(printable(shown(text) if wrap else text), style=style, soft_wrap=not wrap)
-
-
-def heading(text: str) -> None:
-    say()
-    say(text, style="bold")
+    return Console(stderr=True, markup=False, highlight=False, emoji=False)
 
 
 def warn(text: str) -> None:
-    _console(stderr=True).print(printable(f"Warning: {text}"), style="yellow", soft_wrap=True)
+    _console().print(printable(f"Warning: {text}"), style="yellow", soft_wrap=True)
 
 
 def complain(text: str) -> None:
-    _console(stderr=True).print(printable(f"Error: {text}"), style="red", soft_wrap=True)
+    _console().print(printable(f"Error: {text}"), style="red", soft_wrap=True)
 
 
 def print_json(document: object) -> None:
     """Print strict JSON. A number that is not finite becomes null."""
     print(json_text(document))
-
-
-def print_table(table: TextTable) -> None:
-    """Print a table, unless it is empty.
-
-    Right-aligned columns hold numbers and are never cut. The others wrap to fit.
-    """
-    from rich import box
-    from rich.table import Table as Grid
-
-    if not table.rows:
-        return
-    titles, *rows = (
-        [printable(shown(cell)) for cell in row] for row in (table.header, *table.rows)
-    )
-    rights = [side == "r" for side in table.align]
-    grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
-    console = _console()
-    widths = _widths([titles, *rows], rights, console.width)
-    for title, right, width in zip(titles, rights, widths, strict=True):
-        grid.add_column(
-            title,
-            justify="right" if right else "left",
-            no_wrap=right,
-            overflow="fold",
-            max_width=width,
-        )
-    for index, row in enumerate(rows):
-        grid.add_row(*row, style="bold" if index in table.bold else None)
-    console.print(grid)
-
-
-def _widths(
-    rows: Sequence[Sequence[str]], whole: Sequence[bool], room: int
-) -> Sequence[int | None]:
-    """Widths at which the columns fit with no word broken, and those that are `whole` on one line.
-
-    They are None if the table fits as it is, or cannot fit so. Rich narrows the widest column
-    without regard to its words.
-    """
-    from rich.cells import cell_len
-
-    columns = list(zip(*rows, strict=True))
-    widths = [max(map(cell_len, column)) for column in columns]
-    least = [
-        width if unbroken else max(map(cell_len, " ".join(column).split()), default=0)
-        for column, width, unbroken in zip(columns, widths, whole, strict=True)
-    ]
-    room -= COLUMN_GAP * (len(whole) - 1)
-    if not sum(least) <= room < sum(widths):
-        return [None] * len(whole)
-    for _ in range(sum(widths) - room):
-        spare = (index for index, width in enumerate(widths) if width > least[index])
-        widths[max(spare, key=widths.__getitem__)] -= 1
-    return widths
-
-
-def show(table: TextTable) -> None:
-    """Print a table after a blank line, unless it is empty."""
-    if table.rows:
-        say()
-        print_table(table)
 
 
 @contextmanager
@@ -143,15 +69,21 @@ def progress(task: str) -> Iterator[Callable[[int, int], None]]:
 
 
 @contextmanager
-def status(task: str) -> Iterator[Callable[[str], None]]:
-    """As `progress`, for work of unknown length. Yields `update(text)`, to say where it stands."""
+def rounds(task: str) -> Iterator[Callable[[Round], None]]:
+    """As `progress`, for one solve. Yields what to call with each of its rounds."""
+    numbers = count(1)
+
+    def update(latest: Round) -> None:
+        best = f", best objective {number(latest.best, 8)}" if math.isfinite(latest.best) else ""
+        report(f"round {next(numbers)}{best}", 0, None)
+
     with _activity(task) as report:
-        yield lambda text: report(printable(text), 0, None)
+        yield update
 
 
 @contextmanager
 def _activity(task: str) -> Iterator[_Report]:
-    console = _console(stderr=True)
+    console = _console()
     task = printable(task)
     with _stdout_to_stderr():
         if not console.is_terminal:

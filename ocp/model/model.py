@@ -36,7 +36,7 @@ from ocp.system.system import System
 
 
 @dataclass(frozen=True, repr=False)
-class Model(Specification, display.Displayed):
+class Model(Specification, display.DisplayedModel):
     """An optimal-control problem, as read by `load`. It is immutable: a change makes a copy."""
 
     # The merged document as JSON. Every change edits it and passes all the checks again.

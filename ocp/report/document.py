@@ -1,18 +1,18 @@
 """What a command shows and writes, apart from any format.
 
-A Document has a title, findings, sections of blocks, and further files. `ocp.report.pages` builds
-documents, and `ocp.report.render` turns them into pages, notebook views and files. All text here is
-plain: each renderer escapes it.
+A Document has a title, findings, sections of blocks, and further files. Each block and section says
+`where` it shows. An analysis builds one document, and `ocp.report.render` turns it into the
+terminal's text, a page, a notebook view and files. Its text is plain: each renderer escapes it.
 """
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Generic, Literal, TypeAlias, TypeVar
 
 from ocp.expr.tree import Expression
+from ocp.report.columns import Placed, Table, Where
 from ocp.report.typeset.expressions import Statement
 from ocp.report.typeset.notation import Notation
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ocp.report.subjects import Subject
 
 Made = TypeVar("Made")
-NUMBER_CELL = re.compile(r"(-?[\d.]+)(?:e(-?\d+))?")
+AnyPlaced = TypeVar("AnyPlaced", bound=Placed)
 
 
 @dataclass(frozen=True)
@@ -40,19 +40,20 @@ Inline: TypeAlias = str | Strong | Link | Expression | Statement
 
 
 @dataclass(frozen=True)
-class Paragraph:
+class Paragraph(Placed):
     """An aside is small print, and a caution stands out."""
 
     parts: Sequence[Inline]
     kind: Literal["plain", "aside", "caution"] = "plain"
 
 
-def paragraph(*parts: Inline) -> Paragraph:
-    return Paragraph(parts)
+def paragraph(*parts: Inline, where: Where = Where.ALWAYS) -> Paragraph:
+    return Paragraph(parts, where=where)
 
 
-def aside(*parts: Inline) -> Paragraph:
-    return Paragraph(parts, "aside")
+def aside(*parts: Inline, where: Where = Where.PAGE) -> Paragraph:
+    """Small print, which by default only the page has."""
+    return Paragraph(parts, "aside", where=where)
 
 
 def caution(*parts: Inline) -> Paragraph:
@@ -60,56 +61,26 @@ def caution(*parts: Inline) -> Paragraph:
 
 
 @dataclass(frozen=True)
-class Heading:
+class Heading(Placed):
     text: str
     anchor: str = ""
 
 
 @dataclass(frozen=True)
-class Verbatim:
+class Verbatim(Placed):
     """Text that keeps its lines and spaces."""
 
     text: str
 
 
 @dataclass(frozen=True)
-class Formulas:
+class Formulas(Placed):
     statements: Sequence[Statement]
+    where: Where = field(default=Where.HTML, kw_only=True)
 
 
 @dataclass(frozen=True)
-class TextTable:
-    """Cells of text. `align` has an l or an r for each column; `bold` lists rows to stress."""
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    align: str
-    bold: Sequence[int] = ()
-    anchor: str = ""
-
-    def without(self, *titles: str) -> TextTable:
-        """The table less the columns named, and less the empty ones."""
-        kept = [
-            index
-            for index, title in enumerate(self.header)
-            if title not in titles and any(row[index] for row in self.rows)
-        ]
-        header, align, *rows = ([r[i] for i in kept] for r in (self.header, self.align, *self.rows))
-        return replace(self, header=header, rows=rows, align="".join(align))
-
-    def values(self) -> list[list[str | float]]:
-        """The rows, with numbers as numbers."""
-        return [
-            [
-                float(cell) if side == "r" and NUMBER_CELL.fullmatch(cell) else cell
-                for cell, side in zip(row, self.align, strict=True)
-            ]
-            for row in self.rows
-        ]
-
-
-@dataclass(frozen=True)
-class Chart:
+class Chart(Placed):
     """A figure, saved as `stem`.png and `stem`.pdf.
 
     `draw` may be sent to a worker: make it a `functools.partial` that holds only what it draws.
@@ -119,6 +90,7 @@ class Chart:
     draw: Callable[[], Figure]
     title: str = ""
     caption: str = ""
+    where: Where = field(default=Where.PAGE, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -138,7 +110,7 @@ class Timeline:
 
 
 @dataclass(frozen=True)
-class Timetable:
+class Timetable(Placed):
     """The timelines of each strategy. A lone strategy named "" gets no column for its name."""
 
     strategies: Mapping[str, Sequence[Timeline]]
@@ -148,20 +120,21 @@ class Timetable:
 
 
 @dataclass(frozen=True)
-class BarTable:
+class BarTable(Placed):
     """A name, a label and a signed number in each row, with a bar for the number."""
 
     header: tuple[str, str]
     rows: Sequence[tuple[str, str, float]]
+    where: Where = field(default=Where.HTML, kw_only=True)
 
 
 @dataclass(frozen=True)
-class Glossary:
+class Glossary(Placed):
     entries: Sequence[tuple[str, str]]
 
 
 @dataclass(frozen=True)
-class Details:
+class Details(Placed):
     """Blocks that the reader can fold away."""
 
     summary: str
@@ -170,10 +143,11 @@ class Details:
 
 
 @dataclass(frozen=True)
-class Columns:
+class Columns(Placed):
     """Blocks side by side, where there is room."""
 
     columns: Sequence[Sequence[Block]]
+    where: Where = field(default=Where.HTML, kw_only=True)
 
 
 Block: TypeAlias = (
@@ -181,7 +155,7 @@ Block: TypeAlias = (
     | Heading
     | Verbatim
     | Formulas
-    | TextTable
+    | Table
     | Chart
     | Timetable
     | BarTable
@@ -192,18 +166,28 @@ Block: TypeAlias = (
 
 
 @dataclass(frozen=True)
-class Section:
-    """`short_title` is for the page's menu. A section with nothing to show is left out."""
+class Section(Placed):
+    """`short_title` is for the page's menu. A section with nothing to show is left out.
+
+    Give blocks that are slow to make as a function: it is called only where the section shows.
+    """
 
     anchor: str
     title: str
-    blocks: Sequence[Block]
+    content: Sequence[Block] | Callable[[], Iterable[Block]]
     short_title: str = ""
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        return list(self.content()) if callable(self.content) else self.content
 
 
 @dataclass(frozen=True)
 class Deferred(Generic[Made]):
-    """A part that is slow to make, and so is left to a worker. `name` names it if it fails."""
+    """A part that is slow to make, and so is left to a worker that saves the page.
+
+    `name` names it if it fails.
+    """
 
     name: str
     make: Callable[[], Made]
@@ -218,18 +202,44 @@ class Document:
     model or table that the command ran on, if the document is written to a directory.
     """
 
-    command: str
-    subject: Subject | None = None
-    page: str = ""
     title: str = ""
     topic: str = ""
     subtitle: Sequence[Paragraph] = ()
-    findings: Sequence[str] = ()
+    findings: Sequence[str | Block] = ()
     cautions: Sequence[str] = ()
     sections: Sequence[Section | Deferred[Section]] = ()
     footer: str = ""
-    files: Mapping[str, str | Deferred[str]] = field(default_factory=dict)
     notation: Notation | None = None
+    command: str = ""
+    subject: Subject | None = None
+    page: str = ""
+    files: Mapping[str, str | Deferred[str]] = field(default_factory=dict)
+
+    def at(self, place: Where) -> Document:
+        """The document with only what shows in `place`."""
+        sections: list[Section | Deferred[Section]] = []
+        for each in self.sections:
+            if isinstance(each, Deferred):
+                sections += [each] if place is Where.PAGE else []
+            elif each.where & place and (blocks := _shown(each.blocks, place)):
+                sections.append(replace(each, content=blocks))
+        return replace(self, findings=_shown(self.opening(), place), sections=sections)
+
+    def after(self, printed: Document) -> Document:
+        """What it adds to a document that was `printed` already."""
+        anchors = {each.anchor for each in printed.ready_sections()}
+        return Document(
+            title="" if printed.title else self.title,
+            findings=[each for each in self.findings if each not in printed.findings],
+            cautions=[each for each in self.cautions if each not in printed.cautions],
+            sections=[each for each in self.ready_sections() if each.anchor not in anchors],
+        )
+
+    def opening(self) -> list[Block]:
+        """The findings as blocks, less any empty sentence."""
+        return [
+            paragraph(each) if isinstance(each, str) else each for each in self.findings if each
+        ]
 
     def ready_sections(self) -> list[Section]:
         """The sections, less any that are still deferred."""
@@ -241,6 +251,24 @@ class Document:
         return [block for block in blocks if isinstance(block, Chart)]
 
 
-def untitled(*blocks: Block) -> list[Section]:
-    """The sections of a document that has no page, and so needs no headings."""
-    return [Section("", "", blocks)]
+def untitled(*blocks: Block, where: Where = Where.ALWAYS) -> Section:
+    """A section with no heading, for a document or a place that has no menu."""
+    return Section("", "", blocks, where=where)
+
+
+def only(where: Where, *parts: AnyPlaced) -> list[AnyPlaced]:
+    """These blocks or sections, to show only `where`."""
+    return [replace(each, where=where) for each in parts]
+
+
+def _shown(blocks: Iterable[Block], place: Where) -> list[Block]:
+    """Those of `blocks` that show in `place`, less the tables that have no rows."""
+    shown: list[Block] = []
+    for block in (each for each in blocks if each.where & place):
+        if isinstance(block, Details):
+            shown.append(replace(block, blocks=_shown(block.blocks, place)))
+        elif isinstance(block, Table):
+            shown += [block.at(place)] if block.rows else []
+        else:
+            shown.append(block)
+    return shown

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from ocp.model.sections import NO_CONTROL
-from ocp.report.text import member_text
+from ocp.report.real_names import member_text
 
 if TYPE_CHECKING:
     from ocp.model.groups import Family
@@ -52,18 +52,18 @@ def subscripts(family: Family, name: str) -> tuple[str, ...]:
 
 def interventions(model: Model, controls: Iterable[str]) -> list[str]:
     """The label, or else the name, of each control. A whole family is named once."""
-    found = []
+    labels = []
     for stem, members in model.grouping.together(controls).items():
         family = model.grouping.families.get(stem)
         if family and members == model.grouping.together(model.controls).get(stem):
-            found.append(family.label or stem)
+            labels.append(family.label or stem)
         else:
             for owner in as_written(model, members):
                 values = model.grouping.pulsed.get(owner, (owner,))
                 used = [name for name in values if name in members]
                 whole = len(used) == len(values)
-                found += [described(model, name) or name for name in ([owner] if whole else used)]
-    return found
+                labels += [described(model, name) or name for name in ([owner] if whole else used)]
+    return labels
 
 
 def unit(model: Model, name: str) -> str:
@@ -91,3 +91,7 @@ def strategy_name(model: Model, name: str) -> str:
         return "no control"
     known = {*model.controls, *model.grouping.pulsed, *model.grouping.together(model.controls)}
     return name if len(name) <= 2 or known.issuperset(name.split("+")) else f'"{name}"'
+
+
+def status_text(status: str) -> str:
+    return status.replace("not_applicable", "does not apply")

@@ -1,7 +1,4 @@
-"""When each control runs, in words.
-
-Each control over time as a thumbnail and a sentence, for pages.
-"""
+"""When each control runs: in words, and as a thumbnail for pages."""
 
 from __future__ import annotations
 
@@ -27,6 +24,9 @@ NEGLIGIBLE = 1e-7  # of a control's range: an interior-point method stops this s
 # optimum does not determine further ones.
 PLACES = 5
 STEADY = 1e-3  # a smaller relative change would not show in the three digits printed
+# The thumbnail's own coordinates: whole numbers are fine enough, and keep the page small.
+WIDTH, HEIGHT = 1000, 100
+PULSE_WIDTH = 12
 
 
 def timing(solution: Solution, name: str) -> str:
@@ -200,14 +200,9 @@ def _profile(solution: Solution, name: str) -> str:
     return f"peaks at {peak} around {clock(model)} {number(when, 3)}{_bracketed_days(model, when)}"
 
 
-# The thumbnail's own coordinates: whole numbers are fine enough, and keep the page small.
-WIDTH, HEIGHT = 1000, 100
-PULSE_WIDTH = 12
-
-
 def timetable(solutions: Mapping[str, Solution], horizon: float) -> list[Timetable]:
     """The solutions' timelines on one axis, or nothing if no control has a place in time."""
-    lines = {name: found for name, s in solutions.items() if (found := _timelines(s, horizon))}
+    lines = {name: own for name, s in solutions.items() if (own := _timelines(s, horizon))}
     if not lines:
         return []
     model = next(iter(solutions.values())).model

@@ -32,6 +32,10 @@ JUMP_WIDTH = 1e-10
 SIDE = 1e-9
 # A peak gets a row of its own if the others fall short of it by this share.
 PEAK_MISSED = 1e-7
+# MATLAB's csvwrite keeps five digits, so a time or a bound may be missed by this share.
+ROUNDING = 5e-5
+# Up to this many rounds, each has a column of its own.
+MOST_COLUMNS = 100
 
 
 def sample(simulation: Simulation, name: str, times: ArrayLike) -> Array:
@@ -96,11 +100,11 @@ def _defined(simulation: Simulation, names: tuple[str, ...], states: Array, time
 def bounds_at(model: Model, name: str, times: Array) -> Array:
     """A control's min and max at `times`, along a new first axis."""
     control = model.controls[name]
-    found = np.stack([np.full(times.shape, control.min), np.full(times.shape, control.max)])
+    bounds = np.stack([np.full(times.shape, control.min), np.full(times.shape, control.max)])
     for key, formula in control.varying.items():
         kernel = problem_of(model.system).kernel(_of_time, formula)
-        found[int(key == "max")] = kernel(times[..., None])[0][..., 0]
-    return found
+        bounds[int(key == "max")] = kernel(times[..., None])[0][..., 0]
+    return bounds
 
 
 def _of_time(compiled: CompiledSystem, formula: Expression) -> Kernel:
@@ -112,14 +116,14 @@ def jumps_of(simulation: Simulation) -> dict[int, list[Jump]]:
     if not simulation.model.pulses:
         return {}
     problem, (controls, states) = problem_of(simulation.model.system), _trajectory(simulation)
-    found = {}
+    pulses = {}
     for k, due in problem.pulses.by_break(controls.first, states.breaks).items():
         jumps = problem.pulses.apply(
             due, states.ends[k - 1] if k else problem.initial, controls.first
         )
         if named := [each for each in jumps if each.event.name]:
-            found[k] = named
-    return found
+            pulses[k] = named
+    return pulses
 
 
 def end_states(simulation: Simulation) -> tuple[Array, Array]:
@@ -134,10 +138,10 @@ def end_states(simulation: Simulation) -> tuple[Array, Array]:
 
 def _states(simulation: Simulation, times: Array) -> Array:
     """At the time of a pulse, they are those after it."""
-    found = _trajectory(simulation)[1](times)
+    states = _trajectory(simulation)[1](times)
     if simulation.model.pulses:
-        found[times >= simulation.horizon] = end_states(simulation)[1]
-    return found
+        states[times >= simulation.horizon] = end_states(simulation)[1]
+    return states
 
 
 def _named(compiled: CompiledSystem, names: tuple[str, ...]) -> Kernel:
@@ -238,12 +242,6 @@ def trajectory_table(
         named = (*model.definitions, *model.series)
         table |= dict(zip(named, _defined(simulation, named, states, times).T, strict=True))
     return table
-
-
-# MATLAB's csvwrite keeps five digits, so a time or a bound may be missed by this share.
-ROUNDING = 5e-5
-# Up to this many rounds, each has a column of its own.
-MOST_COLUMNS = 100
 
 
 def long_programmes(model: Model, decisions: Mapping[str, float]) -> dict[str, dict[str, float]]:

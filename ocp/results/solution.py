@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,18 +26,15 @@ from ocp.problem.answer import (
 )
 from ocp.system.parts import CONSTANT, Selection
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 Curve: TypeAlias = Callable[[ArrayLike], Any]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Simulation(Totals, display.Tabulated):
+class Simulation(Totals, display.SingleRun):
     """The trajectory of a model under given controls. A number that is not known is NaN."""
 
     model: Model = field(repr=False)
+    _command = "simulation"
 
     def control(self, name: str) -> Curve:
         """The control as a function of a time, or of an array of times."""
@@ -48,15 +46,15 @@ class Simulation(Totals, display.Tabulated):
         """Each constant control's value, and a list for each control that a pulse uses."""
         if self.trajectory is None:
             return {}
-        model, found = self.model, dict[str, float | list[float]]()
+        model, decisions = self.model, dict[str, float | list[float]]()
         values = {z: float(self.control(z)(0.0)) for z in model.controls if self._is_constant(z)}
         owners = {z: name for name, members in model.grouping.pulsed.items() for z in members}
         for z, value in values.items():
             if z in owners:
-                found[owners[z]] = [values[each] for each in model.grouping.pulsed[owners[z]]]
+                decisions[owners[z]] = [values[each] for each in model.grouping.pulsed[owners[z]]]
             else:
-                found[z] = value
-        return found
+                decisions[z] = value
+        return decisions
 
     @property
     def pulses(self) -> dict[str, list[float]]:
@@ -78,13 +76,6 @@ class Simulation(Totals, display.Tabulated):
     def state(self, name: str) -> Curve:
         """The state as a function of a time, or of an array of times."""
         return self._curve(self._path().states, self._index("state", name, self.model.equations))
-
-    def plot(self, names: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Figure:
-        """A panel for each control and state, or for each of `names`, which may be definitions.
-
-        In `ax` the curves share one panel, and are by default the controls in use.
-        """
-        return display.plot(self, ax, names)
 
     def _path(self) -> Curves:
         if self.trajectory is None:
@@ -117,9 +108,16 @@ class Simulation(Totals, display.Tabulated):
 class Solution(Answer, Simulation):
     """One strategy's controls, with the evidence for them. Only a verified one is `optimal`."""
 
+    _command = "solution"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "maximize", self.model.maximize)
+
+    def _ending(self, directory: Path | None) -> display.Ending:
+        verified = self.status == "optimal"
+        error = "" if verified else f"{self.status}: {self.message}"
+        return display.Ending(verified, self.warnings, error)
 
     def _is_constant(self, control: str) -> bool:
         return super()._is_constant(control) or self.efforts.get(control) == CONSTANT

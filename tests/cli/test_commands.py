@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from rich.console import Console
 
 import ocp
 from ocp.analysis.single import run as single
@@ -300,7 +301,7 @@ def test_a_closed_pipe_costs_no_files(cli, monkeypatch, line, name):
     def closed(*_, **__):
         raise SystemExit(1)  # as Rich does when the reader has gone
 
-    monkeypatch.setattr(terminal, "say", closed)
+    monkeypatch.setattr(Console, "print", closed)
     cli(f"{line} --out out", status=1)
     assert json.loads(Path("out", name).read_text())
 

@@ -28,7 +28,10 @@ LAYERS = [
     "analysis",
     "cli",
 ]
-REPORT_PARTS = ["text", "labels", "subjects", "typeset", "document", "timing", "figures", "render"]
+REPORT_PARTS = [
+    *("text", "real_names", "labels", "subjects", "typeset"),
+    *("columns", "document", "timing", "figures", "render"),
+]
 DOOR = "ocp.display"
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (
@@ -91,9 +94,17 @@ def test_compiling_simulating_verifying_and_solving_never_load_the_model_layer()
 
 
 def test_every_import_cycle_passes_through_the_door():
-    assert GRAPH[DOOR] == {"ocp.analysis.views"}
+    beyond = {each for each in GRAPH[DOOR] if not each.startswith(("ocp.report", "ocp.common"))}
+    assert beyond == {"ocp.errors", "ocp.analysis.single.present", "ocp.analysis.single.statement"}
     assert DOOR in cycle(GRAPH)
     assert cycle(GRAPH | {DOOR: set()}) == []
+
+
+@pytest.mark.parametrize("folder", ["budget", "checking", "fitting", "robust", "scan"])
+def test_an_analysis_that_none_builds_on_is_known_only_to_its_command(folder):
+    own = f"ocp.analysis.{folder}"
+    users = {module for module, used in GRAPH.items() if any(m.startswith(own) for m in used)}
+    assert {module for module in users if not module.startswith(own)} == {"ocp.cli.app"}
 
 
 def test_no_import_hides_from_these_tests():

@@ -7,8 +7,9 @@ import pytest
 from scipy import optimize, stats
 
 import ocp
-from ocp.analysis.fitting.findings import about_draws, cautions, estimate_table, files
+from ocp.analysis.fitting.findings import about_draws, cautions, estimate_table
 from ocp.analysis.fitting.likelihood import FINEST, Likelihood
+from ocp.analysis.fitting.scenario import files
 
 T = np.array([0.5, 1, 2, 3.5, 4, 6, 7, 9, 10, 12, 13, 15])
 X = 400 * np.exp(-0.2 * T)
@@ -144,7 +145,7 @@ def test_a_product_is_determined_but_not_its_factors(regression, bounds):
         assert (each.identifiable, each.se, each.low, each.high) == (False, None, None, None)
     assert fit.estimates["a"].low == pytest.approx(regression[0].estimates["a"].low, rel=1e-4)
     assert "As it rises, b falls in proportion" in cautions(fit)[0]
-    assert [row[3] for row in estimate_table(fit).rows].count("not determined") == 2
+    assert [row[3] for row in estimate_table(fit).printed().rows].count("not determined") == 2
     if bounds:
         assert np.quantile(np.log2(fit.draws["b"]), [0.1, 0.9]) == pytest.approx(
             [-0.9, -0.1], abs=0.06

@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import ocp
-from ocp.analysis.fitting.findings import copy_of, files
+from ocp.analysis.fitting.scenario import copy_of, files
 
 # Written by version 0.1.0. Today the scenario's `gama` and the copy's 0.5–0.1 would be refused.
 STORED = Path(__file__).parent / "stored"
@@ -89,6 +89,6 @@ def test_the_draws_replace_what_was_said_of_the_fitted_values_alone(earlier, tmp
 
 
 def test_a_model_too_large_to_read_back_is_not_copied(monkeypatch):
-    monkeypatch.setattr("ocp.analysis.fitting.findings.MAX_MODEL_BYTES", 500)
+    monkeypatch.setattr("ocp.analysis.fitting.scenario.MAX_MODEL_BYTES", 500)
     with pytest.raises(ocp.InputError, match=r"ages\.toml: with its tables it takes"):
         copy_of(ocp.load(STORED / "ages.toml"))

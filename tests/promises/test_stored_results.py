@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import ocp
-from ocp.analysis.ranking.stored import results_text
+from ocp.analysis.ranking.present import results_text
 
 STORED = Path(__file__).with_name("stored-0.1.0")
 NAMES = sorted(path.stem for path in STORED.glob("*.json"))

@@ -7,7 +7,7 @@ import pytest
 
 import ocp
 from ocp.analysis.rivals import simulated_rivals
-from ocp.analysis.robust.result import ensemble_of
+from ocp.analysis.robust.restating import ensemble_of
 from ocp.analysis.transfer import carried_out
 from ocp.numerics.piecewise import Piecewise
 

@@ -7,7 +7,7 @@ import pytest
 
 import ocp
 from ocp.analysis.envelope import objective_sensitivity, sensitivity_of_optimum
-from ocp.analysis.reproduction.result import Reproduction
+from ocp.analysis.reproduction.present import Reproduction
 
 BASE = {"horizon": 3, "initial": {"x": 1}, "parameters": {"a": 0.8, "b": 1.3}}
 TIME = {"constant": True, "max": 3}

@@ -7,7 +7,7 @@ import pytest
 
 import ocp
 from ocp.analysis.ranking.findings import findings
-from ocp.analysis.ranking.stored import study_fields
+from ocp.analysis.ranking.tables import study_fields
 from ocp.analysis.rivals import without_model
 from ocp.solvers.settings import Settings
 

@@ -74,7 +74,7 @@ def test_a_better_objective_in_the_table_is_called_a_tie():
     study = ocp.run(ocp.loads(NEAR_TIE), **QUICK)
     loose = {name: replace(each, error_estimate=1e-5) for name, each in study.solutions.items()}
     study = replace(study, solutions=loose)
-    shown = {row[0]: row[1].rstrip("0") for row in strategy_table(study).rows}
+    shown = {row[0]: row[1].rstrip("0") for row in strategy_table(study).printed().rows}
     assert (study.best, shown["A"]) == ("A", "2.5")
     assert float(shown["B"]) < 2.5
     assert f"A at 2.5 and B at {shown['B']} tie" in findings(study)[-1]
@@ -127,7 +127,7 @@ def test_no_printed_digit_is_worth_less_than_the_error():
 def test_the_errors_of_a_table_limit_its_icers():
     ranking = ocp.rank([("none", 0, 0), ("A", 1000, 3, 0, 0.003)])
     assert math.isclose(ranking["A"].icer_error, 1000 / 3 * 0.001)
-    table = ranking_table(ranking)
+    table = ranking_table(ranking).printed()
     assert table.rows[1][table.header.index("ICER")] == "333"
 
 

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.analysis.budget import present
 from ocp.analysis.ranking import findings
 from ocp.analysis.ranking.findings import fixed_efforts, gains_from_varying
 from ocp.analysis.single.decisions import decision_tables
-from ocp.analysis.single.present import headline, state_table
-from ocp.cli import terminal
-from ocp.report.document import TextTable
+from ocp.analysis.single.findings import headline
+from ocp.analysis.single.present import state_table
+from ocp.report.columns import Column, Table, by_place
+from ocp.report.document import Document, untitled
 from ocp.report.labels import in_sentence, interventions, strategy_name
+from ocp.report.render.terminal import print_document
 from ocp.report.timing import timing
 
 PROGRAMME = ocp.loads("""
@@ -61,13 +62,17 @@ given = { u = "t/20", c = [0.1, 0] }
 """
 
 
+def printed_decisions(run):
+    return [each.printed() for each in decision_tables(run)]
+
+
 @pytest.fixture(scope="module")
 def plan():
     return ocp.simulate(PROGRAMME, PLAN | {"day": 100})
 
 
 def test_the_tables_say_who_gets_what_and_when(plan):
-    decisions, pulses = decision_tables(plan)
+    decisions, pulses = printed_decisions(plan)
     assert decisions.rows == [["day", "100", "max"]]
     assert pulses.header == ["Day", "Date", "Pulse", "Control", "Who", "Amount", "Note"]
     assert pulses.rows == [
@@ -82,12 +87,12 @@ def test_the_tables_say_who_gets_what_and_when(plan):
 
 def test_many_pulses_that_are_alike_share_a_row():
     model = ocp.loads(TRACKING).with_entries({"pulses": {"p": {"every": 1}}, "strategies": {}})
-    (pulses,) = decision_tables(ocp.simulate(model, {"c": 0.5}))
+    (pulses,) = printed_decisions(ocp.simulate(model, {"c": 0.5}))
     assert pulses.rows == [["0 to 9, 10 times", "p", "cover", "0.5"]]
 
 
 def test_the_states_are_those_after_the_run_in_and_after_a_final_pulse(plan):
-    _, first, last = state_table(plan).rows[0]
+    _, first, last = state_table(plan).printed().rows[0]
     expected = np.exp(-1) * np.array([1, 0.2 * 0.75 / 2])
     assert [float(first), float(last)] == pytest.approx(expected, rel=1e-5)
 
@@ -152,9 +157,9 @@ def test_the_csv_tells_strategies_apart_by_their_efforts(study):
 def test_a_pulse_is_rounded_by_its_range_only_if_it_was_optimised():
     text = TRACKING.replace("(c - t/10)^2", "c*(c - if(t < 5, 4e-6, 1))")
     model = ocp.loads(text).with_values(x=1)
-    (pulses,) = decision_tables(ocp.solve(model, "c", starts=1))
+    (pulses,) = printed_decisions(ocp.solve(model, "c", starts=1))
     assert pulses.rows == [["2", "p", "cover", "", "skipped"], ["8", "", "", "0.5", ""]]
-    (pulses,) = decision_tables(ocp.simulate(model, {"c": [2e-6, 0.5]}))
+    (pulses,) = printed_decisions(ocp.simulate(model, {"c": [2e-6, 0.5]}))
     assert pulses.rows[0][-1] == "2e-6"
 
 
@@ -178,8 +183,8 @@ def test_each_budget_has_its_table():
         outcomes = { cost = "final(x)", burden = "final(y)" }
     """)
     curve = ocp.budget(model, budgets=[0.04, 0.36], jobs=1, starts=1)
-    (section,) = (each for each in present.document(curve).sections if each.anchor == "decisions")
-    assert {each.summary: each.blocks[0].rows[0][-1] for each in section.blocks} == {
+    (section,) = (each for each in curve._as_document().sections if each.anchor == "decisions")
+    assert {each.summary: each.blocks[0].printed().rows[0][-1] for each in section.blocks} == {
         "A budget of 0.04": "0.2",
         "A budget of 0.25": "0.5",  # the cost of the strategy
         "A budget of 0.36": "0.6",
@@ -197,7 +202,9 @@ def test_a_users_words_are_quoted_where_they_would_run_into_the_sentence():
 def test_the_terminal_wraps_between_words(capsys, monkeypatch, columns):
     monkeypatch.setenv("COLUMNS", str(columns))
     row = ["Seasonal chemoprevention", "a b c d e f g h i j k l m", "x y z w v u", "0.1234"]
-    terminal.print_table(TextTable(["Pulse", "Who", "Note", "Amount"], [row], "lllr"))
+    words = (Column("", heading) for heading in ("Pulse", "Who", "Note"))
+    table = Table(by_place(*words, Column("", "Amount", align="r")), [row])
+    print_document(Document(sections=[untitled(table)]))
     printed = capsys.readouterr().out
     assert set(" ".join(row).split()) <= set(printed.split())
     assert max(map(len, printed.splitlines())) <= columns

@@ -16,7 +16,8 @@ from ocp.expr.parser import parse
 from ocp.expr.tree import to_text
 from ocp.parallel.workers import Workers
 from ocp.report import document as model
-from ocp.report.document import Chart, Deferred, Document, Section, TextTable, paragraph
+from ocp.report.columns import Column, Table
+from ocp.report.document import Chart, Deferred, Document, Section, paragraph
 from ocp.report.render.files import write
 from ocp.report.render.html import notebook_html, page_html
 from ocp.report.render.plain import plain_text
@@ -31,7 +32,7 @@ BLOCKS = [
     model.Heading(TEXT),
     model.Verbatim(TEXT),
     model.Formulas([Statement(TEXT, parse("x/2"))]),
-    TextTable([TEXT], [[TEXT]], "l"),
+    Table([Column("", TEXT, str)], [TEXT]),
     Chart("figure", partial(Figure, (1, 1)), TEXT, TEXT),
     model.Timetable({TEXT: [model.Timeline(TEXT, TEXT, TEXT, "0,0 9,9", 100, 9, ())]}, 1.0, TEXT),
     model.BarTable((TEXT, TEXT), [(TEXT, TEXT, -2.0)]),
@@ -63,7 +64,7 @@ def test_a_paragraph_gains_no_spaces_between_its_parts():
 
 
 def test_a_section_with_nothing_to_show_is_left_out():
-    empty = holding(TextTable(["Name"], [], "l"), Chart("figure", pytest.fail))
+    empty = holding(Table([Column("name", "Name")], []), Chart("figure", pytest.fail))
     assert "Part" not in page_html(empty, {})
     assert page_html(empty, {"figure": b"png"}).count("Part") == 2  # in the menu too
 
@@ -104,10 +105,10 @@ def test_without_workers_a_part_that_fails_writes_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_matplotlib_loads_only_when_a_figure_is_drawn():
+def test_the_slow_libraries_load_on_first_use():
     code = (
-        "import sys, ocp.analysis.views, ocp.analysis.checking.present;"
-        "assert 'matplotlib' not in sys.modules"
+        "import sys, ocp.analysis.ranking.run, ocp.analysis.checking.run;"
+        "assert not {'matplotlib', 'sympy', 'pandas', 'pyomo'} & set(sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True)
     assert done.returncode == 0, done.stderr

@@ -23,7 +23,7 @@ def cautions(text, directory):
     document = Document(
         command="run",
         subject=rank([("A", 0, 0)]),
-        sections=untitled(Chart("chart", partial(titled, text))),
+        sections=[untitled(Chart("chart", partial(titled, text)))],
         files={"table.tex": latex_text(text), "table.csv": text},
     )
     with warnings.catch_warnings(record=True) as caught:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import ocp
-from ocp.report import text as real_names
+from ocp.report import real_names
 
 MODEL = """
 horizon = 20

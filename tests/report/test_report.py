@@ -18,9 +18,8 @@ from reference_values import TABLES
 import ocp
 from ocp.analysis.icer.figures import plot_plane
 from ocp.analysis.icer.ranking import CostEffect
-from ocp.analysis.ranking import present
-from ocp.analysis.ranking.stored import results_text
-from ocp.report.document import TextTable
+from ocp.analysis.ranking.present import results_text
+from ocp.report.columns import Printed
 from ocp.report.render import files
 from ocp.report.render.tex import latex_table
 from ocp.report.text import csv_numbers, csv_text, number, percent
@@ -100,10 +99,8 @@ def test_the_page_is_one_offline_file_that_leads_with_the_finding(folder):
         assert words in page.text
 
 
-def test_every_file_was_foreseen_by_the_early_check(study, folder, monkeypatch):
-    foreseen = []
-    monkeypatch.setattr(files.OutputDirectory, "check", lambda _, names: foreseen.extend(names))
-    present.check_directory(folder, study.model, study.solutions)
+def test_every_file_was_foreseen_by_the_early_check(study, folder):
+    foreseen = study._file_names(study.model)
     written = [path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*.*")]
     assert sorted(written) == sorted(name for name in foreseen if "runner-up" not in name)
     assert len(list(folder.glob("figures/*.pdf"))) == len(list(folder.glob("figures/*.png"))) == 5
@@ -121,7 +118,7 @@ def test_the_latex_tables_compile(folder, tmp_path):
     inputs = "".join(path.read_text() for path in folder.glob("tables/*.tex"))
     assert inputs.count(r"\begin{tabular}") == 4
     inputs += latex_table(
-        TextTable(["Name", "A number"], [["long " * 30, "-1e-9"]] * 90, "lr"), "Long"
+        Printed(["Name", "A number"], [["long " * 30, "-1e-9"]] * 90, "lr"), "Long"
     )
     (tmp_path / "all.tex").write_text(
         rf"\documentclass{{article}}\begin{{document}}{inputs}\end{{document}}"

@@ -3,31 +3,28 @@
 import csv
 import math
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ocp
 from ocp.analysis.icer.figures import plot_plane
-from ocp.analysis.ranking import figures, present
+from ocp.analysis.ranking import figures
 from ocp.analysis.ranking import findings as study_findings
+from ocp.analysis.ranking.present import results_text
 from ocp.analysis.ranking.result import Basis
 from ocp.analysis.ranking.run import solve_study
-from ocp.analysis.ranking.stored import results_text
-from ocp.analysis.ranking.tables import strategies_data, strategy_table
-from ocp.analysis.single import run as solver
-from ocp.analysis.single.present import search_findings
+from ocp.analysis.ranking.tables import strategy_table
+from ocp.analysis.single.findings import search_findings
 from ocp.analysis.uncertainty import findings
 from ocp.analysis.uncertainty.distributions import latin_hypercube
 from ocp.analysis.uncertainty.run import sampled
+from ocp.cli.output import Output
 from ocp.common.frozen import FrozenMap
 from ocp.numerics.piecewise import Piecewise
 from ocp.parallel.runner import Runner
 from ocp.problem.answer import LocalOptimum, Round, Search
-from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.files import write
-from ocp.report.text import csv_text
+from ocp.report.columns import Where
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import optimum
 
@@ -85,7 +82,7 @@ def short(solution, achieved_tol=1e-5, **changes):
 
 def last_row(study):
     """Of strategies.csv."""
-    return list(csv.DictReader(csv_text(*strategies_data(study)).splitlines()))[-1]
+    return list(csv.DictReader(strategy_table(study).csv().splitlines()))[-1]
 
 
 def changed(study, **solutions):
@@ -132,16 +129,16 @@ def test_a_runner_up_may_differ_in_timing_alone(study):
     assert search_findings(late)[1].endswith(ending)
 
 
-def test_solve_prints_the_search_the_rounds_and_the_warnings(study, cli, monkeypatch):
+def test_solve_prints_the_search_the_rounds_and_the_warnings(study, capfd, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
-    Path("m.toml").write_text(MODEL)
-    monkeypatch.setattr(solver, "attempt", lambda *_, **__: with_rival(study.solutions["AB"]))
-    out, err = cli("solve m.toml --verbose")
+    solution = with_rival(study.solutions["AB"])
+    Output(ocp.Solution, study.model, None, json=False, verbose=True).run("", lambda _: solution)
+    out, err = capfd.readouterr()
     assert "12 starts found several local optima" in out
     assert "2 2 16 64 newton 3 2.375000000 3e-9" in " ".join(out.split())
     assert "Round 1: IPOPT ran out of iterations." in out
     assert f"Warning: {WARNING}" in err
-    found, _ = cli("solve m.toml --json")
+    found = solution.to_dict()
     assert found["search"]["starts"] == 12
     assert found["search"]["local_optima"][2] == {"objective": 3.00012, "refined": False}
     assert (found["history"][0]["objective"], found["warnings"]) == (None, [WARNING])
@@ -163,7 +160,7 @@ def test_an_inaccurate_strategy_is_ranked_and_marked(varied):
     assert (varied.frontier[-1], varied.recommended, varied.best) == ("AB",) * 3
     assert (varied["AB"].status, varied.verified) == ("inaccurate", False)
     assert varied["AB"].averted == pytest.approx(1.25, rel=1e-6)
-    places = {row[0]: row[-1] for row in strategy_table(varied, brief=True).rows}
+    places = {row[0]: row[-1] for row in strategy_table(varied).printed(Where.BRIEF).rows}
     assert (places["AB"], places["B"]) == ("frontier (inaccurate)", "frontier")
     assert "choose AB (first and second; inaccurate)" in study_findings.findings(varied)[0]
     assert "AB (to 1e-5)" in study_findings.cautions(varied)[0]
@@ -176,16 +173,11 @@ def test_an_inaccurate_strategy_is_ranked_and_marked(varied):
     assert "AB* (recommended)" in [text.get_text() for text in plane().axes[0].texts]
 
 
-def test_the_report_has_its_trajectory_and_its_runner_up(varied, tmp_path, monkeypatch):
-    whole = present.document(varied)
-    sections = [each for each in whole.ready_sections() if each.anchor in ("optima", "evidence")]
-    names = write(replace(whole, sections=sections), tmp_path)
-    assert {"trajectories/AB.csv", "figures/runner-up-AB.png"} <= set(names)
-    foreseen = []
-    monkeypatch.setattr(OutputDirectory, "check", lambda _, names: foreseen.extend(names))
-    present.check_directory(tmp_path, varied.model, varied.solutions)
-    assert set(names) <= set(foreseen)
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+def test_the_report_has_its_trajectory_and_its_runner_up(varied, tmp_path):
+    page = varied.save(tmp_path, jobs=1).read_text(encoding="utf-8")
+    names = {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("[!.]*.*")}
+    assert {"trajectories/AB.csv", "figures/runner-up-AB.png"} <= names
+    assert names <= set(varied._file_names(varied.model))
     assert "Under AB, a different policy is the runner-up" in page
     assert "12 starts found several local optima" in page
 

@@ -93,7 +93,7 @@ def test_the_run_in_and_a_series_in_steps_are_stated(run_in, start, length):
     rain = {"times": [0, 1], "values": [1, 2], "steps": True, "period": 2}
     document = {"horizon": 5, "run_in": run_in, "parameters": {"rain": rain}, "initial": {"x": 1}}
     model = from_dict(document | {"equations": {"x": "rain - x"}})
-    values = {row[0]: row[1] for row in value_table(model).rows}
+    values = {row[0]: row[1] for row in value_table(model).printed().rows}
     assert (values[start], values["run-in"]) == ("1", length)
     assert values["rain"] == "time series in steps, period 2"
     assert "without control" in statement(model)["Start"][0]

@@ -9,7 +9,7 @@ import pytest
 from small_models import compartments
 
 import ocp
-from ocp.analysis.reproduction.summaries import findings, formula_lines, headline, sensitivity_data
+from ocp.analysis.reproduction.summaries import findings, formula_lines, headline
 from ocp.analysis.reproduction.threshold import basic_number
 from ocp.cli import execute
 
@@ -252,7 +252,7 @@ def test_districts_have_their_names():
     result = ocp.r0(model)
     assert [each["name"] for each in result.to_dict()["strains"]] == ["hill", "lake"]
     assert {"hill: 2", "lake: 1"} <= set(formula_lines(result))
-    assert "lake_index" in sensitivity_data(result)[0]
+    assert "lake_index" in result.to_arrays("sensitivity")
     assert "Strain" not in result._repr_html_()
 
 

@@ -9,14 +9,12 @@ from scipy.linalg import expm
 from small_models import uniform
 
 import ocp
-from ocp.analysis.robust import result
-from ocp.analysis.robust.findings import cautions, findings, robust_fields
+from ocp.analysis.robust.findings import cautions, findings
 from ocp.analysis.robust.out_of_sample import try_draw
-from ocp.analysis.robust.result import ensemble_of
+from ocp.analysis.robust.restating import ensemble_of
 from ocp.analysis.single.run import solve_with
 from ocp.analysis.transfer import broken, carried_out
 from ocp.numerics.piecewise import Piecewise
-from ocp.report.text import json_ready
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import optimum
 
@@ -240,7 +238,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(targeted, tmp_path):
     again = ocp.robust(targeted.model, **options)
     assert again.resumed == 2 + 9
     again = replace(again, resumed=0, seconds=targeted.seconds)
-    assert json_ready(robust_fields(again)) == json_ready(robust_fields(targeted))
+    assert again.to_dict() == targeted.to_dict()
 
 
 @pytest.mark.parametrize(

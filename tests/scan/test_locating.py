@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from ocp.analysis.ranges import Range
-from ocp.analysis.ranking.result import Basis, Study
-from ocp.analysis.scan.result import SLACK, Line, chosen
+from ocp.analysis.ranking.present import Study
+from ocp.analysis.ranking.result import Basis
+from ocp.analysis.scan.locating import SLACK, Line
+from ocp.analysis.scan.result import chosen
 from ocp.results.solution import Solution
 
 

@@ -9,14 +9,13 @@ import pytest
 import ocp
 from ocp.analysis.ranges import read_ranges
 from ocp.analysis.ranking.result import Basis
-from ocp.analysis.scan.findings import cautions, findings, scan_fields
-from ocp.analysis.scan.present import regions
+from ocp.analysis.scan.figures import regions
+from ocp.analysis.scan.findings import cautions, findings
 from ocp.analysis.scan.run import scan_grid
 from ocp.analysis.scan.studies import Studies
 from ocp.model.loading import as_model
 from ocp.numerics.piecewise import Piecewise
 from ocp.parallel.runner import Runner
-from ocp.report.text import json_ready
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import optimum
 
@@ -183,7 +182,7 @@ def test_an_interrupted_scan_resumes_to_the_same_result(levers, over_k, tmp_path
     again = ocp.scan(levers, "k=0.5:8:log", **options)
     assert again.resumed == 4
     apart = {"resumed": 0, "seconds": 0}
-    assert json_ready(scan_fields(again) | apart) == json_ready(scan_fields(over_k) | apart)
+    assert again.to_dict() | apart == over_k.to_dict() | apart
     assert ocp.scan(levers, "k=2:8", **options | {"points": 2}).resumed == 2
     assert ocp.scan(levers.with_values(w=1), "k=2:8", **options | {"points": 2}).resumed == 0
 

@@ -6,8 +6,8 @@ from small_models import one_control
 
 from ocp.analysis.checking.adjoint_audit import audit_adjoints
 from ocp.analysis.checking.findings import adjoint_audit_text
-from ocp.analysis.symbolic.derivation import derive, formula_text
-from ocp.analysis.symbolic.present import derivation_text
+from ocp.analysis.symbolic.derivation import formula_text
+from ocp.analysis.symbolic.present import derivation_text, derive
 from ocp.errors import InputError
 from ocp.expr.tree import Call
 from ocp.model.loading import load

@@ -7,8 +7,8 @@ import pytest
 from latex_runs import needs_pdflatex, pdflatex
 from small_models import AWKWARD, one_control
 
-from ocp.analysis.symbolic.derivation import derive, formula_text
-from ocp.analysis.symbolic.present import derivation_latex, derivation_text
+from ocp.analysis.symbolic.derivation import formula_text
+from ocp.analysis.symbolic.present import derivation_latex, derivation_text, derive
 from ocp.errors import InputError, NotApplicableError
 from ocp.expr.parser import parse
 from ocp.expr.tree import evaluate

@@ -13,8 +13,7 @@ from scipy.integrate import solve_ivp
 from small_models import one_control
 
 import ocp
-from ocp.analysis.symbolic.derivation import derive
-from ocp.analysis.symbolic.present import derivation_text
+from ocp.analysis.symbolic.present import derivation_text, derive
 from ocp.errors import NotApplicableError
 from ocp.expr.tree import Number, calls, evaluate, replaced
 

@@ -9,6 +9,7 @@ from small_models import uniform
 import ocp
 from ocp.analysis.uncertainty import findings
 from ocp.analysis.uncertainty.statistics import interval, partial_rank_correlations
+from ocp.analysis.uncertainty.tables import interval_table, regret_table
 
 SIR = {
     "horizon": 10,
@@ -43,7 +44,7 @@ def test_a_schedule_that_overspends_says_by_how_much(lever):
     said = " ".join(findings.findings(result))
     assert f'misses "funds" in 3, by {over[0]:.3g} to {over[-1]:.3g}' in said
     assert "In the one other" in said
-    shown = [said, *findings.regret_table(result).header, *findings.interval_table(result).header]
+    shown = [said, *regret_table(result).printed().header, *interval_table(result).printed().header]
     assert [each for each in shown if "95%" in each or "percentile" in each] == []
 
 

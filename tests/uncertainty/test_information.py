@@ -1,4 +1,3 @@
-import json
 import math
 
 import numpy as np
@@ -7,8 +6,6 @@ from scipy.stats import norm, qmc
 
 import ocp
 from ocp.analysis.uncertainty.information import evppi
-from ocp.analysis.uncertainty.present import uncertainty_fields
-from ocp.report.text import json_text
 
 
 def normals(names, samples, seed=0):
@@ -107,7 +104,7 @@ def result(lever):
 
 
 def test_only_the_weight_is_worth_measuring(result):
-    fields = json.loads(json_text(uncertainty_fields(result)))["at_wtp"]
+    fields = result.to_dict()["at_wtp"]
     w, b = fields["evppi"]["w"], fields["evppi"]["b"]
     assert w["value"] == pytest.approx(fields["evpi"], rel=1e-4)
     assert w["value"] == pytest.approx(1 / 6, abs=2 * w["se"])  # E max(0, w - w²/2)
@@ -117,7 +114,7 @@ def test_only_the_weight_is_worth_measuring(result):
 def test_the_spread_of_r0(result):
     b = np.array([each.values["b"] for each in result.draws])
     assert result.to_arrays("r0")["r0"] == pytest.approx(b)
-    r0 = json.loads(json_text(uncertainty_fields(result)))["r0"]
+    r0 = result.to_dict()["r0"]
     assert [r0["low"], r0["median"], r0["high"]] == pytest.approx([min(b), np.median(b), max(b)])
     assert (r0["nominal"], r0["above_one"]) == pytest.approx((1.5, 0.75))
     assert [r0["prcc"][name]["coefficient"] for name in "bw"] == pytest.approx([1, 0])

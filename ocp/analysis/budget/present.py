@@ -1,53 +1,199 @@
-"""What `ocp budget` writes.
-
-The figures of a budget curve. A budget that is not verified is never drawn as a solution.
-"""
+"""A budget curve as its document, files and figures. Only a verified budget is drawn as solved."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ocp.analysis.budget import findings
-from ocp.analysis.budget.result import BudgetCurve
+from ocp.analysis.budget.result import BudgetData
 from ocp.analysis.ranking.findings import meaning
 from ocp.analysis.ranking.result import NO_CONTROL
 from ocp.analysis.ranking.verdicts import effect_name
 from ocp.analysis.single.decisions import decision_tables
-from ocp.analysis.single.shared import (
-    analysis_document,
-    analysis_names,
-    chart_section,
-    trajectory_files,
-)
+from ocp.analysis.single.present import OF_A_SOLVE, evidence_table, stacked_tables
+from ocp.analysis.single.shared import Paged, chart_section, trajectory_files
+from ocp.common.frozen import FrozenMap
+from ocp.display import Ending, Files, Tables
 from ocp.errors import OcpError
-from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.report.document import Block, Details, Document, Section, aside, untitled
+from ocp.report.columns import Column, Where
+from ocp.report.document import Block, Details, Document, Section, aside, only
 from ocp.report.figures import marks, style
 from ocp.report.figures.canvas import panels
 from ocp.report.figures.style import COLOURS, GREY, INK, styled, wrapped
 from ocp.report.figures.trajectories import MOST_PANELS
 from ocp.report.labels import as_written, in_time, marked, titled, unit, with_unit
-from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.files import Directory
-from ocp.report.text import csv_text, number
+from ocp.report.text import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
 MOST_BARS = 32
 CROWDED = 0.05  # marks nearer than this share of the panel share a label
 WIDE = 30  # values that span more than this factor go on a logarithmic axis
+COMMAND = "budget"
 
 
-def _budget_axis(axes: Axes, curve: BudgetCurve) -> None:
+@dataclass(frozen=True, eq=False)
+class BudgetCurve(BudgetData, Paged):
+    """The result of `budget`. Its figure is the curve, and what each strategy forgoes."""
+
+    _command = COMMAND
+    _page = "budget.html"
+    _anchors = ("curve", "prices", "controls", "evidence")
+    _csv = FrozenMap({"budgets.csv": "budgets"})
+
+    def _versions(self) -> Mapping[str, str]:
+        return self.study.versions
+
+    def _fields(self) -> Mapping[str, Any]:
+        budgets = zip(findings.budget_table(self).records(), self.budgets, strict=True)
+        return {
+            "title": self.model.title,
+            "verified": self.verified,
+            "basis": self.basis,
+            "budgets": [{**bought, **each.solution._fields()} for bought, each in budgets],
+            "strategies": findings.shortfall_table(self).records(),
+            "notes": findings.cautions(self),
+            "tol": self.study.tol,
+            "seconds": self.seconds,
+        }
+
+    def _tables(self) -> Tables:
+        bought = {each.budget: each.solution for each in self.budgets}
+        return {
+            "budgets": partial(findings.budget_table, self),
+            "strategies": partial(findings.shortfall_table, self),
+            **stacked_tables(Column("budget"), bought, OF_A_SOLVE),
+        }
+
+    def _as_document(self) -> Document:
+        solved = sum(each.status == "optimal" for each in self.budgets)
+        return self._paged(
+            f"The {'most' if self.basis.gain else 'least'} {self.basis.outcome} that each budget "
+            f"can buy. {solved} of {len(self.budgets)} budgets are verified optimal.",
+            findings=findings.findings(self),
+            cautions=findings.cautions(self),
+            sections=_sections(self),
+        )
+
+    def _data_files(self) -> Files:
+        solved = {
+            f"budgets/{amount}.csv": each.solution
+            for amount, each in findings.labelled(self).items()
+            if each.status == "optimal"
+        }
+        return {**super()._data_files(), **trajectory_files(solved)}
+
+    def _ending(self, directory: Path | None) -> Ending:
+        warnings = [
+            f"Budget {number(each.budget, 6)} ({each.status}): {each.solution.message}"
+            for each in self.budgets
+            if each.status != "optimal"
+        ]
+        return Ending(self.verified, warnings)
+
+    def _figure(self) -> Figure:
+        if not _any_solved(self):
+            raise OcpError("No budget was solved, so there is nothing to draw.")
+        return plot_curve(self)
+
+    def _draw(self, axes: Axes) -> None:
+        draw_curve(axes, self)
+        axes.legend()
+
+
+def _any_solved(curve: BudgetData) -> bool:
+    return any(each.status == "optimal" for each in curve.budgets)
+
+
+def _sections(curve: BudgetData) -> list[Section]:
+    section = partial(chart_section, COMMAND)
+    outcome, shortfalls = curve.basis.outcome, findings.shortfall_table(curve)
+    comparison = section(
+        "curve",
+        "What each strategy leaves on the table",
+        partial(plot_curve, curve),
+        "Left: each dot on the curve is a verified optimum, and the line between dots is only "
+        "a guide. Right: each strategy's distance from the curve, at its own cost.",
+        shortfalls,
+        aside(
+            "A strategy optimises the objective with some of the controls. The curve optimises "
+            f"{outcome} alone with all of them free to vary, and may be worse in all else that "
+            "the objective weighs. Achieved is the strategy's effect, as a share of the best at "
+            "its cost."
+        ),
+        *map(aside, meaning(curve.study)[:2]),
+    )
+    prices = section(
+        "prices",
+        "What each budget buys",
+        partial(plot_prices, curve),
+        "The cost of one more unit of effect. A little more budget pays where this is below "
+        "the willingness to pay, unless one of the model's own limits stops it being spent.",
+        findings.budget_table(curve),
+        aside(
+            f"The shadow price is the change in {outcome} for each unit added to the budget, "
+            "from the constraint's multiplier. The marginal cost is its inverse."
+        ),
+    )
+    controls = section(
+        "controls",
+        "The controls",
+        partial(plot_controls, curve),
+        "The optimal controls under each verified budget that is spent in full. With money to "
+        "spare many schedules may do equally well, so one is drawn only if no budget binds."
+        + " A stem is the size of a pulse. Those at one time stand side by side."
+        * bool(curve.model.grouping.pulsed),
+    )
+    sections = [comparison, prices, controls]
+    if not _any_solved(curve):  # there is nothing to draw
+        sections = [replace(each, content=each.blocks[1:]) for each in sections]
+        sections = sections if shortfalls.rows else sections[1:]
+    decisions = Section(
+        "decisions", "Who gets what, and when", partial(_decisions, curve), "Decisions"
+    )
+    return [*sections, *only(Where.PAGE, decisions, _evidence(curve))]
+
+
+def _decisions(curve: BudgetData) -> list[Block]:
+    """Each verified budget's decisions and pulses. Only the first starts unfolded."""
+    blocks: list[Block] = []
+    for label, each in findings.labelled(curve).items():
+        if each.status == "optimal" and (tables := decision_tables(each.solution)):
+            spare = "" if each.binding else ", with money to spare"
+            blocks.append(Details(f"A budget of {label}{spare}", tables, open=not blocks))
+    return blocks
+
+
+def _evidence(curve: BudgetData) -> Section:
+    notes = [
+        "Each budget is solved, replayed and checked as a strategy is. Errors and gaps are "
+        "relative, and hold within the optimum that was found.",
+        *(
+            f"Budget {label} ({each.status}): {each.solution.message}"
+            for label, each in findings.labelled(curve).items()
+            if each.status != "optimal"
+        ),
+        *(
+            f"Budget {label}: {warning}"
+            for label, each in findings.labelled(curve).items()
+            for warning in each.solution.warnings
+        ),
+    ]
+    solutions = {name: each.solution for name, each in findings.labelled(curve).items()}
+    table = evidence_table(solutions, Column("", "Budget", align="r"))
+    return Section("evidence", "Evidence", [table, *map(aside, notes)])
+
+
+def _budget_axis(axes: Axes, curve: BudgetData) -> None:
     """Label the axis, and mark on it the budgets that have no verified solution."""
     kinds: dict[str, list[float]] = {"infeasible": [], "not verified": []}
     for each in curve.budgets:
@@ -76,7 +222,7 @@ def _budget_axis(axes: Axes, curve: BudgetCurve) -> None:
 
 
 @styled()
-def plot_curve(curve: BudgetCurve) -> Figure:
+def plot_curve(curve: BudgetData) -> Figure:
     """The curve with the strategies' points, beside a bar for what each strategy forgoes."""
     basis, study = curve.basis, curve.study
     shown = curve.strategies[:MOST_BARS]
@@ -107,7 +253,7 @@ def plot_curve(curve: BudgetCurve) -> Figure:
     return figure
 
 
-def draw_curve(plane: Axes, curve: BudgetCurve) -> Array:
+def draw_curve(plane: Axes, curve: BudgetData) -> Array:
     """The curve and the strategies' points. Returns the cost and burden of each point."""
     basis, study = curve.basis, curve.study
     limits, burdens = np.array([(each.budget, each.burden) for each in curve.budgets]).T
@@ -146,7 +292,7 @@ def _number_points(axes: Axes, spots: Sequence[Sequence[float]]) -> None:
 
 
 @styled()
-def plot_prices(curve: BudgetCurve) -> Figure:
+def plot_prices(curve: BudgetData) -> Figure:
     """The marginal cost of effect against the budget."""
     figure, (axes,) = panels(height=2.4)
     limits, prices = np.array([(each.budget, each.icer) for each in curve.budgets]).T
@@ -164,7 +310,7 @@ def plot_prices(curve: BudgetCurve) -> Figure:
 
 
 @styled()
-def plot_controls(curve: BudgetCurve) -> Figure:
+def plot_controls(curve: BudgetData) -> Figure:
     """A panel for each control, with a line for each verified budget that is spent in full.
 
     A constant control is drawn against the budget.
@@ -206,127 +352,3 @@ def plot_controls(curve: BudgetCurve) -> Figure:
         panel.set_title(wrapped(title, 26 if len(names) in (3, 5) or len(names) > 5 else 42))
         panel.set_ylabel(wrapped(unit(model, name), 26))
     return figure
-
-
-COMMAND = "budget"
-ANCHORS = ("curve", "prices", "controls", "evidence")
-
-
-def check_directory(directory: Directory, model: Model) -> None:
-    OutputDirectory(directory, COMMAND, model).check(
-        analysis_names(COMMAND, ANCHORS, ["budgets.csv"])
-    )
-
-
-def summary(curve: BudgetCurve) -> Document:
-    return Document(
-        command=COMMAND,
-        title=curve.model.title,
-        findings=findings.findings(curve),
-        cautions=findings.cautions(curve),
-        sections=untitled(findings.budget_table(curve), findings.shortfall_table(curve)),
-    )
-
-
-def document(curve: BudgetCurve) -> Document:
-    solved = {n: b.solution for n, b in findings.labelled(curve).items() if b.status == "optimal"}
-    return analysis_document(
-        summary(curve),
-        curve.study,
-        about=(
-            f"The {'most' if curve.basis.gain else 'least'} {curve.basis.outcome} that each budget "
-            f"can buy. {len(solved)} of {len(curve.budgets)} budgets are verified optimal."
-        ),
-        sections=_sections(curve),
-        fields=findings.budget_fields(curve),
-        data={
-            "budgets.csv": csv_text(*findings.budgets_data(curve)),
-            **trajectory_files({f"budgets/{label}.csv": each for label, each in solved.items()}),
-        },
-    )
-
-
-def main_figure(curve: BudgetCurve) -> Figure:
-    if not _any_solved(curve):
-        raise OcpError("No budget was solved, so there is nothing to draw.")
-    return plot_curve(curve)
-
-
-def _any_solved(curve: BudgetCurve) -> bool:
-    return any(each.status == "optimal" for each in curve.budgets)
-
-
-def _sections(curve: BudgetCurve) -> list[Section]:
-    section = partial(chart_section, COMMAND)
-    outcome, shortfalls = curve.basis.outcome, findings.shortfall_table(curve)
-    comparison = section(
-        "curve",
-        "What each strategy leaves on the table",
-        partial(plot_curve, curve),
-        "Left: each dot on the curve is a verified optimum, and the line between dots is only "
-        "a guide. Right: each strategy's distance from the curve, at its own cost.",
-        shortfalls,
-        aside(
-            "A strategy optimises the objective with some of the controls. The curve optimises "
-            f"{outcome} alone with all of them free to vary, and may be worse in all else that "
-            "the objective weighs. Achieved is the strategy's effect, as a share of the best at "
-            "its cost."
-        ),
-        *map(aside, meaning(curve.study)[:2]),
-    )
-    prices = section(
-        "prices",
-        "What each budget buys",
-        partial(plot_prices, curve),
-        "The cost of one more unit of effect. A little more budget pays where this is below "
-        "the willingness to pay, unless one of the model's own limits stops it being spent.",
-        findings.budget_table(curve),
-        aside(
-            f"The shadow price is the change in {outcome} for each unit added to the budget, "
-            "from the constraint's multiplier. The marginal cost is its inverse."
-        ),
-    )
-    controls = section(
-        "controls",
-        "The controls",
-        partial(plot_controls, curve),
-        "The optimal controls under each verified budget that is spent in full. With money to "
-        "spare many schedules may do equally well, so one is drawn only if no budget binds."
-        + " A stem is the size of a pulse. Those at one time stand side by side."
-        * bool(curve.model.grouping.pulsed),
-    )
-    sections = [comparison, prices, controls]
-    if not _any_solved(curve):  # there is nothing to draw
-        sections = [replace(each, blocks=each.blocks[1:]) for each in sections]
-        sections = sections if shortfalls.rows else sections[1:]
-    return [*sections, _decisions(curve), _evidence(curve)]
-
-
-def _decisions(curve: BudgetCurve) -> Section:
-    """Each verified budget's decisions and pulses. Only the first starts unfolded."""
-    blocks: list[Block] = []
-    for label, each in findings.labelled(curve).items():
-        if each.status == "optimal" and (tables := decision_tables(each.solution)):
-            spare = "" if each.binding else ", with money to spare"
-            blocks.append(Details(f"A budget of {label}{spare}", tables, open=not blocks))
-    return Section("decisions", "Who gets what, and when", blocks, "Decisions")
-
-
-def _evidence(curve: BudgetCurve) -> Section:
-    notes = [
-        "Each budget is solved, replayed and checked as a strategy is. Errors and gaps are "
-        "relative, and hold within the optimum that was found.",
-        *(
-            f"Budget {label} ({each.status}): {each.solution.message}"
-            for label, each in findings.labelled(curve).items()
-            if each.status != "optimal"
-        ),
-        *(
-            f"Budget {label}: {warning}"
-            for label, each in findings.labelled(curve).items()
-            for warning in each.solution.warnings
-        ),
-    ]
-    return Section(
-        "evidence", "Evidence", [findings.budget_evidence_table(curve), *map(aside, notes)]
-    )

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ocp.analysis.ranking.result import Basis, Study
+from ocp.analysis.ranking.present import Study
+from ocp.analysis.ranking.result import Basis
 from ocp.analysis.rivals import Referee, Rival, Solve, solve_each, verified_schedule
 from ocp.common.frozen import FrozenMap
 from ocp.expr.tree import to_text

@@ -3,19 +3,12 @@
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING
 
-from ocp import display
-from ocp.analysis.ranking.result import Basis, Study, settled
+from ocp.analysis.ranking.present import Study
+from ocp.analysis.ranking.result import Basis, settled
 from ocp.model.model import Model
 from ocp.results.solution import Solution
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -61,7 +54,7 @@ class Shortfall:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BudgetCurve(display.Tabulated):
+class BudgetData:
     """The result of `budget`: the `budgets` in rising order, and the `strategies` by cost."""
 
     study: Study = field(repr=False)
@@ -78,11 +71,3 @@ class BudgetCurve(display.Tabulated):
     def verified(self) -> bool:
         """Whether each budget and strategy is optimal or infeasible, and some of each optimal."""
         return self.study.verified and settled(each.status for each in self.budgets)
-
-    def save(self, directory: str | os.PathLike[str], *, jobs: int | None = None) -> Path:
-        """Write the report, results, tables and figures. Returns the path of budget.html."""
-        return display.save(self, directory, jobs)
-
-    def plot(self, *, ax: Axes | None = None) -> Figure:
-        """The curve under the strategies' points, and what each of them forgoes."""
-        return display.plot(self, ax)

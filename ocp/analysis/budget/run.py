@@ -11,12 +11,13 @@ from numbers import Integral, Real
 
 import numpy as np
 
+from ocp.analysis.budget.present import BudgetCurve
 from ocp.analysis.budget.problem import BudgetProblem, slope_error, with_own_slopes
-from ocp.analysis.budget.result import BudgetCurve, BudgetPoint, Shortfall
+from ocp.analysis.budget.result import BudgetPoint, Shortfall
+from ocp.analysis.ranking.present import Study
 from ocp.analysis.ranking.result import (
     NO_CONTROL,
     Basis,
-    Study,
     choose_basis,
     has_free_horizon,
     one_period,

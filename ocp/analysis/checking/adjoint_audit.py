@@ -15,7 +15,7 @@ from ocp.analysis.checking.adjoint_file import read_claims
 from ocp.analysis.checking.claims import MARKS, Claims, Condition, as_read
 from ocp.analysis.checking.trial_points import TrialPoints, apart, control_faults, nowhere
 from ocp.analysis.checking.wrong_terms import TermNamer
-from ocp.analysis.symbolic.derivation import ControlLaw, Derivation, derive, formula_text
+from ocp.analysis.symbolic.derivation import ControlLaw, DerivationData, derivation_of, formula_text
 from ocp.analysis.symbolic.written import bounds
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
@@ -97,7 +97,7 @@ def audit_adjoints(model: Model, path: str | os.PathLike[str]) -> AdjointAudit:
 
     A formula must hold for all values of the parameters, not only for those of the model.
     """
-    derivation = derive(model)
+    derivation = derivation_of(model)
     claims = read_claims(path, derivation)
     checked = [u for u in derivation.controls if u in claims.controls]
     with np.errstate(all="ignore"):  # some points lie outside a formula's domain
@@ -152,7 +152,7 @@ def audit_adjoints(model: Model, path: str | os.PathLike[str]) -> AdjointAudit:
 class Judge:
     """Gives each formula of `claims` its mistake, or None if it equals the exact one."""
 
-    def __init__(self, derivation: Derivation, claims: Claims) -> None:
+    def __init__(self, derivation: DerivationData, claims: Claims) -> None:
         self.derivation, self.claims, self.model = derivation, claims, derivation.model
         self._written = written = (
             *claims.adjoints.values(),
@@ -300,13 +300,13 @@ class Judge:
         return self._points(self.model.parameters)
 
     @cached_property
-    def _with_constant_totals(self) -> dict[str, Derivation]:
+    def _with_constant_totals(self) -> dict[str, DerivationData]:
         """The derivations that make the commonest slip: holding a total such as N constant."""
         definitions = self.model.definitions
         totals = [name.name for name in self.namer.totals.values() if name.name in definitions]
         choices = [[name] for name in totals[:MOST_TOTALS]]
         return {
-            " and ".join(held): derive(
+            " and ".join(held): derivation_of(
                 dataclasses.replace(
                     self.model, definitions={k: v for k, v in definitions.items() if k not in held}
                 )

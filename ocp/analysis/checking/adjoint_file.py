@@ -17,7 +17,6 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from ocp import display
 from ocp.analysis.checking.claims import (
     ClaimReader,
     Claims,
@@ -26,8 +25,9 @@ from ocp.analysis.checking.claims import (
     located_at,
     unknown,
 )
-from ocp.analysis.symbolic.derivation import Derivation, hamiltonian_name
+from ocp.analysis.symbolic.derivation import DerivationData, hamiltonian_name
 from ocp.analysis.symbolic.marks import HAMILTONIAN
+from ocp.analysis.symbolic.present import derivation_text
 from ocp.analysis.symbolic.spelling import members_of
 from ocp.analysis.symbolic.written import WrittenModel, bounds
 from ocp.common.limits import MAX_MODEL_BYTES
@@ -66,7 +66,7 @@ TABLES = ("adjoints", "controls", "definitions", "pulses")
 TEXTS = ("title", "source")
 
 
-def read_claims(path: str | os.PathLike[str], derivation: Derivation) -> Claims:
+def read_claims(path: str | os.PathLike[str], derivation: DerivationData) -> Claims:
     """The claims of an adjoints file in TOML, or of the text that `ocp derive` prints."""
     model, origin = derivation.model, str(path)
     text, _ = decode(read_bytes(Path(path), MAX_MODEL_BYTES), origin)
@@ -204,7 +204,7 @@ def _remarks(printed: str) -> Iterator[str]:
 class ListingReader(ClaimReader):
     """Reads every formula in the text of `ocp derive`."""
 
-    def __init__(self, derivation: Derivation, origin: str) -> None:
+    def __init__(self, derivation: DerivationData, origin: str) -> None:
         super().__init__(derivation, origin)
         written = WrittenModel(self.speller)
         self._pulses = {name: written.alone(name).members for name in self.pulses}
@@ -225,7 +225,7 @@ class ListingReader(ClaimReader):
         return entries
 
     def claims(self, text: str) -> Claims:
-        printed = display.derivation_text(self.derivation)
+        printed = derivation_text(self.derivation)
         kinds: defaultdict[str, list[Statement]] = defaultdict(list)
         at_pulses: defaultdict[str, list[Statement]] = defaultdict(list)
         for each in statements(text, printed, self._pulses, self.origin):

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ocp.analysis.symbolic.derivation import Derivation, hamiltonian_name
+from ocp.analysis.symbolic.derivation import DerivationData, hamiltonian_name
 from ocp.analysis.symbolic.listing import Totals
 from ocp.analysis.symbolic.marks import HAMILTONIAN
 from ocp.analysis.symbolic.spelling import Members, members_of
@@ -38,7 +38,9 @@ def aliases(pulses: Iterable[str]) -> dict[str, str]:
     return {f"pulse__{k}": name for k, name in enumerate(pulses) if not is_name(name)}
 
 
-def read_marked(text: str, derivation: Derivation, read: Callable[[str], Expression]) -> Expression:
+def read_marked(
+    text: str, derivation: DerivationData, read: Callable[[str], Expression]
+) -> Expression:
     """The tree of `text`. `read` must know the TAGS, and the pulses and their aliases."""
     equations, pulses = derivation.model.equations, aliases(derivation.restated.pulses)
     for alias, name in pulses.items():
@@ -66,7 +68,7 @@ def read_marked(text: str, derivation: Derivation, read: Callable[[str], Express
     return restored(read(text))
 
 
-def as_read(formula: Expression, derivation: Derivation, *, at_end: bool = False) -> Expression:
+def as_read(formula: Expression, derivation: DerivationData, *, at_end: bool = False) -> Expression:
     """`formula` with H written out, and without the marks that go without saying.
 
     At a pulse a costate is the one after and a state the one before. In a condition `at_end`,
@@ -121,7 +123,7 @@ def located_at(origin: str, table: str, key: str) -> AbstractContextManager[None
 class ClaimReader:
     """Reads the tables of one file, whose errors name `origin`."""
 
-    def __init__(self, derivation: Derivation, origin: str) -> None:
+    def __init__(self, derivation: DerivationData, origin: str) -> None:
         self.derivation, self.origin, self.model = derivation, origin, derivation.model
         self.speller, model = Totals(derivation).speller, derivation.restated
         self.pulses = model.pulses
@@ -230,7 +232,7 @@ def _without_totals(expression: Expression) -> Expression:
     return expression
 
 
-def _checked(expression: Expression, known: set[str], derivation: Derivation) -> Expression:
+def _checked(expression: Expression, known: set[str], derivation: DerivationData) -> Expression:
     for name in names(expression):
         if name not in known:
             example = next(iter(derivation.costates.values()))

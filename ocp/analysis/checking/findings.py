@@ -1,31 +1,32 @@
-"""A check, as JSON fields, tables and sentences.
-
-An audit of adjoints, as text for a terminal.
-"""
+"""A check, as JSON fields, tables and sentences."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from ocp.analysis.checking import violations
-from ocp.analysis.checking.adjoint_audit import AdjointAudit, Mistake
-from ocp.analysis.checking.run import Check, Difference
+from ocp.analysis.checking.result import CheckData, Difference
 from ocp.analysis.checking.schedule_audit import ScheduleAudit
-from ocp.analysis.ranking.stored import solution_fields
-from ocp.analysis.single.present import search_findings
-from ocp.report.document import TextTable
-from ocp.report.labels import as_written
+from ocp.analysis.single.findings import search_findings
+from ocp.report.columns import Column, Table, by_place, digits, keyed
+from ocp.report.labels import as_written, status_text
 from ocp.report.text import listed, number, percent, some
 from ocp.report.typeset.latex import broken
+
+if TYPE_CHECKING:  # it loads SymPy
+    from ocp.analysis.checking.adjoint_audit import AdjointAudit, Mistake
 
 # Spans of one control that a table shows. The JSON has them all.
 MOST_SPANS = 6
 LABELS = {"sweep": "safeguarded sweep", "textbook": "textbook sweep"}
+MOST_NAMED = 12  # a campaign's rounds can run to hundreds
+MOST_RIGHT = 40  # and so can the members of families
 
 
-def check_fields(check: Check) -> dict[str, Any]:
+def check_fields(check: CheckData) -> dict[str, Any]:
     """What `ocp check --json` prints."""
     fields: dict[str, Any] = {"verdict": check.verdict, "faults": check.faults}
     notes = list(check.notes)
@@ -46,7 +47,7 @@ def check_fields(check: Check) -> dict[str, Any]:
             "pontryagin": audit.controls,
         }
     if sweep := check.textbook:
-        methods = {name: solution_fields(each) for name, each in check.methods.items()}
+        methods = {name: each._fields() for name, each in check.methods.items()}
         for name, reason in check.not_applicable.items():
             methods[name] = {"status": "not_applicable", "message": reason, "objective": None}
         kept = ("status", "objective", "iterations", "reason", "seconds")
@@ -60,8 +61,8 @@ def check_fields(check: Check) -> dict[str, Any]:
     return fields | {"notes": notes}
 
 
-def method_answers(check: Check) -> dict[str, tuple[str, float, float]]:
-    """The status, objective and seconds of each method, and of the schedule."""
+def method_table(check: CheckData) -> Table:
+    """Each method's answer, and the schedule's."""
     answers: dict[str, tuple[str, float, float]]
     answers = {name: (s.status, s.objective, s.seconds) for name, s in check.methods.items()}
     answers |= dict.fromkeys(check.not_applicable, ("not_applicable", math.nan, math.nan))
@@ -69,24 +70,17 @@ def method_answers(check: Check) -> dict[str, tuple[str, float, float]]:
         answers["textbook"] = sweep.status, sweep.objective, sweep.seconds or math.nan
     if check.schedule:
         answers = {"schedule": ("given", check.schedule.objective, math.nan), **answers}
-    return answers
+    columns = by_place(
+        Column("method", "Method", format=lambda name: LABELS.get(name, name)),
+        Column("status", "Status", format=status_text),
+        Column("objective", "Objective", format=digits(10, padded=True)),
+        Column("seconds", "Seconds", format="{:.2f}".format),
+        Column("gap", "Relative gap", format=digits(2)),
+    )
+    return Table(columns, [(name, *each, check.gaps.get(name)) for name, each in answers.items()])
 
 
-def method_table(check: Check) -> TextTable:
-    rows = [
-        [
-            LABELS.get(name, name),
-            status.replace("not_applicable", "does not apply"),
-            number(objective, 10, padded=True),
-            number(check.gaps.get(name), 2),
-            "" if math.isnan(seconds) else f"{seconds:.2f}",
-        ]
-        for name, (status, objective, seconds) in method_answers(check).items()
-    ]
-    return TextTable(["Method", "Status", "Objective", "Relative gap", "Seconds"], rows, "llrrr")
-
-
-def difference_table(check: Check) -> TextTable:
+def difference_table(check: CheckData) -> Table:
     """Each control's largest difference from collocation's."""
     others = {
         k: each for k, each in check.differences.items() if not check.schedule or k != "textbook"
@@ -100,16 +94,13 @@ def difference_table(check: Check) -> TextTable:
             when if z == name else f" in {z}" * bool(differences[z].largest)
         )
 
+    columns = [Column("", LABELS.get(n, n), partial(largest, each)) for n, each in others.items()]
     names = as_written(model, check.controls) if others else []
-    rows = [[name, *(largest(each, name) for each in others.values())] for name in names]
-    header = ["Control", *(LABELS.get(name, name) for name in others)]
-    return TextTable(header, rows, "l" * len(header))
+    return Table([Column("", "Control", str), *columns], names)
 
 
-def violation_table(audit: ScheduleAudit) -> TextTable:
-    rows = []
-    for name, control in audit.controls.items():
-        measures = [f"{control.miss:.2%}" * math.isfinite(control.miss), number(control.gap, 2)]
+def violation_table(audit: ScheduleAudit) -> Table:
+    def conditions(control: Any) -> str:
         lines = [
             f"too {'low' if s.wanted > s.value else 'high'} from t = {number(s.start)} to "
             f"{number(s.end)}; at {number(s.time)} it is {number(s.value, 3)}, "
@@ -119,8 +110,14 @@ def violation_table(audit: ScheduleAudit) -> TextTable:
         ]
         if len(control.spans) > MOST_SPANS:
             lines.append(f"and in {len(control.spans) - MOST_SPANS} more spans")
-        rows.append([name, *measures, "\n".join(lines) or "no fault"])
-    return TextTable(["Control", "Miss", "Gap", "Pontryagin's conditions"], rows, "lrrl")
+        return "\n".join(lines) or "no fault"
+
+    columns = [
+        Column("", "Miss", "miss", lambda miss: f"{miss:.2%}" * math.isfinite(miss)),
+        Column("", "Gap", "gap", digits(2)),
+        Column("", "Pontryagin's conditions", conditions),
+    ]
+    return keyed(Column("", "Control"), columns, audit.controls.items())
 
 
 def beaten(audit: ScheduleAudit) -> str:
@@ -138,32 +135,36 @@ def beaten(audit: ScheduleAudit) -> str:
 
 
 def schedule_findings(audit: ScheduleAudit) -> list[str]:
-    found = []
+    sentences = []
     if audit.controls:
-        found.append(
+        sentences.append(
             "Miss is the mean distance from the value that the schedule's own costates ask for, "
             f"over the control's mean size (limit {percent(violations.MISS)}). Gap is the gain "
             f"that moving there promises, over the objective (limit {violations.GAP:g}; "
             f"{violations.LINEAR_GAP:g} for a linear control)."
         )
-    found += audit.notes
+    sentences += audit.notes
     if math.isfinite(audit.excess_cost):
-        found.append(f"Excess cost: {number(audit.excess_cost, 5)} of the optimal objective.")
+        sentences.append(f"Excess cost: {number(audit.excess_cost, 5)} of the optimal objective.")
     if audit.broken_bounds and math.isfinite(audit.objective_within_bounds):
-        found.append(
+        sentences.append(
             f"Cut back to its bounds, it gives {number(audit.objective_within_bounds, 10)}. "
             "The conditions and constraints are judged on that."
         )
-    return found
+    return sentences
 
 
-def findings(check: Check) -> list[str]:
+def findings(check: CheckData) -> list[str]:
     """What is worth knowing but is no fault: the search, methods left out, the textbook sweep."""
-    found, sweep = [*check.notes, *check.not_applicable.values()], check.textbook
+    sentences, sweep = [*check.notes, *check.not_applicable.values()], check.textbook
     if optimum := check.methods.get("collocation"):
-        found = [*filter(None, [" ".join(search_findings(optimum))]), *optimum.warnings, *found]
+        sentences = [
+            *filter(None, [" ".join(search_findings(optimum))]),
+            *optimum.warnings,
+            *sentences,
+        ]
     if sweep is None or (sweep.status == "not_applicable" and "sweep" in check.not_applicable):
-        return found
+        return sentences
     count = f"{sweep.iterations} iteration{'s' * (sweep.iterations != 1)}"
     endings = {
         "converged": f"The textbook sweep converged in {count}.",
@@ -172,10 +173,10 @@ def findings(check: Check) -> list[str]:
         "unfinished": "The textbook sweep did not finish.",
     }
     reason = sweep.reason.replace("The sweep", "The textbook sweep")
-    return [*found, f"{endings.get(sweep.status, '')} {reason}".strip()]
+    return [*sentences, f"{endings.get(sweep.status, '')} {reason}".strip()]
 
 
-def verdict(check: Check) -> str:
+def verdict(check: CheckData) -> str:
     if check.faults:
         return "Verdict: fail."
     said = []
@@ -189,10 +190,6 @@ def verdict(check: Check) -> str:
     if check.adjoints:
         said.append("Every formula given agrees with the exact one.")
     return " ".join(["Verdict: pass.", *said])
-
-
-MOST_NAMED = 12  # a campaign's rounds can run to hundreds
-MOST_RIGHT = 40  # and so can the members of families
 
 
 def adjoint_audit_text(audit: AdjointAudit, *, verdict: bool = True) -> str:
@@ -223,11 +220,11 @@ def _part(label: str, table: Mapping[str, Mistake | None]) -> list[str]:
         if mistake is None:
             continue
         lines.append(f"{label} {name} is wrong. {mistake.note}".rstrip())
-        found = {"missing": mistake.missing, "extra": mistake.extra}
-        found |= {"wrong sign; should be": mistake.flipped}
-        if not any(found.values()):
-            found = {"exact": (mistake.exact,)}
-        for kind, terms in found.items():
+        faults = {"missing": mistake.missing, "extra": mistake.extra}
+        faults |= {"wrong sign; should be": mistake.flipped}
+        if not any(faults.values()):
+            faults = {"exact": (mistake.exact,)}
+        for kind, terms in faults.items():
             for term in terms:
                 lines += broken(f"  {kind}: {term}")
         lines.append("")

@@ -1,35 +1,44 @@
-"""What `ocp check` writes.
-
-The controls of a check, drawn over one another.
-"""
+"""A check as its document and files, and its figure: the controls over one another."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ocp.analysis.checking import findings
 from ocp.analysis.checking.findings import LABELS
-from ocp.analysis.checking.run import Check
+from ocp.analysis.checking.result import CheckData, Difference
+from ocp.analysis.checking.violations import Span
+from ocp.display import Ending, Files, Result, Tables
 from ocp.errors import OcpError
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise, spread
-from ocp.report.document import Block, Chart, Document, Verbatim, aside, untitled
+from ocp.report.columns import Column, columns_of, keyed, stacked
+from ocp.report.document import (
+    Block,
+    Chart,
+    Document,
+    Heading,
+    Verbatim,
+    paragraph,
+    untitled,
+)
 from ocp.report.figures import marks, style
 from ocp.report.figures.canvas import panels
 from ocp.report.figures.trajectories import MOST_PANELS
 from ocp.report.labels import in_time, titled
-from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.files import Directory, chart_names
+from ocp.report.render.files import chart_names
 from ocp.report.text import json_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
 
 # Curves that agree hide each other, so the first is broad and pale, and the rest are dashed.
 LOOKS: dict[str, dict[str, Any]] = {
@@ -42,29 +51,97 @@ LOOKS: dict[str, dict[str, Any]] = {
 SHADE: dict[str, Any] = {"color": style.COLOURS[1], "alpha": 0.12, "linewidth": 0}
 
 
+@dataclass(frozen=True, eq=False)
+class Check(CheckData, Result):
+    """The result of `check`. Its figure is the controls of every method, and of the schedule."""
+
+    _command = "check"
+
+    def _fields(self) -> Mapping[str, Any]:
+        return findings.check_fields(self)
+
+    def _tables(self) -> Tables:
+        differences = {
+            method: keyed(Column("control"), columns_of(Difference), each.items())
+            for method, each in self.differences.items()
+        }
+        none = keyed(Column("control"), columns_of(Difference), ())
+        audits = self.schedule.controls if self.schedule else {}
+        spans = [(name, span) for name, audit in audits.items() for span in audit.spans]
+        return {
+            "methods": partial(findings.method_table, self),
+            "differences": partial(stacked, Column("method"), differences or {"": none}),
+            "violations": partial(keyed, Column("control"), columns_of(Span), spans),
+        }
+
+    def _as_document(self) -> Document:
+        if self.adjoints and not self.methods:
+            text = Verbatim(findings.adjoint_audit_text(self.adjoints))
+            return Document(title=self.model.title, sections=[untitled(text)])
+        return Document(
+            title=self.model.title,
+            findings=[findings.verdict(self), *(f"- {fault}" for fault in self.faults)],
+            cautions=[findings.beaten(audit)] if (audit := self.schedule) and audit.beaten else [],
+            sections=[untitled(*_blocks(self))],
+        )
+
+    def _files(self, page: Document) -> Files:
+        return {"check.json": json_text(self._fields())}
+
+    @classmethod
+    def _file_names(cls, model: Model) -> Iterable[str]:
+        return ["check.json", *chart_names(["overlay"])]
+
+    def _ending(self, directory: Path | None) -> Ending:
+        return Ending(verified=not self.faults)
+
+    def _figure(self) -> Figure:
+        return overlay(self)
+
+    def _draw(self, axes: Axes) -> None:
+        draw_overlay(axes, self)
+
+
+def _blocks(check: CheckData) -> Iterator[Block]:
+    if check.adjoints:
+        yield Verbatim(findings.adjoint_audit_text(check.adjoints, verdict=False))
+    yield findings.method_table(check).picked("method", "status", "objective", "gap", "seconds")
+    if (differences := findings.difference_table(check)).rows:
+        yield from (
+            Heading("The largest difference of each control from collocation's"),
+            differences,
+        )
+    if check.schedule:
+        yield findings.violation_table(check.schedule)
+        yield from map(paragraph, findings.schedule_findings(check.schedule))
+    yield from map(paragraph, findings.findings(check))
+    if curves(check):
+        yield Chart("overlay", partial(overlay, check))
+
+
 def _drawn(controls: Piecewise) -> tuple[Array, Array]:
     local = np.linspace(-1, 1, 2 if controls.coefficients.shape[1] <= 2 else 25)
     times = spread(controls.breaks, local).ravel()
     return times, controls.on(controls.breaks, local).reshape(len(times), -1)
 
 
-def curves(check: Check) -> dict[str, tuple[Array, Array]]:
+def curves(check: CheckData) -> dict[str, tuple[Array, Array]]:
     """The times and controls of each answer that has any."""
-    found = {k: _drawn(s.trajectory.controls) for k, s in check.methods.items() if s.trajectory}
+    drawn = {k: _drawn(s.trajectory.controls) for k, s in check.methods.items() if s.trajectory}
     if check.schedule:
-        found["schedule"] = _drawn(check.schedule.schedule)
+        drawn["schedule"] = _drawn(check.schedule.schedule)
     elif check.textbook and check.textbook.status == "converged":
-        found["textbook"] = check.textbook.times, check.textbook.values
-    return found if check.controls else {}
+        drawn["textbook"] = check.textbook.times, check.textbook.values
+    return drawn if check.controls else {}
 
 
-def _drawable(check: Check) -> dict[str, tuple[Array, Array]]:
+def _drawable(check: CheckData) -> dict[str, tuple[Array, Array]]:
     if not (drawn := curves(check)):
         raise OcpError("This check has no controls to draw.")
     return drawn
 
 
-def _names(check: Check) -> list[str]:
+def _names(check: CheckData) -> list[str]:
     """Constant controls are drawn only if there is nothing else."""
     return in_time(check.model, check.controls) or list(check.controls)
 
@@ -76,12 +153,12 @@ def _points(model: Model, name: str, times: Array, values: Array) -> tuple[Array
     return marks.pulse_points(model, name, first, times[-1])
 
 
-def _label(check: Check, method: str) -> str:
+def _label(check: CheckData, method: str) -> str:
     unverified = method in check.methods and check.methods[method].status != "optimal"
     return LABELS.get(method, method) + " (not verified)" * unverified
 
 
-def draw_overlay(axes: Axes, check: Check) -> None:
+def draw_overlay(axes: Axes, check: CheckData) -> None:
     """Every control in one panel: a colour for each, and dashes for each method."""
     answers, model = _drawable(check), check.model
     for place, (dashes, (method, answer)) in enumerate(
@@ -98,7 +175,7 @@ def draw_overlay(axes: Axes, check: Check) -> None:
 
 
 @style.styled()
-def overlay(check: Check) -> Figure:
+def overlay(check: CheckData) -> Figure:
     """A panel for each control. Times at which a schedule violates the conditions are shaded."""
     model, names, drawn = check.model, _names(check)[:MOST_PANELS], _drawable(check)
     figure, axes = panels(len(names), height=2.8 if len(names) == 1 else 2.0, extra=0.8)
@@ -122,38 +199,3 @@ def overlay(check: Check) -> Figure:
     figure.suptitle(f"{title} (check: {check.verdict})")
     figure.legend(list(legend.values()), list(legend), loc="outside lower center", ncols=4)
     return figure
-
-
-COMMAND = "check"
-
-
-def check_directory(directory: Directory, model: Model) -> None:
-    OutputDirectory(directory, COMMAND, model).check(["check.json", *chart_names(["overlay"])])
-
-
-def summary(check: Check) -> Document:
-    blocks: list[Block] = [findings.method_table(check)]
-    if (differences := findings.difference_table(check)).rows:
-        blocks += [aside("The largest difference of each control from collocation's:"), differences]
-    cautions, notes = list(check.faults), findings.findings(check)
-    if check.schedule:
-        blocks.append(findings.violation_table(check.schedule))
-        cautions += filter(None, [findings.beaten(check.schedule)])
-        notes = [*findings.schedule_findings(check.schedule), *notes]
-    if check.adjoints:
-        from ocp.analysis.checking.findings import adjoint_audit_text  # loads SymPy
-
-        blocks.append(Verbatim(adjoint_audit_text(check.adjoints, verdict=False)))
-    return Document(
-        command=COMMAND,
-        title=check.model.title,
-        findings=[findings.verdict(check)],
-        cautions=cautions,
-        sections=untitled(*blocks, *map(aside, notes)),
-    )
-
-
-def document(check: Check) -> Document:
-    charts = [Chart("overlay", partial(overlay, check))] if check.methods and curves(check) else []
-    files = {"check.json": json_text(findings.check_fields(check))}
-    return Document(command=COMMAND, subject=check.model, sections=untitled(*charts), files=files)

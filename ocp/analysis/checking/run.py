@@ -5,15 +5,14 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Literal
+from dataclasses import replace
 
 import numpy as np
 
-from ocp import display
+from ocp.analysis.checking.present import Check
+from ocp.analysis.checking.result import Difference
 from ocp.analysis.checking.schedule_audit import (
     MAX_EXCESS,
-    ScheduleAudit,
     audit_schedule,
 )
 from ocp.analysis.rivals import Referee, Rival, objective_scale
@@ -23,21 +22,13 @@ from ocp.common.frozen import FrozenMap
 from ocp.common.suggest import listed
 from ocp.errors import InputError, NotApplicableError
 from ocp.model.loading import ModelLike, as_model
-from ocp.model.model import Model
 from ocp.numerics.ipopt import Options
 from ocp.numerics.piecewise import Piecewise, spread
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy
-from ocp.results.solution import Solution
 from ocp.schedules.forms import Schedule, as_schedule
 from ocp.solvers.settings import Settings
-from ocp.solvers.sweeps.textbook import SweepSettings, TextbookSweep, sweep
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from ocp.analysis.checking.adjoint_audit import AdjointAudit
+from ocp.solvers.sweeps.textbook import SweepSettings, sweep
 
 # Methods agree when their objectives are this many tolerances apart at most: 1e-6 by default.
 AGREEMENT = 100
@@ -45,58 +36,6 @@ LOOSEST_AGREEMENT = 3e-2  # or at a loose tolerance any two answers would agree
 # Two methods put a jump at slightly different times. Pieces shorter than this share of the
 # horizon are left out of the largest difference, which would otherwise be the whole jump.
 SLIVER = 1e-5
-
-
-@dataclass(frozen=True)
-class Difference:
-    """The largest difference of a control from collocation's, and its time."""
-
-    largest: float
-    time: float
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Check(display.Tabulated):
-    """What `ocp check` found. The verdict is `pass` if `faults` is empty.
-
-    `gaps` holds each method's relative distance from collocation's objective, and `differences`
-    that of each control. Both have the textbook sweep too, whose status is never a fault.
-    """
-
-    model: Model = field(repr=False)
-    controls: tuple[str, ...]
-    faults: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    methods: Mapping[str, Solution] = field(default_factory=dict, repr=False)
-    not_applicable: Mapping[str, str] = field(default_factory=dict, repr=False)
-    agreement: float = field(default=math.nan, repr=False)
-    gaps: Mapping[str, float] = field(default_factory=dict)
-    differences: Mapping[str, Mapping[str, Difference]] = field(default_factory=dict, repr=False)
-    textbook: TextbookSweep | None = field(default=None, repr=False)
-    schedule: ScheduleAudit | None = field(default=None, repr=False)
-    adjoints: AdjointAudit | None = field(default=None, repr=False)
-
-    @property
-    def verdict(self) -> Literal["pass", "fail"]:
-        return "fail" if self.faults else "pass"
-
-    @property
-    def excess_cost(self) -> float:
-        """How much worse the schedule is than the optimum, relatively. NaN without a schedule."""
-        return self.schedule.excess_cost if self.schedule else math.nan
-
-    @property
-    def wrong_adjoints(self) -> list[str]:
-        return self.adjoints.wrong_adjoints if self.adjoints else []
-
-    @property
-    def wrong_controls(self) -> list[str]:
-        """The controls whose formulas in the adjoints file are wrong."""
-        return self.adjoints.wrong_controls if self.adjoints else []
-
-    def plot(self, *, ax: Axes | None = None) -> Figure:
-        """The controls of every method, and of the schedule, over one another."""
-        return display.plot(self, ax)
 
 
 def check(

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from ocp.analysis.checking.claims import MARKS
-from ocp.analysis.symbolic.derivation import Derivation
+from ocp.analysis.symbolic.derivation import DerivationData
 from ocp.expr.functions import arithmetic_from
 from ocp.expr.tree import (
     COMPARISONS,
@@ -72,7 +72,7 @@ class TrialPoints:
 
     def __init__(
         self,
-        derivation: Derivation,
+        derivation: DerivationData,
         definitions: Mapping[str, Expression],
         *,
         fixed: Collection[str] = (),
@@ -261,7 +261,7 @@ def nowhere(faults: Array) -> bool:
 
 
 def control_faults(
-    derivation: Derivation, name: str, written: Expression, points: TrialPoints
+    derivation: DerivationData, name: str, written: Expression, points: TrialPoints
 ) -> Array:
     """For each point, 1 if `written` is wrong there, 0 if right, and NaN if it has no value.
 
@@ -315,7 +315,7 @@ def _width(values: Array) -> float:
 
 
 def _not_extreme(
-    derivation: Derivation, name: str, written: Expression, points: TrialPoints, inside: Array
+    derivation: DerivationData, name: str, written: Expression, points: TrialPoints, inside: Array
 ) -> Array:
     """Where a step from the formula's value, within the bounds, would improve H."""
     control, value = derivation.model.controls[name], points(written)
@@ -337,7 +337,7 @@ def _not_extreme(
 
 
 def _made_stationary(
-    derivation: Derivation, gradient: Expression, points: TrialPoints
+    derivation: DerivationData, gradient: Expression, points: TrialPoints
 ) -> TrialPoints:
     """Move the costates along a random line, on which `gradient` is linear, to its zero."""
     directions = {name: points.signed() for name in derivation.costates.values()}

@@ -18,7 +18,7 @@ from ocp.analysis.symbolic.algebra import (
     symbol,
     terms,
 )
-from ocp.analysis.symbolic.derivation import Derivation, formula_text
+from ocp.analysis.symbolic.derivation import DerivationData, formula_text
 from ocp.analysis.symbolic.tidy import Tidy
 from ocp.expr.tree import Expression
 
@@ -29,7 +29,7 @@ LARGEST_DENOMINATOR = 10**6  # of a coefficient recovered from floating point
 class TermNamer:
     def __init__(
         self,
-        derivation: Derivation,
+        derivation: DerivationData,
         definitions: Mapping[str, Expression],
         points: TrialPoints,
         zero: Collection[str],

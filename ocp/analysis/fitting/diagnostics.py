@@ -20,7 +20,7 @@ from scipy.special import ndtr
 from ocp.analysis.fitting import noise
 from ocp.analysis.fitting.likelihood import FINE, Likelihood
 from ocp.analysis.fitting.predictions import Predictions, nearest
-from ocp.analysis.fitting.result import Fit, FittedSeries
+from ocp.analysis.fitting.result import FitData, FittedSeries
 from ocp.model.model import Model
 from ocp.model.observations import Observations
 from ocp.numerics.arrays import Array
@@ -97,7 +97,7 @@ class Bands:
     observations: Array
 
 
-def bands(fit: Fit) -> dict[str, Bands]:
+def bands(fit: FitData) -> dict[str, Bands]:
     data = {name: _dense(series) for name, series in fit.original.data.items()}
     predictions = Predictions(fit.original, fit._unknowns, data)
     random, points = np.random.default_rng(fit.seed), [fit._best, *fit._sample.z[:CURVES]]

@@ -1,26 +1,23 @@
-"""A fit in words and tables.
-
-The files that carry a fit into other commands.
-"""
+"""A fit in sentences and tables."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from itertools import combinations
-from typing import Any
+from operator import itemgetter
 
-import tomli_w
-
-from ocp.analysis.fitting.result import LEAST_EFFECTIVE, Estimate, Fit, Profile
-from ocp.common.limits import MAX_MODEL_BYTES
-from ocp.model.draws import Column
-from ocp.model.model import Model
-from ocp.model.sections import FIXED
-from ocp.model.template import new_file_text
-from ocp.report.document import TextTable
-from ocp.report.labels import described, unit
-from ocp.report.text import Data, csv_text, listed, number, some
+from ocp.analysis.fitting.draws import LEAST_EFFECTIVE
+from ocp.analysis.fitting.result import Estimate, FitData, Profile
+from ocp.analysis.single.present import unit_column
+from ocp.expr.tree import to_text
+from ocp.model.observations import Observations
+from ocp.report.columns import Column, Table, Where, by_place, digits, keyed
+from ocp.report.document import only
+from ocp.report.labels import described
+from ocp.report.text import listed, number, some
 
 # Estimates that are correlated this strongly are known far better together than apart.
 TOGETHER = 0.95
@@ -31,46 +28,43 @@ SAME = 1e-3
 MOST_PAIRS = 6
 
 
-def quantities(fit: Fit) -> dict[str, tuple[Estimate, Profile]]:
+def quantities(fit: FitData) -> dict[str, tuple[Estimate, Profile]]:
     """The unknowns, and R0 if the model has one."""
-    found = {name: (each, fit.profiles[name]) for name, each in fit.estimates.items()}
+    known = {name: (each, fit.profiles[name]) for name, each in fit.estimates.items()}
     if fit.r0 and fit.r0_profile:
-        found["R0 (next generation)" if "R0" in found else "R0"] = fit.r0, fit.r0_profile
-    return found
+        known["R0 (next generation)" if "R0" in known else "R0"] = fit.r0, fit.r0_profile
+    return known
 
 
-def estimate_table(fit: Fit) -> TextTable:
-    rows = [
-        [
-            name,
-            number(each.value, 5, padded=True)
-            if each.identifiable
-            else f"({number(each.value, 2)})",
-            number(each.se, 3, padded=True),
-            _interval(each),
-            unit(fit.model, name),
-            _meaning(fit, name),
-        ]
-        for name, (each, _) in quantities(fit).items()
-    ]
-    header = ["Name", "Estimate", "Standard error", "95% interval", "Unit", "Meaning"]
-    return TextTable(header, rows, "lrrlll").without()
+def estimate_table(fit: FitData) -> Table:
+    table = keyed(
+        Column("name", "Name"), ESTIMATE, ((n, e) for n, (e, _) in quantities(fit).items())
+    )
+    about = unit_column(fit.model), Column("", "Meaning", partial(_meaning, fit))
+    wide = only(~Where.TERMINAL, *(each.via(itemgetter(0)) for each in about))
+    return replace(table, columns=[*table.columns, *wide])
+
+
+def _value(estimate: Estimate) -> str:
+    """One that the data do not determine is rough, and in brackets."""
+    value = estimate.value
+    return number(value, 5, padded=True) if estimate.identifiable else f"({number(value, 2)})"
 
 
 def _interval(estimate: Estimate) -> str:
     low, high = number(estimate.low), number(estimate.high)
     if estimate.identifiable:
         # Limits that agree to four digits need more.
-        digits = next((d for d in range(4, 10) if _distinct(estimate, d)), 4)
-        return " to ".join(number(x, digits, padded=True) for x in (estimate.low, estimate.high))
+        count = next((d for d in range(4, 10) if _distinct(estimate, d)), 4)
+        return " to ".join(number(x, count, padded=True) for x in (estimate.low, estimate.high))
     return "not determined" + f": above {low}" * bool(low) + f": below {high}" * bool(high)
 
 
-def _distinct(estimate: Estimate, digits: int) -> bool:
-    return len({number(each, digits) for each in (estimate.low, estimate.value, estimate.high)}) > 2
+def _distinct(estimate: Estimate, count: int) -> bool:
+    return len({number(each, count) for each in (estimate.low, estimate.value, estimate.high)}) > 2
 
 
-def _meaning(fit: Fit, name: str) -> str:
+def _meaning(fit: FitData, name: str) -> str:
     series, dot, key = name.rpartition(".")
     if not dot:
         return described(fit.model, name)
@@ -81,24 +75,75 @@ def _meaning(fit: Fit, name: str) -> str:
     )
 
 
-def correlation_table(fit: Fit) -> TextTable:
+ESTIMATE = (
+    Column("value", "Estimate", cell=_value),
+    Column("se", "Standard error", format=digits(3, padded=True)),
+    Column("", "95% interval", _interval),
+    *map(Column, ("low", "high", "identifiable", "on_bound")),
+)
+
+
+def correlation_table(fit: FitData) -> Table:
     names = [name for name in fit.correlations if name in fit.model.fit]
-    rows = [[a, *(f"{round(fit.correlations[a][b], 3) + 0:.3f}" for b in names)] for a in names]
-    return TextTable(
-        ["Correlation", *names], rows if len(names) > 1 else [], "l" + "r" * len(names)
-    )
+    columns = [
+        Column("", name, itemgetter(name), lambda r: f"{round(r, 3) + 0:.3f}") for name in names
+    ]
+    rows = [(name, fit.correlations[name]) for name in names if len(names) > 1]
+    return keyed(Column("", "Correlation"), columns, rows)
 
 
-def findings(fit: Fit) -> list[str]:
+def series_table(fit: FitData) -> Table:
+    def compared(each: Observations) -> str:
+        return to_text(each.formula) + ", summed since the row before" * each.incidence
+
+    columns = [
+        Column("", "Series", "label"),
+        Column("", "Compared with", compared),
+        Column("", "Noise", lambda each: each.noise.replace("_", " ")),
+        Column("", "Observations", lambda each: len(each.values) - each.values.count(None)),
+        Column("", "Missing", lambda each: each.values.count(None) or None),
+    ]
+    return Table(columns, list(fit.model.data.values()))
+
+
+def profile_table(fit: FitData) -> Table:
+    rows = [
+        (name, *point)
+        for name, (_, each) in quantities(fit).items()
+        for point in zip(each.values, each.log_likelihoods, strict=True)
+    ]
+    return Table(by_place("name", "value", "log_likelihood"), rows)
+
+
+def pair_table(fit: FitData) -> Table:
+    rows = [(name, *pair) for name, row in fit.correlations.items() for pair in row.items()]
+    return Table(by_place("name", "other", "correlation"), rows)
+
+
+def residual_table(fit: FitData) -> Table:
+    rows = [
+        (name, *row)
+        for name, each in fit.series.items()
+        for row in zip(each.times, each.observed, each.predicted, each.residuals, strict=True)
+    ]
+    return Table(by_place("series", "t", "observed", "predicted", "residual"), rows)
+
+
+def draw_table(fit: FitData) -> Table:
+    draws = fit.draws
+    return Table(by_place(*draws), list(zip(*draws.values(), strict=True)))
+
+
+def findings(fit: FitData) -> list[str]:
     evidence = fit.evidence
-    found = [
+    sentences = [
         f"Log-likelihood {fit.log_likelihood:.4f} and AIC {fit.aic:.2f}, from {fit.observations} "
         f"observations and {len(fit.estimates)} unknown{'s' * (len(fit.estimates) > 1)}."
     ]
     if fit.verified:
         source = f"{evidence.reached} of {evidence.starts} starts"
         source = source if evidence.starts > 1 else "The one start"
-        found.append(f"{source} led to this fit, and an independent integrator confirms it.")
+        sentences.append(f"{source} led to this fit, and an independent integrator confirms it.")
     names = [name for name in fit.correlations if name in fit.model.fit]
     pairs = [
         f"{a} with {b} ({fit.correlations[a][b]:.3f})"
@@ -106,18 +151,18 @@ def findings(fit: Fit) -> list[str]:
         if abs(fit.correlations[a][b]) >= TOGETHER
     ]
     if pairs:
-        found.append(
+        sentences.append(
             f"Strongly correlated: {some(pairs, MOST_PAIRS)}. They move together, so do not "
             "combine their separate intervals."
         )
-    return found
+    return sentences
 
 
-def cautions(fit: Fit) -> list[str]:
+def cautions(fit: FitData) -> list[str]:
     return [*_of_evidence(fit), *fit._notes, *_of_rival(fit), *_of_estimates(fit)]
 
 
-def _of_evidence(fit: Fit) -> Iterator[str]:
+def _of_evidence(fit: FitData) -> Iterator[str]:
     evidence = fit.evidence
     if not evidence.converged:
         yield (
@@ -137,7 +182,7 @@ def _of_evidence(fit: Fit) -> Iterator[str]:
         )
 
 
-def _of_rival(fit: Fit) -> Iterator[str]:
+def _of_rival(fit: FitData) -> Iterator[str]:
     if fit.rival:
         values = [f"{name} = {number(value)}" for name, value in fit.rival.values.items()]
         yield (
@@ -147,7 +192,7 @@ def _of_rival(fit: Fit) -> Iterator[str]:
         )
 
 
-def _of_estimates(fit: Fit) -> Iterator[str]:
+def _of_estimates(fit: FitData) -> Iterator[str]:
     for name, (estimate, profile) in quantities(fit).items():
         if name.endswith(".k") and estimate.high is None:
             continue  # the counts may be Poisson, which the other intervals allow for
@@ -187,7 +232,7 @@ def _movements(powers: Mapping[str, float]) -> str:
     )
 
 
-def _on_bound(fit: Fit, name: str) -> str:
+def _on_bound(fit: FitData, name: str) -> str:
     value, given = fit.estimates[name].value, fit.model.fit[name]
     guess = {**fit.original.parameters, **fit.original.initial}[name]
     ends = [end for end in (given.min, given.max) if end is not None]
@@ -202,7 +247,7 @@ def _on_bound(fit: Fit, name: str) -> str:
     )
 
 
-def about_draws(fit: Fit) -> str:
+def about_draws(fit: FitData) -> str:
     """How the draws were made, or why there are none. This makes them."""
     if fit.rival:
         return "There are no draws: they would cover only one of the separate fits."
@@ -221,85 +266,3 @@ def about_draws(fit: Fit) -> str:
     return f"There are {len(fit._sample.z)} joint draws, with {effective}." + (
         f" Those of {some(loose)} reflect your bounds as much as the data." if loose else ""
     )
-
-
-SCENARIO, DRAWS, COPY, RESIDUALS = "fitted.toml", "draws.csv", "fit-model.toml", "residuals.csv"
-NAMES = (SCENARIO, DRAWS, COPY, RESIDUALS)
-ENTRY = "fitted"
-
-
-def residuals_data(fit: Fit) -> Data:
-    rows = [
-        (name, *row)
-        for name, each in fit.series.items()
-        for row in zip(each.times, each.observed, each.predicted, each.residuals, strict=True)
-    ]
-    return Data(["series", "t", "observed", "predicted", "residual"], rows)
-
-
-def draws_data(fit: Fit) -> Data:
-    draws = fit.draws
-    return Data(list(draws), list(zip(*draws.values(), strict=True)))
-
-
-def files(fit: Fit) -> dict[str, str]:
-    """The text of each file. They need no other, since the copy of the model holds its tables."""
-    texts = {
-        SCENARIO: _scenario(fit),
-        COPY: copy_of(fit.original),
-        RESIDUALS: csv_text(*residuals_data(fit)),
-    }
-    if fit.draws:
-        texts[DRAWS] = csv_text(*draws_data(fit))
-    return texts
-
-
-def copy_of(model: Model) -> str:
-    """The model as one file. It is refused if that could not be read back."""
-    text = new_file_text(model.name, model)
-    if (size := len(text.encode())) > MAX_MODEL_BYTES:
-        raise model.error(
-            "",
-            f"with its tables it takes {size / 1e6:.1f} MB, and a fit's folder can hold a model of "
-            f"{MAX_MODEL_BYTES / 1e6:g} MB. Shorten its time series, or leave out --out.",
-        )
-    return text
-
-
-def _superseded(model: Model) -> dict[str, Any]:
-    """Entries of [uncertainty] that undo what the model said of its unknowns before the fit."""
-    entries: dict[str, Any] = {}
-    for name in model.fit:
-        if isinstance(drawn := model.uncertainty.get(name), Column):
-            others = {
-                other: list(each.draws)
-                for other, each in model.uncertainty.items()
-                if isinstance(each, Column) and each.table == drawn.table and other not in model.fit
-            }
-            entries[drawn.table] = {"draws": others} if others else False
-        elif drawn:  # which may be a family's entry, so it cannot simply be removed
-            entries[name] = {"distribution": FIXED}
-    return entries
-
-
-def _scenario(fit: Fit) -> str:
-    model = fit.original
-    document: dict[str, Any] = {"model": COPY}
-    for name in model.fit:
-        table = "parameters" if name in model.parameters else "initial"
-        document.setdefault(table, {})[name] = fit.estimates[name].value
-    entries = _superseded(model)
-    if fit.draws:
-        entry, written = ENTRY, model.to_dict().get("uncertainty", {})
-        while entries.get(entry, entry in written):
-            entry += "_"
-        entries[entry] = {"file": DRAWS}
-    if entries:
-        document["uncertainty"] = entries
-    # Loading knows the fits of version 0.1.0 by their first line, so this one must differ.
-    heading = [f"# The estimates of ocp fit, with a log-likelihood of {fit.log_likelihood:.6f}."]
-    if not fit.verified:
-        heading.append("# This fit is not verified.")
-    if loose := [name for name in model.fit if not fit.estimates[name].identifiable]:
-        heading.append(f"# Not determined by the data: {', '.join(loose)}.")
-    return "\n".join([*heading, tomli_w.dumps(document)])

@@ -1,61 +1,188 @@
-"""What `ocp fit` writes.
-
-The figures of a fit: the data with the curve and its bands, the residuals, the profiles.
-"""
+"""A fit as its JSON, document, files and figures."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import ocp
-from ocp.analysis.fitting import findings, noise
+from ocp.analysis.fitting import findings, noise, scenario
 from ocp.analysis.fitting.diagnostics import Bands, bands
 from ocp.analysis.fitting.findings import quantities
 from ocp.analysis.fitting.profiles import CRITICAL
-from ocp.analysis.fitting.result import Estimate, Fit, Profile
-from ocp.analysis.single.shared import analysis_names, chart_section, subtitle
-from ocp.expr.tree import to_text
+from ocp.analysis.fitting.result import Estimate, FitData, Profile
+from ocp.analysis.single.shared import Paged, chart_section, chart_stem
+from ocp.common.frozen import FrozenMap
+from ocp.display import Ending, Files, Tables
 from ocp.model.model import Model
-from ocp.report.document import Document, Section, TextTable, aside, paragraph, untitled
+from ocp.report.columns import Where, record
+from ocp.report.document import Block, Chart, Document, Section, aside, only, paragraph
 from ocp.report.figures import style
 from ocp.report.figures.canvas import panels
 from ocp.report.figures.style import COLOURS, GREY, INK, styled, wrapped
 from ocp.report.figures.trajectories import MOST_PANELS
-from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.files import Directory, table_files
-from ocp.report.subjects import FORMAT_VERSION
-from ocp.report.text import json_text, number
+from ocp.report.text import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
 WIDE = 30  # values that span more than this factor go on a logarithmic axis
 DOTS: dict[str, Any] = {"color": INK, "marker": "o", "markersize": 3, "linestyle": ""}
+COMMAND = "fit"
+DATA_TITLE = "The data and the fit"
 
 
-def _series_panels(fit: Fit, tall: float) -> tuple[Figure, dict[str, Axes]]:
+@dataclass(frozen=True, eq=False)
+class Fit(FitData, Paged):
+    """The result of `fit`. Its figure is each series, with the fit and its bands."""
+
+    _command = COMMAND
+    _page = "fit.html"
+    _anchors = ("estimates", "data", "residuals", "profiles")
+    _csv = FrozenMap()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that `ocp fit` prints."""
+        return tuple(findings.cautions(self))
+
+    def save(self, directory: str | os.PathLike[str], *, jobs: int | None = 1) -> Path:
+        """The page, once it is written with fitted.toml and draws.csv."""
+        return super().save(directory, jobs=jobs)
+
+    def _subject(self) -> Model:
+        return self.original
+
+    def _versions(self) -> Mapping[str, str]:
+        return {"ocp": ocp.__version__}
+
+    def _fields(self) -> Mapping[str, Any]:
+        totals = ("verified", "log_likelihood", "aic", "dispersion", "observations")
+        rest = ("correlations", "rival", "evidence", "seed", "notes")
+        return {
+            **{name: getattr(self, name) for name in totals},
+            "estimates": {n: record(findings.ESTIMATE, e) for n, e in self.estimates.items()},
+            "r0": self.r0 and record(findings.ESTIMATE, self.r0),
+            **{name: getattr(self, name) for name in rest},
+        }
+
+    def _tables(self) -> Tables:
+        makers = {
+            "estimates": findings.estimate_table,
+            "residuals": findings.residual_table,
+            "profiles": findings.profile_table,
+            "correlations": findings.pair_table,
+            "draws": findings.draw_table,
+        }
+        return {name: partial(make, self) for name, make in makers.items()}
+
+    def _as_document(self) -> Document:
+        return self._paged(
+            f"A maximum-likelihood fit, with every control off (seed {self.seed}).",
+            findings=findings.findings(self),
+            cautions=self.notes,
+            sections=_sections(self),
+        )
+
+    def _data_files(self) -> Files:
+        return scenario.files(self)
+
+    @classmethod
+    def _file_names(cls, model: Model) -> Iterable[str]:
+        scenario.copy_of(model)  # which refuses a model that is too large to save
+        return [*super()._file_names(model), *scenario.NAMES]
+
+    def _ending(self, directory: Path | None) -> Ending:
+        if directory is None:
+            advice = f"for the report, and for {scenario.SCENARIO} to use in other commands"
+            return Ending(self.verified, self.notes, advice=f"\nAdd --out DIR {advice}.")
+        warnings = self.notes if self.draws else (*self.notes, findings.about_draws(self))
+        advice = f"The fitted model: {directory / scenario.SCENARIO}"
+        return Ending(self.verified, warnings, advice=advice)
+
+    def _figure(self) -> Figure:
+        return plot_fit(self)
+
+    def _draw(self, axes: Axes) -> None:
+        draw_series(axes, self, *next(iter(bands(self).items())))
+        axes.legend()
+
+
+def _sections(fit: FitData) -> list[Section]:
+    """Those that need the draws, which are slow to make, are made only for the page."""
+    section = partial(chart_section, COMMAND)
+    note = aside(
+        "Intervals are from the profile likelihood. Standard errors and correlations are from its "
+        "curvature at the best fit. All assume that the model, its other values and the noise are "
+        "right."
+    )
+    correlations = only(Where.PAGE, findings.correlation_table(fit))
+    return [
+        Section("estimates", "Estimates", [findings.estimate_table(fit), note, *correlations]),
+        Section("data", DATA_TITLE, partial(_data, fit), where=Where.PAGE),
+        section(
+            "residuals",
+            "Residuals",
+            partial(plot_residuals, fit),
+            "Each observation's distance from the fit, on the scale of the noise. They should show "
+            "no pattern, and about 19 in 20 should lie in the band.",
+        ),
+        section(
+            "profiles",
+            "Profile likelihoods",
+            partial(plot_profiles, fit),
+            "At each value, all the others are fitted again. The 95% interval ends where the curve "
+            "reaches the dashed line. If it does not, or only because another value meets a bound, "
+            "the data do not determine that value.",
+        ),
+        Section("next", "From the fit to a decision", partial(_next_steps, fit), where=Where.PAGE),
+    ]
+
+
+def _data(fit: FitData) -> list[Block]:
+    caption = (
+        "The dark band is the uncertainty of the curve. The light band adds the noise, and "
+        "should hold about 19 observations in 20."
+        if fit.draws
+        else "The band is the noise about the best fit. It leaves out that fit's uncertainty."
+    )
+    chart = Chart(chart_stem(COMMAND, "data"), partial(plot_fit, fit), DATA_TITLE, caption)
+    return [chart, findings.series_table(fit)]
+
+
+def _next_steps(fit: FitData) -> list[Block]:
+    text = (
+        f"{scenario.SCENARIO} is the model with these estimates, for ocp run or any other command."
+    )
+    if fit.draws:
+        text += f" With it, ocp uncertainty ranks the strategies across {scenario.DRAWS}."
+    return [paragraph(text), aside(findings.about_draws(fit))]
+
+
+def _series_panels(fit: FitData, tall: float) -> tuple[Figure, dict[str, Axes]]:
     names = list(fit.series)[:MOST_PANELS]
     figure, axes = panels(len(names), columns=2, height=tall if len(names) == 1 else 2.0)
     return figure, dict(zip(names, axes, strict=True))
 
 
 @styled()
-def plot_fit(fit: Fit, bands: Mapping[str, Bands]) -> Figure:
+def plot_fit(fit: FitData) -> Figure:
     figure, axes = _series_panels(fit, 3.0)
+    by_series = bands(fit)
     for name, panel in axes.items():
-        draw_series(panel, fit, name, bands[name])
+        draw_series(panel, fit, name, by_series[name])
     figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
-def draw_series(axes: Axes, fit: Fit, name: str, bands: Bands) -> None:
+def draw_series(axes: Axes, fit: FitData, name: str, bands: Bands) -> None:
     series, entry = fit.series[name], fit.model.data[name]
     sizes = noise.sizes(entry)
     observed = np.array(series.observed) / np.where(sizes > 0, sizes, np.nan)
@@ -78,7 +205,7 @@ def draw_series(axes: Axes, fit: Fit, name: str, bands: Bands) -> None:
 
 
 @styled()
-def plot_residuals(fit: Fit) -> Figure:
+def plot_residuals(fit: FitData) -> Figure:
     figure, axes = _series_panels(fit, 1.7)
     for name, panel in axes.items():
         series = fit.series[name]
@@ -91,7 +218,7 @@ def plot_residuals(fit: Fit) -> Figure:
 
 
 @styled()
-def plot_profiles(fit: Fit) -> Figure:
+def plot_profiles(fit: FitData) -> Figure:
     shown = [item for item in quantities(fit).items() if item[1][0].se != 0][:MOST_PANELS]
     figure, axes = panels(len(shown), extra=0.2, sharey=True)
     for panel, (name, (estimate, profile)) in zip(axes, shown, strict=True):
@@ -101,7 +228,7 @@ def plot_profiles(fit: Fit) -> Figure:
     return figure
 
 
-def _draw_profile(axes: Axes, estimate: Estimate, profile: Profile, fit: Fit) -> None:
+def _draw_profile(axes: Axes, estimate: Estimate, profile: Profile, fit: FitData) -> None:
     values, falls = (
         np.array(profile.values),
         np.maximum(fit.log_likelihood - np.array(profile.log_likelihoods), 0) / fit.dispersion,
@@ -121,112 +248,3 @@ def _draw_profile(axes: Axes, estimate: Estimate, profile: Profile, fit: Fit) ->
     else:
         axes.locator_params(axis="x", nbins=4)
         axes.xaxis.set_major_formatter(lambda value, _: number(value, 8))
-
-
-COMMAND = "fit"
-ANCHORS = ("estimates", "data", "residuals", "profiles")
-
-
-def check_directory(directory: Directory, model: Model) -> None:
-    findings.copy_of(model)
-    OutputDirectory(directory, COMMAND, model).check(
-        analysis_names(COMMAND, ANCHORS, findings.NAMES)
-    )
-
-
-def summary(fit: Fit) -> Document:
-    return Document(
-        command=COMMAND,
-        title=fit.model.title,
-        findings=findings.findings(fit),
-        cautions=findings.cautions(fit),
-        sections=untitled(findings.estimate_table(fit)),
-    )
-
-
-def document(fit: Fit) -> Document:
-    model, table = fit.original, findings.estimate_table(fit)
-    stored = {"format_version": FORMAT_VERSION, "versions": {"ocp": ocp.__version__}}
-    return replace(
-        summary(fit),
-        subject=model,
-        page=f"{COMMAND}.html",
-        topic=COMMAND,
-        subtitle=subtitle(model, "A maximum-likelihood fit, with every control off."),
-        sections=[_estimates(fit, table), *_charts(fit), _next_steps(fit)],
-        footer=(
-            f"Made with ocp {ocp.__version__} and seed {fit.seed}. Model fingerprint "
-            f"{model.fingerprint[:12]}. Every digit is in fit.json, written with this page."
-        ),
-        files={
-            **findings.files(fit),
-            **table_files(f"tables/{COMMAND}-estimates", table, f"Estimates: {model.title}"),
-            "fit.json": json_text(stored | fit.to_dict() | {"model": model.to_dict()}, indent=None),
-        },
-    )
-
-
-def _estimates(fit: Fit, table: TextTable) -> Section:
-    note = aside(
-        "Intervals are from the profile likelihood. Standard errors and correlations are from its "
-        "curvature at the best fit. All assume that the model, its other values and the noise are "
-        "right."
-    )
-    return Section("estimates", "Estimates", [table, note, findings.correlation_table(fit)])
-
-
-def _charts(fit: Fit) -> list[Section]:
-    section = partial(chart_section, COMMAND)
-    return [
-        section(
-            "data",
-            "The data and the fit",
-            partial(plot_fit, fit, bands(fit)),
-            "The dark band is the uncertainty of the curve. The light band adds the noise, and "
-            "should hold about 19 observations in 20."
-            if fit.draws
-            else "The band is the noise about the best fit. It leaves out that fit's uncertainty.",
-            _series_table(fit),
-        ),
-        section(
-            "residuals",
-            "Residuals",
-            partial(plot_residuals, fit),
-            "Each observation's distance from the fit, on the scale of the noise. They should show "
-            "no pattern, and about 19 in 20 should lie in the band.",
-        ),
-        section(
-            "profiles",
-            "Profile likelihoods",
-            partial(plot_profiles, fit),
-            "At each value, all the others are fitted again. The 95% interval ends where the curve "
-            "reaches the dashed line. If it does not, or only because another value meets a bound, "
-            "the data do not determine that value.",
-        ),
-    ]
-
-
-def _series_table(fit: Fit) -> TextTable:
-    rows = [
-        [
-            each.label,
-            to_text(each.formula) + ", summed since the row before" * each.incidence,
-            each.noise.replace("_", " "),
-            str(len(each.values) - each.values.count(None)),
-            str(each.values.count(None) or ""),
-        ]
-        for each in fit.model.data.values()
-    ]
-    header = ["Series", "Compared with", "Noise", "Observations", "Missing"]
-    return TextTable(header, rows, "lllrr").without()
-
-
-def _next_steps(fit: Fit) -> Section:
-    text = (
-        f"{findings.SCENARIO} is the model with these estimates, for ocp run or any other command."
-    )
-    if fit.draws:
-        text += f" With it, ocp uncertainty ranks the strategies across {findings.DRAWS}."
-    return Section(
-        "next", "From the fit to a decision", [paragraph(text), aside(findings.about_draws(fit))]
-    )

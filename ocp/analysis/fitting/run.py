@@ -20,6 +20,7 @@ from ocp.analysis.fitting import diagnostics, noise
 from ocp.analysis.fitting.diagnostics import dispersions
 from ocp.analysis.fitting.likelihood import FINEST, Likelihood, Minimum, covariance
 from ocp.analysis.fitting.predictions import all_names, moving_jumps, replayed
+from ocp.analysis.fitting.present import Fit
 from ocp.analysis.fitting.profiles import (
     BetterFit,
     Profiler,
@@ -29,7 +30,7 @@ from ocp.analysis.fitting.profiles import (
     profile_of,
     rival_of,
 )
-from ocp.analysis.fitting.result import Fit, FitEvidence, FittedSeries
+from ocp.analysis.fitting.result import FitEvidence, FittedSeries
 from ocp.analysis.fitting.search import SAME_FIT, Search, search
 from ocp.analysis.fitting.unknowns import (
     Quantity,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp.analysis.icer.ranking import Rank, Ranking
+from ocp.analysis.icer.result import Rank, RankingData
 from ocp.numerics.arrays import Array
 from ocp.report.figures import style
 from ocp.report.figures.canvas import new_figure
@@ -38,7 +38,7 @@ DIRECTIONS = (0, 180, 90, 270, 45, 135, 315, 225)  # degrees, the most readable 
 
 @styled()
 def plot_plane(
-    ranking: Ranking,
+    ranking: RankingData,
     effect: str = "Effect",
     cost: str = "Cost",
     *,
@@ -74,7 +74,7 @@ def plot_plane(
 
 def draw_plane(
     axes: Axes,
-    ranking: Ranking,
+    ranking: RankingData,
     effect: str = "Effect",
     cost: str = "Cost",
     *,
@@ -87,13 +87,13 @@ def draw_plane(
     axes.legend(*_keys(ranking, inaccurate), loc="upper left")
 
 
-def _names(ranking: Ranking, inaccurate: Collection[str]) -> dict[str, str]:
+def _names(ranking: RankingData, inaccurate: Collection[str]) -> dict[str, str]:
     return {
         p.name: wrapped(p.name, 22, 1) + "*" * (p.name in inaccurate) for p in ranking.strategies
     }
 
 
-def _keys(ranking: Ranking, inaccurate: Collection[str]) -> tuple[list[Line2D], list[str]]:
+def _keys(ranking: RankingData, inaccurate: Collection[str]) -> tuple[list[Line2D], list[str]]:
     points = ranking.strategies
     kinds = [kind for kind in reversed(MARKS) if any(p.dominance == kind for p in points)]
     keys = [style.line(linestyle="-" if k == "frontier" else "", **MARKS[k]) for k in kinds]
@@ -146,7 +146,7 @@ def _close_ups(points: list[Rank]) -> list[list[Rank]]:
 
 def _panel(
     axes: Axes,
-    ranking: Ranking,
+    ranking: RankingData,
     names: dict[str, str],
     shown: list[Rank],
     crowds: dict[str, list[Rank]],
@@ -197,7 +197,7 @@ def _panel(
     _label(axes, labels, placed(shown), np.array(along).reshape(2, -1).T, size)
 
 
-def _rows(ranking: Ranking, names: dict[str, str], group: list[Rank]) -> Label:
+def _rows(ranking: RankingData, names: dict[str, str], group: list[Rank]) -> Label:
     rows: Label = []
     for point in group:
         chosen = " (recommended)" if point.name == ranking.recommended else ""

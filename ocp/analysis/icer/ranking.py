@@ -10,22 +10,14 @@ import math
 import sys
 from bisect import bisect, insort
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
 from itertools import pairwise
-from typing import TYPE_CHECKING, Literal, TypeAlias
 
-from ocp import display
+from ocp.analysis.icer.present import Ranking
+from ocp.analysis.icer.result import Dominance, Rank
 from ocp.common.arguments import as_number, wrong_type
-from ocp.common.frozen import FrozenMap
-from ocp.common.provenance import Sources
 from ocp.errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-Dominance: TypeAlias = Literal["frontier", "dominated", "extendedly_dominated", "tied"]
 
 # Relative error of a number taken as exact: reading it and a few operations each round it once.
 ROUNDING = 4 * sys.float_info.epsilon
@@ -41,68 +33,6 @@ class CostEffect:
     cost_error: float = 0.0
     effect_error: float = 0.0
     size: int = 0
-
-
-@dataclass(frozen=True)
-class Rank:
-    """A strategy's place. `icer` is None off the frontier and for its first row.
-
-    `against` names what decided it: the comparator of the ICER, the strategy that dominates, the
-    two whose mixture does, or the one that stands for the tie. The increments are the two
-    parts of the ICER. `acer`, the average ratio, is against doing nothing. The ratios' errors
-    are absolute.
-    """
-
-    name: str
-    cost: float
-    effect: float
-    dominance: Dominance
-    icer: float | None
-    against: tuple[str, ...]
-    net_benefit: float | None
-    incremental_cost: float | None
-    incremental_effect: float | None
-    acer: float | None
-    icer_error: float = 0.0
-    acer_error: float = 0.0
-
-
-@dataclass(frozen=True)
-class Source:
-    """A column that was read: its number from 1, its heading, and what it was multiplied by."""
-
-    number: int
-    heading: str
-    scale: float
-
-
-@dataclass(frozen=True)
-class Ranking(display.Tabulated):
-    """`strategies` in the order given, and the names on the `frontier` from the cheapest up.
-
-    The ranking of a file also has the `columns` that were read, and warnings in `notes`.
-    """
-
-    strategies: tuple[Rank, ...]
-    frontier: tuple[str, ...]
-    wtp: float | None
-    recommended: str | None
-    columns: Mapping[str, Source] = field(default_factory=FrozenMap)
-    notes: tuple[str, ...] = ()
-    _sources: Sources = field(default_factory=Sources, compare=False, repr=False)
-
-    def __getitem__(self, name: str) -> Rank:
-        return {each.name: each for each in self.strategies}[name]
-
-    def by_cost(self) -> list[Rank]:
-        return sorted(self.strategies, key=lambda each: (each.cost, -each.effect))
-
-    def _rows(self) -> list[tuple[str, float, float]]:
-        return [(each.name, each.cost, each.effect) for each in self.strategies]
-
-    def plot(self, *, ax: Axes | None = None) -> Figure:
-        """The cost-effectiveness plane."""
-        return display.plot(self, ax)
 
 
 def rank(

@@ -1,7 +1,4 @@
-"""What a study found, in sentences. The terminal, the report and the notebook share them.
-
-Which of a study's strategies fix their effort, and what varying it gains, in sentences.
-"""
+"""What a study found, in sentences. The terminal, the report and the notebook share them."""
 
 from __future__ import annotations
 
@@ -9,10 +6,10 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from ocp.analysis.ranking.result import NO_CONTROL, StrategyResult, Study
+from ocp.analysis.ranking.result import NO_CONTROL, StrategyResult, StudyData
 from ocp.analysis.ranking.sweeps import relative_gap
 from ocp.analysis.ranking.verdicts import quoted_name, untested_horizon, verdicts
-from ocp.analysis.single.present import runner_up_finding, search_summary
+from ocp.analysis.single.findings import runner_up_finding, search_summary
 from ocp.expr.tree import to_text
 from ocp.problem.answer import usable
 from ocp.report.labels import described, in_sentence, interventions, marked, unit, with_unit
@@ -23,9 +20,11 @@ from ocp.system.parts import CONSTANT
 
 MOST_FEATURED = 5  # lines that one panel can show beside no control
 MOST_WARNINGS = 2
+# A difference in the objective counts once it is this many times the two error estimates.
+CLEAR = 10
 
 
-def featured(study: Study) -> list[str]:
+def featured(study: StudyData) -> list[str]:
     """The solved strategies that a reader should see first, from the cheapest up."""
     solved = list(usable_solutions(study))
     first = [study.recommended, study.best, *study.frontier[-1:], *(study.frontier or solved)]
@@ -34,32 +33,32 @@ def featured(study: Study) -> list[str]:
     return sorted(names, key=[*order, *solved].index)
 
 
-def usable_solutions(study: Study) -> dict[str, Solution]:
+def usable_solutions(study: StudyData) -> dict[str, Solution]:
     """The optimal solutions, and those verified to a looser tolerance."""
     return {name: each for name, each in study.solutions.items() if usable(each)}
 
 
-def label(study: Study, name: str) -> str:
+def label(study: StudyData, name: str) -> str:
     """A strategy's name in a table or a figure, marked if its numbers are inaccurate."""
     solution = study.solutions[name]
     return marked(name, solution) if usable(solution) else name
 
 
-def verified_simulations(study: Study) -> dict[str, Simulation]:
+def verified_simulations(study: StudyData) -> dict[str, Simulation]:
     """The usable solutions, and the simulation with no control even if it is infeasible."""
     uncontrolled = {NO_CONTROL: study.uncontrolled} if study.uncontrolled else {}
     return uncontrolled | usable_solutions(study)
 
 
-def findings(study: Study) -> list[str]:
+def findings(study: StudyData) -> list[str]:
     """The answer first, then the rest in falling order of interest."""
-    found = verdicts(study)
+    sentences = verdicts(study)
     if (name := study.leader) and study.solutions[name].runner_up:
-        found.append(runner_up_finding(study.solutions[name], quoted_name(study[name])))
-    return found or ["No strategy was solved."]
+        sentences.append(runner_up_finding(study.solutions[name], quoted_name(study[name])))
+    return sentences or ["No strategy was solved."]
 
 
-def lead_timing(study: Study) -> str:
+def lead_timing(study: StudyData) -> str:
     """When the controls run at full effort, in the strategy that the findings open with."""
     names = (study.recommended, *study.frontier, study.best)
     lead = next((study[name] for name in names if name and study[name].controls), None)
@@ -77,30 +76,32 @@ def lead_timing(study: Study) -> str:
     return f"Under {quoted_name(lead)}, no intervention reaches full effort." if bounded else ""
 
 
-def problems(study: Study) -> list[str]:
+def problems(study: StudyData) -> list[str]:
     """The strategies left out of the ranking, and why, and those ranked although inaccurate."""
-    found = []
+    sentences = []
     infeasible = [quoted_name(s) for s in study.strategies if s.status == "infeasible"]
     if infeasible:
-        found.append(f"Left out because the constraints could not be met: {some(infeasible)}.")
+        sentences.append(f"Left out because the constraints could not be met: {some(infeasible)}.")
     failed = [s for s in study.strategies if s.status != "infeasible" and not usable(s.solution)]
     if failed:
         names = some([quoted_name(s) for s in failed])
-        found.append(f"Not verified, and left out: {names}. The ranking could change with them.")
+        sentences.append(
+            f"Not verified, and left out: {names}. The ranking could change with them."
+        )
     inaccurate = [
         f"{quoted_name(s)} (to {number(s.solution.achieved_tol, 2)})"
         for s in study.strategies
         if s.status == "inaccurate" and usable(s.solution)
     ]
     if inaccurate:
-        found.append(
+        sentences.append(
             f"Marked inaccurate, because verified only to a looser tolerance than "
             f"{number(study.tol)}: {some(inaccurate)}. The ranking allows for the larger errors."
         )
-    return found
+    return sentences
 
 
-def cautions(study: Study) -> list[str]:
+def cautions(study: StudyData) -> list[str]:
     """The problems, a ranking that could not be tested, and the first of the solves' warnings."""
     solved = usable_solutions(study)
     order = dict.fromkeys(filter(None, [study.leader, *study.frontier, *solved]))
@@ -124,7 +125,7 @@ def first_warnings(solutions: Mapping[str, Solution]) -> list[str]:
     return [*sentences[:MOST_WARNINGS], rest]
 
 
-def meaning(study: Study) -> list[str]:
+def meaning(study: StudyData) -> list[str]:
     """What cost and effect mean in this study."""
     basis, model = study.basis, study.model
     if basis is None or study.ranking is None:
@@ -157,7 +158,7 @@ def verified_count(results: Sequence[StrategyResult], noun: str) -> str:
     return f"{count} optimal"
 
 
-def verification(study: Study) -> str:
+def verification(study: StudyData) -> str:
     errors = [s.solution.error_estimate for s in study.strategies if s.status == "optimal"]
     sentence = verified_count(study.strategies, "strategies are")
     worst = max(filter(math.isfinite, errors), default=0.0)
@@ -166,13 +167,13 @@ def verification(study: Study) -> str:
     return f"{sentence}. {search_summary(usable_solutions(study))}".rstrip()
 
 
-def swept(study: Study) -> bool:
+def swept(study: StudyData) -> bool:
     """Whether either sweep applies to any strategy with something to optimise."""
     sweeps = (s.sweep for s in study.strategies if s.sweep and has_freedom(s))
     return any({each.status, each.textbook.status} != {"not_applicable"} for each in sweeps)
 
 
-def sweep_summary(study: Study) -> list[str]:
+def sweep_summary(study: StudyData) -> list[str]:
     """How each of the two sweeps compares with the verified optima."""
     solved = [(s.sweep, s.objective) for s in study.strategies if s.sweep and optimised(s)]
     if solved and not swept(study):
@@ -203,7 +204,7 @@ def sweep_summary(study: Study) -> list[str]:
     return sentences
 
 
-def sweep_reasons(study: Study) -> dict[str, list[str]]:
+def sweep_reasons(study: StudyData) -> dict[str, list[str]]:
     """Each reason for which a sweep fell short, and the strategies that it concerns."""
     reasons: dict[str, list[str]] = {}
     for name, sweep in study.sweeps.items():
@@ -222,13 +223,9 @@ def optimised(strategy: StrategyResult) -> bool:
     return strategy.status == "optimal" and has_freedom(strategy)
 
 
-# A difference in the objective counts once it is this many times the two error estimates.
-CLEAR = 10
-
-
-def fixed_efforts(study: Study) -> list[str]:
+def fixed_efforts(study: StudyData) -> list[str]:
     """A sentence for each strategy whose controls are not all free."""
-    found = []
+    sentences = []
     for name, solution in study.solutions.items():
         constant = [u for u, effort in solution.efforts.items() if effort == CONSTANT]
         given = [u for u in solution.efforts if u not in constant]
@@ -236,11 +233,11 @@ def fixed_efforts(study: Study) -> list[str]:
         parts = [f"{k} for {some(interventions(study.model, u))}" for k, u in kinds.items() if u]
         if parts:
             idle = ", so nothing in it is optimised" * all_given(solution)
-            found.append(f'"{name}" has {"; and ".join(parts)}{idle}.')
-    return found
+            sentences.append(f'"{name}" has {"; and ".join(parts)}{idle}.')
+    return sentences
 
 
-def gains_from_varying(study: Study) -> list[str]:
+def gains_from_varying(study: StudyData) -> list[str]:
     """A sentence for each pair of strategies that differ only in holding some efforts constant."""
     solved = usable_solutions(study)
     return [
@@ -256,7 +253,7 @@ def _frees(free: Solution, held: Solution) -> bool:
     return free.controls == held.controls and dict(free.efforts) == given != dict(held.efforts)
 
 
-def _gain(study: Study, free: str, constant: str) -> str:
+def _gain(study: StudyData, free: str, constant: str) -> str:
     ours, theirs = study.solutions[free], study.solutions[constant]
     gain = (theirs.objective - ours.objective) * (-1 if study.model.maximize else 1)
     error = sum(

@@ -1,39 +1,47 @@
-"""What `ocp run` writes: one offline page that leads with the finding, and the study's data.
-
-The sections of a study's page. One that does not apply has no blocks.
-"""
+"""A study as its document and files: one offline page that leads with the finding, and its data."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import replace
+import json
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from ocp.analysis.icer.present import ratio_text
+from ocp.analysis.icer.figures import draw_plane
 from ocp.analysis.ranking import figures
 from ocp.analysis.ranking import findings as study_findings
 from ocp.analysis.ranking import tables as study_tables
 from ocp.analysis.ranking.findings import fixed_efforts, gains_from_varying, label, usable_solutions
-from ocp.analysis.ranking.result import StrategyResult, Study
-from ocp.analysis.ranking.stored import results_text
+from ocp.analysis.ranking.result import StudyData, has_free_horizon
+from ocp.analysis.ranking.solving import strategies_of
+from ocp.analysis.ranking.tables import study_fields
 from ocp.analysis.ranking.verdicts import duration
-from ocp.analysis.reproduction.present import r0_section
 from ocp.analysis.single import present
 from ocp.analysis.single.decisions import decision_tables
+from ocp.analysis.single.findings import holding_cost, search_findings, search_summary
 from ocp.analysis.single.present import (
+    OF_A_RUN,
+    OF_A_SOLVE,
+    STRATEGY,
     constraint_table,
     evidence_table,
-    holding_cost,
-    search_findings,
-    search_summary,
+    stacked_tables,
 )
 from ocp.analysis.single.shared import footer, subtitle, trajectory_files
-from ocp.analysis.single.statement import model_formulas, value_table
+from ocp.analysis.single.statement import model_blocks, value_table
+from ocp.display import Ending, Files, Result, Tables
 from ocp.errors import OcpError
 from ocp.model.model import Model
+from ocp.model.sections import NO_CONTROL
+from ocp.numerics.piecewise import Piecewise
+from ocp.problem.answer import Curves
+from ocp.report.columns import Table, Where, stacked
 from ocp.report.document import (
     Block,
+    Chart,
     Deferred,
     Details,
     Document,
@@ -43,59 +51,211 @@ from ocp.report.document import (
     Link,
     Section,
     Strong,
-    TextTable,
     Timetable,
     aside,
     caution,
+    only,
     paragraph,
     untitled,
 )
-from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.files import Directory, chart_names, table_files, table_names
-from ocp.report.text import csv_text, file_stems, number
+from ocp.report.render.files import chart_names, table_files, table_names
+from ocp.report.subjects import FORMAT_VERSION, as_saved
+from ocp.report.text import file_stems, json_ready, number
 from ocp.report.timing import timetable
 from ocp.report.typeset.notation import Notation
+from ocp.results.solution import Solution
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
-MOST_OPEN_REASONS = 3  # a longer list starts folded
-RANKING_TERMS = {
-    "ACER": "Average cost-effectiveness ratio: the cost beyond no control, for each unit of "
-    "effect.",
-    "ICER": "Incremental ratio: the extra cost for each extra unit of effect, against the row "
-    "above on the frontier.",
-    "Net benefit": "Willingness to pay × effect − cost.",
+PLACES = {
     "Dominated": "Another strategy costs no more and is no less effective.",
     "Extendedly dominated": "A mixture of two others gives the same effect for less.",
     "Tied": "Cost and effect equal another's within numerical error. The one with fewer controls "
     "stands for both.",
 }
+MOST_OPEN_REASONS = 3  # a longer list starts folded
+CAPTIONS = {
+    "tables/strategies": "The strategies",
+    "tables/evidence": "The evidence for each solution",
+    "tables/sweep": "The forward-backward sweeps",
+    "tables/parameters": "Parameters and initial values",
+}
 
 
-def ranking(study: Study) -> Section:
-    blocks: list[Block] = []
+@dataclass(frozen=True, eq=False)
+class Study(StudyData, Result):
+    """The result of `run`. Its figure is the cost-effectiveness plane, or else the controls."""
+
+    _command = "run"
+    _page = "report.html"
+
+    def _fields(self) -> Mapping[str, Any]:
+        return study_tables.study_fields(self)
+
+    def _tables(self) -> Tables:
+        return {
+            "strategies": partial(study_tables.strategy_table, self),
+            **stacked_tables(STRATEGY, self.solutions, OF_A_RUN | OF_A_SOLVE),
+            "parameters": partial(study_tables.parameter_table, self.model),
+        }
+
+    def _as_document(self) -> Document:
+        first, *rest = *study_findings.findings(self), *gains_from_varying(self)
+        timing = study_findings.lead_timing(self)
+        return Document(
+            title=self.model.title,
+            subtitle=subtitle(self.model, *_about(self)),
+            findings=[first, timing and paragraph(timing, where=Where.PAGE), *rest],
+            cautions=study_findings.cautions(self),
+            sections=list(_sections(self)),
+            footer=footer(self.model, self.versions, "results.json and strategies.csv"),
+            notation=Notation(self.model),
+        )
+
+    def _files(self, page: Document) -> Files:
+        # A trajectory that is verified to no tolerance is kept in results.json only.
+        verified = study_findings.verified_simulations(self)
+        names = zip(_trajectory_names(self.solutions), self.solutions, strict=True)
+        files: dict[str, str | Deferred[str]] = {
+            **trajectory_files({file: verified[n] for file, n in names if n in verified}),
+            "results.json": results_text(self),
+            "strategies.csv": study_tables.strategy_table(self).csv(),
+        }
+        tables = (
+            study_tables.ranked_table(self),
+            evidence_table(self.solutions),
+            study_tables.sweep_table(self),
+            value_table(self.model),
+        )
+        for (stem, caption), table in zip(CAPTIONS.items(), tables, strict=True):
+            files |= table_files(stem, table, f"{caption}: {self.model.title}")
+        return files
+
+    @classmethod
+    def _file_names(cls, model: Model) -> Iterable[str]:
+        strategies = strategies_of(model)
+        return [
+            *(cls._page, "results.json", "strategies.csv"),
+            *_trajectory_names(strategies),
+            *chart_names(figures.stems(model, strategies)),
+            *table_names(CAPTIONS),
+        ]
+
+    def _ending(self, directory: Path | None) -> Ending:
+        unverified = (each for each in self.strategies if each.status != "optimal")
+        warnings = [f"{each.name} ({each.status}): {each.solution.message}" for each in unverified]
+        return Ending(self.verified, warnings)
+
+    def _figure(self) -> Figure:
+        chart = figures.plane(self) or figures.controls(self) or figures.states(self)
+        if chart is None:
+            raise OcpError("No strategy was solved, so there is nothing to draw.")
+        return chart.draw()
+
+    def _draw(self, axes: Axes) -> None:
+        if self.ranking:
+            labels = figures.plane_labels(self)
+            draw_plane(axes, self.ranking, *labels, inaccurate=figures.inaccurate(self))
+        elif self.best:
+            present.draw(axes, self.solutions[self.best])
+        else:
+            raise OcpError("No strategy was solved, so there is nothing to draw.")
+
+
+def _sections(study: StudyData) -> Iterator[Section | Deferred[Section]]:
+    def section(
+        anchor: str, title: str, make: Callable[[StudyData], Iterable[Block]], short: str = ""
+    ) -> Section:
+        return Section(anchor, title, partial(make, study), short, where=Where.PAGE)
+
+    title = "Cost-effectiveness ranking" if study.ranking else "Ranking by objective"
+    yield Section("ranking", title, partial(_ranking, study), "Ranking")
+    yield from only(Where.HTML, section("when", "When each intervention runs", _timing, "Timing"))
+    if study.leader and (leader := study.solutions[study.leader]).controls:
+        title = f"The controls of {label(study, study.leader)}"
+        yield Section("", title, partial(_controls, leader), where=Where.TERMINAL)
+    yield section("figures", "Figures", _figures)
+    yield section("optima", "Several local optima", _local_optima, "Optima")
+    yield section("evidence", "Evidence", _evidence)
+    yield section("sweep", "Comparison with the forward-backward sweep", _sweeps, "Sweep")
+    if study.model.new_infections:
+        yield Deferred("The R0 section", partial(_r0_section, study.model))
+    yield section("model", "The model", lambda _: model_blocks(study.model), "Model")
+    for name, solution in study.solutions.items():
+        yield present.history_section(solution, f"The solver's rounds for {name}")
+    closing = " ".join([study_findings.verification(study), *study_findings.sweep_summary(study)])
+    yield untitled(aside(closing, where=Where.SUMMARY))
+
+
+def _ranking(study: StudyData) -> Iterator[Block]:
     if choices := _choices(study):
-        blocks += [
+        opening: list[Block] = [
             paragraph("The best choice depends on what you would pay for a unit of effect."),
             replace(choices[0], anchor="choices"),
             *choices[1:],
             Heading("Every strategy"),
         ]
-    blocks.append(replace(study_tables.strategy_table(study), anchor="strategies"))
-    blocks += [*map(paragraph, fixed_efforts(study)), *map(caution, study.notes)]
-    if study.ranking is None:
-        return Section("ranking", "Ranking by objective", blocks, "Ranking")
-    terms = [
-        each for each in RANKING_TERMS.items() if study.recommended or each[0] != "Net benefit"
-    ]
-    blocks += map(aside, study_findings.meaning(study))
-    blocks.append(Details("How to read the ranking", [Glossary(terms)]))
-    return Section("ranking", "Cost-effectiveness ranking", blocks, "Ranking")
+        yield from only(Where.PAGE, *opening)
+    yield (table := study_tables.ranked_table(study))
+    yield from (*map(paragraph, fixed_efforts(study)), *map(caution, study.notes))
+    if study.ranking:
+        yield from map(aside, study_findings.meaning(study))
+        shown = table.printed(Where.PAGE).header
+        terms = {c.heading: c.meaning for c in table.columns if c.meaning and c.heading in shown}
+        glossary = Glossary([*terms.items(), *PLACES.items()])
+        yield Details("How to read the ranking", [glossary], where=Where.PAGE)
 
 
-def _choices(study: Study) -> list[TextTable]:
+def _controls(solution: Solution) -> Iterator[Block]:
+    yield from (*present.schedule(solution), constraint_table(solution))
+    if held := holding_cost(solution):
+        yield paragraph(held)
+
+
+def _timing(study: StudyData) -> Iterator[Block]:
+    solved, featured = usable_solutions(study), study_findings.featured(study)
+    if not featured:
+        return
+    blocks = _schedules(study, featured)
+    if any(isinstance(each, Timetable) for each in blocks):
+        yield aside("Dark blue is full effort: the control is at its upper bound.")
+    yield from blocks
+    if others := [name for name, s in solved.items() if s.controls and name not in featured]:
+        yield Details(f"Other strategies ({len(others)})", _schedules(study, others))
+    labelled = {label(study, name): each for name, each in solved.items()}
+    if held := [(name, cost) for name, s in labelled.items() if (cost := holding_cost(s))]:
+        yield from (Heading("The cost of held controls"), Glossary(held))
+    constraints = stacked(STRATEGY, {name: constraint_table(s) for name, s in labelled.items()})
+    if constraints.rows:
+        yield from (Heading("Constraints"), replace(constraints, anchor="constraints"))
+    if "Shadow price" in constraints.printed().header:
+        yield aside(
+            "A shadow price is the change in the optimal objective for each unit added to the "
+            "constraint's right-hand side."
+        )
+
+
+def _figures(study: StudyData) -> list[Chart]:
+    main = (figures.plane(study), figures.controls(study), figures.states(study))
+    return [*filter(None, main), *figures.comparisons(study)]
+
+
+def _r0_section(model: Model) -> Section:
+    """R0, its equilibria and its largest sensitivity indices, or why they are not given."""
+    # These are slow to load, and only a worker needs them.
+    from ocp.analysis.reproduction.present import overview
+    from ocp.analysis.reproduction.run import r0
+
+    try:
+        blocks = overview(r0(model))
+    except OcpError as error:
+        blocks = [caution(str(error))]
+    return Section("r0", "The basic reproduction number", blocks, "R₀")
+
+
+def _choices(study: StudyData) -> list[Table]:
     """The choice by willingness to pay, and also over twice the horizon if that changes it."""
     longer = study.longer_horizon
     if longer is None or longer.study is None or not longer.changes:
@@ -106,7 +266,7 @@ def _choices(study: Study) -> list[TextTable]:
     ]
 
 
-def schedules(study: Study, names: Sequence[str]) -> list[Block]:
+def _schedules(study: StudyData, names: Sequence[str]) -> list[Block]:
     """These solved strategies' timelines on one time axis, then their decisions and pulses."""
     used = (each.horizon for each in usable_solutions(study).values() if each.controls)
     solutions = {label(study, name): study.solutions[name] for name in names}
@@ -117,38 +277,7 @@ def schedules(study: Study, names: Sequence[str]) -> list[Block]:
     return blocks
 
 
-def timing(study: Study) -> Section:
-    solved, featured = usable_solutions(study), study_findings.featured(study)
-    empty = Section("when", "When each intervention runs", [], "Timing")
-    if not featured:
-        return empty
-    blocks = schedules(study, featured)
-    if any(isinstance(each, Timetable) for each in blocks):
-        blocks.insert(0, aside("Dark blue is full effort: the control is at its upper bound."))
-    if others := [name for name, s in solved.items() if s.controls and name not in featured]:
-        blocks.append(Details(f"Other strategies ({len(others)})", schedules(study, others)))
-    labelled = {label(study, name): each for name, each in solved.items()}
-    if held := [(name, cost) for name, s in labelled.items() if (cost := holding_cost(s))]:
-        blocks += [Heading("The cost of held controls"), Glossary(held)]
-    constraints = constraint_table(labelled)
-    if constraints.rows:
-        blocks += [Heading("Constraints"), replace(constraints, anchor="constraints")]
-    if "Shadow price" in constraints.header:
-        blocks.append(
-            aside(
-                "A shadow price is the change in the optimal objective for each unit added to the "
-                "constraint's right-hand side."
-            )
-        )
-    return replace(empty, blocks=blocks)
-
-
-def figure_section(study: Study) -> Section:
-    main = (figures.plane(study), figures.controls(study), figures.states(study))
-    return Section("figures", "Figures", [*filter(None, main), *figures.comparisons(study)])
-
-
-def local_optima(study: Study) -> Section:
+def _local_optima(study: StudyData) -> list[Block]:
     """The strategies for which the search found more than one."""
     several = {n: s for n, s in usable_solutions(study).items() if len(s.search.local_optima) > 1}
     blocks: list[Block] = []
@@ -163,14 +292,12 @@ def local_optima(study: Study) -> Section:
             Glossary(entries),
             *figures.runners_up(study),
         ]
-    return Section("optima", "Several local optima", blocks, "Optima")
+    return blocks
 
 
-def evidence(study: Study) -> Section:
-    horizon = study.model.horizon
-    free = horizon is not None and horizon.free
+def _evidence(study: StudyData) -> list[Block]:
     table = evidence_table(study.solutions)
-    blocks: list[Block] = [
+    return [
         paragraph(
             "A strategy is called optimal only after an independent integrator has replayed its "
             "controls and Pontryagin's conditions have been checked. Those checks are local: a "
@@ -194,16 +321,16 @@ def evidence(study: Study) -> Section:
             "the solver's objective and the replay's. The Pontryagin gap measures how far the "
             "controls are from the necessary conditions, with costates integrated apart from the "
             "solver.",
-            " The transversality gap does the same for the final time." * free,
+            " The transversality gap does the same for the final time."
+            * has_free_horizon(study.model),
             " The least curvature is the objective's, along the changes that the bounds and "
             "constraints allow: a clearly negative one marks a saddle, not an optimum."
-            * ("Least curvature" in table.header),
+            * ("Least curvature" in table.printed().header),
         ),
     ]
-    return Section("evidence", "Evidence", blocks)
 
 
-def sweeps(study: Study) -> Section:
+def _sweeps(study: StudyData) -> list[Block]:
     blocks: list[Block] = []
     if sentences := study_findings.sweep_summary(study):
         blocks.append(paragraph(" ".join(sentences)))
@@ -222,152 +349,46 @@ def sweeps(study: Study) -> Section:
             short = len(reasons) <= MOST_OPEN_REASONS
             blocks.append(Details("Why a sweep fell short", [entries], open=short))
         blocks += filter(None, [figures.sweep(study)])
-    return Section("sweep", "Comparison with the forward-backward sweep", blocks, "Sweep")
+    return blocks
 
 
-def the_model(model: Model) -> Section:
-    values = value_table(model)
-    blocks: list[Block] = [*model_formulas(model)]
-    blocks.append(Heading("Parameters and initial values", "assumed"))
-    if values.bold:
-        blocks.append(
-            paragraph(
-                "The shaded values are assumed: they are not from the model's source. The results "
-                "are only as good as they are."
-            )
-        )
-    return Section("model", "The model", [*blocks, replace(values, anchor="values")], "Model")
-
-
-COMMAND = "run"
-PAGE = "report.html"
-CAPTIONS = {
-    "tables/strategies": "The strategies",
-    "tables/evidence": "The evidence for each solution",
-    "tables/sweep": "The forward-backward sweeps",
-    "tables/parameters": "Parameters and initial values",
-}
-
-
-def check_directory(directory: Directory, model: Model, strategies: Collection[str]) -> None:
-    """Raise InputError now if a study of `model` could not be saved there later."""
-    OutputDirectory(directory, COMMAND, model).check(
-        [
-            *(PAGE, "results.json", "strategies.csv"),
-            *_trajectory_names(strategies),
-            *chart_names(figures.stems(model, strategies)),
-            *table_names(CAPTIONS),
-        ]
-    )
-
-
-def summary(study: Study) -> Document:
-    featured = study_findings.featured(study)
-    return Document(
-        command=COMMAND,
-        title=study.model.title,
-        findings=[*study_findings.findings(study), *gains_from_varying(study)],
-        cautions=study_findings.cautions(study),
-        sections=untitled(
-            study_tables.strategy_table(study),
-            *map(aside, fixed_efforts(study)),
-            *map(caution, study.notes),
-            *schedules(study, featured),
-            aside(study_findings.verification(study)),
-        ),
-    )
-
-
-def strategy_summary(strategy: StrategyResult) -> Document:
-    view = present.summary(strategy.solution)
-    numbers = {
-        "effect": number(strategy.averted),
-        "ICER": ratio_text(strategy.icer, strategy.icer_error),
-        "net benefit": number(strategy.net_benefit),
-    }
-    parts = [f"{name} {text}" for name, text in numbers.items() if text]
-    place = (strategy.dominance or "not ranked").replace("_", " ")
-    findings = [*view.findings, f"Ranking: {', '.join([place, *parts])}."]
-    return replace(view, title=f"{view.title}: {strategy.name}", findings=findings)
-
-
-def model_summary(model: Model) -> Document:
-    return Document(
-        command=COMMAND,
-        title=model.title,
-        sections=[the_model(model)],
-        notation=Notation(model),
-    )
-
-
-def document(study: Study) -> Document:
-    first, *rest = *study_findings.findings(study), *gains_from_varying(study)
-    return Document(
-        command=COMMAND,
-        subject=study.model,
-        page=PAGE,
-        title=study.model.title,
-        subtitle=subtitle(study.model, *_about(study)),
-        findings=list(filter(None, [first, study_findings.lead_timing(study), *rest])),
-        cautions=study_findings.cautions(study),
-        sections=list(_sections(study)),
-        footer=footer(study, "results.json and strategies.csv"),
-        files={
-            **_trajectories(study),
-            **_tables(study),
-            "results.json": results_text(study),
-            "strategies.csv": csv_text(*study_tables.strategies_data(study)),
-        },
-        notation=Notation(study.model),
-    )
-
-
-def main_figure(study: Study) -> Figure:
-    chart = figures.plane(study) or figures.controls(study) or figures.states(study)
-    if chart is None:
-        raise OcpError("No strategy was solved, so there is nothing to draw.")
-    return chart.draw()
-
-
-def _about(study: Study) -> Iterator[Inline]:
+def _about(study: StudyData) -> Iterator[Inline]:
     count = study_findings.verified_count(study.strategies, "strategies")
     yield f"{count}, to a relative tolerance of {number(study.tol)}."
-    if assumed := len(value_table(study.model).bold):
+    if assumed := len(value_table(study.model).printed().bold):
         link = Link(f"{assumed} assumed value{'s' * (assumed > 1)}", "assumed")
         yield from (" The results rest on ", link, ".")
-
-
-def _sections(study: Study) -> Iterator[Section | Deferred[Section]]:
-    yield ranking(study)
-    yield timing(study)
-    yield figure_section(study)
-    yield local_optima(study)
-    yield evidence(study)
-    yield sweeps(study)
-    if study.model.new_infections:
-        yield Deferred("The R0 section", partial(r0_section, study.model))
-    yield the_model(study.model)
 
 
 def _trajectory_names(strategies: Iterable[str]) -> list[str]:
     return [f"trajectories/{stem}.csv" for stem in file_stems(strategies)]
 
 
-def _trajectories(study: Study) -> dict[str, Deferred[str]]:
-    """A trajectory that is verified to no tolerance is kept in results.json only."""
-    verified = study_findings.verified_simulations(study)
-    names = zip(_trajectory_names(study.solutions), study.solutions, strict=True)
-    return trajectory_files({file: verified[name] for file, name in names if name in verified})
-
-
-def _tables(study: Study) -> dict[str, str]:
-    tables = (
-        study_tables.strategy_table(study, brief=True),
-        evidence_table(study.solutions),
-        study_tables.sweep_table(study),
-        value_table(study.model),
+def results_text(study: StudyData) -> str:
+    """results.json: the study's fields, and all else that it takes to rebuild the study."""
+    document = json_ready(
+        {"format_version": FORMAT_VERSION, "versions": study.versions, **study_fields(study)}
     )
-    files: dict[str, str] = {}
-    for (stem, caption), table in zip(CAPTIONS.items(), tables, strict=True):
-        files |= table_files(stem, table, f"{caption}: {study.model.title}")
-    return files
+    document["model_name"] = study.model.name
+    document["model"] = as_saved(study.model.to_dict(), "run")
+    for entry, solution in zip(document["strategies"], study.solutions.values(), strict=True):
+        entry["mesh"] = json_ready(solution.mesh)
+        entry["trajectory"] = _trajectory_fields(solution.trajectory)
+        optima = zip(entry["search"]["local_optima"], solution.search.local_optima, strict=True)
+        for saved, optimum in optima:
+            saved["trajectory"] = _trajectory_fields(optimum.trajectory)
+    if study.uncontrolled and study.solutions[NO_CONTROL].status != "optimal":
+        document["uncontrolled"]["trajectory"] = _trajectory_fields(study.uncontrolled.trajectory)
+    return json.dumps(document, allow_nan=False, separators=(",", ":"))
+
+
+def _trajectory_fields(trajectory: Curves | None) -> dict[str, Any] | None:
+    if trajectory is None:
+        return None
+    return {name: path and _path_fields(path) for name, path in vars(trajectory).items()}
+
+
+def _path_fields(path: Piecewise) -> Any:
+    # json_ready is slow, and is needed only to replace the NaN of a failed attempt.
+    finite = math.isfinite(path.coefficients.sum() + path.breaks.sum())
+    return path.to_dict() if finite else json_ready(path.to_dict())

@@ -1,23 +1,20 @@
-"""A study: every strategy's solution, ranked on a pair of outcomes.
-
-Whether a schedule lets go near the end, as it may because nothing after the horizon counts.
-"""
+"""A study: every strategy's solution, ranked on a pair of outcomes."""
 
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Self
 
 import numpy as np
 
 from ocp import display
-from ocp.analysis.icer.ranking import CostEffect, Dominance, Ranking, check_wtp, rank, ratio_error
+from ocp.analysis.icer.present import Ranking, ratio_text
+from ocp.analysis.icer.ranking import CostEffect, check_wtp, rank, ratio_error
+from ocp.analysis.icer.result import Dominance
 from ocp.analysis.ranking.net_benefit import NetBenefitOptimum, solve_for_net_benefit
 from ocp.analysis.ranking.solving import solve_strategies, uncontrolled_run
 from ocp.analysis.ranking.sweeps import SweepResult
@@ -29,14 +26,11 @@ from ocp.model.model import Model
 from ocp.model.sections import NO_CONTROL as NO_CONTROL
 from ocp.parallel.workers import Workers
 from ocp.problem.answer import usable
+from ocp.report.document import Document
+from ocp.report.text import number
 from ocp.results.solution import Simulation, Solution
 from ocp.solvers.settings import Settings
 from ocp.verify.tolerances import Score, Tolerances
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 
 # The last share of the horizon, in which a lapse is looked for. An effort has lapsed if it ends
 # below LAPSE of its peak in that time, and a state rebounds if it ends at REBOUND times its least.
@@ -47,28 +41,6 @@ REBOUND = 1.25
 # An effort below this share of its range is the solver's noise.
 SLIGHT = 1e-4
 POINTS = 401  # times at which the curves are compared
-
-
-def lapses(solution: Solution) -> bool:
-    """Whether an effort falls off near the end while an infected state grows.
-
-    Without [new_infections], any state may be an infected one.
-    """
-    model, path = solution.model, solution.trajectory
-    if path is None:
-        return False
-    # Just short of the horizon, so that a pulse on the last day is no rebound.
-    times = np.linspace(1 - ENDING, 1 - 1e-6, POINTS) * solution.horizon
-    controls = model.controls.values()
-    efforts = np.abs(path.controls(times) - [each.off for each in controls])
-    widths = np.array([each.max - each.min for each in controls])
-    sizes, peaks = np.where(np.isfinite(widths), widths, path.controls.peaks()), efforts.max(axis=0)
-    lapsed = (peaks > SLIGHT * sizes) & (efforts[-1] < LAPSE * peaks)
-    watched = [name in (model.new_infections or model.equations) for name in model.equations]
-    states = path.states(times)[:, watched]
-    least = states.min(axis=0)
-    rebounding = (least > 0) & (states[-1] > REBOUND * least) & (states[-1] > states[-2])
-    return bool(lapsed.any() and rebounding.any())
 
 
 @dataclass(frozen=True)
@@ -117,6 +89,21 @@ class StrategyResult(display.Displayed):
     def objective(self) -> float:
         return self.solution.objective
 
+    def _subject(self) -> Model:
+        return self.solution.model
+
+    def _as_document(self) -> Document:
+        view = self.solution._as_document()
+        numbers = {
+            "effect": number(self.averted),
+            "ICER": ratio_text(self.icer, self.icer_error),
+            "net benefit": number(self.net_benefit),
+        }
+        parts = [f"{name} {text}" for name, text in numbers.items() if text]
+        place = (self.dominance or "not ranked").replace("_", " ")
+        findings = [*view.findings, f"Ranking: {', '.join([place, *parts])}."]
+        return replace(view, title=f"{view.title}: {self.name}", findings=findings)
+
 
 @dataclass(frozen=True)
 class LongerHorizon:
@@ -127,13 +114,13 @@ class LongerHorizon:
     """
 
     horizon: float
-    study: Study | None = field(default=None, repr=False)
+    study: StudyData | None = field(default=None, repr=False)
     changes: bool = False
     reason: str = ""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Study(display.Tabulated):
+class StudyData:
     """The result of `run`. `study["u1+u2"]` is one strategy.
 
     `uncontrolled` is the simulation with no control, even if that breaks a constraint. `basis` is
@@ -308,17 +295,9 @@ class Study(display.Tabulated):
         burden: str | None = None,
         gain: str | None = None,
         wtp: float | None = None,
-    ) -> Study:
+    ) -> Self:
         """The same solutions, ranked afresh. The options, and their defaults, are `run`'s."""
         return replace(self, basis=choose_basis(self.model, cost, burden, gain, wtp))
-
-    def save(self, directory: str | os.PathLike[str], *, jobs: int | None = None) -> Path:
-        """Write the report, results, tables and figures. Returns the path of report.html."""
-        return display.save(self, directory, jobs)
-
-    def plot(self, *, ax: Axes | None = None) -> Figure:
-        """The cost-effectiveness plane, or the controls if there is no ranking."""
-        return display.plot(self, ax)
 
     def _rankable(self) -> dict[str, Solution]:
         pair = (self.basis.cost, self.basis.outcome) if self.basis else ()
@@ -416,3 +395,25 @@ def outcome_error(solution: Solution, outcome: str) -> float:
 def _score(solution: Solution) -> Score:
     """An inaccurate solution claims no more than the tolerance that it achieved."""
     return Score.of(solution, 0.0 if solution.status == "optimal" else solution.achieved_tol or 0.0)
+
+
+def lapses(solution: Solution) -> bool:
+    """Whether an effort falls off near the end while an infected state grows.
+
+    Without [new_infections], any state may be an infected one.
+    """
+    model, path = solution.model, solution.trajectory
+    if path is None:
+        return False
+    # Just short of the horizon, so that a pulse on the last day is no rebound.
+    times = np.linspace(1 - ENDING, 1 - 1e-6, POINTS) * solution.horizon
+    controls = model.controls.values()
+    efforts = np.abs(path.controls(times) - [each.off for each in controls])
+    widths = np.array([each.max - each.min for each in controls])
+    sizes, peaks = np.where(np.isfinite(widths), widths, path.controls.peaks()), efforts.max(axis=0)
+    lapsed = (peaks > SLIGHT * sizes) & (efforts[-1] < LAPSE * peaks)
+    watched = [name in (model.new_infections or model.equations) for name in model.equations]
+    states = path.states(times)[:, watched]
+    least = states.min(axis=0)
+    rebounding = (least > 0) & (states[-1] > REBOUND * least) & (states[-1] > states[-2])
+    return bool(lapsed.any() and rebounding.any())

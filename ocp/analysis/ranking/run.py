@@ -5,7 +5,8 @@ from __future__ import annotations
 import time
 from dataclasses import replace
 
-from ocp.analysis.ranking.result import NO_CONTROL, Basis, Study, choose_basis
+from ocp.analysis.ranking.present import Study
+from ocp.analysis.ranking.result import NO_CONTROL, Basis, choose_basis
 from ocp.analysis.ranking.solving import solve_strategies, uncontrolled_run
 from ocp.common.provenance import versions
 from ocp.model.loading import ModelLike, as_model

@@ -1,4 +1,4 @@
-"""Results as JSON documents, and results.json back into a Study."""
+"""A results.json, read back into a Study."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ocp.analysis.ranking.net_benefit import NetBenefitOptimum
-from ocp.analysis.ranking.result import NO_CONTROL, Basis, LongerHorizon, StrategyResult, Study
+from ocp.analysis.ranking.present import Study
+from ocp.analysis.ranking.result import NO_CONTROL, Basis
 from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult
 from ocp.common.arguments import as_path
 from ocp.common.frozen import FrozenMap
@@ -19,8 +19,7 @@ from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.answer import Arc, ConstraintReport, Curves, Evidence, LocalOptimum, Round, Search
-from ocp.report.subjects import FORMAT_VERSION, as_saved, stored_model
-from ocp.report.text import json_ready
+from ocp.report.subjects import FORMAT_VERSION, stored_model
 from ocp.results.solution import Simulation, Solution
 
 Record = TypeVar("Record")
@@ -44,119 +43,6 @@ _TELLING_FIELDS = {
     "solve": "status",
     "simulate": "outcomes",
 }
-
-
-def simulation_fields(simulation: Simulation) -> dict[str, Any]:
-    """What `ocp simulate --json` prints."""
-    return {
-        "objective": simulation.objective,
-        "horizon": simulation.horizon,
-        "outcomes": simulation.outcomes,
-        "constraints": simulation.constraints,
-        "decisions": simulation.decisions,
-        "pulses": simulation.pulses,
-    }
-
-
-def solution_fields(solution: Solution) -> dict[str, Any]:
-    """What `ocp solve --json` prints."""
-    return {
-        "status": solution.status,
-        "message": solution.message,
-        "method": solution.method,
-        "controls": solution.controls,
-        "efforts": solution.efforts,
-        **simulation_fields(solution),
-        "error_estimate": solution.error_estimate,
-        "outcome_errors": solution.outcome_errors,
-        "switches": solution.switches,
-        "arcs": solution.arcs,
-        "continuous_objective": solution.continuous_objective,
-        "evidence": solution.evidence,
-        "seconds": solution.seconds,
-        "achieved_tol": solution.achieved_tol,
-        "search": {
-            "starts": solution.search.starts,
-            "local_optima": [
-                {"objective": each.objective, "refined": each.refined}
-                for each in solution.search.local_optima
-            ],
-        },
-        "history": solution.history,
-        "warnings": solution.warnings,
-    }
-
-
-def study_fields(study: Study) -> dict[str, Any]:
-    """What `ocp run --json` prints."""
-    return {
-        "title": study.model.title,
-        "verified": study.verified,
-        "basis": study.basis,
-        "frontier": study.frontier,
-        "recommended": study.recommended,
-        "net_benefit_optimum": _optimum_fields(study.net_benefit_optimum),
-        "best": study.best,
-        "longer_horizon": longer_horizon_fields(study.longer_horizon),
-        "notes": study.notes,
-        "uncontrolled": study.uncontrolled and simulation_fields(study.uncontrolled),
-        "strategies": [_strategy_fields(each) for each in study.strategies],
-        "tol": study.tol,
-        "seconds": study.seconds,
-    }
-
-
-def longer_horizon_fields(longer: LongerHorizon | None) -> dict[str, Any] | None:
-    if longer is None:
-        return None
-    own = {name: getattr(longer, name) for name in ("horizon", "changes", "reason")}
-    return own | {n: getattr(longer.study, n, None) for n in ("frontier", "recommended", "best")}
-
-
-def _optimum_fields(optimum: NetBenefitOptimum | None) -> dict[str, Any] | None:
-    if optimum is None:
-        return None
-    own = {n: getattr(optimum, n) for n in ("status", "cost", "effect", "net_benefit", "advantage")}
-    return own | {"message": optimum.solution.message, "arcs": optimum.solution.arcs}
-
-
-def _strategy_fields(strategy: StrategyResult) -> dict[str, Any]:
-    placed = ("averted", "acer", "dominance", "icer", "against", "net_benefit", "sweep")
-    return {
-        "name": strategy.name,
-        **solution_fields(strategy.solution),
-        **{name: getattr(strategy, name) for name in (*placed, "icer_error", "acer_error")},
-    }
-
-
-def results_text(study: Study) -> str:
-    """results.json: the study's fields, and all else that it takes to rebuild the study."""
-    document = json_ready(
-        {"format_version": FORMAT_VERSION, "versions": study.versions, **study_fields(study)}
-    )
-    document["model_name"] = study.model.name
-    document["model"] = as_saved(study.model.to_dict(), "run")
-    for entry, solution in zip(document["strategies"], study.solutions.values(), strict=True):
-        entry["mesh"] = json_ready(solution.mesh)
-        entry["trajectory"] = _trajectory_fields(solution.trajectory)
-        optima = zip(entry["search"]["local_optima"], solution.search.local_optima, strict=True)
-        for fields, optimum in optima:
-            fields["trajectory"] = _trajectory_fields(optimum.trajectory)
-    if study.uncontrolled and study.solutions[NO_CONTROL].status != "optimal":
-        document["uncontrolled"]["trajectory"] = _trajectory_fields(study.uncontrolled.trajectory)
-    return json.dumps(document, allow_nan=False, separators=(",", ":"))
-
-
-def _trajectory_fields(trajectory: Curves | None) -> dict[str, Any] | None:
-    if trajectory is None:
-        return None
-    return {name: path and _path_fields(path) for name, path in vars(trajectory).items()}
-
-
-def _path_fields(path: Piecewise) -> Any:
-    # json_ready is slow, and is needed only to replace the NaN of a failed attempt.
-    finite = math.isfinite(path.coefficients.sum() + path.breaks.sum())
-    return path.to_dict() if finite else json_ready(path.to_dict())
 
 
 def load_results(path: str | os.PathLike[str]) -> Study:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 
 from ocp.analysis.icer.present import close_rival, column_format, ratio_text
-from ocp.analysis.ranking.result import NO_CONTROL, Basis, StrategyResult, Study
+from ocp.analysis.ranking.result import NO_CONTROL, Basis, StrategyResult, StudyData
 from ocp.model.model import Model
 from ocp.problem.answer import usable
 from ocp.report.labels import in_sentence, interventions, strategy_name, unit
@@ -15,7 +15,7 @@ from ocp.report.text import listed, number, percent, some
 OBJECTIVE_DIGITS = 8
 
 
-def verdicts(study: Study) -> list[str]:
+def verdicts(study: StudyData) -> list[str]:
     """The choice, the ends of the frontier, a better schedule, and the best objective."""
     opening = [*_choice(study), *_frontier(study)]
     if study.recommended is None:
@@ -23,7 +23,7 @@ def verdicts(study: Study) -> list[str]:
     return [*opening, *_better_schedule(study), *_objective(study)]
 
 
-def horizon_matters(study: Study) -> bool:
+def horizon_matters(study: StudyData) -> bool:
     """Whether the choice is another over twice the horizon."""
     return study.longer_horizon is not None and study.longer_horizon.changes
 
@@ -46,7 +46,7 @@ def duration(model: Model, length: float) -> str:
     return f"{number(length, 6)} {word}{'s' * (length != 1)}"
 
 
-def horizon_findings(study: Study, where: str = "") -> list[str]:
+def horizon_findings(study: StudyData, where: str = "") -> list[str]:
     """Both choices and the reason, if twice the horizon changes the choice.
 
     `where` follows the subject, as in "the choice at the nominal values".
@@ -57,13 +57,13 @@ def horizon_findings(study: Study, where: str = "") -> list[str]:
     studies = {duration(study.model, longer.horizon / 2): study}
     studies[duration(study.model, longer.horizon)] = longer.study
 
-    def both(choice: Callable[[Study], str]) -> str:
+    def both(choice: Callable[[StudyData], str]) -> str:
         return ", but ".join(f"{choice(each)} over {period}" for period, each in studies.items())
 
-    def leader(each: Study) -> str:
+    def leader(each: StudyData) -> str:
         return _named(each, each.leader or NO_CONTROL)
 
-    def frontier(each: Study) -> str:
+    def frontier(each: StudyData) -> str:
         return listed([quoted_name(each[name]) for name in each.frontier])
 
     if basis.wtp is not None:
@@ -79,7 +79,7 @@ def horizon_findings(study: Study, where: str = "") -> list[str]:
     return [f"{both_choices} {_lapse(study)} Set the horizon to the period that you plan for."]
 
 
-def untested_horizon(study: Study) -> list[str]:
+def untested_horizon(study: StudyData) -> list[str]:
     """A caution, if the leader lapses and the ranking could not be made over twice the horizon."""
     longer = study.longer_horizon
     if longer is None or longer.study is not None:
@@ -88,14 +88,14 @@ def untested_horizon(study: Study) -> list[str]:
     return [f"{_lapse(study)} The ranking could not be tested over {period}. {longer.reason}"]
 
 
-def _lapse(study: Study) -> str:
+def _lapse(study: StudyData) -> str:
     return (
         f"Under {quoted_name(study[study.leader or NO_CONTROL])}, effort falls off near the end, "
         "and what follows the horizon is not counted."
     )
 
 
-def column(study: Study, outcome: str | None) -> Callable[[float | None], str]:
+def outcome_format(study: StudyData, outcome: str | None) -> Callable[[float | None], str]:
     """The table's format for an outcome or, given None, for the effect."""
     distinct = [each for each in study.strategies if each.dominance not in (None, "tied")]
     values = (each.solution.outcomes[outcome] if outcome else each.averted for each in distinct)
@@ -107,7 +107,7 @@ def quoted_name(strategy: StrategyResult) -> str:
     return strategy_name(strategy.solution.model, strategy.name)
 
 
-def _named(study: Study, name: str) -> str:
+def _named(study: StudyData, name: str) -> str:
     """The name, with its controls and whether it is inaccurate in brackets."""
     strategy = study[name]
     remarks = [_controls_named(study, strategy), "inaccurate" * (strategy.status == "inaccurate")]
@@ -115,7 +115,7 @@ def _named(study: Study, name: str) -> str:
     return f"{quoted_name(strategy)} ({brackets})" if brackets else quoted_name(strategy)
 
 
-def _controls_named(study: Study, strategy: StrategyResult) -> str:
+def _controls_named(study: StudyData, strategy: StrategyResult) -> str:
     if quoted_name(strategy) != strategy.name:  # a name in the user's own words needs no list
         return ""
     labels = interventions(study.model, strategy.controls)
@@ -124,28 +124,31 @@ def _controls_named(study: Study, strategy: StrategyResult) -> str:
     return "" if labels == strategy.name.split("+") else listed(labels)
 
 
-def _money(study: Study, basis: Basis, amount: str) -> str:
+def _money(study: StudyData, basis: Basis, amount: str) -> str:
     return f"{amount} {unit(study.model, basis.cost)}".rstrip()
 
 
-def _achieves(study: Study, basis: Basis, name: str) -> str:
+def _achieves(study: StudyData, basis: Basis, name: str) -> str:
     """Its effect and its cost, both against no control, so that they divide to its ACER."""
     strategy, idle = study[name], study.uncontrolled
     total, outcome = (strategy.solution.outcomes[each] for each in (basis.cost, basis.outcome))
-    cost = f"at a cost of {_money(study, basis, column(study, basis.cost)(total))}"
+    cost = f"at a cost of {_money(study, basis, outcome_format(study, basis.cost)(total))}"
     if strategy.averted is None or idle is None or strategy.averted <= 0:
-        return f"leaves {basis.outcome} at {column(study, basis.outcome)(outcome)} {cost}"
+        return f"leaves {basis.outcome} at {outcome_format(study, basis.outcome)(outcome)} {cost}"
     if abs(idle.outcomes[basis.cost]) > 0:
         extra = total - idle.outcomes[basis.cost]
         amount = _money(study, basis, number(abs(extra), 5))
         cost = f"for {amount} {'less' if extra < 0 else 'more'} than no control"
     whole = idle.outcomes[basis.outcome]
     share = f" ({percent(strategy.averted / whole)})" if whole > 0 else ""
-    subject, effect = in_sentence(study.model, basis.outcome), column(study, None)(strategy.averted)
+    subject, effect = (
+        in_sentence(study.model, basis.outcome),
+        outcome_format(study, None)(strategy.averted),
+    )
     return f"{'raises' if basis.gain else 'cuts'} {subject} by {effect}{share} {cost}"
 
 
-def _choice(study: Study) -> list[str]:
+def _choice(study: StudyData) -> list[str]:
     basis, ranking, choice = study.basis, study.ranking, study.recommended
     if basis is None or ranking is None or choice is None:
         return []
@@ -161,7 +164,7 @@ def _choice(study: Study) -> list[str]:
     return [sentence]
 
 
-def _frontier(study: Study) -> list[str]:
+def _frontier(study: StudyData) -> list[str]:
     basis, ranking, frontier = study.basis, study.ranking, study.frontier
     if basis is None or ranking is None:
         return []
@@ -196,7 +199,7 @@ def _frontier(study: Study) -> list[str]:
     ]
 
 
-def _better_schedule(study: Study) -> list[str]:
+def _better_schedule(study: StudyData) -> list[str]:
     optimum, basis, choice = study.net_benefit_optimum, study.basis, study.recommended
     if optimum is None or basis is None or choice is None or optimum.advantage <= 0:
         return []
@@ -220,7 +223,7 @@ def _better_schedule(study: Study) -> list[str]:
     ]
 
 
-def _objective(study: Study) -> list[str]:
+def _objective(study: StudyData) -> list[str]:
     """The best objective, or the tie if the table shows a better one than `study.best` has."""
     if study.best is None:
         return []

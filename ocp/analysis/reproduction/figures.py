@@ -1,7 +1,4 @@
-"""Bifurcation diagrams, contours of R0, and R0 through the seasons.
-
-The chart of sensitivity indices.
-"""
+"""Bifurcation diagrams, contours of R0, R0 through the seasons, and sensitivity indices."""
 
 from __future__ import annotations
 
@@ -33,8 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ocp.analysis.reproduction.result import Reproduction
-
+    from ocp.analysis.reproduction.result import ReproductionData
 
 MOST_STATES = 5  # panels beside that of R0, and curves through a season
 WIDE = 30  # R0 that spans more than this factor gets contours at ratios, not at steps
@@ -46,20 +42,22 @@ STABILITY: Looks = {
 MARKS = {"forward": "o", "backward": "s", "fold": "D", "hopf": "^", "branch point": "v"}
 DOT: dict[str, Any] = {"linestyle": "", "color": INK, "markersize": 4.5, "clip_on": False}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.7, "linestyle": ":"}
+MOST_BARS = 30  # fills a page; the table holds the rest
+BAR_INCHES = (0.2, 0.3)  # for labels of one line, and of two
 
 
-def _label(result: Reproduction, name: str, width: int) -> str:
+def _label(result: ReproductionData, name: str, width: int) -> str:
     return wrapped(with_unit(titled(result.model, name), result.model, name), width)
 
 
-def _present(result: Reproduction, index: int) -> float:
+def _present(result: ReproductionData, index: int) -> float:
     """The model's own value of a varied name. A family may have none."""
     known = {**result.model.parameters, **result.model.initial, **result.controls}
     values = {known.get(name, math.nan) for name in result.varied[index].members}
     return values.pop() if len(values) == 1 else math.nan
 
 
-def _axis(axes: Axes, result: Reproduction, index: int, width: int) -> None:
+def _axis(axes: Axes, result: ReproductionData, index: int, width: int) -> None:
     varied, which = result.varied[index], "xy"[index]
     if varied.log:
         style.log_axis(axes, which)
@@ -67,7 +65,7 @@ def _axis(axes: Axes, result: Reproduction, index: int, width: int) -> None:
     axes.set(**{f"{which}lim": ends, f"{which}label": label})
 
 
-def _curve(result: Reproduction) -> tuple[Array, Array]:
+def _curve(result: ReproductionData) -> tuple[Array, Array]:
     """The varied value and R0, at the points and wherever else R0 is known."""
     name = result.varied[0].name
     known = {each.values[name]: each.r0 for each in result.points}
@@ -76,13 +74,13 @@ def _curve(result: Reproduction) -> tuple[Array, Array]:
     return values, numbers
 
 
-def follows_r0(result: Reproduction) -> bool:
+def follows_r0(result: ReproductionData) -> bool:
     """Whether R0 runs one way over the range, so that it can be a diagram's axis."""
     steps = np.diff([each.r0 for each in result.points])
     return bool(result.branches) and bool((steps > 0).all() or (steps < 0).all())
 
 
-def draw_curve(axes: Axes, result: Reproduction, width: int = 70) -> None:
+def draw_curve(axes: Axes, result: ReproductionData, width: int = 70) -> None:
     axes.plot(*_curve(result), color=INK)
     axes.axhline(1, **GUIDE)
     axes.set_ylabel("R₀")
@@ -91,7 +89,7 @@ def draw_curve(axes: Axes, result: Reproduction, width: int = 70) -> None:
 
 
 def draw_branches(
-    axes: Axes, result: Reproduction, state: str, across: Callable[[Any], Any] = np.asarray
+    axes: Axes, result: ReproductionData, state: str, across: Callable[[Any], Any] = np.asarray
 ) -> Looks:
     """The equilibria of `state`, against `across` of the varied value. Gives the keys."""
     keys: Looks = {}
@@ -122,13 +120,13 @@ def draw_branches(
     return keys
 
 
-def draw_diagram(axes: Axes, result: Reproduction) -> None:
+def draw_diagram(axes: Axes, result: ReproductionData) -> None:
     draw_branches(axes, result, infected_states(result)[0])
     _axis(axes, result, 0, 70)
 
 
 @styled()
-def plot_diagram(result: Reproduction) -> Figure:
+def plot_diagram(result: ReproductionData) -> Figure:
     """R0 over the range, and the equilibria of each infected state."""
     endemic = result.branches or any(each.endemic for each in result.points)
     states = infected_states(result)[:MOST_STATES] if endemic else []
@@ -150,7 +148,7 @@ def plot_diagram(result: Reproduction) -> Figure:
 
 
 @styled()
-def plot_against_r0(result: Reproduction) -> Figure:
+def plot_against_r0(result: ReproductionData) -> Figure:
     """The diagram as papers print it. Between the points, R0 is interpolated."""
     from scipy.interpolate import PchipInterpolator
 
@@ -182,7 +180,7 @@ def _levels(low: float, high: float) -> list[float]:
     return sorted({*levels, *([1.0] if low < 1 < high else [])})
 
 
-def draw_contours(axes: Axes, result: Reproduction) -> Looks:
+def draw_contours(axes: Axes, result: ReproductionData) -> Looks:
     """Blue below 1 and orange above, deeper with the distance from 1. Gives the keys."""
     from matplotlib.colors import to_rgba
 
@@ -227,7 +225,7 @@ def draw_contours(axes: Axes, result: Reproduction) -> Looks:
 
 
 @styled()
-def plot_contours(result: Reproduction) -> Figure:
+def plot_contours(result: ReproductionData) -> Figure:
     figure, (axes,) = panels(height=4.2)
     axes.set_title("R₀")
     if keys := draw_contours(axes, result):
@@ -235,7 +233,7 @@ def plot_contours(result: Reproduction) -> Figure:
     return figure
 
 
-def draw_season(axes: Axes, result: Reproduction) -> None:
+def draw_season(axes: Axes, result: ReproductionData) -> None:
     season = result.season
     assert season is not None
     axes.plot(season.times, season.frozen, color=GREY, label="all frozen at that time")
@@ -248,7 +246,7 @@ def draw_season(axes: Axes, result: Reproduction) -> None:
 
 
 @styled()
-def plot_season(result: Reproduction) -> Figure:
+def plot_season(result: ReproductionData) -> Figure:
     """R0 through one period, over the disease-free populations that vary."""
     season = result.season
     assert season is not None
@@ -264,10 +262,6 @@ def plot_season(result: Reproduction) -> Figure:
         axes[0].set_xlabel("")
     figure.legend(loc="outside lower center", ncols=3)
     return figure
-
-
-MOST_BARS = 30  # fills a page; the table holds the rest
-BAR_INCHES = (0.2, 0.3)  # for labels of one line, and of two
 
 
 def _index_label(model: Model, parameter: str) -> str:

@@ -13,8 +13,9 @@ from ocp.analysis.reproduction.disease_free import immune, imported, importing, 
 from ocp.analysis.reproduction.endemic import endemic
 from ocp.analysis.reproduction.invasion import ImportedError, Invasion, NoThresholdError
 from ocp.analysis.reproduction.next_generation import just_infected
+from ocp.analysis.reproduction.present import Reproduction
 from ocp.analysis.reproduction.repetition import SAME, Repetition, known_until, names_of
-from ocp.analysis.reproduction.result import Reproduction, Season, Strain
+from ocp.analysis.reproduction.result import Season, Strain
 from ocp.analysis.reproduction.seasonal import Seasonal
 from ocp.analysis.reproduction.threshold import threshold
 from ocp.common.frozen import FrozenMap

@@ -1,34 +1,36 @@
-"""What `ocp r0` writes, and the section on R0 in a study's page."""
+"""R0 as its JSON, document and files, and the overview that a study's page has."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import ocp
 from ocp.analysis.reproduction import figures, summaries
 from ocp.analysis.reproduction.figures import draw_indices, plot_indices
+from ocp.analysis.reproduction.result import ReproductionData
 from ocp.analysis.reproduction.summaries import (
-    equilibria_data,
     equilibrium_remarks,
     equilibrium_table,
     headline,
     held_controls,
     moving,
     objective_table,
-    sensitivity_data,
     sensitivity_table,
     states_of,
     strain_names,
     time_clause,
 )
-from ocp.analysis.single.shared import subtitle
+from ocp.analysis.single.shared import footer, subtitle
+from ocp.display import Ending, Files, Result, Tables
 from ocp.errors import OcpError
-from ocp.expr.tree import Name
+from ocp.expr.tree import Name, to_text
 from ocp.model.model import Model
+from ocp.report.columns import Column, Table, Where, record
 from ocp.report.document import (
     BarTable,
     Block,
@@ -39,15 +41,15 @@ from ocp.report.document import (
     Heading,
     Section,
     Strong,
+    Verbatim,
     aside,
     caution,
+    only,
     paragraph,
-    untitled,
 )
 from ocp.report.labels import described
-from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.files import Directory, chart_names
-from ocp.report.text import csv_text, json_text, number
+from ocp.report.render.files import chart_names
+from ocp.report.text import json_text, number
 from ocp.report.typeset.expressions import Statement
 from ocp.report.typeset.notation import Notation
 
@@ -55,102 +57,141 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ocp.analysis.reproduction.run import Reproduction
-
-COMMAND = "r0"
-PAGE = "r0.html"
-TABLES = ("sensitivity", "equilibria", *summaries.TABLES)
+TABLES = ("sensitivity", "equilibria", "points", "thresholds", "branches", "bifurcations", "season")
 CHARTS = ("sensitivity", "objective-sensitivity", "diagram", "diagram-by-r0", "contours", "season")
+INDEX_MEANING = "An index is the percentage change in R₀ for a rise of 1%."
+POINT = (
+    *map(Column, ("values", "r0")),
+    Column("endemic_equilibria", value="endemic"),
+    Column("note", value=lambda point: point.note or None, meaning="Why there is no R0."),
+)
+OBJECTIVE = (
+    Column("objective"),
+    Column("objective_sensitivity", value="derivatives"),
+    Column("objective_indices", value="indices"),
+)
 MOST_INDICES = 12  # in a study's page; `ocp r0` lists them all
 
 
-def check_directory(directory: Directory, model: Model) -> None:
-    names = [PAGE, "r0.json", *(f"{name}.csv" for name in TABLES), *chart_names(CHARTS)]
-    OutputDirectory(directory, COMMAND, model).check(names)
+@dataclass(frozen=True, eq=False)
+class Reproduction(ReproductionData, Result):
+    """The result of `r0`. Its figure is the diagram, contours or seasons, or else the indices."""
+
+    _command = "r0"
+    _page = "r0.html"
+
+    def _fields(self) -> Mapping[str, Any]:
+        model, first = self._explicit or self.model, next(iter(self.endemic), None)
+        texts = [None if each is None else to_text(each) for each in self.formulas]
+        formula = None
+        if texts and all(texts):
+            formula = texts[0] if len(texts) == 1 else f"max({', '.join(map(str, texts))})"
+        fields = {
+            "r0": self.r0,
+            "formula": formula,
+            "controls": self.controls,
+            "disease_free": self.disease_free or None,
+            "disease_free_stability": self.disease_free_stability,
+            "strains": [vars(s) | {"formula": t} for s, t in zip(self.strains, texts, strict=True)],
+            "sensitivity": self.sensitivity,
+            "infected": [x for x in model.equations if x in model.new_infections],
+            "next_generation": self.next_generation,
+            "endemic": first and first.states,
+            "endemic_stability": first and first.stability,
+            "endemic_equilibria": self.endemic,
+            "notes": [*self.notes, *self.objective_notes()],
+        }
+        if self.season:
+            fields["season"] = {k: each for k, each in vars(self.season).items() if k != "pulses"}
+        if self.varied:
+            fields["points"] = Table(POINT, self.points).records()
+            fields |= {k: getattr(self, k) for k in ("thresholds", "branches", "bifurcations")}
+        if self.objective or self.solve_failure:
+            fields |= record(OBJECTIVE, self.objective)
+        return fields
+
+    def _tables(self) -> Tables:
+        return summaries.data_tables(self)
+
+    def _as_document(self) -> Document:
+        model, formulas = self.model, "\n".join(summaries.formula_lines(self))
+        return Document(
+            title=model.title,
+            topic="R0",
+            subtitle=subtitle(model, "By the next-generation method, for one generation."),
+            findings=[
+                paragraph(headline(self), where=Where.TERMINAL),
+                formulas and Verbatim(formulas, where=Where.TERMINAL),
+                paragraph(headline(self).rstrip(".") + ".", where=Where.PAGE),
+                *summaries.findings(self),
+                *(paragraph(note, where=Where.TERMINAL) for note in self.notes),
+                *only(Where.PAGE, *map(caution, self.notes)),
+            ],
+            cautions=self.objective_notes(),
+            sections=list(_sections(self)),
+            footer=footer(model, {"ocp": ocp.__version__}, "r0.json and the CSV files"),
+            notation=Notation(model),
+        )
+
+    def _files(self, page: Document) -> Files:
+        tables = {f"{name}.csv": make().csv() for name, make in self._tables().items()}
+        return {"r0.json": json_text(self._fields()), **tables}
+
+    @classmethod
+    def _file_names(cls, model: Model) -> Iterable[str]:
+        return [cls._page, "r0.json", *(f"{name}.csv" for name in TABLES), *chart_names(CHARTS)]
+
+    def _ending(self, directory: Path | None) -> Ending:
+        return Ending(not self.solve_failure, self.objective_notes())
+
+    def _figure(self) -> Figure:
+        for section in _threshold_sections(self):
+            if isinstance(chart := section.blocks[0], Chart):
+                return chart.draw()
+        return plot_indices(*_indices_of(self))
+
+    def _draw(self, axes: Axes) -> None:
+        if len(self.varied) == 2:
+            figures.draw_contours(axes, self)
+        elif self.branches:
+            figures.draw_diagram(axes, self)
+            axes.legend()
+        elif self.varied:
+            figures.draw_curve(axes, self)
+        elif self.season:
+            figures.draw_season(axes, self)
+            axes.legend()
+        else:
+            draw_indices(axes, *_indices_of(self))
 
 
-def summary(result: Reproduction) -> Document:
-    return Document(
-        command=COMMAND,
-        title=result.model.title,
-        findings=summaries.findings(result),
-        sections=[*untitled(*_blocks(result)), *_threshold_sections(result)],
-        notation=Notation(result.model),
-    )
+def _sections(result: ReproductionData) -> Iterator[Section]:
+    model, full = result.model, ~Where.NOTEBOOK
+    yield Section("", "", partial(overview, result), where=Where.NOTEBOOK)
+    yield from _threshold_sections(result)
+    blocks: list[Block] = [*only(Where.PAGE, *_numbers(result)), equilibrium_table(result)]
+    blocks += [aside(each, where=full) for each in equilibrium_remarks(result)]
+    yield Section("r0", "R₀ and the equilibria", blocks, "Equilibria", where=full)
+    blocks = _bars(CHARTS[0], model, result.sensitivity, _r0_text(result))
+    if (table := sensitivity_table(result)).rows:
+        rest = " Every other parameter has index 0." * (len(table.rows) < len(result.sensitivity))
+        blocks += [table, aside(INDEX_MEANING, rest, where=full)]
+    yield Section("sensitivity", "What R₀ depends on", blocks, "Sensitivity", where=full)
+    if (objective := result.objective) and (table := objective_table(model, objective)).rows:
+        blocks = [*_bars(CHARTS[1], model, objective.indices, "the optimal objective"), table]
+        title = f"Sensitivity of the optimal objective, J = {number(objective.objective, 8)}"
+        yield Section("objective", title, blocks, "Objective", where=full)
 
 
-def main_figure(result: Reproduction) -> Figure:
-    for section in _threshold_sections(result):
-        if isinstance(chart := section.blocks[0], Chart):
-            return chart.draw()
-    return plot_indices(*_indices_of(result))
-
-
-def draw_main(axes: Axes, result: Reproduction) -> None:
-    if len(result.varied) == 2:
-        figures.draw_contours(axes, result)
-    elif result.branches:
-        figures.draw_diagram(axes, result)
-        axes.legend()
-    elif result.varied:
-        figures.draw_curve(axes, result)
-    elif result.season:
-        figures.draw_season(axes, result)
-        axes.legend()
-    else:
-        draw_indices(axes, *_indices_of(result))
-
-
-def _indices_of(result: Reproduction) -> tuple[Model, Mapping[str, float], str]:
+def _indices_of(result: ReproductionData) -> tuple[Model, Mapping[str, float], str]:
     """What the chart of R0's sensitivity is drawn from."""
     if not moving(result.sensitivity):
         raise OcpError("R0 has no sensitivity indices here, so there is nothing to draw.")
-    return result.model, result.sensitivity, _subject(result)
+    return result.model, result.sensitivity, _r0_text(result)
 
 
-def _subject(result: Reproduction) -> str:
+def _r0_text(result: ReproductionData) -> str:
     return f"R₀ = {number(result.r0)}"
-
-
-def document(result: Reproduction) -> Document:
-    model, objective = result.model, result.objective
-    tables = {
-        "sensitivity": sensitivity_data(result),
-        "equilibria": equilibria_data(result),
-        **{name: summaries.TABLES[name](result) for name in summaries.table_names(result)},
-    }
-    equilibria = [*_numbers(result), *_equilibria(result), *map(aside, equilibrium_remarks(result))]
-    indices = [
-        *_bars(CHARTS[0], model, result.sensitivity, _subject(result)),
-        sensitivity_table(result),
-    ]
-    sections = list(_threshold_sections(result))
-    if equilibria:
-        sections.append(Section("r0", "R₀ and the equilibria", equilibria, "Equilibria"))
-    if result.strains:
-        sections.append(Section("sensitivity", "What R₀ depends on", indices, "Sensitivity"))
-    if objective:
-        bars = _bars(CHARTS[1], model, objective.indices, "the optimal objective")
-        blocks = [*bars, objective_table(model, objective)]
-        sections.append(Section("objective", "What the optimum depends on", blocks, "Objective"))
-    return replace(
-        summary(result),
-        subject=model,
-        page=PAGE,
-        topic="R0",
-        subtitle=subtitle(model, "By the next-generation method, for one generation."),
-        findings=[headline(result).rstrip(".") + ".", *summaries.findings(result)],
-        cautions=[*result.notes, *result.objective_notes()],
-        sections=sections,
-        footer=(
-            f"Made with ocp {ocp.__version__}. Model fingerprint {model.fingerprint[:12]}. "
-            "Every digit is in r0.json and the CSV files, written with this page."
-        ),
-        files={
-            "r0.json": json_text(result.to_dict()),
-            **{f"{n}.csv": csv_text(*t) for n, t in tables.items()},
-        },
-    )
 
 
 def _bars(stem: str, model: Model, indices: Mapping[str, float], subject: str) -> list[Block]:
@@ -161,11 +202,13 @@ def _bars(stem: str, model: Model, indices: Mapping[str, float], subject: str) -
     ]
 
 
-def _threshold_sections(result: Reproduction) -> Iterator[Section]:
+def _threshold_sections(result: ReproductionData) -> Iterator[Section]:
     """The sections on the varied values and on the season."""
 
-    def chart(stem: str, plot: Callable[[Reproduction], Figure], title: str, caption: str) -> Chart:
-        return Chart(stem, partial(plot, result), title, caption)
+    def chart(
+        stem: str, plot: Callable[[ReproductionData], Figure], title: str, caption: str
+    ) -> Chart:
+        return Chart(stem, partial(plot, result), title, caption, where=Where.HTML)
 
     blocks: list[Block]
     if len(result.varied) == 2:
@@ -195,63 +238,47 @@ def _threshold_sections(result: Reproduction) -> Iterator[Section]:
         )
 
 
-def r0_section(model: Model) -> Section:
-    """R0, its equilibria and its largest sensitivity indices, or why they are not given."""
-    from ocp.analysis.reproduction.run import r0  # slow to load, and only a worker needs it
-
-    blocks: list[Block]
-    try:
-        found = r0(model)
-    except OcpError as error:
-        blocks = [caution(str(error))]
-    else:
-        blocks = _blocks(found)
-    return Section("r0", "The basic reproduction number", blocks, "R₀")
+def overview(result: ReproductionData) -> list[Block]:
+    """R0, its equilibria and its largest indices, for a notebook or a study's page."""
+    remarks = [aside(s, where=Where.HTML) for s in (*result.notes, *equilibrium_remarks(result))]
+    undefined = [paragraph("The command ocp r0 finds no R₀ for this model.")] * math.isnan(
+        result.r0
+    )
+    columns = list(_columns(result))
+    return [*undefined, *_numbers(result), *remarks, *([Columns(columns)] if columns else [])]
 
 
-def _blocks(found: Reproduction) -> list[Block]:
-    remarks = map(aside, [*found.notes, *equilibrium_remarks(found)])
-    undefined = [paragraph("The command ocp r0 finds no R₀ for this model.")] * math.isnan(found.r0)
-    columns = list(_columns(found))
-    return [*undefined, *_numbers(found), *remarks, *([Columns(columns)] if columns else [])]
-
-
-def _numbers(found: Reproduction) -> Iterator[Block]:
-    if not math.isnan(found.r0):
-        held = held_controls(found)
+def _numbers(result: ReproductionData) -> Iterator[Block]:
+    if not math.isnan(result.r0):
+        held = held_controls(result)
         yield paragraph(
             f"With {held or 'no control'}, ",
-            Strong(f"R₀ = {number(found.r0, 6)}"),
-            time_clause(found),
+            Strong(f"R₀ = {number(result.r0, 6)}"),
+            time_clause(result),
             ": in a disease-free population, a few infections would ",
-            "spread." if found.r0 > 1 else "die out.",
+            "spread." if result.r0 > 1 else "die out.",
         )
-    several = len(found.strains) > 1
-    rows = zip(strain_names(found), found.strains, found.formulas, strict=True)
+    several = len(result.strains) > 1
+    rows = zip(strain_names(result), result.strains, result.formulas, strict=True)
     for name, strain, formula in rows:
         if several:
             yield paragraph(f"{name}{states_of(strain)} has the number {number(strain.r0, 6)}.")
         if formula is not None:
             named = Statement("", formula, "") if several else Statement(Name("R_0"), formula)
             yield Formulas([named])
-    if any(found.formulas):
-        yield aside("In a formula, a state stands for its disease-free value.")
+    if any(result.formulas):
+        yield aside("In a formula, a state stands for its disease-free value.", where=Where.HTML)
 
 
-def _columns(found: Reproduction) -> Iterator[list[Block]]:
-    indices = found.sensitivity
+def _columns(result: ReproductionData) -> Iterator[list[Block]]:
+    indices = result.sensitivity
     names = moving(indices)[:MOST_INDICES]
     if names:
-        rows = [(name, described(found.model, name), indices[name]) for name in names]
+        rows = [(name, described(result.model, name), indices[name]) for name in names]
         yield [
             Heading("What R₀ depends on most"),
             BarTable(("Parameter", "Index"), rows),
-            aside("An index is the percentage change in R₀ for a rise of 1%."),
+            aside(INDEX_MEANING),
         ]
-    if equilibria := _equilibria(found):
-        yield [Heading("Equilibria"), *equilibria]
-
-
-def _equilibria(found: Reproduction) -> list[Block]:
-    table = equilibrium_table(found)
-    return [table] if len(table.header) > 1 else []
+    if (equilibria := equilibrium_table(result)).rows:
+        yield [Heading("Equilibria"), equilibria]

@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
-from ocp import display
 from ocp.analysis.ranges import Range
 from ocp.analysis.reproduction.autonomous import Equilibrium, Stability
-from ocp.expr.tree import Expression, to_text
+from ocp.expr.tree import Expression
 from ocp.model.model import Model
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
     from ocp.analysis.envelope import ObjectiveSensitivity
 
 Kind: TypeAlias = Literal["forward", "backward", "fold", "hopf", "branch point"]
@@ -85,7 +80,7 @@ class Strain:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Reproduction(display.Tabulated):
+class ReproductionData:
     """What `r0` finds. A number that is not defined is NaN, and `notes` say why.
 
     `sensitivity` holds (p / R0) dR0/dp for each parameter p, the shift of the disease-free state
@@ -142,50 +137,6 @@ class Reproduction(display.Tabulated):
             self._explicit or self.model, strains, self.time, self.controls, self.disease_free
         )
 
-    def plot(self, *, ax: Axes | None = None) -> Figure:
-        """The diagram, the contours or the seasons, or else a bar for each sensitivity index."""
-        return display.plot(self, ax)
-
-    def save(self, directory: str | os.PathLike[str], *, jobs: int | None = None) -> Path:
-        """Write the page, the tables and the figures. Returns the path of r0.html."""
-        return display.save(self, directory, jobs)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The JSON document of `ocp r0`. What is not defined is None."""
-        model = self._explicit or self.model
-        texts = [None if each is None else to_text(each) for each in self.formulas]
-        formula = None
-        if texts and all(texts):
-            formula = texts[0] if len(texts) == 1 else f"max({', '.join(map(str, texts))})"
-        equilibria = _equilibria(self.endemic)
-        return {
-            "r0": _known(self.r0),
-            "formula": formula,
-            "controls": dict(self.controls),
-            "disease_free": dict(self.disease_free) or None,
-            "disease_free_stability": self.disease_free_stability,
-            "strains": [
-                {
-                    "name": strain.name,
-                    "states": list(strain.states),
-                    "r0": strain.r0,
-                    "formula": text,
-                    "sensitivity": _defined(strain.sensitivity),
-                }
-                for strain, text in zip(self.strains, texts, strict=True)
-            ],
-            "sensitivity": _defined(self.sensitivity),
-            "infected": [x for x in model.equations if x in model.new_infections],
-            "next_generation": [list(row) for row in self.next_generation],
-            "endemic": equilibria[0]["states"] if equilibria else None,
-            "endemic_stability": equilibria[0]["stability"] if equilibria else None,
-            "endemic_equilibria": equilibria,
-            "notes": [*self.notes, *self.objective_notes()],
-            **(self._season_fields(self.season) if self.season else {}),
-            **(self._varied_fields() if self.varied else {}),
-            **(self._objective_fields() if self.objective or self.solve_failure else {}),
-        }
-
     def objective_notes(self) -> list[str]:
         """Why the optimal objective lacks some or all of its sensitivities."""
         if self.solve_failure:
@@ -198,55 +149,3 @@ class Reproduction(display.Tabulated):
             " parts two times that coincide, meets a kink, or is not possible in both directions."
             " Compare solves at other values, with --set or `ocp scan`."
         ] * bool(lost)
-
-    def _objective_fields(self) -> dict[str, Any]:
-        solved = self.objective
-        return {
-            "objective": solved and solved.objective,
-            "objective_sensitivity": solved and _defined(solved.derivatives),
-            "objective_indices": solved and _defined(solved.indices),
-        }
-
-    @staticmethod
-    def _season_fields(season: Season) -> dict[str, Any]:
-        curves = {"times": list(season.times), "frozen": list(map(_known, season.frozen))}
-        rest = {"averaged": _known(season.averaged), "states": _listed(season.states)}
-        return {"season": {"period": season.period, **curves, **rest}}
-
-    def _varied_fields(self) -> dict[str, Any]:
-        return {
-            "points": [
-                {
-                    "values": dict(each.values),
-                    "r0": _known(each.r0),
-                    "endemic_equilibria": _equilibria(each.endemic),
-                    "note": each.note or None,
-                }
-                for each in self.points
-            ],
-            "thresholds": [dict(each) for each in self.thresholds],
-            "branches": [
-                {"stability": b.stability, "values": list(b.values), "states": _listed(b.states)}
-                for b in self.branches
-            ],
-            "bifurcations": [
-                {**vars(each), "r0": _known(each.r0), "states": dict(each.states)}
-                for each in self.bifurcations
-            ],
-        }
-
-
-def _known(value: float) -> float | None:
-    return value if math.isfinite(value) else None
-
-
-def _defined(indices: Mapping[str, float]) -> dict[str, float | None]:
-    return {name: _known(index) for name, index in indices.items()}
-
-
-def _listed(states: Mapping[str, tuple[float, ...]]) -> dict[str, list[float]]:
-    return {name: list(values) for name, values in states.items()}
-
-
-def _equilibria(found: tuple[Equilibrium, ...]) -> list[dict[str, Any]]:
-    return [{**vars(each), "states": dict(each.states)} for each in found]

@@ -12,8 +12,8 @@ import numpy as np
 from ocp.analysis.ranges import Vary, read_ranges
 from ocp.analysis.reproduction.bifurcations import Diagram
 from ocp.analysis.reproduction.findings import at_values
+from ocp.analysis.reproduction.present import Reproduction
 from ocp.analysis.reproduction.result import Point
-from ocp.analysis.reproduction.result import Reproduction as Reproduction
 from ocp.analysis.reproduction.threshold import check_table
 from ocp.analysis.reproduction.varying import Setting, grid
 from ocp.common.arguments import as_count, as_number, wrong_type

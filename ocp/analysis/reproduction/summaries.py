@@ -1,39 +1,48 @@
-"""R0, the equilibria and the sensitivities, as sentences and tables.
-
-R0 over a range of values, or over a season, as sentences and tables.
-"""
+"""R0, its equilibria and sensitivities, over a range or a season too, in sentences and tables."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import groupby
-from typing import TYPE_CHECKING
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ocp.analysis.single.present import label_column
+from ocp.display import Tables
 from ocp.expr.tree import names, to_text
 from ocp.model.groups import formula_name
 from ocp.model.model import Model
-from ocp.report.document import TextTable
-from ocp.report.labels import described
-from ocp.report.text import Data, listed, number, some
+from ocp.report.columns import Column, Table, by_place, digits, keyed
+from ocp.report.text import listed, number, some
 
 if TYPE_CHECKING:
     from ocp.analysis.envelope import ObjectiveSensitivity
-    from ocp.analysis.reproduction.result import Point, Reproduction, Strain
-
+    from ocp.analysis.reproduction.result import Point, ReproductionData, Strain
 
 MOST_COLUMNS = 4  # strains or endemic equilibria that fit a terminal; the files hold them all
+MOST_ROWS = 11  # of a range in the terminal and the page; the files hold every point
+MOST_STATES = 2  # infected states that the table of a range has a column for
+KINDS = {
+    "forward": "A branch begins, on the side where R0 is above 1",
+    "backward": "A branch begins, on the side where R0 is below 1",
+    "fold": "Two endemic equilibria meet and vanish",
+    "hopf": "The equilibrium changes stability, and cycles begin",
+    "branch point": "Two branches meet, as when a strain can invade",
+}
 
 
-def headline(result: Reproduction) -> str:
+def headline(result: ReproductionData) -> str:
     if math.isnan(result.r0):
         return "R0 is not defined."
     setting = f" with {held_controls(result) or 'no control'}" if result.model.controls else ""
-    digits = 7 if result.season else 10  # that of a season is found by integration
-    return f"R0 = {number(result.r0, digits)}{setting}{time_clause(result)}"
+    count = 7 if result.season else 10  # that of a season is found by integration
+    return f"R0 = {number(result.r0, count)}{setting}{time_clause(result)}"
 
 
-def time_clause(result: Reproduction) -> str:
+def time_clause(result: ReproductionData) -> str:
     """What the number makes of seasons and pulses, if the model has any."""
     if season := result.season:
         pulses = f" and pulses ({season.pulses})" if season.pulses else ""
@@ -42,11 +51,11 @@ def time_clause(result: Reproduction) -> str:
     return f", if the rates stayed as at t = {number(result.time)}{pulses}" * result.frozen
 
 
-def strain_names(result: Reproduction) -> list[str]:
+def strain_names(result: ReproductionData) -> list[str]:
     return [each.name or f"Strain {i}" for i, each in enumerate(result.strains, 1)]
 
 
-def held_controls(result: Reproduction) -> str:
+def held_controls(result: ReproductionData) -> str:
     """The levels of the controls that are not off. Equal rounds of a pulse count as one."""
     controls = result.model.controls
     held = {name: level for name, level in result.controls.items() if level != controls[name].off}
@@ -61,14 +70,14 @@ def states_of(strain: Strain) -> str:
     return "" if strain.name else f" ({', '.join(strain.states)})"
 
 
-def formula_lines(result: Reproduction) -> list[str]:
+def formula_lines(result: ReproductionData) -> list[str]:
     """The number of each strain if there are several, and each formula that there is."""
     lines, several = [], len(result.strains) > 1
-    digits = 7 if result.season else 10
+    count = 7 if result.season else 10
     rows = zip(strain_names(result), result.strains, result.formulas, strict=True)
     for name, strain, formula in rows:
         if several:
-            lines.append(f"{name}{states_of(strain)}: {number(strain.r0, digits)}")
+            lines.append(f"{name}{states_of(strain)}: {number(strain.r0, count)}")
         if formula is not None:
             lines.append(f"   = {to_text(formula)}")
     used = {name for formula in result.formulas if formula for name in names(formula)}
@@ -77,28 +86,32 @@ def formula_lines(result: Reproduction) -> list[str]:
     return lines
 
 
-def _columns(result: Reproduction) -> dict[str, tuple[Mapping[str, float], str]]:
-    columns: dict[str, tuple[Mapping[str, float], str]] = {}
+def _equilibria(result: ReproductionData) -> dict[str, tuple[Mapping[str, float], str]]:
+    rests: dict[str, tuple[Mapping[str, float], str]] = {}
     if result.disease_free_stability is not None:
-        columns["Disease-free"] = result.disease_free, result.disease_free_stability
+        rests["Disease-free"] = result.disease_free, result.disease_free_stability
     for index, each in enumerate(result.endemic, 1):
-        columns[f"Endemic {index}" if index > 1 else "Endemic"] = each.states, each.stability
-    return columns
+        rests[f"Endemic {index}" if index > 1 else "Endemic"] = each.states, each.stability
+    return rests
 
 
-def equilibrium_table(result: Reproduction) -> TextTable:
-    columns = dict(list(_columns(result).items())[: MOST_COLUMNS + 1])
-    rows = [
-        [name, *(number(states.get(name), 7) for states, _ in columns.values())]
-        for name in result.model.equations
+def equilibrium_table(result: ReproductionData, most: int | None = MOST_COLUMNS + 1) -> Table:
+    """The first `most` equilibria. It is printed with a line for each state."""
+
+    def level(name: str) -> Column:
+        return Column(name, name, lambda rest: rest[0].get(name), digits(7))
+
+    columns = [
+        Column("stability", value=itemgetter(1)),
+        *map(level, result.model.equations),
+        Column("", "Locally", itemgetter(1)),
     ]
-    rows = [row for row in rows if any(row[1:])]
-    if columns:
-        rows.append(["Locally", *(stability for _, stability in columns.values())])
-    return TextTable(["State", *columns], rows, "l" + "r" * len(columns))
+    rows = [(title.lower(), rest) for title, rest in _equilibria(result).items()]
+    table = keyed(Column("equilibrium", "State", format=str.capitalize), columns, rows[:most])
+    return replace(table, transposed=True)
 
 
-def equilibrium_remarks(result: Reproduction) -> list[str]:
+def equilibrium_remarks(result: ReproductionData) -> list[str]:
     if result.season:
         return [f"The disease-free state is that of the cycle at t = {number(result.time)}."]
     remarks = [] if result.endemic or not result.steady else ["No endemic equilibrium was found."]
@@ -110,7 +123,7 @@ def equilibrium_remarks(result: Reproduction) -> list[str]:
         and not result.model.disease_free
     ):
         remarks.append("Infection can persist although R0 is below 1, if enough is present.")
-    if any(stability == "neutral" for _, stability in _columns(result).values()):
+    if any(stability == "neutral" for _, stability in _equilibria(result).values()):
         remarks.append("Neutral: no disturbance grows, but some do not die away either.")
     return remarks
 
@@ -129,75 +142,68 @@ def moving(indices: Mapping[str, float]) -> list[str]:
     return [name for name in by_size(indices) if math.isfinite(indices[name])]
 
 
-def sensitivity_table(result: Reproduction) -> TextTable:
-    columns = {"Index": result.sensitivity}
-    if 1 < len(result.strains) <= MOST_COLUMNS:
-        shown = zip(strain_names(result), result.strains, strict=True)
-        columns |= {n: s.sensitivity for n, s in shown if s.sensitivity != result.sensitivity}
-    return _parameter_table(result.model, columns if result.strains else {})
+def sensitivity_table(result: ReproductionData) -> Table:
+    """The indices of R0, for each parameter that moves it or a strain's number."""
+    indices = _r0_indices(result) if result.strains else []
+    return _parameter_table(result.model, [each for each in indices if each.heading])
 
 
-def objective_table(model: Model, objective: ObjectiveSensitivity) -> TextTable:
-    return _parameter_table(model, {"Index": objective.indices, "dJ/dp": objective.derivatives})
+def objective_table(model: Model, objective: ObjectiveSensitivity) -> Table:
+    return _parameter_table(model, _objective_indices(objective)[::-1])
 
 
-def _parameter_table(model: Model, columns: Mapping[str, Mapping[str, float]]) -> TextTable:
-    """A row for each parameter that moves anything, in order of the first column."""
-    order = dict.fromkeys(name for each in columns.values() for name in by_size(each))
-    rows = [
-        [
-            name,
-            number(model.parameters.get(name)),
-            *(_signed(each.get(name, math.nan)) for each in columns.values()),
-            described(model, name),
-        ]
-        for name in order
+def sensitivity_data(result: ReproductionData) -> Table:
+    """Every index of every parameter."""
+    model, objective = result.model, result.objective
+    indices = [*_r0_indices(result), *(_objective_indices(objective) if objective else ())]
+    order = dict.fromkeys([*by_size(result.sensitivity), *model.parameters, *model.series])
+    return replace(_parameter_table(model, indices), rows=list(order))
+
+
+class _Indices(NamedTuple):
+    key: str
+    heading: str
+    by_parameter: Mapping[str, float]
+
+
+def _r0_indices(result: ReproductionData) -> list[_Indices]:
+    """Those of R0 and of each of several strains. A strain's are printed if they differ."""
+    indices, strains = [_Indices("r0_index", "Index", result.sensitivity)], result.strains
+    for place, (name, strain) in enumerate(zip(strain_names(result), strains, strict=True), 1):
+        stem = formula_name(strain.name) if strain.name else f"strain_{place}"
+        printed = len(strains) <= MOST_COLUMNS and strain.sensitivity != result.sensitivity
+        indices.append(_Indices(f"{stem}_index", name * printed, strain.sensitivity))
+    return indices if len(strains) > 1 else indices[:1]
+
+
+def _objective_indices(objective: ObjectiveSensitivity) -> list[_Indices]:
+    return [
+        _Indices("objective_derivative", "dJ/dp", objective.derivatives),
+        _Indices("objective_index", "Index", objective.indices),
     ]
-    header = ["Parameter", "Value", *columns, "Meaning"]
-    return TextTable(header, rows, "lr" + "r" * len(columns) + "l").without()
+
+
+def _parameter_table(model: Model, indices: Sequence[_Indices]) -> Table:
+    """A row for each parameter that moves anything, in order of the first indices."""
+
+    def column(key: str, heading: str, by_name: Mapping[str, float]) -> Column:
+        return Column(key, heading, by_name.get, cell=lambda n: _signed(by_name.get(n, math.nan)))
+
+    columns = [
+        Column("parameter", "Parameter", str),
+        Column("value", "Value", model.parameters.get),
+        *(column(*each) for each in indices),
+        label_column(model),
+    ]
+    order = dict.fromkeys(name for each in indices for name in by_size(each.by_parameter))
+    return Table(columns, list(order))
 
 
 def _signed(value: float) -> str:
     return "undefined" if math.isnan(value) else "+" * (value > 0) + number(value)
 
 
-def sensitivity_data(result: Reproduction) -> Data:
-    model, objective = result.model, result.objective
-    columns = {"value": model.parameters, "r0_index": result.sensitivity}
-    if len(result.strains) > 1:
-        for index, strain in enumerate(result.strains, 1):
-            stem = formula_name(strain.name) if strain.name else f"strain_{index}"
-            columns[f"{stem}_index"] = strain.sensitivity
-    if objective is not None:
-        columns |= {
-            "objective_derivative": objective.derivatives,
-            "objective_index": objective.indices,
-        }
-    order = dict.fromkeys([*by_size(result.sensitivity), *model.parameters, *model.series])
-    rows = ([name, *(each.get(name) for each in columns.values())] for name in order)
-    return Data(["parameter", *columns], list(rows))
-
-
-def equilibria_data(result: Reproduction) -> Data:
-    rows = (
-        [title.lower(), stability, *(states.get(name) for name in result.model.equations)]
-        for title, (states, stability) in _columns(result).items()
-    )
-    return Data(["equilibrium", "stability", *result.model.equations], list(rows))
-
-
-MOST_ROWS = 11  # of a range in the terminal and the page; the files hold every point
-MOST_STATES = 2  # infected states that the table of a range has a column for
-KINDS = {
-    "forward": "A branch begins, on the side where R0 is above 1",
-    "backward": "A branch begins, on the side where R0 is below 1",
-    "fold": "Two endemic equilibria meet and vanish",
-    "hopf": "The equilibrium changes stability, and cycles begin",
-    "branch point": "Two branches meet, as when a strain can invade",
-}
-
-
-def infected_states(result: Reproduction) -> list[str]:
+def infected_states(result: ReproductionData) -> list[str]:
     return [name for name in result.model.equations if name in result.model.new_infections]
 
 
@@ -208,11 +214,11 @@ def is_bistable(point: Point) -> bool:
     )
 
 
-def findings(result: Reproduction) -> list[str]:
+def findings(result: ReproductionData) -> list[str]:
     return [*_season_findings(result), *_range_findings(result)]
 
 
-def _season_findings(result: Reproduction) -> list[str]:
+def _season_findings(result: ReproductionData) -> list[str]:
     if (season := result.season) is None:
         return []
     frozen = [each for each in season.frozen if not math.isnan(each)]
@@ -243,52 +249,66 @@ def _extent(points: Sequence[Point]) -> str:
     return f"For {listed(spans)}, R0 {_spread([each.r0 for each in points])}."
 
 
-def _range_findings(result: Reproduction) -> list[str]:
+def _range_findings(result: ReproductionData) -> list[str]:
     numbers = [each.r0 for each in result.points if not math.isnan(each.r0)]
     if not numbers:
         return []
     if len(result.varied) == 1:
         runs = groupby(result.points, key=lambda each: math.isnan(each.r0))
-        found = [_extent(list(run)) for undefined, run in runs if not undefined]
+        sentences = [_extent(list(run)) for undefined, run in runs if not undefined]
     elif len(numbers) == len(result.points):
-        found = [_extent(result.points)]
+        sentences = [_extent(result.points)]
     else:
-        found = [f"At the {len(numbers)} points where it is defined, R0 {_spread(numbers)}."]
+        sentences = [f"At the {len(numbers)} points where it is defined, R0 {_spread(numbers)}."]
     if len(result.varied) > 1:
         if len({each > 1 for each in numbers}) > 1:
             below = sum(each < 1 for each in numbers)
-            found.append(f"It is below 1 at {below} of the {len(numbers)} points.")
+            sentences.append(f"It is below 1 at {below} of the {len(numbers)} points.")
         if count := sum(map(is_bistable, result.points)):
-            found.append(
+            sentences.append(
                 f"At {count} of the points infection can persist although R0 is below 1, if "
                 "enough is present."
             )
-        return found
+        return sentences
     name = result.varied[0].name
     if result.thresholds:
         values = some([number(each[name], 7) for each in result.thresholds])
-        found.append(f"It crosses 1 at {name} = {values}.")
+        sentences.append(f"It crosses 1 at {name} = {values}.")
     if any(each.kind == "backward" for each in result.bifurcations):
-        found.append("There is a backward bifurcation, so infection may persist with R0 below 1.")
+        sentences.append(
+            "There is a backward bifurcation, so infection may persist with R0 below 1."
+        )
     elif any(map(is_bistable, result.points)):
-        found.append("Infection can persist although R0 is below 1, if enough is present.")
+        sentences.append("Infection can persist although R0 is below 1, if enough is present.")
     folds = [each for each in result.bifurcations if each.kind == "fold" and each.r0 < 1]
     if folds:
         last = min(folds, key=lambda each: each.r0)
-        found.append(
+        sentences.append(
             f"Endemic equilibria reach down to a fold at {name} = {number(last.value, 7)}, where "
             f"R0 = {number(last.r0, 6)}."
         )
-    return found
+    return sentences
 
 
-def bifurcation_table(result: Reproduction) -> TextTable:
-    rows = [
-        [each.kind.capitalize(), number(each.value, 7), number(each.r0, 6), KINDS[each.kind]]
-        for each in result.bifurcations
+def bifurcation_table(result: ReproductionData) -> Table:
+    name, states = result.varied[0].name, next((each.states for each in result.bifurcations), ())
+    columns = [
+        Column("kind", "Bifurcation", format=str.capitalize),
+        Column(name, name, "value", digits(7)),
+        Column("r0", "R0", format=digits(6)),
+        *(Column(x, value=itemgetter(x)).via(lambda each: each.states) for x in states),
+        Column("", "What happens", lambda each: KINDS[each.kind]),
     ]
-    header = ["Bifurcation", result.varied[0].name, "R0", "What happens"]
-    return TextTable(header, rows, "lrrl").without()
+    return Table(columns, result.bifurcations)
+
+
+def threshold_table(result: ReproductionData) -> Table:
+    """The values at which R0 is 1."""
+    columns = [
+        Column(each.name, f"{lead} {each.name}", itemgetter(each.name), digits(6))
+        for lead, each in zip(("R0 = 1 at", "and"), result.varied, strict=False)
+    ]
+    return Table(columns, result.thresholds)
 
 
 def _spaced(count: int) -> list[int]:
@@ -297,75 +317,72 @@ def _spaced(count: int) -> list[int]:
     return [round(k * (count - 1) / (shown - 1)) for k in range(shown)]
 
 
-def range_table(result: Reproduction) -> TextTable:
+def range_table(result: ReproductionData) -> Table:
     """Some points of one range, or of the curve on which R0 is 1 over two."""
-    names = [each.name for each in result.varied]
-    if len(names) > 1:
+    if len(result.varied) > 1:
         curve = result.thresholds
-        chosen = [curve[i] for i in _spaced(len(curve))] if len(curve) > 1 else curve
-        rows = [[number(each[name], 6) for name in names] for each in chosen]
-        return TextTable([f"R0 = 1 at {names[0]}", f"and {names[1]}"], rows, "rr")
-    states, rows = infected_states(result)[:MOST_STATES], []
-    for point in (result.points[i] for i in _spaced(len(result.points))):
-        lead = [number(point.values[names[0]], 6), number(point.r0, 6)]
-        found = [[*(number(e.states[n]) for n in states), e.stability] for e in point.endemic]
-        for index, cells in enumerate(found or [[""] * (len(states) + 1)]):
-            rows.append([*(["", ""] if index else lead), *cells])
-    header = [names[0], "R0", *(f"Endemic {name}" for name in states), "Locally"]
-    return TextTable(header, rows, "r" * (len(header) - 1) + "l").without()
+        rows = [curve[i] for i in _spaced(len(curve))] if len(curve) > 1 else curve
+        return replace(threshold_table(result), rows=rows)
+    table = _points(result, [result.points[i] for i in _spaced(len(result.points))])
+    return replace(
+        table, columns=[*table.columns, Column("", "Locally", "stability").via(itemgetter(1))]
+    )
 
 
-def _points(result: Reproduction) -> Data:
+def _points(result: ReproductionData, points: Sequence[Point]) -> Table:
     """A row for each endemic equilibrium, and one for a point that has none."""
-    states = list(result.model.equations)
-    rows = [
-        [*point.values.values(), point.r0, each and each.stability]
-        + [each and each.states.get(name) for name in states]
-        for point in result.points
-        for each in point.endemic or [None]
+    printed = infected_states(result)[:MOST_STATES]
+
+    def of_point(key: str, heading: str, value: Callable[[Point], float]) -> Column:
+        def text(row: tuple[Point, Any]) -> str:  # on the point's first row only
+            return number(value(row[0]), 6) * (row[1] is None or row[1] is row[0].endemic[0])
+
+        return Column(key, heading, lambda row: value(row[0]), cell=text)
+
+    def varied(name: str) -> Column:
+        return of_point(name, name, lambda point: point.values[name])
+
+    def level(name: str) -> Column:
+        heading = f"Endemic {name}" * (name in printed)
+        return Column(name, heading, lambda row: row[1] and row[1].states.get(name))
+
+    columns = [
+        *(varied(each.name) for each in result.varied),
+        of_point("r0", "R0", lambda point: point.r0),
+        Column("stability").via(itemgetter(1)),
+        *map(level, result.model.equations),
     ]
-    return Data([*(each.name for each in result.varied), "r0", "stability", *states], rows)
+    rows = [(p, each) for p in points for each in p.endemic or [None]]
+    return Table(columns, rows)
 
 
-def _thresholds(result: Reproduction) -> Data:
-    return Data([each.name for each in result.varied], [[*t.values()] for t in result.thresholds])
-
-
-def _branches(result: Reproduction) -> Data:
+def _branches(result: ReproductionData) -> Table:
     states = list(result.branches[0].states) if result.branches else []
     rows = [
         [index, branch.stability, *cells]
         for index, branch in enumerate(result.branches, start=1)
         for cells in zip(branch.values, *branch.states.values(), strict=True)
     ]
-    return Data(["branch", "stability", result.varied[0].name, *states], rows)
+    return Table(by_place("branch", "stability", result.varied[0].name, *states), rows)
 
 
-def _bifurcations(result: Reproduction) -> Data:
-    states = list(result.bifurcations[0].states) if result.bifurcations else []
-    rows = [[b.kind, b.value, b.r0, *b.states.values()] for b in result.bifurcations]
-    return Data(["kind", result.varied[0].name, "r0", *states], rows)
-
-
-def _season(result: Reproduction) -> Data:
+def _season(result: ReproductionData) -> Table:
     season = result.season
     assert season is not None
     rows = zip(season.times, season.frozen, *season.states.values(), strict=True)
-    return Data(["t", "frozen_r0", *season.states], list(rows))
+    return Table(by_place("t", "frozen_r0", *season.states), list(rows))
 
 
-TABLES: dict[str, Callable[[Reproduction], Data]] = {
-    "points": _points,
-    "thresholds": _thresholds,
-    "branches": _branches,
-    "bifurcations": _bifurcations,
-    "season": _season,
-}
-
-
-def table_names(result: Reproduction) -> list[str]:
-    """Those of TABLES that `result` has."""
-    found = ["points", "thresholds"] if result.varied else []
+def data_tables(result: ReproductionData) -> Tables:
+    """The tables that `result` has, with every digit."""
+    makers: dict[str, Callable[[ReproductionData], Table]] = {
+        "sensitivity": sensitivity_data,
+        "equilibria": partial(equilibrium_table, most=None),
+    }
+    if result.varied:
+        makers |= {"points": partial(_points, points=result.points), "thresholds": threshold_table}
     if result.season:
-        return [*found, "season"]
-    return [*found, "branches", "bifurcations"] if len(result.varied) == 1 else found
+        makers["season"] = _season
+    elif len(result.varied) == 1:
+        makers |= {"branches": _branches, "bifurcations": bifurcation_table}
+    return {name: partial(make, result) for name, make in makers.items()}

@@ -1,10 +1,9 @@
-"""A robust schedule and its test on fresh draws, in sentences, tables and JSON."""
+"""A robust schedule and its test on fresh draws, in sentences and tables."""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
-from ocp.analysis.ranking.stored import solution_fields
 from ocp.analysis.robust.out_of_sample import (
     NOMINAL,
     PERFECT,
@@ -13,28 +12,28 @@ from ocp.analysis.robust.out_of_sample import (
     OutOfSample,
     Performance,
 )
-from ocp.analysis.robust.result import Robust
-from ocp.analysis.single.present import headline, holding_cost, search_findings
+from ocp.analysis.robust.result import RobustData
+from ocp.analysis.single.findings import headline, holding_cost, search_findings
 from ocp.problem.answer import usable
-from ocp.report.document import TextTable
-from ocp.report.text import Data, listed, number, percent
+from ocp.report.columns import Column, Table, by_place, digits, keyed
+from ocp.report.text import listed, number, percent
 
 LABELS = {ROBUST: "Robust", NOMINAL: "Nominal", PERFECT: "Perfect knowledge"}
 
 
 def performances(test: OutOfSample) -> dict[str, Performance]:
-    found = {ROBUST: test.robust, NOMINAL: test.nominal, PERFECT: test.perfect}
-    return {name: each for name, each in found.items() if each}
+    named = {ROBUST: test.robust, NOMINAL: test.nominal, PERFECT: test.perfect}
+    return {name: each for name, each in named.items() if each}
 
 
-def findings(result: Robust) -> list[str]:
-    found = [headline(result)]
+def findings(result: RobustData) -> list[str]:
+    sentences = [headline(result)]
     if usable(result):
         held = ", and each constraint holds in every one" * bool(result.constraints)
-        found[0] += f" That is the mean over {_draws(result.samples)} under one schedule{held}."
+        sentences[0] += f" That is the mean over {_draws(result.samples)} under one schedule{held}."
     if (test := result.out_of_sample) is not None:
-        found += [*_comparison(test), *_breaks(test)]
-    return [*found, *search_findings(result), *filter(None, [holding_cost(result)])]
+        sentences += [*_comparison(test), *_breaks(test)]
+    return [*sentences, *search_findings(result), *filter(None, [holding_cost(result)])]
 
 
 def _draws(count: int, kind: str = "") -> str:
@@ -88,79 +87,66 @@ def _breaks(test: OutOfSample) -> list[str]:
     return [f"{sentence}.{' More --samples make that rarer.' * bool(count(test.robust))}"]
 
 
-def cautions(result: Robust) -> list[str]:
-    found = [result.message] if result.status != "optimal" and result.message else []
+def cautions(result: RobustData) -> list[str]:
+    sentences = [result.message] if result.status != "optimal" and result.message else []
     if result.status == "infeasible" and usable(result.nominal):
-        found.append(
+        sentences.append(
             "The constraints can be met at the nominal values, but no one schedule was found that "
             "meets them in every draw. Relax them, or narrow [uncertainty]."
         )
-    found += result.warnings
+    sentences += result.warnings
     if result.no_fresh_draws:
-        found.append(
+        sentences.append(
             "There is no test, since the schedule was optimised for every draw that [uncertainty] "
             "allows. To keep some back for one, use fewer --samples."
         )
     if (test := result.out_of_sample) is None:
-        return found
+        return sentences
     if test.nominal is None:
-        found.append(f"There is no nominal schedule to compare: it is {result.nominal.status}.")
+        sentences.append(f"There is no nominal schedule to compare: it is {result.nominal.status}.")
     if reasons := [each.message for each in test.trials if not each.results]:
-        found.append(f"{_draws(len(reasons), 'fresh ')} could not be tested. For one: {reasons[0]}")
+        sentences.append(
+            f"{_draws(len(reasons), 'fresh ')} could not be tested. For one: {reasons[0]}"
+        )
     gaps = [
         f"{LABELS[name].lower()} {status} in {count}"
         for name, each in performances(test).items()
         for status, count in each.unsolved.items()
     ]
     if gaps:
-        found.append(
+        sentences.append(
             f"The means leave out {test.tested - test.compared} of {_draws(test.tested)}, which "
             f"lack a result: {listed(gaps)}."
         )
-    return found
+    return sentences
 
 
-def comparison_table(result: Robust) -> TextTable:
+def comparison_table(result: RobustData) -> Table:
     """The schedules side by side on the fresh draws."""
     test = result.out_of_sample
     shown = performances(test) if test and test.tested else {}
-    columns = list(shown.values())
-    rows = [
-        ["Mean objective", *(number(each.objective.mean, 6) for each in columns)],
-        ["Its standard error", *(number(each.objective.se, 2) for each in columns)],
-        ["Worst objective", *(number(each.worst, 6) for each in columns)],
-        *(
-            [f"Mean {n}", *(number(e.outcomes[n], 5) for e in columns)]
-            for n in result.model.outcomes
-        ),
-        *(
-            [f"Breaks {name}", *(percent(each.broken.get(name, 0.0)) for each in columns)]
-            for name in dict.fromkeys(name for each in columns for name in each.broken)
-        ),
+
+    def mean(outcome: str) -> Column:
+        return Column("", f"Mean {outcome}", lambda each: each.outcomes[outcome], digits(5))
+
+    def breaks(limit: str) -> Column:
+        return Column("", f"Breaks {limit}", lambda each: each.broken.get(limit, 0.0), percent)
+
+    columns = [
+        Column("", "Mean objective", "objective.mean", digits(6)),
+        Column("", "Its standard error", "objective.se", digits(2)),
+        Column("", "Worst objective", "worst", digits(6)),
+        *map(mean, result.model.outcomes),
+        *map(breaks, dict.fromkeys(name for each in shown.values() for name in each.broken)),
     ]
-    header = ["Out of sample", *(LABELS[name] for name in shown)]
-    return TextTable(header, [row for row in rows if any(row[1:])], "l" + "r" * len(shown))
+    schedule = Column("", "Out of sample", format=LABELS.__getitem__)
+    return replace(keyed(schedule, columns, shown.items()), transposed=True)
 
 
-def robust_fields(result: Robust) -> dict[str, Any]:
-    """What `ocp robust --json` prints."""
-    test = result.out_of_sample
-    tested = {n: each for n, each in vars(test).items() if n != "trials"} if test else {}
-    return {
-        **solution_fields(result),
-        "samples": result.samples,
-        "seed": result.seed,
-        "out_of_sample": test and tested | {"seen": 0},
-        "nominal": {"status": result.nominal.status, "objective": result.nominal.objective},
-        "notes": cautions(result),
-        "resumed": result.resumed,
-    }
-
-
-def draws_data(result: Robust) -> Data:
+def draw_table(result: RobustData) -> Table:
     """A row for each draw that the schedule was optimised for."""
     model = result.model
-    header = ["draw", *model.uncertainty, "objective", *model.outcomes]
+    keys = ["draw", *model.uncertainty, "objective", *model.outcomes]
     runs = result.draws if len(result.draws) == result.samples else ()
     rows = [
         [
@@ -169,13 +155,13 @@ def draws_data(result: Robust) -> Data:
         ]
         for k, run in enumerate(runs)
     ]
-    return Data([*header, *(f"slack_{name}" for name in model.constraints)], rows)
+    return Table(by_place(*keys, *(f"slack_{name}" for name in model.constraints)), rows)
 
 
-def trials_data(result: Robust) -> Data:
+def trial_table(result: RobustData) -> Table:
     """A row for each schedule in each fresh draw."""
     model, test = result.model, result.out_of_sample
-    header = ["draw", *model.uncertainty, "schedule", "status", "objective", *model.outcomes]
+    keys = ["draw", *model.uncertainty, "schedule", "status", "objective", *model.outcomes]
     rows = [
         [
             *(k + 1, *trial.values.values(), name, each.status, each.objective),
@@ -185,4 +171,4 @@ def trials_data(result: Robust) -> Data:
         for k, trial in enumerate(test.trials if test else ())
         for name, each in trial.results.items()
     ]
-    return Data([*header, "broken"], rows)
+    return Table(by_place(*keys, "broken"), rows)

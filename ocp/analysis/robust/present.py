@@ -1,12 +1,11 @@
-"""What `ocp robust` writes.
-
-The figures of a robust schedule.
-"""
+"""A robust schedule as its JSON, document, files and figures."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,34 +13,129 @@ import numpy as np
 from ocp.analysis.robust import findings
 from ocp.analysis.robust.findings import performances
 from ocp.analysis.robust.out_of_sample import NOMINAL, PERFECT, ROBUST
-from ocp.analysis.robust.result import Robust
+from ocp.analysis.robust.result import RobustData
 from ocp.analysis.single import present
-from ocp.analysis.single.decisions import decision_tables
-from ocp.analysis.single.shared import analysis_document, analysis_names, chart_section
-from ocp.model.model import Model
+from ocp.analysis.single.shared import Paged, chart_section
+from ocp.common.frozen import FrozenMap
+from ocp.display import Ending, Files, Tables
 from ocp.problem.answer import usable
-from ocp.report.document import Block, Document, Section, aside, untitled
+from ocp.report.columns import Where
+from ocp.report.document import Block, Document, Section, aside
 from ocp.report.figures import style
 from ocp.report.figures.canvas import panels
 from ocp.report.figures.marks import points
 from ocp.report.figures.style import COLOURS, INK, styled, wrapped
 from ocp.report.figures.trajectories import MOST_PANELS, columns_for, label_time, plot_trajectories
 from ocp.report.labels import unit
-from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.files import Directory
-from ocp.report.text import csv_text
-from ocp.report.timing import timetable
 from ocp.results.solution import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
 MOST_BARS = 12
+COMMAND = "robust"
+SCHEDULE, DRAWS, TRIALS = "robust-schedule.csv", "robust-draws.csv", "robust-test.csv"
 
 
-def plot_schedules(result: Robust, names: Sequence[str] = ()) -> Figure:
+@dataclass(frozen=True, eq=False)
+class Robust(Paged, RobustData):
+    """The result of `robust`. Its figure is the robust schedule beside the nominal one."""
+
+    _command = COMMAND
+    _page = "robust.html"
+    _anchors = ("schedule", "test", "draws", "evidence")
+    _csv = FrozenMap({SCHEDULE: "trajectory", DRAWS: "draws", TRIALS: "test"})
+
+    def _versions(self) -> Mapping[str, str]:
+        return self.versions
+
+    def _fields(self) -> Mapping[str, Any]:
+        test = self.out_of_sample
+        tested = {n: each for n, each in vars(test).items() if n != "trials"} if test else {}
+        return {
+            **super()._fields(),
+            "samples": self.samples,
+            "seed": self.seed,
+            "out_of_sample": test and tested | {"seen": 0},
+            "nominal": {"status": self.nominal.status, "objective": self.nominal.objective},
+            "notes": findings.cautions(self),
+            "resumed": self.resumed,
+        }
+
+    def _tables(self) -> Tables:
+        return {
+            **super()._tables(),
+            "draws": partial(findings.draw_table, self),
+            "test": partial(findings.trial_table, self),
+        }
+
+    def _as_document(self) -> Document:
+        return self._paged(
+            f"One schedule for {self.samples} draws (seed {self.seed}).",
+            findings=findings.findings(self),
+            cautions=findings.cautions(self),
+            sections=[
+                *(_sections(self) if usable(self) else ()),
+                Section("evidence", "Evidence", [present.evidence_list(self)], where=Where.PAGE),
+                present.history_section(self, "The solver's rounds"),
+            ],
+        )
+
+    def _data_files(self) -> Files:
+        files = {}
+        if usable(self):
+            files[SCHEDULE] = present.trajectory_csv(self)
+            files[DRAWS] = findings.draw_table(self).csv()
+        if self.out_of_sample:
+            files[TRIALS] = findings.trial_table(self).csv()
+        return files
+
+    def _ending(self, directory: Path | None) -> Ending:
+        return super()._ending(directory)._replace(warnings=())  # which are among its cautions
+
+    def _figure(self, names: Sequence[str] = ()) -> Figure:
+        return plot_schedules(self, names)
+
+
+def _sections(result: RobustData) -> list[Section]:
+    section = partial(chart_section, COMMAND)
+    schedule = section(
+        "schedule",
+        "The schedule",
+        partial(plot_schedules, result),
+        "The robust schedule is the best on average over the draws. The nominal one is the best "
+        "at the model's own values.",
+        *present.schedule(result),
+    )
+    test = section(
+        "test",
+        "Out of sample",
+        partial(plot_test, result),
+        "Each schedule is carried out unchanged in each fresh draw. A negative loss is bought by "
+        "breaking a constraint.",
+        findings.comparison_table(result),
+        aside(
+            "Perfect knowledge optimises each draw for itself. No schedule that meets that draw's "
+            "constraints does better. Standard errors treat the draws as independent."
+        ),
+    )
+    limits: list[Block] = [
+        present.constraint_table(result),
+        aside("Slack is the least in any draw, and the shadow price is that of the mean."),
+    ]
+    draws = section(
+        "draws",
+        "The draws",
+        partial(plot_draws, result),
+        "The states under the robust schedule, in each draw that it was optimised for.",
+        *(limits if result.constraints else []),
+    )
+    tested = result.out_of_sample is not None and result.out_of_sample.tested
+    return [schedule, test, draws] if tested else [schedule, draws]
+
+
+def plot_schedules(result: RobustData, names: Sequence[str] = ()) -> Figure:
     """The robust schedule beside the nominal one: their controls, or else `names`."""
     shown: dict[str, Simulation] = {ROBUST: result}
     if usable(result.nominal):
@@ -53,7 +147,7 @@ def plot_schedules(result: Robust, names: Sequence[str] = ()) -> Figure:
 
 
 @styled()
-def plot_draws(result: Robust) -> Figure:
+def plot_draws(result: RobustData) -> Figure:
     """Each state under the robust schedule, with a line for each draw."""
     model = result.model
     names = list(model.equations)[:MOST_PANELS]
@@ -78,7 +172,7 @@ def plot_draws(result: Robust) -> Figure:
 
 
 @styled()
-def plot_test(result: Robust) -> Figure:
+def plot_test(result: RobustData) -> Figure:
     """Each schedule's regret over the fresh draws, beside how often it breaks each constraint."""
     test, sign = result.out_of_sample, -1 if result.model.maximize else 1
     assert test is not None
@@ -114,84 +208,3 @@ def _draw_breaks(axes: Axes, limits: Sequence[str], shares: dict[str, list[float
     axes.set_ylim(max(len(limits), 3) - 0.5, -0.5)
     axes.set_xlim(0, 112)
     axes.set_xlabel("Draws in which it is broken (%)")
-
-
-COMMAND = "robust"
-ANCHORS = ("schedule", "test", "draws", "evidence")
-SCHEDULE, DRAWS, TRIALS = "robust-schedule.csv", "robust-draws.csv", "robust-test.csv"
-
-
-def check_directory(directory: Directory, model: Model) -> None:
-    names = analysis_names(COMMAND, ANCHORS, [SCHEDULE, DRAWS, TRIALS])
-    OutputDirectory(directory, COMMAND, model).check(names)
-
-
-def summary(result: Robust) -> Document:
-    return Document(
-        command=COMMAND,
-        title=result.model.title,
-        findings=findings.findings(result),
-        cautions=findings.cautions(result),
-        sections=untitled(*_timetable(result), findings.comparison_table(result)),
-    )
-
-
-def document(result: Robust) -> Document:
-    data = {}
-    if usable(result):
-        data[SCHEDULE] = present.trajectory_csv(result)
-        data[DRAWS] = csv_text(*findings.draws_data(result))
-    if result.out_of_sample:
-        data[TRIALS] = csv_text(*findings.trials_data(result))
-    evidence = Section("evidence", "Evidence", [present.evidence_list(result)])
-    return analysis_document(
-        summary(result),
-        result,
-        about=f"One schedule for {result.samples} draws (seed {result.seed}).",
-        sections=[*_sections(result), evidence] if usable(result) else [evidence],
-        fields=findings.robust_fields(result),
-        data=data,
-    )
-
-
-def _timetable(result: Robust) -> list[Block]:
-    if not usable(result):
-        return []
-    return [*timetable({"": result}, result.horizon), *decision_tables(result)]
-
-
-def _sections(result: Robust) -> list[Section]:
-    section = partial(chart_section, COMMAND)
-    schedule = section(
-        "schedule",
-        "The schedule",
-        partial(plot_schedules, result),
-        "The robust schedule is the best on average over the draws. The nominal one is the best "
-        "at the model's own values.",
-        *_timetable(result),
-    )
-    test = section(
-        "test",
-        "Out of sample",
-        partial(plot_test, result),
-        "Each schedule is carried out unchanged in each fresh draw. A negative loss is bought by "
-        "breaking a constraint.",
-        findings.comparison_table(result),
-        aside(
-            "Perfect knowledge optimises each draw for itself. No schedule that meets that draw's "
-            "constraints does better. Standard errors treat the draws as independent."
-        ),
-    )
-    limits: list[Block] = [
-        present.constraint_table({"": result}),
-        aside("Slack is the least in any draw, and the shadow price is that of the mean."),
-    ]
-    draws = section(
-        "draws",
-        "The draws",
-        partial(plot_draws, result),
-        "The states under the robust schedule, in each draw that it was optimised for.",
-        *(limits if result.constraints else []),
-    )
-    tested = result.out_of_sample is not None and result.out_of_sample.tested
-    return [schedule, test, draws] if tested else [schedule, draws]

@@ -19,7 +19,8 @@ from ocp.analysis.robust.out_of_sample import (
     summarise,
     try_draw,
 )
-from ocp.analysis.robust.result import Robust, ensemble_of, restated
+from ocp.analysis.robust.present import Robust
+from ocp.analysis.robust.restating import ensemble_of, restated
 from ocp.analysis.uncertainty.distributions import drawn_model, latin_hypercube
 from ocp.common.arguments import as_count
 from ocp.common.frozen import FrozenMap

@@ -1,22 +1,21 @@
-"""What a scan found, in sentences and tables.
-
-A scan with every digit, as JSON and as tables.
-"""
+"""What a scan found, in sentences and tables."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from operator import itemgetter
+from typing import NamedTuple
 
 from ocp.analysis.ranking.findings import first_warnings, verified_count
 from ocp.analysis.ranking.result import StrategyResult
 from ocp.analysis.ranking.verdicts import price
-from ocp.analysis.scan.result import Change, Choice, Rule, Scan, ScanPoint, chosen, frontier
+from ocp.analysis.scan.result import Change, Choice, Rule, ScanData, ScanPoint, chosen, frontier
 from ocp.problem.answer import usable
-from ocp.report.document import TextTable
+from ocp.report.columns import Column, Table, Where, digits, keyed
 from ocp.report.labels import strategy_name
-from ocp.report.text import Data, listed, number, some
+from ocp.report.text import listed, number, some
 
 MOST_STRETCHES = 6  # that one sentence can hold
 
@@ -27,24 +26,24 @@ class Stretch(NamedTuple):
     choice: Choice
 
 
-def stretches(scan: Scan, rule: Rule = chosen) -> list[Stretch]:
+def stretches(scan: ScanData, rule: Rule = chosen) -> list[Stretch]:
     """Where each choice holds along one range. A change that was not located leaves a gap."""
     decided, name = [each for each in scan.solved if each.decided], scan.ranges[0].name
     if not decided:
         return []
-    found, start = [], decided[0].values[name]
+    parts, start = [], decided[0].values[name]
     for each in scan.changes if rule is chosen else scan.frontier_changes or ():
-        found.append(Stretch(start, each.value if each.located else each.low, each.before))
+        parts.append(Stretch(start, each.value if each.located else each.low, each.before))
         start = each.value if each.located else each.high
-    return [*found, Stretch(start, decided[-1].values[name], rule(decided[-1].study))]
+    return [*parts, Stretch(start, decided[-1].values[name], rule(decided[-1].study))]
 
 
-def priced(scan: Scan) -> bool:
+def priced(scan: ScanData) -> bool:
     """Whether the choice is by net benefit, and not by the objective."""
     return scan.basis is not None and scan.basis.wtp is not None
 
 
-def choice_name(scan: Scan) -> str:
+def choice_name(scan: ScanData) -> str:
     return "recommended strategy" if priced(scan) else "strategy of best objective"
 
 
@@ -54,7 +53,7 @@ def choice_text(choice: Choice) -> str:
     return choice if isinstance(choice, str) else ", ".join(choice)
 
 
-def _said(scan: Scan, choice: Choice) -> str:
+def _said(scan: ScanData, choice: Choice) -> str:
     """`choice_text` for a sentence."""
     if not choice:
         return choice_text(choice)
@@ -76,7 +75,7 @@ def place_text(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {number(value, 5)}" for name, value in values.items())
 
 
-def findings(scan: Scan) -> list[str]:
+def findings(scan: ScanData) -> list[str]:
     choices = list(dict.fromkeys(chosen(each.study) for each in scan.solved if each.decided))
     if not choices:
         return ["No point was solved for every strategy."]
@@ -88,24 +87,24 @@ def findings(scan: Scan) -> list[str]:
         f"{r.name} from {number(r.low, 5)} to {number(r.high, 5)}" for r in scan.ranges
     )
     if choices == [None]:
-        found = [f"No strategy is feasible at any point solved, for {over}."]
+        sentences = [f"No strategy is feasible at any point solved, for {over}."]
     elif len(choices) == 1:
-        found = [f"{subject} is {_said(scan, choices[0])} at every point solved, for {over}."]
+        sentences = [f"{subject} is {_said(scan, choices[0])} at every point solved, for {over}."]
     elif len(scan.ranges) == 1 and len(parts := stretches(scan)) <= MOST_STRETCHES:
         spans = [f"{_said(scan, c)} from {number(a)} to {number(b)}" for a, b, c in parts]
-        found = [f"{subject} depends on {scan.ranges[0].name}: it is {listed(spans)}."]
+        sentences = [f"{subject} depends on {scan.ranges[0].name}: it is {listed(spans)}."]
     else:
         names = some([_said(scan, each) for each in choices], MOST_STRETCHES)
-        found = [f"{subject} varies: it is {names} in different parts of the scan, for {over}."]
-    found += _around_own_value(scan)
+        sentences = [f"{subject} varies: it is {names} in different parts of the scan, for {over}."]
+    sentences += _around_own_value(scan)
     if scan.basis and not priced(scan):
-        found.append("For the strategy to recommend, give a willingness to pay with --wtp.")
-    return found
+        sentences.append("For the strategy to recommend, give a willingness to pay with --wtp.")
+    return sentences
 
 
-def own_values(scan: Scan) -> list[float | None]:
+def own_values(scan: ScanData) -> list[float | None]:
     """The model's own value in each range, if it has just one and that lies within it."""
-    model, found = scan.model, []
+    model, values = scan.model, []
     known = {**model.parameters, **model.initial}
     if 0 < model.run_in < math.inf:
         known = {"run_in": model.run_in} | known
@@ -114,11 +113,11 @@ def own_values(scan: Scan) -> list[float | None]:
     for each in scan.ranges:
         value, *others = {known.get(name) for name in each.members}
         inside = value is not None and not others and each.low <= value <= each.high
-        found.append(value if inside else None)
-    return found
+        values.append(value if inside else None)
+    return values
 
 
-def _around_own_value(scan: Scan) -> list[str]:
+def _around_own_value(scan: ScanData) -> list[str]:
     own, name = own_values(scan)[0], scan.ranges[0].name
     if len(scan.ranges) > 1:
         return []
@@ -137,14 +136,14 @@ def _around_own_value(scan: Scan) -> list[str]:
     return []
 
 
-def cautions(scan: Scan) -> list[str]:
-    found = []
+def cautions(scan: ScanData) -> list[str]:
+    sentences = []
     if undecided := [f"({place_text(p.values)})" for p in scan.solved if not p.decided]:
-        found.append(
+        sentences.append(
             f"Some strategy was not verified at {some(undecided, 3)}. No change was placed by such "
             "a point, and the choice there is unknown."
         )
-    found += [
+    sentences += [
         f"The change from {_said(scan, each.before)} to {_said(scan, each.after)} is known only "
         f"to lie between {each.name} = {number(each.low, 5)} and {number(each.high, 5)}."
         for each in (*scan.changes, *(scan.frontier_changes or ()))
@@ -152,7 +151,7 @@ def cautions(scan: Scan) -> list[str]:
     ]
     results = [each for point in scan.solved for each in point.strategies]
     if loose := [s for s in results if s.status == "inaccurate" and usable(s.solution)]:
-        found.append(
+        sentences.append(
             f"{len(loose)} of {len(results)} solves were verified only to a looser tolerance than "
             f"{number(scan.tol)}. The rankings allow for the larger errors."
         )
@@ -161,10 +160,10 @@ def cautions(scan: Scan) -> list[str]:
         for each in scan.points
         if each.decided and (name := chosen(each.study))
     }
-    return [*found, *first_warnings(leaders)]
+    return [*sentences, *first_warnings(leaders)]
 
 
-def verification(scan: Scan) -> str:
+def verification(scan: ScanData) -> str:
     results = [each for point in scan.solved for each in point.strategies]
     statuses = [each.status for each in results]
     infeasible = f", and {n} infeasible" if (n := statuses.count("infeasible")) else ""
@@ -175,122 +174,110 @@ def verification(scan: Scan) -> str:
     )
 
 
-def change_table(scan: Scan) -> TextTable:
-    rows = [[*_where(scan, e), choice_text(e.before), choice_text(e.after)] for e in scan.changes]
-    header = [*(each.name for each in scan.ranges), "Between", "As this rises", "From", "To"]
-    table = TextTable(header, rows, "r" * len(scan.ranges) + "llll")
-    return table.without()
+def change_table(scan: ScanData, *, of_frontier: bool = False) -> Table:
+    """The changes of the choice, or of the frontier."""
 
+    def at(name: str) -> Column:
+        def text(each: Change) -> str:
+            return number(each.values[name]) if each.located or name != each.name else "?"
 
-def frontier_table(scan: Scan) -> TextTable:
-    rows = [
-        [*_where(scan, each), frontier_step(each.before, each.after), choice_text(each.after)]
-        for each in scan.frontier_changes or ()
+        return Column(name, name, lambda each: each.values[name], cell=text, where=~Where.JSON)
+
+    def side(key: str, heading: str, path: str) -> list[Column]:
+        raw = Column(key, value=path, where=Where.JSON)
+
+        def joined(each: Change) -> str | None:
+            return choice_text(raw.of(each)) if raw.of(each) else None
+
+        text = Column(key, heading, joined, cell=lambda each: choice_text(raw.of(each)))
+        return [raw, replace(text, where=~Where.JSON)]
+
+    def between(each: Change) -> str:
+        return f"{number(each.low, 6)} and {number(each.high, 6)}"
+
+    columns = [
+        *(at(each.name) for each in scan.ranges),
+        Column("", "Between", between, where=~Where.TERMINAL),
+        Column("name", "As this rises" * (len(scan.ranges) > 1)),
+        *map(Column, ("low", "high", "located")),
+        *(Column(key, where=Where.JSON) for key in ("value", "values")),
+        *side("from", "" if of_frontier else "From", "before"),
+        *side("to", "" if of_frontier else "To", "after"),
     ]
-    header = [scan.ranges[0].name, "Between", "", "On the frontier", "The frontier above"]
-    return TextTable(header, rows, "rllll").without()
-
-
-def _where(scan: Scan, change: Change) -> list[str]:
-    values = [
-        number(v) if change.located or n != change.name else "?" for n, v in change.values.items()
+    if not of_frontier:
+        return Table(columns, scan.changes)
+    columns += [
+        Column("", "On the frontier", lambda each: frontier_step(each.before, each.after)),
+        Column("", "The frontier above", lambda e: choice_text(e.after), where=~Where.TERMINAL),
     ]
-    between = f"{number(change.low, 6)} and {number(change.high, 6)}"
-    return [*values, between, change.name if len(scan.ranges) > 1 else ""]
+    return Table(columns, scan.frontier_changes or ())
 
 
-def point_table(scan: Scan) -> TextTable:
-    def row(point: ScanPoint) -> list[str]:
-        values, name = [number(each, 5) for each in point.values.values()], chosen(point.study)
-        if not point.decided or name is None:
-            return [*values, choice_text(None) if point.decided else "(not verified)", "", "", ""]
-        result = point.study[name]
-        numbers = number(result.net_benefit, 6), number(result.objective, 6)
-        return [*values, name, *numbers, ", ".join(point.frontier)]
+def point_table(scan: ScanData, points: Sequence[ScanPoint]) -> Table:
+    """A row for each of `points`: its choice for a reader, and its strategies in the JSON."""
 
-    header = [each.name for each in scan.ranges]
-    header += ["Recommended" if priced(scan) else "Best", "Net benefit", "Objective", "Frontier"]
-    rows = [row(each) for each in scan.points]
-    return TextTable(header, rows, "r" * len(scan.ranges) + "lrrl").without()
+    def leader(point: ScanPoint) -> StrategyResult | None:
+        name = chosen(point.study) if point.decided else None
+        return None if name is None else point.study[name]
+
+    def choice(point: ScanPoint) -> str:
+        return choice_text(chosen(point.study)) if point.decided else "(not verified)"
+
+    columns = [
+        *(Column("", r.name, itemgetter(r.name), digits(5)).via(_values) for r in scan.ranges),
+        Column("", "Recommended" if priced(scan) else "Best", choice),
+        Column("", "Net benefit", "net_benefit", digits(6)).via(leader),
+        Column("", "Objective", "objective", digits(6)).via(leader),
+        *map(Column, ("values", "decided")),
+        Column("frontier", "Frontier", cell=lambda p: ", ".join(p.frontier) * bool(leader(p))),
+        *map(Column, ("recommended", "best")),
+        Column(
+            "strategies", value=lambda p: Table(_strategy_columns(scan), p.strategies).records()
+        ),
+    ]
+    return Table(columns, points)
 
 
-def failure_table(scan: Scan, most: int | None = None) -> TextTable:
-    failed: Sequence[tuple[ScanPoint, StrategyResult]] = [
-        (point, each)
+def _values(point: ScanPoint) -> Mapping[str, float]:
+    return point.values
+
+
+def _strategy_columns(scan: ScanData) -> list[Column]:
+    def outcome(name: str) -> Column:
+        return Column(name, value=lambda each: each.solution.outcomes.get(name), where=Where.CSV)
+
+    solved = ("controls", "message", "horizon", "outcomes", "switches")
+    accuracy = ("error_estimate", "achieved_tol", "warnings")
+    return [
+        Column("name", where=Where.JSON),
+        Column("strategy", value="name", where=Where.CSV),
+        *map(Column, ("status", "objective")),
+        *(Column(key, value=f"solution.{key}", where=Where.JSON) for key in (*solved, *accuracy)),
+        *map(outcome, scan.model.outcomes),
+        *map(Column, ("averted", "dominance", "icer", "net_benefit")),
+    ]
+
+
+def solve_table(scan: ScanData) -> Table:
+    """A row for each strategy at each point that was solved."""
+    on_grid = set(scan.points)
+    at = [Column(each.name, value=itemgetter(each.name)).via(_values) for each in scan.ranges]
+    at.append(Column("on_grid", value=on_grid.__contains__))
+    columns = [
+        *(each.via(itemgetter(0)) for each in at),
+        *(each.via(itemgetter(1)) for each in _strategy_columns(scan)),
+        Column("recommended", value=lambda row: row[1].name == row[0].recommended),
+        Column("best", value=lambda row: row[1].name == row[0].best),
+    ]
+    return Table(columns, [(point, each) for point in scan.solved for each in point.strategies])
+
+
+def failure_table(scan: ScanData, most: int | None = None) -> Table:
+    failed = [
+        (place_text(point.values), each)
         for point in scan.solved
         for each in point.strategies
         if each.status not in ("optimal", "infeasible")
     ]
-    rows = [[place_text(p.values), s.name, s.status, s.solution.message] for p, s in failed[:most]]
-    return TextTable(["At", "Strategy", "Status", "Why"], rows, "llll")
-
-
-PLACED = ("averted", "dominance", "icer", "net_benefit")
-
-
-def scan_fields(scan: Scan) -> dict[str, Any]:
-    """What `ocp scan --json` prints."""
-    frontier = scan.frontier_changes
-    return {
-        "title": scan.model.title,
-        "verified": scan.verified,
-        "basis": scan.basis,
-        "ranges": scan.ranges,
-        "points": [_point_fields(each) for each in scan.points],
-        "added": [_point_fields(each) for each in scan.added],
-        "changes": [_change_fields(each) for each in scan.changes],
-        "frontier_changes": None if frontier is None else [_change_fields(e) for e in frontier],
-        "notes": cautions(scan),
-        "tol": scan.tol,
-        "resumed": scan.resumed,
-        "seconds": scan.seconds,
-    }
-
-
-def _point_fields(point: ScanPoint) -> dict[str, Any]:
-    own = {n: getattr(point, n) for n in ("values", "decided", "frontier", "recommended", "best")}
-    return own | {"strategies": [_strategy_fields(each) for each in point.strategies]}
-
-
-def _strategy_fields(strategy: StrategyResult) -> dict[str, Any]:
-    solved = ("controls", "status", "message", "objective", "horizon", "outcomes", "switches")
-    solved_too = ("error_estimate", "achieved_tol", "warnings")
-    return {
-        "name": strategy.name,
-        **{name: getattr(strategy.solution, name) for name in (*solved, *solved_too)},
-        **{name: getattr(strategy, name) for name in PLACED},
-    }
-
-
-def _change_fields(change: Change) -> dict[str, Any]:
-    own = {name: getattr(change, name) for name in ("name", "value", "low", "high", "located")}
-    return own | {"from": change.before, "to": change.after, "values": change.values}
-
-
-def points_data(scan: Scan) -> Data:
-    """A row for each strategy at each point that was solved."""
-    outcomes, on_grid = list(scan.model.outcomes), set(scan.points)
-    header = [*(each.name for each in scan.ranges), "on_grid", "strategy", "status", "objective"]
-    rows = [
-        [
-            *(*point.values.values(), point in on_grid, each.name, each.status, each.objective),
-            *(each.solution.outcomes.get(name) for name in outcomes),
-            *(getattr(each, name) for name in PLACED),
-            *(each.name == point.recommended, each.name == point.best),
-        ]
-        for point in scan.solved
-        for each in point.strategies
-    ]
-    return Data([*header, *outcomes, *PLACED, "recommended", "best"], rows)
-
-
-def changes_data(scan: Scan, changes: Sequence[Change] | None) -> Data:
-    header = [*(each.name for each in scan.ranges), "name", "low", "high", "located", "from", "to"]
-    rows = [
-        [
-            *(*each.values.values(), each.name, each.low, each.high, each.located),
-            *(choice_text(side) if side else None for side in (each.before, each.after)),
-        ]
-        for each in changes or ()
-    ]
-    return Data(header, rows)
+    headings = {"Strategy": "name", "Status": "status", "Why": "solution.message"}
+    return keyed(Column("", "At"), [Column("", *pair) for pair in headings.items()], failed[:most])

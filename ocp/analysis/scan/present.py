@@ -1,301 +1,84 @@
-"""What `ocp scan` writes.
-
-The figures of a scan. A point at which a strategy is not verified shows no choice.
-
-The regions of a map, from the points at which the choice changes on the edges of its cells.
-"""
+"""A scan as its JSON, document and files."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise, product
-from typing import TYPE_CHECKING, Any, TypeAlias
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from ocp.analysis.ranges import Range
 from ocp.analysis.ranking.findings import meaning
 from ocp.analysis.scan import findings
-from ocp.analysis.scan.findings import changes_data, points_data, scan_fields
-from ocp.analysis.scan.result import Choice, Scan, chosen, frontier
-from ocp.analysis.scan.studies import Place
-from ocp.analysis.single.shared import analysis_document, analysis_names, chart_stem
-from ocp.model.model import Model
-from ocp.numerics.arrays import Array
-from ocp.problem.answer import usable
-from ocp.report.document import Block, Chart, Document, Section, aside, untitled
-from ocp.report.figures import style
-from ocp.report.figures.canvas import new_figure, panels
-from ocp.report.figures.style import COLOURS, GREY, INK, styled, wrapped
-from ocp.report.labels import titled, with_unit
-from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.files import Directory
-from ocp.report.text import csv_text
+from ocp.analysis.scan.figures import draw_scan, plot_scan
+from ocp.analysis.scan.result import ScanData
+from ocp.analysis.single.shared import Paged, chart_stem
+from ocp.common.frozen import FrozenMap
+from ocp.display import Ending, Tables
+from ocp.report.columns import Where
+from ocp.report.document import Block, Chart, Document, Section, aside, only, paragraph, untitled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
-# A choice, and the points of a stretch of a cell's edge, or of a polygon, over which it holds.
-Region: TypeAlias = tuple[Choice, list[Place]]
-# The pull of each crossing on a junction, beside 1 for its boundary's line. It only breaks ties.
-PULL = 1e-4
-
-
-def regions(scan: Scan) -> Iterator[Region]:
-    """Polygons that tile the cells. A cell with a corner or a change in doubt is left out."""
-    points = {tuple(each.values.values()): each for each in scan.points}
-    xs, ys = (sorted(set(column)) for column in zip(*points, strict=True))
-    changes = [(tuple(each.values.values()), each) for each in scan.changes]
-    for (x0, x1), (y0, y1) in product(pairwise(xs), pairwise(ys)):
-        corners: list[Place] = [(x0, y0), (x1, y0), (x1, y1), (x0, y1), (x0, y0)]
-        known = all(points[each].decided for each in corners)
-        arcs: list[Region] = [(chosen(points[corners[0]].study), [corners[0]])]
-        for start, end in pairwise(corners):
-            axis, rising = int(start[0] == end[0]), start < end
-            low, high = sorted((start[axis], end[axis]))
-            crossed = [
-                (place, each)
-                for place, each in changes
-                if each.name == scan.ranges[axis].name
-                and place[1 - axis] == start[1 - axis]
-                and low <= each.low < high
-            ]
-            for place, each in crossed if rising else crossed[::-1]:
-                known &= each.located
-                arcs[-1][1].append(place)
-                arcs.append((each.after if rising else each.before, [place]))
-            arcs[-1][1].append(end)
-        if known:
-            first, *middle = arcs
-            if middle:  # the walk ends in the arc with which it began
-                first = (first[0], middle.pop()[1] + first[1])
-            yield from _polygons(scan, [first, *middle])
-
-
-def _polygons(scan: Scan, arcs: Sequence[Region]) -> Iterator[Region]:
-    """An arc between two of one choice is cut off by a chord. Three or more meet at a point."""
-    arcs = list(arcs)
-    while len(arcs) > 2:
-        ears = [k for k in range(len(arcs)) if arcs[k - 2][0] == arcs[k][0]]
-        if not ears:
-            middle = _junction(scan, arcs)
-            arcs = [(choice, [*points, middle]) for choice, points in arcs]
-            break
-        before, ear, after, *rest = (arcs[(ears[0] - 2 + k) % len(arcs)] for k in range(len(arcs)))
-        yield ear
-        arcs = [(before[0], before[1] + after[1]), *rest]
-    yield from arcs
-
-
-def _junction(scan: Scan, arcs: Sequence[Region]) -> Place:
-    """The point of the cell nearest to each boundary, continued from its crossing before."""
-
-    def shares(place: Iterable[float]) -> Array:
-        return np.array([span.share(each) for span, each in zip(scan.ranges, place, strict=True)])
-
-    matrix, vector = np.zeros((2, 2)), np.zeros(2)
-    for k, (choice, (start, *_)) in enumerate(arcs):
-        here, pair, weight = shares(start), {choice, arcs[k - 1][0]}, PULL * np.eye(2)
-        alike = (c for c in scan.changes if c.located and {c.before, c.after} == pair)
-        steps = [step for c in alike if (step := shares(c.values.values()) - here).any()]
-        if steps:
-            step = min(steps, key=lambda each: each @ each)
-            weight += np.eye(2) - np.outer(step, step) / (step @ step)
-        matrix, vector = matrix + weight, vector + weight @ here
-    edge = np.array([shares(place) for _, points in arcs for place in points])
-    best = np.clip(np.linalg.solve(matrix, vector), edge.min(axis=0), edge.max(axis=0))
-    return tuple(span.at(float(each)) for span, each in zip(scan.ranges, best, strict=True))
-
-
-MOST_ROWS = 24
-HATCHES = ("", "///", "...", "xxx")  # for a map with more strategies than there are colours
-FAINT = "#c8c8c8"
-
-
-@styled()
-def plot_scan(scan: Scan) -> Figure:
-    if len(scan.ranges) == 2:
-        figure, (axes,) = panels(height=4.2, extra=0.5)
-        draw_scan(axes, scan)
-    else:
-        rows = _rows(scan)
-        heights = (2.6, 0.2 * len(rows) + 0.35)
-        figure = new_figure(sum(heights) + 1.0)
-        figure.set_layout_engine("constrained")
-        axes, below = figure.subplots(2, sharex=True, height_ratios=heights)
-        draw_scan(axes, scan)
-        _draw_rows(below, scan, rows)
-        axes.set_xlabel("")
-    keys, labels = axes.get_legend_handles_labels()
-    widths = [len(label) + 9 for label in labels]  # in characters, of which 110 fit across
-    columns = len(labels) if sum(widths) <= 110 else 110 // max(widths)
-    figure.legend(keys, labels, loc="outside lower center", ncols=max(columns, 1))
-    return figure
-
-
-def draw_scan(axes: Axes, scan: Scan) -> None:
-    """The map of two ranges, or each strategy's net benefit or objective over one."""
-    (_draw_map if len(scan.ranges) == 2 else _draw_curves)(axes, scan)
-
-
-def _leaders(scan: Scan) -> list[str]:
-    """The strategies that are chosen somewhere."""
-    names = (chosen(each.study) for each in scan.solved if each.decided)
-    return [name for name in dict.fromkeys(names) if name]
-
-
-def _rows(scan: Scan) -> list[str]:
-    efficient = (name for each in scan.solved if each.decided for name in each.frontier)
-    shown = list(dict.fromkeys([*_leaders(scan), *efficient]))[:MOST_ROWS]
-    return [name for name in scan.points[0].study.solutions if name in shown]
-
-
-def _label(name: str) -> str:
-    # Matplotlib leaves out of a legend any label that begins with an underscore.
-    return " " * name.startswith("_") + wrapped(name, 30, 1)
-
-
-def _axis(axes: Axes, which: str, scan: Scan, span: Range) -> None:
-    from matplotlib.ticker import AutoLocator, LogLocator
-
-    text = titled(scan.model, span.name)
-    if span.log:
-        style.log_axis(axes, which)
-        if (ratio := span.high / span.low) < 1e3:  # too few powers of ten to mark the axis
-            axis = axes.xaxis if which == "x" else axes.yaxis
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if ratio >= 10 else AutoLocator())
-    label = wrapped(with_unit(text, scan.model, span.name), 90 if which == "x" else 60, 1)
-    axes.set(**{f"{which}label": label, f"{which}lim": (span.low, span.high)})
-
-
-def _draw_curves(axes: Axes, scan: Scan) -> None:
-    span, leaders, points = scan.ranges[0], _leaders(scan), scan.solved
-    xs, priced, others = [each.values[span.name] for each in points], findings.priced(scan), False
-    for name in dict.fromkeys([*leaders, *points[0].study.solutions]):
-        results = [each.study[name] for each in points]
-        values = [
-            (s.net_benefit if priced else s.objective) if usable(s.solution) else None
-            for s in results
-        ]
-        look: dict[str, Any] = {"color": FAINT, "linewidth": 0.7, "zorder": 1}
-        if name in leaders:
-            look = style.line_style(leaders.index(name)) | {"label": _label(name)}
-        elif not others:
-            look["label"], others = "other strategies", True
-        axes.plot(xs, [math.nan if each is None else each for each in values], **look)
-    for each in scan.changes:
-        if each.located:
-            axes.axvline(each.value, color=GREY, linewidth=0.6)
-    if (own := findings.own_values(scan)[0]) is not None:
-        axes.axvline(own, color=INK, linewidth=0.8, linestyle=":", label="the model's value")
-    if unknown := [x for x, each in zip(xs, points, strict=True) if not each.decided]:
-        where = axes.get_xaxis_transform()
-        look = {"color": INK, "transform": where, "clip_on": False, "label": "not verified"}
-        axes.plot(unknown, [0.0] * len(unknown), "x", **look)
-    axes.set_ylabel("Net benefit" if priced else "Objective")
-    _axis(axes, "x", scan, span)
-
-
-def _draw_rows(axes: Axes, scan: Scan, rows: list[str]) -> None:
-    """A row for each strategy: a bar where it is chosen, and dots where it is on the frontier."""
-    span, leaders = scan.ranges[0], _leaders(scan)
-    for start, end, choice in findings.stretches(scan):
-        if isinstance(choice, str) and choice in rows:
-            colour = COLOURS[leaders.index(choice) % len(COLOURS)]
-            axes.barh(rows.index(choice), end - start, 0.7, start, color=colour, alpha=0.55)
-    for start, end, names in (
-        findings.stretches(scan, frontier) if scan.frontier_changes is not None else ()
-    ):
-        axes.hlines(
-            [rows.index(n) for n in names or () if n in rows], start, end, INK, linewidth=0.9
-        )
-    for point in (each for each in scan.points if each.decided):
-        heights = [rows.index(name) for name in point.frontier if name in rows]
-        xs = [point.values[span.name]] * len(heights)
-        axes.plot(xs, heights, "o", color=INK, markersize=2.6, clip_on=False)
-    style.label_rows(axes, [wrapped(name, 22, 1) for name in rows])
-    axes.set_title(
-        f"Bars: the {findings.choice_name(scan)}" + ". Dots: on the frontier" * bool(scan.basis)
-    )
-    axes.grid(visible=True, axis="y")
-    _axis(axes, "x", scan, span)
-
-
-def _draw_map(axes: Axes, scan: Scan) -> None:
-    from matplotlib.colors import to_rgb
-
-    leaders, drawn = _leaders(scan), set[Choice]()
-    tiles = list(regions(scan))
-    # A choice that was met only at a point has a key too.
-    tiles += [(name, [(math.nan, math.nan)]) for name in leaders]
-    for choice, polygon in tiles:
-        turn, place = divmod(leaders.index(choice), 6) if isinstance(choice, str) else (0, 0)
-        pale = tuple(0.45 + 0.55 * each for each in to_rgb(COLOURS[place] if choice else GREY))
-        axes.fill(
-            *zip(*polygon, strict=True),
-            facecolor=pale,
-            edgecolor="white",
-            linewidth=0,
-            antialiased=False,
-            hatch=HATCHES[turn % len(HATCHES)],
-            label=None if choice in drawn else _label(findings.choice_text(choice)),
-        )
-        drawn.add(choice)
-    marks = {
-        "solved": ([p.values for p in scan.points if p.decided], ".", 3.5),
-        "change located": ([each.values for each in scan.changes if each.located], "+", 4.5),
-        "not verified": ([p.values for p in scan.solved if not p.decided], "x", 5),
-    }
-    own = findings.own_values(scan)
-    places = {n: ([list(v.values()) for v in each], m, s) for n, (each, m, s) in marks.items()}
-    if own[0] is not None and own[1] is not None:
-        places["the model's values"] = ([[own[0], own[1]]], "*", 9)
-    for label, (spots, marker, size) in places.items():
-        if spots:
-            look: dict[str, Any] = {"markersize": size, "markeredgewidth": 0.7, "clip_on": False}
-            axes.plot(*zip(*spots, strict=True), marker, color=INK, label=label, **look)
-    axes.set_title(f"The {findings.choice_name(scan)}", pad=8)
-    for which, span in zip("xy", scan.ranges, strict=True):
-        _axis(axes, which, scan, span)
-
-
+FEW_FAILURES = 5  # that the terminal lists
 COMMAND = "scan"
-ANCHORS = ("choice", "frontier", "points", "evidence")
-DATA = ("scan-points.csv", "scan-changes.csv")
 
 
-def check_directory(directory: Directory, model: Model) -> None:
-    OutputDirectory(directory, COMMAND, model).check(analysis_names(COMMAND, ANCHORS, DATA))
+@dataclass(frozen=True, eq=False)
+class Scan(ScanData, Paged):
+    """The result of `scan`. Its figure is the strategies over one value, or the map over two."""
+
+    _command = COMMAND
+    _page = "scan.html"
+    _anchors = ("choice", "frontier", "points", "evidence")
+    _csv = FrozenMap({"scan-points.csv": "points", "scan-changes.csv": "changes"})
+
+    def _versions(self) -> Mapping[str, str]:
+        return self.versions
+
+    def _fields(self) -> Mapping[str, Any]:
+        frontier = findings.change_table(self, of_frontier=True).records()
+        return {
+            "title": self.model.title,
+            **{name: getattr(self, name) for name in ("verified", "basis", "ranges")},
+            "points": findings.point_table(self, self.points).records(),
+            "added": findings.point_table(self, self.added).records(),
+            "changes": findings.change_table(self).records(),
+            "frontier_changes": None if self.frontier_changes is None else frontier,
+            "notes": findings.cautions(self),
+            **{name: getattr(self, name) for name in ("tol", "resumed", "seconds")},
+        }
+
+    def _tables(self) -> Tables:
+        return {
+            "points": partial(findings.solve_table, self),
+            "changes": partial(findings.change_table, self),
+            "frontier_changes": partial(findings.change_table, self, of_frontier=True),
+        }
+
+    def _as_document(self) -> Document:
+        names = " and ".join(each.name for each in self.ranges)
+        return self._paged(
+            f"The study over {names}. {findings.verification(self)}",
+            findings=findings.findings(self),
+            cautions=findings.cautions(self),
+            sections=_sections(self),
+        )
+
+    def _ending(self, directory: Path | None) -> Ending:
+        return Ending(self.verified)
+
+    def _figure(self) -> Figure:
+        return plot_scan(self)
+
+    def _draw(self, axes: Axes) -> None:
+        draw_scan(axes, self)
+        axes.legend()
 
 
-def summary(scan: Scan) -> Document:
-    return Document(
-        command=COMMAND,
-        title=scan.model.title,
-        findings=findings.findings(scan),
-        cautions=findings.cautions(scan),
-        sections=untitled(findings.change_table(scan), findings.point_table(scan)),
-    )
-
-
-def document(scan: Scan) -> Document:
-    tables = points_data(scan), changes_data(scan, scan.changes)
-    names = " and ".join(each.name for each in scan.ranges)
-    return analysis_document(
-        summary(scan),
-        scan,
-        about=f"The study over {names}. {findings.verification(scan)}",
-        sections=_sections(scan),
-        fields=scan_fields(scan),
-        data={name: csv_text(*table) for name, table in zip(DATA, tables, strict=True)},
-    )
-
-
-def _sections(scan: Scan) -> list[Section]:
+def _sections(scan: ScanData) -> list[Section]:
     title = f"The {findings.choice_name(scan)}"
     caption = "Lines join the points that were solved, and are only a guide between them."
     if len(scan.ranges) == 2:
@@ -310,14 +93,16 @@ def _sections(scan: Scan) -> list[Section]:
         "choice that holds only between two points of the grid can be missed: use more --points."
     )
     ranked: list[Block] = [aside(each) for each in meaning(scan.points[0].study)[:2]]
-    sections = [Section("choice", title, [chart, findings.change_table(scan)], "Choice")]
-    if scan.frontier_changes:
-        blocks = [findings.frontier_table(scan)]
-        sections.append(Section("frontier", "Where the frontier changes", blocks, "Frontier"))
+    frontier = findings.change_table(scan, of_frontier=True)
+    failures = [
+        *only(Where.HTML, findings.failure_table(scan)),
+        *only(Where.TERMINAL, findings.failure_table(scan, FEW_FAILURES)),
+    ]
+    points = findings.point_table(scan, scan.points)
     return [
-        *sections,
-        Section(
-            "points", "The points of the grid", [findings.point_table(scan), *ranked], "Points"
-        ),
-        Section("evidence", "Evidence", [method, findings.failure_table(scan)]),
+        Section("choice", title, [chart, findings.change_table(scan)], "Choice"),
+        Section("frontier", "Where the frontier changes", [frontier], "Frontier"),
+        Section("points", "The points of the grid", [points, *ranked], "Points"),
+        Section("evidence", "Evidence", [method, *failures]),
+        untitled(paragraph(findings.verification(scan)), where=Where.TERMINAL),
     ]

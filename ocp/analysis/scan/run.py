@@ -10,7 +10,9 @@ from itertools import product
 from ocp.analysis.ranges import Range, Vary, read_ranges
 from ocp.analysis.ranking.result import choose_basis, has_free_horizon, one_period
 from ocp.analysis.ranking.solving import strategies_of
-from ocp.analysis.scan.result import Change, Line, Rule, Scan, ScanPoint, chosen, frontier
+from ocp.analysis.scan.locating import Line
+from ocp.analysis.scan.present import Scan
+from ocp.analysis.scan.result import Change, Rule, ScanPoint, chosen, frontier
 from ocp.analysis.scan.studies import Place, Studies, model_at
 from ocp.common.arguments import as_count
 from ocp.common.frozen import FrozenMap

@@ -13,7 +13,8 @@ from functools import partial
 from typing import TypeAlias
 
 from ocp.analysis.ranges import Range
-from ocp.analysis.ranking.result import Basis, Study
+from ocp.analysis.ranking.present import Study
+from ocp.analysis.ranking.result import Basis
 from ocp.analysis.ranking.run import solve_study
 from ocp.analysis.ranking.solving import second_look, strategies_of
 from ocp.analysis.rivals import Referee, Solve, simulated_rivals, without_model

@@ -13,7 +13,7 @@ from ocp.model.groups import Family
 from ocp.model.model import Model
 from ocp.problem.problem import problem_of
 from ocp.problem.pulses import Jump
-from ocp.report.document import TextTable
+from ocp.report.columns import Column, Table, by_place, digits
 from ocp.report.labels import as_written, described, subscripts
 from ocp.report.text import listed, number
 from ocp.report.timing import (
@@ -44,7 +44,7 @@ class Dose(NamedTuple):
     remark: str
 
 
-def decision_tables(simulation: Simulation) -> list[TextTable]:
+def decision_tables(simulation: Simulation) -> list[Table]:
     """The constant controls in use, then the pulses. A table without rows is left out."""
     if simulation.trajectory is None:
         return []
@@ -63,17 +63,18 @@ def _remark(simulation: Simulation, name: str, value: float, *, always: bool = F
     return ", ".join(filter(None, [effort_words(simulation, name), level]))
 
 
-def _constants(simulation: Simulation) -> TextTable:
+def _constants(simulation: Simulation) -> Table:
     model, rows = simulation.model, []
     timing = {z for each in model.pulses.values() for time in each.times for z in names(time)}
     for name, value in decided(simulation).items():
         if name in _used(simulation) and model.grouping.owner(name) == name:
             remark = _remark(simulation, name, value, always=name in timing)
-            rows.append([name, described(model, name), number(value, 6), remark])
-    return TextTable(["Decision", "Meaning", "Value", "Note"], rows, "llrl").without()
+            rows.append([name, described(model, name), value, remark])
+    columns = Column("", "Decision"), Column("", "Meaning"), Column("", "Value", format=digits(6))
+    return Table(by_place(*columns, Column("", "Note")), rows)
 
 
-def _pulses(simulation: Simulation) -> TextTable:
+def _pulses(simulation: Simulation) -> Table:
     model, values = simulation.model, rounded_decisions(simulation)
     rounds = [
         (jumps, [d for each in jumps for d in _doses(simulation, each, values)])
@@ -91,8 +92,9 @@ def _pulses(simulation: Simulation) -> TextTable:
         rows[MOST_ROWS:] = [["…", "", f"{more} more rows, which the JSON has", *[""] * 4]]
     rows += _headed(["never", ""], _rows(list(_unused(simulation, values))))
     time = clock(model).capitalize() if clock(model) != "t =" else "Time"
-    header = [time, "Date", "Pulse", "Control", "Who", "Amount", "Note"]
-    return TextTable(header, _without_repeats(rows), "lllllrl").without()
+    columns = [Column("", heading) for heading in (time, "Date", "Pulse", "Control", "Who")]
+    columns += [Column("", "Amount", align="r"), Column("", "Note")]
+    return Table(by_place(*columns), _without_repeats(rows))
 
 
 def _headed(when: list[str], rows: Sequence[list[str]]) -> list[list[str]]:

@@ -1,274 +1,156 @@
-"""What `ocp solve` and `ocp simulate` write, and how their results look in a notebook.
-
-A solution or a simulation, in sentences and tables.
-
-What the search for an optimum found, and how the solve went round by round.
-"""
+"""A solution or a simulation as its tables, JSON, document, files and figure."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from ocp.analysis.ranking.stored import simulation_fields, solution_fields
 from ocp.analysis.single.decisions import decision_tables
+from ocp.analysis.single.findings import headline, holding_cost, search_findings
+from ocp.common.arguments import wrong_type
+from ocp.common.suggest import quoted, suggestion
+from ocp.display import Files, Tables
+from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.problem.answer import LocalOptimum, Round, usable
-from ocp.report.document import Block, Chart, Document, TextTable, untitled
-from ocp.report.figures.trajectories import plot_solution
-from ocp.report.labels import described, named, unit
-from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.files import Directory, chart_names
-from ocp.report.text import csv_numbers, json_text, number, percent, some
-from ocp.report.timing import all_given, dated_span, timetable, timing
+from ocp.problem.answer import Arc, ConstraintReport
+from ocp.report.columns import (
+    Column,
+    Table,
+    Where,
+    by_place,
+    columns_of,
+    digits,
+    keyed,
+    record,
+    stacked,
+)
+from ocp.report.document import Block, Chart, Document, Section, only, paragraph, untitled
+from ocp.report.figures.trajectories import draw_curves, plot_solution
+from ocp.report.labels import described, unit
+from ocp.report.text import csv_numbers, json_text, number, some
+from ocp.report.timing import dated_span, timetable
 from ocp.results.sampling import end_states, trajectory_table
 from ocp.results.solution import Simulation, Solution
 
-# Averages or horizons closer than this share are not what tells two policies apart.
-ALIKE = 0.1
-TIED = 1e-4  # a runner-up is solved too loosely for a smaller share of the objective to count
-SAMPLES = 1000  # times at which two policies are compared
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+OUTCOME = Column("outcome", "Outcome")
+STRATEGY = Column("strategy", "Strategy")
+ROUND = (
+    Column("start", "Optimum", meaning="Which candidate optimum was being refined, from 1."),
+    Column("intervals", "Intervals"),
+    Column("nodes", "Nodes"),
+    Column("solver", "Solver"),
+    Column("iterations", "Iterations"),
+    Column("objective", "Objective", format=digits(10, padded=True)),
+    Column("error_estimate", "Error", format=lambda e: number(e, 1) * math.isfinite(e)),
+    Column("best", meaning="The best objective so far."),
+    Column("note", meaning="Why the round's answer was set aside, if it was."),
+    Column("outcome", meaning="How the round ended."),
+)
+OPTIMUM = (Column("objective"), Column("refined", meaning="Whether it was verified."))
 
 
-def search_findings(solution: Solution) -> list[str]:
-    """The starts, the best local optima, and the runner-up if it is another policy."""
-    starts, optima = solution.search.starts, solution.search.local_optima
-    if not starts or not optima:
-        return []
-    if starts == 1:
-        return ["There was one start only, so no other local optimum was looked for."]
-    if len(optima) == 1:
-        return [f"{starts} starts found one local optimum."]
-    # The list may leave some out, so its length is no count of them.
-    listed = (
-        f"{starts} starts found several local optima. The best have objectives of "
-        f"{some([_objective(each) for each in optima])}."
-    )
-    return list(filter(None, [listed, runner_up_finding(solution)]))
+def document(run: Simulation) -> Document:
+    findings, cautions = [headline(run)], []
+    sections = [Section("", "", partial(_summary, run), where=Where.SUMMARY)]
+    if run.trajectory is not None:
+        sections.append(untitled(Chart(run._command, partial(plot_solution, run))))
+    if isinstance(run, Solution):
+        findings += [*search_findings(run), holding_cost(run)]
+        cautions = [*filter(None, [run.message * (run.status != "optimal")]), *run.warnings]
+        sections.append(history_section(run, "The solver's rounds"))
+    return Document(title=run.model.title, findings=findings, cautions=cautions, sections=sections)
 
 
-def runner_up_finding(solution: Solution, name: str = "") -> str:
-    """The second policy, or "" if there is none. `name` is that of the strategy."""
-    other = solution.runner_up
-    if other is None:
-        return ""
-    optimum = next(each for each in solution.search.local_optima[1:] if each.trajectory)
-    loss, size = abs(other.objective - solution.objective), abs(solution.objective)
-    opening = f"Under {name}, a" if name else "A"
-    margin = ""
-    if size:
-        margin = f", or {percent(loss / size)} worse" if loss > TIED * size else ", almost the same"
-    return (
-        f"{opening} different policy is the runner-up: its objective is {_objective(optimum)}"
-        f"{margin}. {_contrast(solution, other)}"
-    ).rstrip()
+def _summary(run: Simulation) -> Iterator[Block]:
+    yield from (outcome_table(run), constraint_table(run), *schedule(run))
+    if not isinstance(run, Solution):
+        yield state_table(run)
+        return
+    yield from only(Where.TERMINAL, evidence_list(run))
+    if run.runner_up:
+        draw, title = partial(plot_solution, run, title=""), "The best policy and the runner-up"
+        yield Chart("runner-up", draw, title, where=Where.NOTEBOOK)
 
 
-def _objective(optimum: LocalOptimum) -> str:
-    if optimum.refined:
-        return number(optimum.objective, 5)
-    return f"about {number(optimum.objective, 3)}"
+def schedule(run: Simulation) -> list[Block]:
+    """When a solution's controls run, and any decisions and pulses."""
+    timelines = timetable({"": run}, run.horizon) if isinstance(run, Solution) else []
+    return [*timelines, *decision_tables(run)]
 
 
-def _contrast(best: Solution, other: Simulation) -> str:
-    """What most sets the runner-up apart: its horizon, or one control's level or timing."""
-    if not math.isclose(best.horizon, other.horizon, rel_tol=ALIKE):
-        return f"Its horizon is {number(other.horizon)}, against the best's {number(best.horizon)}."
-    shares = (np.arange(SAMPLES) + 0.5) / SAMPLES
-    curves: dict[str, Array] = {
-        name: np.array([each.control(name)(shares * each.horizon) for each in (other, best)])
-        for name in best.controls
+def history_section(solution: Solution, title: str) -> Section:
+    """What --verbose adds: a row for each round, and the notes that are too long for a column."""
+    rounds = list(enumerate(solution.history, start=1))
+    several = any(each.start > 1 for each in solution.history)
+    columns = [each for each in ROUND if several or each.key != "start"]
+    notes = [f"Round {n}: {each.note.removesuffix('.')}." for n, each in rounds if each.note]
+    blocks: list[Block] = [keyed(Column("", "Round"), columns, rounds), *map(paragraph, notes)]
+    return Section("", title, blocks, where=Where.VERBOSE)
+
+
+def simulation_fields(run: Simulation) -> dict[str, Any]:
+    own = ("objective", "horizon", "outcomes", "decisions", "pulses")
+    constraints = dict(zip(run.constraints, constraint_table(run).records(), strict=True))
+    return {name: getattr(run, name) for name in own} | {"constraints": constraints}
+
+
+def fields(run: Simulation) -> dict[str, Any]:
+    """What `ocp solve` or `ocp simulate` prints with --json."""
+    if not isinstance(run, Solution):
+        return simulation_fields(run)
+    opening = ("status", "message", "method", "controls", "efforts")
+    accuracy = ("error_estimate", "outcome_errors", "achieved_tol", "warnings")
+    rest = ("switches", "arcs", "continuous_objective", "seconds")
+    optima = Table(OPTIMUM, run.search.local_optima).records()
+    return {
+        **{name: getattr(run, name) for name in opening},
+        **simulation_fields(run),
+        **{name: getattr(run, name) for name in (*accuracy, *rest)},
+        "evidence": run.evidence and record(_evidence_columns(run.model), run),
+        "search": {"starts": run.search.starts, "local_optima": optima},
+        "history": Table(ROUND, run.history).records(),
     }
 
-    def distance(name: str) -> float:
-        control, both = best.model.controls[name], curves[name]
-        width = control.max - control.min
-        size = width if math.isfinite(width) else np.ptp(both)
-        return float(np.abs(both[0] - both[1]).mean() / size) if size else 0.0
 
-    if not curves:
-        return ""
-    name = max(curves, key=distance)
-    subject = named(best.model, name)
-    theirs, ours = curves[name].mean(axis=1).tolist()
-    if math.isclose(theirs, ours, rel_tol=ALIKE):
-        widest = int(np.ptp(curves[name], axis=0).argmax())
-        theirs, ours = curves[name][:, widest].tolist()
-        time = number(shares[widest] * best.horizon, 3)
-        how = f"the timing of {subject}, which at t = {time} is"
-    else:
-        how = f"{subject}, which averages"
-    return f"It differs most in {how} {number(theirs, 3)} against the best's {number(ours, 3)}."
+def files(run: Simulation) -> Files:
+    trajectory = {} if run.trajectory is None else {"trajectory.csv": trajectory_csv(run)}
+    return {f"{run._command}.json": json_text(fields(run)), **trajectory}
 
 
-def search_summary(solutions: Mapping[str, Solution], kind: str = "strategy") -> str:
-    """The starts and local optima of several solves, each a `kind`, or "" if none searched."""
-    searches = {name: s.search for name, s in solutions.items() if s.search.local_optima}
-    counts = [each.starts for each in searches.values() if each.starts]
-    if not counts:
-        return ""
-    if max(counts) == 1:
-        return f"Each {kind} had one start only, so no other local optimum was looked for."
-    starts = " to ".join(map(str, sorted({min(counts), max(counts)})))
-    several = [name for name, each in searches.items() if len(each.local_optima) > 1]
-    if not several:
-        return f"For each {kind}, {starts} starts found one local optimum."
-    return (
-        f"Each {kind} had {starts} starts. They found several local optima for {some(several)}, "
-        "and the best of each is reported."
-    )
+def tables(run: Simulation) -> Tables:
+    makers = OF_A_RUN | OF_A_SOLVE if isinstance(run, Solution) else OF_A_RUN
+    return {name: partial(make, run) for name, make in {"trajectory": _path, **makers}.items()}
 
 
-def history_table(solution: Solution) -> TextTable:
-    """A row for each round. `round_notes` has the notes, which are too long for a column."""
-    several = any(each.start > 1 for each in solution.history)
-    rows = [
-        [
-            str(index),
-            str(each.start) if several else "",
-            str(each.intervals),
-            str(each.nodes),
-            each.solver,
-            str(each.iterations),
-            number(each.objective, 10, padded=True),
-            number(each.error_estimate, 1) if math.isfinite(each.error_estimate) else "",
-        ]
-        for index, each in enumerate(solution.history, start=1)
-    ]
-    header = ["Round", "Optimum", "Intervals", "Nodes", "Solver", "Iterations", "Objective"]
-    return TextTable([*header, "Error"], rows, "rrrrlrrr").without()
+def stacked_tables(
+    key: Column, solutions: Mapping[Any, Solution], makers: Mapping[str, Callable[[Any], Table]]
+) -> Tables:
+    """The tables of `makers` for all the solutions together, with the column `key` first."""
+
+    def together(make: Callable[[Any], Table]) -> Table:
+        return stacked(key, {name: make(each) for name, each in solutions.items()})
+
+    return {name: partial(together, make) for name, make in makers.items()}
 
 
-def round_notes(solution: Solution) -> list[str]:
-    """A sentence for each round that has a note."""
-    return [
-        f"Round {index}: {each.note.removesuffix('.')}."
-        for index, each in enumerate(solution.history, start=1)
-        if each.note
-    ]
+def trajectory_arrays(run: Simulation, times: ArrayLike | None) -> dict[str, Array]:
+    return trajectory_table(run, times, definitions=True)
 
 
-def round_status(count: int, latest: Round) -> str:
-    """Where a solve stands after `count` rounds."""
-    best = f", best objective {number(latest.best, 8)}" if math.isfinite(latest.best) else ""
-    return f"round {count}{best}"
-
-
-def headline(simulation: Simulation) -> str:
-    """A solution's status and objective, or a simulation's objective."""
-    parts = (
-        [f"objective {number(simulation.objective, 10)}"]
-        if math.isfinite(simulation.objective)
-        else []
-    )
-    if isinstance(simulation, Solution) and parts and math.isfinite(simulation.error_estimate):
-        within = " within this optimum" * (bool(simulation.controls) and not all_given(simulation))
-        parts[0] += f" (relative error about {number(simulation.error_estimate, 1)}{within})"
-    if math.isfinite(simulation.horizon):
-        clock = f" ({simulation.model.time_unit})" if simulation.model.time_unit else ""
-        parts.append(f"horizon {number(simulation.horizon, 7)}{clock}")
-    status: str = simulation.status if isinstance(simulation, Solution) else "simulated"
-    if isinstance(simulation, Solution) and status == "optimal" and all_given(simulation):
-        status = "simulated as given, and verified"
-    if isinstance(simulation, Solution) and status == "inaccurate" and usable(simulation):
-        status += f", but verified to {number(simulation.achieved_tol, 2)}"
-    return ": ".join(filter(None, [status.capitalize(), ", ".join(parts)])) + "."
-
-
-def holding_cost(solution: Solution) -> str:
-    """What holding the controls for whole periods costs, or "" if none is held."""
-    free = solution.continuous_objective
-    if not math.isfinite(free):
-        return ""
-    loss = abs(solution.objective - free)
-    share = f" ({percent(loss / abs(free))})" if free else ""
-    return (
-        f"Holding the controls for whole periods costs {number(loss)}{share} "
-        f"against the continuous optimum, {number(free, 8)}."
-    )
-
-
-def evidence_table(solutions: Mapping[str, Solution]) -> TextTable:
-    rows = []
-    for name, solution in solutions.items():
-        e = solution.evidence
-        gaps, curvature = [math.nan] * 5, math.nan
-        if e is not None:
-            free = solution.model.horizon is not None and solution.model.horizon.free
-            gaps = [e.replay_gap, e.pontryagin_gap, e.transversality_gap if free else math.nan]
-            gaps += [e.constraint_violation if solution.model.constraints else math.nan]
-            gaps += [e.most_negative]
-            curvature = e.second_order if math.isfinite(e.second_order) else math.nan
-        rows.append(
-            [
-                name,
-                solution.status,
-                *(number(each, 1) for each in (solution.error_estimate, *gaps, curvature)),
-                number(solution.achieved_tol, 2),
-                str(solution.search.starts or ""),
-                str(len(solution.search.local_optima) or ""),
-            ]
-        )
-    header = ["Strategy", "Status", "Error estimate", "Replay gap", "Pontryagin gap"]
-    header += ["Transversality gap", "Constraint violation", "Most negative state"]
-    header += ["Least curvature", "Verified to", "Starts", "Local optima"]
-    return TextTable(header, rows, "ll" + "r" * 10).without()
-
-
-def evidence_list(solution: Solution) -> TextTable:
-    """One solution's evidence, a measurement to a row."""
-    table = evidence_table({"": solution}).without("Status", "Starts", "Local optima")
-    rows = list(zip(table.header, table.rows[0], strict=True))
-    return TextTable(["Evidence", "Relative"], rows, "lr")
-
-
-def state_table(simulation: Simulation) -> TextTable:
-    model = simulation.model
-    rows = [
-        [name, number(first, 6), number(last, 6), described(model, name)]
-        for name, first, last in zip(model.equations, *end_states(simulation), strict=True)
-    ]
-    start = "After the run-in" if model.run_in else "Initial"
-    return TextTable(["State", start, "Final", "Meaning"], rows, "lrrl").without()
-
-
-def timing_table(solution: Solution) -> TextTable:
-    """The controls that run in time. `decision_tables` has the rest."""
-    model = solution.model
-    names = [name for name in solution.controls if not model.controls[name].constant]
-    rows = [[name, described(model, name), timing(solution, name)] for name in names]
-    return TextTable(["Control", "", "When"], rows, "lll").without()
-
-
-def outcome_table(simulation: Simulation) -> TextTable:
-    model = simulation.model
-    rows = [
-        [name, number(value, 8), unit(model, name), described(model, name)]
-        for name, value in simulation.outcomes.items()
-    ]
-    return TextTable(["Outcome", "Value", "Unit", "Meaning"], rows, "lrll").without()
-
-
-def constraint_table(simulations: Mapping[str, Simulation]) -> TextTable:
-    """How each constraint fares under each strategy."""
-    rows = []
-    for strategy, simulation in simulations.items():
-        for name, report in simulation.constraints.items():
-            state = "broken" if not report.satisfied else "binding" if report.binding else "slack"
-            if report.active:
-                spans = [dated_span(simulation.model, *times) for times in report.active]
-                state += f" at t = {some(spans)}"
-            slack = "" if report.binding and report.satisfied else number(report.slack)
-            price = number(report.shadow_price, 5) if report.binding else ""
-            text = simulation.model.constraints[name].text
-            rows.append([strategy, f"{name}: {text}", state, slack, price])
-    return TextTable(
-        ["Strategy", "Constraint", "State", "Slack", "Shadow price"], rows, "lllrr"
-    ).without()
+def _path(run: Simulation) -> Table:
+    columns = trajectory_arrays(run, None)
+    return Table(by_place(*columns), list(zip(*columns.values(), strict=True)))
 
 
 def trajectory_csv(simulation: Simulation) -> str:
@@ -276,49 +158,135 @@ def trajectory_csv(simulation: Simulation) -> str:
     return csv_numbers(columns, zip(*(each.tolist() for each in columns.values()), strict=True))
 
 
-# Each is the stem of the files, and the name under which an output directory records them.
-SOLUTION, SIMULATION = "solution", "simulation"
+def outcome_table(run: Simulation) -> Table:
+    value = Column("value", "Value", format=digits(8))
+    about = (each.via(itemgetter(0)) for each in (unit_column(run.model), label_column(run.model)))
+    return Table([*by_place(OUTCOME, value), *about], list(run.outcomes.items()))
 
 
-def check_directory(directory: Directory, stem: str, model: Model) -> None:
-    names = ["trajectory.csv", f"{stem}.json", *chart_names([stem])]
-    OutputDirectory(directory, stem, model).check(names)
+def unit_column(model: Model) -> Column:
+    """The unit of the name that is the row."""
+    return Column("", "Unit", partial(unit, model))
 
 
-def summary(result: Simulation) -> Document:
-    model, findings, cautions = result.model, [headline(result)], []
-    blocks: list[Block] = [
-        *decision_tables(result),
-        outcome_table(result),
-        constraint_table({"": result}),
-    ]
-    if isinstance(result, Solution):
-        findings += filter(None, [*search_findings(result), holding_cost(result)])
-        if result.status != "optimal" and result.message:
-            cautions.append(result.message)
-        cautions += result.warnings
-        blocks[:0] = timetable({"": result}, result.horizon)
-        if result.runner_up:
-            title = "The best policy and the runner-up"
-            blocks.append(Chart(SOLUTION, partial(plot_solution, result, title=""), title))
-    return Document(
-        command=_stem(result),
-        title=model.title,
-        findings=findings,
-        cautions=cautions,
-        sections=untitled(*blocks),
+def label_column(model: Model, where: Where = Where.ALWAYS) -> Column:
+    """The label of the name that is the row."""
+    return Column("", "Meaning", partial(described, model), where=where)
+
+
+def state_table(run: Simulation) -> Table:
+    model = run.model
+    columns = by_place(
+        Column("", "State"),
+        Column("", "After the run-in" if model.run_in else "Initial", format=digits(6)),
+        Column("", "Final", format=digits(6)),
     )
+    rows = list(zip(model.equations, *end_states(run), strict=True))
+    return Table([*columns, label_column(model).via(itemgetter(0))], rows)
 
 
-def document(result: Simulation) -> Document:
-    stem = _stem(result)
-    fields = solution_fields(result) if isinstance(result, Solution) else simulation_fields(result)
-    files, charts = {f"{stem}.json": json_text(fields)}, []
-    if result.trajectory is not None:
-        files["trajectory.csv"] = trajectory_csv(result)
-        charts.append(Chart(stem, partial(plot_solution, result)))
-    return Document(command=stem, subject=result.model, sections=untitled(*charts), files=files)
+def constraint_table(run: Simulation) -> Table:
+    def written(name: str) -> str:
+        return f"{name}: {run.model.constraints[name].text}"
+
+    def state(report: ConstraintReport) -> str:
+        word = "broken" if not report.satisfied else "binding" if report.binding else "slack"
+        spans = [dated_span(run.model, *times) for times in report.active]
+        return f"{word} at t = {some(spans)}" if spans else word
+
+    columns = [
+        Column("", "State", state),
+        Column(
+            "slack", "Slack", cell=lambda c: "" if c.binding and c.satisfied else number(c.slack)
+        ),
+        Column("satisfied"),
+        Column("binding"),
+        Column(
+            "shadow_price",
+            "Shadow price",
+            cell=lambda c: number(c.shadow_price, 5) * bool(c.binding),
+        ),
+        Column("active", where=Where.JSON, meaning="When it binds, or is broken."),
+    ]
+    name = Column("constraint", "Constraint", format=written, where=~Where.JSON)
+    return keyed(name, columns, run.constraints.items())
 
 
-def _stem(result: Simulation) -> str:
-    return SOLUTION if isinstance(result, Solution) else SIMULATION
+def _evidence_columns(model: Model) -> list[Column]:
+    """For rows that are solutions. A measurement that cannot apply to `model` is not printed."""
+
+    def measured(key: str, heading: str = "", where: Where = Where.ALWAYS) -> Column:
+        return Column(key, heading, f"evidence.{key}", digits(1), where=where)
+
+    free = model.horizon is not None and model.horizon.free
+    curvature = measured("second_order", "Least curvature")
+    return [
+        Column("", "Error estimate", "error_estimate", digits(1)),
+        measured("replay_gap", "Replay gap"),
+        measured("pontryagin_gap", "Pontryagin gap"),
+        measured("transversality_gap", "Transversality gap" * free),
+        measured("constraint_violation", "Constraint violation" * bool(model.constraints)),
+        measured("most_negative", "Most negative state"),
+        measured("most_negative_state"),
+        measured("failed_checks", where=Where.JSON),
+        replace(curvature, format=lambda value: number(value, 1) * math.isfinite(value)),
+        Column("", "Verified to", "achieved_tol", digits(2)),
+    ]
+
+
+def evidence_table(solutions: Mapping[Any, Solution], key: Column = STRATEGY) -> Table:
+    columns = [
+        Column("", "Status", "status"),
+        *_evidence_columns(next(iter(solutions.values())).model),
+        Column("", "Starts", lambda each: each.search.starts or None),
+        Column("", "Local optima", lambda each: len(each.search.local_optima) or None),
+    ]
+    return keyed(key, columns, solutions.items())
+
+
+def evidence_list(solution: Solution) -> Table:
+    """One solution's evidence, a measurement to a line. It has no row if nothing was measured."""
+    columns = [Column("", "Evidence", lambda _: "Relative"), *_evidence_columns(solution.model)]
+    return Table(columns, [solution] if solution.evidence else [], transposed=True)
+
+
+def _arc_table(solution: Solution) -> Table:
+    pairs = ((name, arc) for name, arcs in solution.arcs.items() for arc in arcs)
+    return keyed(Column("control"), columns_of(Arc), pairs)
+
+
+OF_A_RUN: dict[str, Callable[[Any], Table]] = {
+    "outcomes": outcome_table,
+    "constraints": constraint_table,
+}
+OF_A_SOLVE: dict[str, Callable[[Any], Table]] = {
+    "arcs": _arc_table,
+    "evidence": evidence_list,
+    "local_optima": lambda each: Table(OPTIMUM, each.search.local_optima),
+    "history": lambda each: Table(ROUND, each.history),
+}
+
+
+def figure(run: Simulation, names: Sequence[str]) -> Figure:
+    return plot_solution(run, names)
+
+
+def draw(axes: Axes, run: Simulation, names: Sequence[str] = ()) -> None:
+    """Draw `names`, or else a solution's controls, or else the states."""
+    used = run.controls if isinstance(run, Solution) else ()
+    draw_curves(axes, run, names or used or list(run.model.equations))
+
+
+def curve_names(model: Model, names: str | Sequence[str] | None) -> list[str]:
+    """The curves that `names` stand for: a family, or a pulse's control, gives all its members."""
+    if names is not None and not isinstance(names, Iterable):
+        raise wrong_type("names", "a name or a list of names", names)
+    known = [*model.controls, *model.equations, *model.definitions, *model.series]
+    written, curves = [*known, *model.grouping.pulsed], []
+    for name in [names] if isinstance(names, str) else [] if names is None else names:
+        members = model.grouping.members(name, known) if isinstance(name, str) else [name]
+        if members[0] not in written:
+            advice = suggestion(str(name), [*written, *model.grouping.together(known)])
+            raise InputError(f"There is no {quoted(name)} to plot.{advice}")
+        curves += members
+    return curves

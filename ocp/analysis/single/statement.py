@@ -1,13 +1,10 @@
-"""A model as a reader sees it: its formulas, and the table of its values.
-
-Sentences on a model's groups, pulses and run-in, for its statement and its derivation.
-"""
+"""A model as a reader sees it: its formulas, the sentences round them, and its values."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from ocp.analysis.symbolic.marks import marked, of_states, with_families
 from ocp.analysis.symbolic.spelling import Sides
@@ -16,13 +13,32 @@ from ocp.common.provenance import entry_name
 from ocp.expr.tree import TIME, Call, Expression, Name, Number, to_text
 from ocp.model.entries import Description
 from ocp.model.model import Model
-from ocp.report.document import Block, Formulas, Heading, Inline, TextTable, paragraph
+from ocp.report.columns import Column, Table, by_place
+from ocp.report.document import Block, Document, Formulas, Heading, Inline, paragraph, untitled
 from ocp.report.text import listed, number
 from ocp.report.timing import span
 from ocp.report.typeset.expressions import Statement
+from ocp.report.typeset.notation import Notation
 from ocp.tables.dates import iso
 
 MOST_LISTED = 4  # a pulse that comes more often is stated by its period
+
+
+def model_document(model: Model) -> Document:
+    """What a notebook shows of a model."""
+    sections = [untitled(*model_blocks(model))]
+    return Document(title=model.title, sections=sections, notation=Notation(model))
+
+
+def model_blocks(model: Model) -> Iterator[Block]:
+    yield from model_formulas(model)
+    yield Heading("Parameters and initial values", "assumed")
+    if (values := value_table(model)).printed().bold:
+        yield paragraph(
+            "The shaded values are assumed: they are not from the model's source. The results "
+            "are only as good as they are."
+        )
+    yield values
 
 
 def in_words(formulas: Iterable[Expression]) -> list[Inline]:
@@ -139,8 +155,8 @@ def _as_written(
     for members in model.grouping.together(formulas).values():
         sizes: dict[tuple[Expression, Expression], int] = {}
         for name in members:
-            found = (model.grouping.written.get(entry_name(table, name)) for table in tables)
-            if written := next(filter(None, found), None):
+            entries = (model.grouping.written.get(entry_name(table, name)) for table in tables)
+            if written := next(filter(None, entries), None):
                 sizes[written.key.expression(), written.sides[0]] = written.key.size
             else:
                 sizes[Name(name), formulas[name]] = 1
@@ -219,7 +235,7 @@ def _start(written: WrittenModel) -> list[Block]:
     return [Formulas(statements)] if statements else []
 
 
-def value_table(model: Model) -> TextTable:
+def value_table(model: Model) -> Table:
     """Parameters, initial values and the horizon. The assumed ones are stressed."""
     entries = [
         (n, n, number(v, 8), model.parameter_formulas[n]) for n, v in model.parameters.items()
@@ -248,6 +264,6 @@ def value_table(model: Model) -> TextTable:
         measure = about.unit or (model.time_unit if is_time else "")
         written = "" if written == value else written
         rows.append([shown, value, written, measure, about.label, "assumed" * about.assumed])
-    assumed = [index for index, row in enumerate(rows) if row[-1]]
-    header = ["Name", "Value", "Formula", "Unit", "Meaning", "Origin"]
-    return TextTable(header, rows, "lrllll", assumed).without()
+    columns = [Column("", "Name"), Column("", "Value", align="r")]
+    columns += [Column("", heading) for heading in ("Formula", "Unit", "Meaning", "Origin")]
+    return Table(by_place(*columns), rows, stressed=lambda row: bool(row[-1]), anchor="values")

@@ -1,7 +1,4 @@
-"""What a derivation says, section by section, before it is written as text or as LaTeX.
-
-What a derivation says of pulses, decisions and peaks.
-"""
+"""What a derivation says, section by section, before it is written as text or as LaTeX."""
 
 from __future__ import annotations
 
@@ -31,12 +28,40 @@ from ocp.report.text import listed
 from ocp.report.typeset.expressions import Statement
 
 if TYPE_CHECKING:
-    from ocp.analysis.symbolic.derivation import ControlLaw, Derivation
+    from ocp.analysis.symbolic.derivation import ControlLaw, DerivationData
     from ocp.analysis.symbolic.listing import Listing
-
 
 # The parts of a paragraph, or a formula on a line of its own.
 Item: TypeAlias = list[Inline] | Statement
+ZERO = Number(0.0)
+
+
+def sections(listing: Listing) -> list[Section]:
+    parts: dict[str, Iterator[Item]] = {
+        "Groups": _groups(listing),
+        "Peaks": peaks(listing),
+        "Hamiltonian": _hamiltonian(listing),
+        "Adjoint equations": _adjoints(listing),
+        "Transversality conditions": _transversality(listing),
+        "Optimal controls": _controls(listing),
+        "Pulses": pulses(listing),
+        "Decisions": decisions(listing),
+        "Constraints": _constraints(listing),
+    }
+    return [
+        Section(title.lower().replace(" ", "-"), title, blocks)
+        for title, items in parts.items()
+        if (blocks := list(_blocks(items)))
+    ]
+
+
+def _blocks(items: Iterator[Item]) -> Iterator[Block]:
+    """Neighbouring formulas make one block, so that they are aligned."""
+    for displayed, run in groupby(items, lambda item: isinstance(item, Statement)):
+        if displayed:
+            yield Formulas([each for each in run if isinstance(each, Statement)])
+        else:
+            yield from (Paragraph(each) for each in run if isinstance(each, list))
 
 
 def peaks(listing: Listing) -> Iterator[Item]:
@@ -142,42 +167,11 @@ def decisions(listing: Listing) -> Iterator[Item]:
         yield ["The costates at t = 0 are those before any pulse at that time."]
 
 
-def slopes(derivation: Derivation, formulas: Iterable[Expression]) -> Iterator[Item]:
+def slopes(derivation: DerivationData, formulas: Iterable[Expression]) -> Iterator[Item]:
     used = {name for each in formulas for name in names(each)}
     for name, slope in derivation.slopes.items():
         if slope in used:
             yield [Name(slope), " is the time derivative of ", Name(name), "."]
-
-
-ZERO = Number(0.0)
-
-
-def sections(listing: Listing) -> list[Section]:
-    parts: dict[str, Iterator[Item]] = {
-        "Groups": _groups(listing),
-        "Peaks": peaks(listing),
-        "Hamiltonian": _hamiltonian(listing),
-        "Adjoint equations": _adjoints(listing),
-        "Transversality conditions": _transversality(listing),
-        "Optimal controls": _controls(listing),
-        "Pulses": pulses(listing),
-        "Decisions": decisions(listing),
-        "Constraints": _constraints(listing),
-    }
-    return [
-        Section(title.lower().replace(" ", "-"), title, blocks)
-        for title, items in parts.items()
-        if (blocks := list(_blocks(items)))
-    ]
-
-
-def _blocks(items: Iterator[Item]) -> Iterator[Block]:
-    """Neighbouring formulas make one block, so that they are aligned."""
-    for displayed, run in groupby(items, lambda item: isinstance(item, Statement)):
-        if displayed:
-            yield Formulas([each for each in run if isinstance(each, Statement)])
-        else:
-            yield from (Paragraph(each) for each in run if isinstance(each, list))
 
 
 def _groups(listing: Listing) -> Iterator[Item]:
@@ -190,7 +184,7 @@ def _groups(listing: Listing) -> Iterator[Item]:
         yield [groups_text(listing.model, exceptions=True) + beyond * shifted]
 
 
-def _used(derivation: Derivation) -> set[str]:
+def _used(derivation: DerivationData) -> set[str]:
     """The names that the conditions use, directly or through definitions."""
     formulas = [derivation.hamiltonian, *derivation.decisions.values()]
     formulas += [*derivation.transversality.values(), *derivation.weights.values()]
@@ -230,7 +224,7 @@ def _hamiltonian(listing: Listing) -> Iterator[Item]:
         yield [run_in_text(model) + " No control acts then, so the conditions begin at t = 0."]
 
 
-def _jumps_in_time(derivation: Derivation) -> bool:
+def _jumps_in_time(derivation: DerivationData) -> bool:
     model = derivation.model
     used = names_used([derivation.hamiltonian], model.definitions)
     formulas = [derivation.hamiltonian, *(v for k, v in model.definitions.items() if k in used)]
@@ -360,7 +354,7 @@ def _control(model: Model, entry: Entry, law: ControlLaw) -> Iterator[Item]:
         yield ["Between the bounds this is zero at ", best, ", or changes sign there.", *at_bounds]
 
 
-def _coupled(derivation: Derivation) -> bool:
+def _coupled(derivation: DerivationData) -> bool:
     laws = {name: law for name, law in derivation.controls.items() if law.kind != "constant"}
     made_of = {name: {name} for name in laws}
     for name, definition in derivation.model.definitions.items():

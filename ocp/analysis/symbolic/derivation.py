@@ -12,14 +12,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal
 
 import sympy
 
-from ocp import display
 from ocp.analysis.symbolic.algebra import fresh_name, summed
 from ocp.analysis.symbolic.lagrangian import ZERO, ByMember, Impulse, Part, total
-from ocp.analysis.symbolic.marks import HAMILTONIAN
 from ocp.analysis.symbolic.marks import formula_text as formula_text
 from ocp.analysis.symbolic.tidy import signed_sum
 from ocp.analysis.symbolic.written import bounds, is_finite
@@ -40,7 +38,6 @@ from ocp.expr.tree import (
     to_text,
 )
 from ocp.model.groups import Key
-from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
 from ocp.passes.point_values import points_by_time, with_recording
 from ocp.system.parts import Constraint, Control
@@ -118,7 +115,7 @@ class PulseConditions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Derivation(display.Savable):
+class DerivationData:
     """The conditions as expression trees; `formula_text` writes one out.
 
     `costates` and `multipliers` give the name that goes with each state and constraint.
@@ -152,61 +149,9 @@ class Derivation(display.Savable):
         """The `jumps` at the model's own pulses."""
         return FrozenMap((name, self.jumps[name]) for name in self.model.pulses)
 
-    def to_text(self) -> str:
-        """What `ocp derive` prints."""
-        return display.derivation_text(self)
 
-    def to_latex(self) -> str:
-        """What `ocp derive --format latex` prints: a whole document."""
-        return display.derivation_text(self, latex=True)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The JSON document of `ocp derive`, with formulas in the syntax of model files."""
-        hamiltonian = hamiltonian_name(self.model)
-
-        def text(each: Expression | None) -> str | None:
-            return formula_text(each).replace(HAMILTONIAN.name, hamiltonian) if each else None
-
-        def texts(table: Mapping[str, Expression]) -> dict[str, str | None]:
-            return {name: text(each) for name, each in table.items()}
-
-        return {
-            "hamiltonian": text(self.hamiltonian),
-            "costates": dict(self.costates),
-            "multipliers": dict(self.multipliers),
-            "weights": texts(self.weights),
-            "adjoints": texts(self.adjoints),
-            "transversality": texts(self.transversality),
-            "final_hamiltonian": text(self.final_hamiltonian),
-            "controls": {
-                name: {
-                    "kind": law.kind,
-                    "gradient": text(law.gradient),
-                    "formula": text(law.formula),
-                }
-                for name, law in self.controls.items()
-            },
-            "pulses": {
-                name: {
-                    "costates": texts(pulse.costates),
-                    "sizes": texts(pulse.sizes),
-                    "delay": text(pulse.delay),
-                }
-                for name, pulse in self.pulses.items()
-            },
-            "given_times": {
-                name: {"costates": texts(jump.costates), "delay": text(jump.delay)}
-                for name, jump in self.jumps.items()
-                if name in self.points
-            },
-            "decisions": texts(self.decisions),
-            "peaks": texts(self.peaks),
-        }
-
-
-def derive(model: ModelLike) -> Derivation:
+def derivation_of(model: Model) -> DerivationData:
     """The Hamiltonian, adjoint equations, transversality and characterisation of the controls."""
-    model = as_model(model)
     if model.objective is None:
         advice = 'adjoints need an objective. Add one, such as minimize = "integral(I + u^2)".'
         raise NotApplicableError(str(model.error("minimize", advice)))
@@ -222,7 +167,7 @@ def derive(model: ModelLike) -> Derivation:
     for name, call in peaks.items():
         _check_peak(problem, name, call)
     pulses = {each.key.stem: _pulse(problem, each) for each in problem.impulses}
-    return Derivation(
+    return DerivationData(
         model=model,
         restated=problem.model,
         costates=FrozenMap(problem.costates),

@@ -16,7 +16,7 @@ from itertools import count
 import sympy
 
 from ocp.analysis.symbolic.algebra import Formula, Terms, added, formula, partial, scaled, terms
-from ocp.analysis.symbolic.derivation import Derivation
+from ocp.analysis.symbolic.derivation import DerivationData
 from ocp.analysis.symbolic.lagrangian import Impulse, Lagrangian, Part, difference, summed_over
 from ocp.analysis.symbolic.marks import costate_of, formula_text
 from ocp.analysis.symbolic.spelling import Entry, Sides, Speller, Subscript
@@ -238,7 +238,7 @@ class ByFamily(Lagrangian):
 
     def __init__(
         self,
-        derivation: Derivation,
+        derivation: DerivationData,
         written: WrittenModel,
         totals: Sequence[tuple[Key, Expression]],
         paths: Sequence[tuple[Key, Expression]],

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
-from ocp.analysis.symbolic.derivation import ControlLaw, Derivation, projected
+from ocp.analysis.symbolic.derivation import ControlLaw, DerivationData, projected
 from ocp.analysis.symbolic.indexed import ByFamily
 from ocp.analysis.symbolic.lagrangian import difference
 from ocp.analysis.symbolic.spelling import (
@@ -47,7 +47,7 @@ class Multiplied:
 class Totals:
     """`speller` knows each name that a formula for a family may use, such as costate_S[age]."""
 
-    def __init__(self, derivation: Derivation) -> None:
+    def __init__(self, derivation: DerivationData) -> None:
         self._derivation, self._model = derivation, derivation.restated
         self._speller = Speller(self._model)
         self._levels: dict[Call, Expression] = {}
@@ -159,7 +159,7 @@ class ListedPulse:
 
 
 class Listing:
-    def __init__(self, derivation: Derivation) -> None:
+    def __init__(self, derivation: DerivationData) -> None:
         self.derivation, self.model = derivation, derivation.restated
         self.totals = Totals(derivation)
         self.speller = self.totals.speller

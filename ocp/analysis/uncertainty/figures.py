@@ -1,9 +1,4 @@
-"""The figures of an uncertainty analysis.
-
-Figures of which uncertain values matter: correlations, the EVPPI, and the spread of R0.
-
-The optimal controls over the samples of an uncertainty analysis.
-"""
+"""The figures of an uncertainty analysis."""
 
 from __future__ import annotations
 
@@ -22,7 +17,7 @@ from ocp.analysis.uncertainty.findings import (
     featured,
     spread_name,
 )
-from ocp.analysis.uncertainty.result import Spread, Uncertainty, effect
+from ocp.analysis.uncertainty.result import Spread, UncertaintyData, effect
 from ocp.analysis.uncertainty.sample import SHARES
 from ocp.analysis.uncertainty.statistics import Correlation
 from ocp.model.model import Model
@@ -48,14 +43,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
 MARKERS = "os^Dv<>"
 MOST_ROWS = 32  # in a figure with a row for each strategy or parameter
 # Bars that span more than this factor go on a logarithmic axis.
 WIDE = 100
+ROW_INCHES = 0.24
 
 
-def _contenders(result: Uncertainty) -> list[str]:
+def _contenders(result: UncertaintyData) -> list[str]:
     """The strategies most often the best, one for each colour, in the study's order."""
     curves = result.acceptability
     peaks = {n: max(each.probability[n] for each in curves) for n in curves[0].probability}
@@ -72,7 +67,7 @@ def _legend(figure: Figure, keys: Sequence[tuple[str, dict[str, Any]]]) -> None:
 
 
 @styled()
-def plot_choice(result: Uncertainty) -> Figure:
+def plot_choice(result: UncertaintyData) -> Figure:
     """The acceptability curves over the expected value of perfect information."""
     from matplotlib.ticker import PercentFormatter
 
@@ -113,7 +108,7 @@ def plot_choice(result: Uncertainty) -> Figure:
     return figure
 
 
-def draw_main(axes: Axes, result: Uncertainty) -> None:
+def draw_main(axes: Axes, result: UncertaintyData) -> None:
     """The acceptability curves in one panel, or each objective's interval if nothing is ranked."""
     curves = [each for each in result.acceptability if each.threshold > 0]
     if result.basis is None or not curves:
@@ -139,7 +134,7 @@ def _threshold_label(model: Model, basis: Basis) -> str:
 
 
 @styled()
-def plot_plane(result: Uncertainty) -> Figure:
+def plot_plane(result: UncertaintyData) -> Figure:
     """The cost and effect of the leading strategies in each sample."""
     basis, model = result.basis, result.model
     assert basis is not None
@@ -165,7 +160,7 @@ def plot_plane(result: Uncertainty) -> Figure:
 
 
 @styled()
-def plot_intervals(result: Uncertainty) -> Figure:
+def plot_intervals(result: UncertaintyData) -> Figure:
     """A row for each strategy: its objective, and its cost and effect if there are such."""
     basis, model = result.basis, result.model
     solved = [each for each in result.strategies if each.solved]
@@ -204,7 +199,7 @@ def plot_intervals(result: Uncertainty) -> Figure:
 
 
 @styled()
-def plot_failures(result: Uncertainty) -> Figure:
+def plot_failures(result: UncertaintyData) -> Figure:
     """Each uncertain value in each sample, with the failed samples marked."""
     names = list(result.model.uncertainty)[:MOST_PANELS]
     figure, axes = panels(len(names), columns=4, height=1.6, extra=0.4, sharey=True)
@@ -230,7 +225,7 @@ def plot_failures(result: Uncertainty) -> Figure:
 
 
 @styled()
-def plot_bands(result: Uncertainty) -> Figure:
+def plot_bands(result: UncertaintyData) -> Figure:
     """A panel for each control of the featured strategies. The rounds of a pulse share one."""
     model, owner = result.model, result.model.grouping.owner
     controls = list(dict.fromkeys(map(owner, model.controls)))
@@ -263,7 +258,7 @@ def plot_bands(result: Uncertainty) -> Figure:
 
 
 def _draw_band(
-    panel: Axes, result: Uncertainty, spread: Spread, control: str, colour: str, end: float
+    panel: Axes, result: UncertaintyData, spread: Spread, control: str, colour: str, end: float
 ) -> None:
     band, nominal = spread.bands[control], result.nominal.solutions[spread.name]
     panel.update_datalim([(0, result.model.controls[control].off)])  # or noise would fill the axis
@@ -277,7 +272,7 @@ def _draw_band(
 
 
 def _draw_values(
-    panel: Axes, result: Uncertainty, spread: Spread, control: str, colour: str
+    panel: Axes, result: UncertaintyData, spread: Spread, control: str, colour: str
 ) -> None:
     """An interval for a decision, or for each round of a pulse."""
     model, nominal = result.model, result.nominal.solutions[spread.name]
@@ -301,9 +296,6 @@ def _draw_values(
         panel.set_xticks([])
 
 
-ROW_INCHES = 0.24
-
-
 def _strongest_first(quantities: Collection[Mapping[str, Correlation]]) -> list[str]:
     def strength(name: str) -> float:
         return float(np.nan_to_num([abs(by[name].coefficient) for by in quantities]).max())
@@ -315,17 +307,19 @@ def _name_rows(axes: Axes, names: Sequence[str]) -> None:
     label_rows(axes, [wrapped(name, 22, 1) for name in names])
 
 
-def _draw_correlations(axes: Axes, found: Sequence[Correlation]) -> None:
-    edges = [COLOURS[each.coefficient < 0] for each in found]
-    faces = [e if c.p_value < SIGNIFICANT else "white" for e, c in zip(edges, found, strict=True)]
-    values = np.nan_to_num([each.coefficient for each in found])
-    axes.barh(range(len(found)), values, height=0.6, color=faces, edgecolor=edges, lw=0.8)
+def _draw_correlations(axes: Axes, correlations: Sequence[Correlation]) -> None:
+    edges = [COLOURS[each.coefficient < 0] for each in correlations]
+    faces = [
+        e if c.p_value < SIGNIFICANT else "white" for e, c in zip(edges, correlations, strict=True)
+    ]
+    values = np.nan_to_num([each.coefficient for each in correlations])
+    axes.barh(range(len(correlations)), values, height=0.6, color=faces, edgecolor=edges, lw=0.8)
     axes.axvline(0, color=INK, linewidth=0.6)
     axes.set(xlim=(-1.05, 1.05), xticks=(-1, -0.5, 0, 0.5, 1))
 
 
 @styled()
-def plot_prcc(result: Uncertainty) -> Figure:
+def plot_prcc(result: UncertaintyData) -> Figure:
     """The partial rank correlations of the leading strategy, the strongest first."""
     first = featured(result)[0]
     names = _strongest_first(first.prcc.values())
@@ -339,7 +333,7 @@ def plot_prcc(result: Uncertainty) -> Figure:
 
 
 @styled()
-def plot_evppi(result: Uncertainty) -> Figure:
+def plot_evppi(result: UncertaintyData) -> Figure:
     """A bar for each name, beside the EVPI."""
     point, basis, worth = result._informed, result.basis, by_worth(result)
     assert point is not None and basis is not None
@@ -359,7 +353,7 @@ def plot_evppi(result: Uncertainty) -> Figure:
 
 
 @styled()
-def plot_r0(result: Uncertainty) -> Figure:
+def plot_r0(result: UncertaintyData) -> Figure:
     """A histogram of R0, and its partial rank correlations."""
     r0 = result.r0
     assert r0 is not None

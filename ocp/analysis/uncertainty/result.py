@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from ocp import display
-from ocp.analysis.icer.ranking import Ranking
-from ocp.analysis.ranking.result import Basis, Study
+from ocp.analysis.icer.present import Ranking
+from ocp.analysis.ranking.present import Study
+from ocp.analysis.ranking.result import Basis
 from ocp.analysis.uncertainty.sample import Sample
 from ocp.analysis.uncertainty.statistics import (
     Acceptability,
@@ -20,10 +18,6 @@ from ocp.analysis.uncertainty.statistics import (
     R0Spread,
 )
 from ocp.model.model import Model
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -75,7 +69,7 @@ class Spread:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Uncertainty(display.Tabulated):
+class UncertaintyData:
     """The result of `uncertainty`. `result["u1+u2"]` is one strategy, and `draws` has each sample.
 
     `acceptability` and `expected`, the ranking on means, rest on the `compared` samples: those in
@@ -123,16 +117,8 @@ class Uncertainty(display.Tabulated):
         return next((each for each in self.acceptability if each.evppi), None)
 
     def __getitem__(self, name: str | Iterable[str]) -> Spread:
-        found = self.nominal[name].name
-        return next(each for each in self.strategies if each.name == found)
-
-    def save(self, directory: str | os.PathLike[str], *, jobs: int | None = None) -> Path:
-        """Write the report, results, tables and figures. Returns the path of uncertainty.html."""
-        return display.save(self, directory, jobs)
-
-    def plot(self, *, ax: Axes | None = None) -> Figure:
-        """The acceptability curves and EVPI, or the intervals if there is no ranking."""
-        return display.plot(self, ax)
+        own = self.nominal[name].name
+        return next(each for each in self.strategies if each.name == own)
 
 
 def effect(sample: Sample, name: str, basis: Basis) -> float:

@@ -13,13 +13,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ocp.analysis.icer.ranking import CostEffect, Ranking
-from ocp.analysis.ranking.result import Basis, Study, choose_basis, has_free_horizon
+from ocp.analysis.icer.present import Ranking
+from ocp.analysis.icer.ranking import CostEffect
+from ocp.analysis.ranking.present import Study
+from ocp.analysis.ranking.result import Basis, choose_basis, has_free_horizon
 from ocp.analysis.ranking.run import solve_study
 from ocp.analysis.ranking.solving import strategies_of
 from ocp.analysis.uncertainty.distributions import latin_hypercube
 from ocp.analysis.uncertainty.information import evppi
-from ocp.analysis.uncertainty.result import Band, Spread, Uncertainty, effect
+from ocp.analysis.uncertainty.present import Uncertainty
+from ocp.analysis.uncertainty.result import Band, Spread, effect
 from ocp.analysis.uncertainty.sample import (
     SHARES,
     Sample,

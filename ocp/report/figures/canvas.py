@@ -1,10 +1,13 @@
-"""Empty figures to draw on, and finished ones as files."""
+"""Empty figures to draw on, the user's own axes, and finished figures as files."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from ocp.common.arguments import wrong_type
 from ocp.report.figures.style import DPI, FONT, WIDTH, rendered, styled
 
 if TYPE_CHECKING:
@@ -68,3 +71,25 @@ def undrawn_letters(figure: Figure) -> set[str]:
     font = get_font(findfont(FONT))
     used = set().union(*(text.get_text() for text in figure.findobj(Text)))
     return {each for each in used if each.isprintable() and not font.get_char_index(ord(each))}
+
+
+@contextmanager
+def borrowed(axes: Any) -> Iterator[None]:
+    """Check that these are axes. The text that is added to them meanwhile stays text."""
+    from matplotlib.axes import Axes
+
+    if not isinstance(axes, Axes):
+        raise wrong_type("ax", "one Matplotlib Axes", axes)
+
+    def texts() -> dict[Any, str]:
+        legend = axes.get_legend()
+        labels = [axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts]
+        return {
+            each: each.get_text() for each in (*labels, *(legend.get_texts() if legend else ()))
+        }
+
+    before, theirs = texts(), axes.get_legend_handles_labels()[1]
+    yield
+    for text, words in texts().items():
+        if before.get(text) != words and words not in theirs:
+            text.set(parse_math=False, usetex=False)

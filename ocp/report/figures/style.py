@@ -1,9 +1,7 @@
-"""How every figure looks.
+"""How every figure looks: its style, axes, legends, and the lines of a family's members.
 
 To add one, decorate a function with `@styled()`, start it with `canvas.panels`, and put it in
 a Chart.
-
-How the members of a family are told apart when they share a panel.
 """
 
 from __future__ import annotations
@@ -19,7 +17,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ocp.model.model import Model
 from ocp.report.labels import described, subscripts, titled
-from ocp.report.text import number, printable, shown
+from ocp.report.real_names import shown
+from ocp.report.text import number, printable
 from ocp.tables.dates import YEARS, Calendar
 
 if TYPE_CHECKING:
@@ -27,12 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    from ocp.model.model import Model
-
-
 # Matplotlib's properties of a line, by name or by label in a legend.
 Looks: TypeAlias = dict[str, dict[str, Any]]
-
 # Okabe and Ito's colours, which stay distinct under colour blindness. Their yellow is too faint.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (1.2, 1.2)), (0, (8, 2)))
@@ -42,8 +37,6 @@ GREY = "#808080"
 WIDTH = 7.2  # inches: a journal's full text width
 DPI = 300  # the least that journals ask for
 SCREEN_DPI = 110  # fills a notebook's cell
-
-
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a $ in a user's label is a dollar sign
     "text.usetex": False,
@@ -76,6 +69,8 @@ _STYLE: dict[Any, Any] = {
     "savefig.bbox": None,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
 }
+THIN = 0.7  # points: the width of lines that have one colour between them
+MOST_KEYS = 24  # a longer legend would crowd the panels out
 
 
 @contextmanager
@@ -171,10 +166,6 @@ def legend_below(figure: Figure, looks: Mapping[str, Mapping[str, Any]]) -> None
     across = max(1, 108 // max(max(map(len, labels)) + 7, 15))
     columns = math.ceil(len(labels) / math.ceil(len(labels) / across))
     figure.legend(keys, labels, loc="outside lower center", ncols=columns)
-
-
-THIN = 0.7  # points: the width of lines that have one colour between them
-MOST_KEYS = 24  # a longer legend would crowd the panels out
 
 
 def family_title(model: Model, heading: str, names: Sequence[str]) -> str:

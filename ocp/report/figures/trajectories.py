@@ -1,19 +1,14 @@
-"""Figures of controls and states over time.
-
-A result's main plot in the user's own axes, and so in the user's own style.
-"""
+"""Figures of controls and states over time."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp.common.arguments import wrong_type
 from ocp.model.model import Model
 from ocp.model.sections import NO_CONTROL
 from ocp.numerics.arrays import Array
@@ -240,26 +235,6 @@ def label_time(axes: Sequence[Axes], model: Model) -> None:
     label = style.time_axis(model, *axes)
     for lowest in axes[-columns:]:
         lowest.set_xlabel(label)
-
-
-@contextmanager
-def borrowed(axes: Any) -> Iterator[None]:
-    """Check that these are axes. The text that is added to them meanwhile stays text."""
-    from matplotlib.axes import Axes
-
-    if not isinstance(axes, Axes):
-        raise wrong_type("ax", "one Matplotlib Axes", axes)
-
-    def texts() -> dict[Any, str]:
-        legend = axes.get_legend()
-        found = [axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts]
-        return {each: each.get_text() for each in (*found, *(legend.get_texts() if legend else ()))}
-
-    before, theirs = texts(), axes.get_legend_handles_labels()[1]
-    yield
-    for text, words in texts().items():
-        if before.get(text) != words and words not in theirs:
-            text.set(parse_math=False, usetex=False)
 
 
 def draw_curves(axes: Axes, simulation: Simulation, names: Sequence[str]) -> None:

@@ -1,1 +1,1 @@
-"""A document as a page, a notebook view, LaTeX, plain text and files."""
+"""A document in the terminal, a page, a notebook, LaTeX, plain text and files."""

@@ -1,54 +1,26 @@
-"""A document as files.
-
-Letters that a figure or a LaTeX file cannot show.
-"""
+"""A document as files: its page, charts, tables and data."""
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ocp.report import text as real_names
-from ocp.report.document import Chart, Deferred, Document, TextTable
+from ocp.parallel.workers import Workers
+from ocp.report import real_names
+from ocp.report.columns import Table, Where
+from ocp.report.document import Chart, Deferred, Document
 from ocp.report.render.directory import OutputDirectory
-from ocp.report.render.tex import latex_table
+from ocp.report.render.tex import NUMBER_CELL, latex_table
 from ocp.report.text import csv_text
 from ocp.report.typeset.latex import unset_letters
 
-if TYPE_CHECKING:
-    from ocp.parallel.workers import Workers
-
-
-MOST_LISTED = 12
-
-
-def letter_cautions(undrawn: Collection[str], files: Mapping[str, str | bytes]) -> list[str]:
-    """A warning for the figures and one for the LaTeX among `files`, where letters were lost."""
-    latex = (text for name, text in files.items() if name.endswith(".tex"))
-    unset = unset_letters("".join(text for text in latex if isinstance(text, str)))
-    losses = (
-        (undrawn, "The figures' font lacks {}, so boxes stand in their place."),
-        (unset, "pdflatex cannot set {}, so the LaTeX files give code points in their place."),
-    )
-    return [
-        f"{loss.format(_listed(letters))} To avoid that, write those names or labels in Latin or "
-        "Greek letters."
-        for letters, loss in losses
-        if letters
-    ]
-
-
-def _listed(letters: Collection[str]) -> str:
-    more = " and others" if len(letters) > MOST_LISTED else ""
-    return f"the letters {' '.join(sorted(letters)[:MOST_LISTED])}{more}"
-
-
-Directory = str | os.PathLike[str]
+# Up to this many are drawn in this process: new workers would lose more in loading the libraries.
+FEW_CHARTS = 5
+MOST_LETTERS = 12  # that a warning lists
 
 
 def chart_names(stems: Iterable[str]) -> list[str]:
@@ -61,17 +33,24 @@ def table_names(stems: Iterable[str]) -> list[str]:
     return [f"{stem}.{kind}" for stem in stems for kind in ("tex", "csv")]
 
 
-def table_files(stem: str, table: TextTable, caption: str) -> dict[str, str]:
-    """The table as LaTeX and as CSV, unless it is empty."""
-    if not table.rows:
+def table_files(stem: str, table: Table, caption: str) -> dict[str, str]:
+    """The table rounded for print, as LaTeX and as CSV, unless it is empty."""
+    printed = table.printed(Where.PRINT)
+    if not printed.rows:
         return {}
-    header, *rows = (list(map(real_names.shown, row)) for row in (table.header, *table.rows))
-    table = replace(table, header=header, rows=rows)
-    contents = latex_table(table, caption), csv_text(table.header, table.values())
-    return dict(zip(table_names([stem]), contents, strict=True))
+    header, *rows = (list(map(real_names.shown, row)) for row in (printed.header, *printed.rows))
+    values = (
+        [
+            float(cell) if side == "r" and NUMBER_CELL.fullmatch(cell) else cell
+            for cell, side in zip(row, printed.align, strict=True)
+        ]
+        for row in rows
+    )
+    latex = latex_table(printed._replace(header=header, rows=rows), caption)
+    return dict(zip(table_names([stem]), (latex, csv_text(header, values)), strict=True))
 
 
-def write(document: Document, directory: Directory, workers: Workers | None = None) -> list[str]:
+def write(document: Document, directory: Path, workers: Workers | None = None) -> list[str]:
     """Write the document's files, its charts and its page, and return their names.
 
     With `workers`, a chart or deferred part that fails is left out with a warning, so that it does
@@ -111,10 +90,11 @@ def write(document: Document, directory: Directory, workers: Workers | None = No
     return list(files)
 
 
-def write_page(document: Document, directory: Directory, workers: Workers) -> Path:
-    """As `write`, but return the path of the page, or of the directory if there is none."""
-    write(document, directory, workers)
-    return Path(directory) / document.page
+def write_with_jobs(document: Document, directory: Path, jobs: int | None) -> list[str]:
+    """The names of the files that `write` writes, with up to `jobs` processes."""
+    with Workers(jobs) as workers:  # which checks `jobs`, and starts no process until it is used
+        few = len(document.charts()) <= FEW_CHARTS and not workers.running
+        return write(document, directory, Workers(1) if few else workers)
 
 
 def _drawing(chart: Chart) -> Deferred[tuple[dict[str, bytes], set[str]]]:
@@ -146,3 +126,24 @@ def _make(
         else:
             made[part] = result
     return made, sorted(faults)
+
+
+def letter_cautions(undrawn: Collection[str], files: Mapping[str, str | bytes]) -> list[str]:
+    """A warning for the figures and one for the LaTeX among `files`, where letters were lost."""
+    latex = (text for name, text in files.items() if name.endswith(".tex"))
+    unset = unset_letters("".join(text for text in latex if isinstance(text, str)))
+    losses = (
+        (undrawn, "The figures' font lacks {}, so boxes stand in their place."),
+        (unset, "pdflatex cannot set {}, so the LaTeX files give code points in their place."),
+    )
+    return [
+        f"{loss.format(_listed(letters))} To avoid that, write those names or labels in Latin or "
+        "Greek letters."
+        for letters, loss in losses
+        if letters
+    ]
+
+
+def _listed(letters: Collection[str]) -> str:
+    more = " and others" if len(letters) > MOST_LETTERS else ""
+    return f"the letters {' '.join(sorted(letters)[:MOST_LETTERS])}{more}"

@@ -8,8 +8,9 @@ from functools import cache
 
 import jinja2
 
-from ocp.report import text
-from ocp.report.document import Block, Chart, Document, TextTable
+from ocp.report import real_names
+from ocp.report.columns import Where
+from ocp.report.document import Block, Chart, Document
 from ocp.report.figures.style import screen_png
 from ocp.report.text import number, printable
 from ocp.report.typeset.mathml import display_mathml, inline_mathml
@@ -17,18 +18,18 @@ from ocp.report.typeset.mathml import display_mathml, inline_mathml
 
 def page_html(document: Document, pictures: Mapping[str, bytes]) -> str:
     """`pictures` has the PNG of each chart that was drawn, by the chart's stem."""
+    document = document.at(Where.PAGE)
 
     def shown(block: Block) -> bool:
-        if isinstance(block, Chart):
-            return block.stem in pictures
-        return bool(block.rows) if isinstance(block, TextTable) else True
+        return not isinstance(block, Chart) or block.stem in pictures
 
     sections = [each for each in document.ready_sections() if any(map(shown, each.blocks))]
     return _render("page.html", document=document, sections=sections, pictures=_encoded(pictures))
 
 
 def notebook_html(document: Document) -> str:
-    """The findings and the blocks, without the headings of sections."""
+    """The parts of the document that a notebook shows."""
+    document = document.at(Where.NOTEBOOK)
     pictures = {chart.stem: screen_png(chart.draw()) for chart in document.charts()}
     return _render("notebook.html", document=document, pictures=_encoded(pictures))
 
@@ -49,7 +50,7 @@ def _environment() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        finalize=lambda value: text.shown(value) if type(value) is str else value,
+        finalize=lambda value: real_names.shown(value) if type(value) is str else value,
     )
     environment.filters.update(
         number=number, display_mathml=display_mathml, inline_mathml=inline_mathml

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Callable
+from functools import partial
 
 from ocp.expr.tree import Expression
 from ocp.report.document import Document, Formulas, Inline, Link, Paragraph, Strong
@@ -16,15 +17,7 @@ GLUE = "\N{NO-BREAK SPACE}"
 
 def plain_text(document: Document, formula_text: Callable[[Expression], str]) -> str:
     """A document of paragraphs and formulas. `formula_text` writes each expression."""
-
-    def written(part: Inline) -> str:
-        match part:
-            case str(text) | Strong(text) | Link(text):
-                return text
-            case Statement(left, right, relation):
-                return " ".join(filter(None, [written(left), relation, written(right)]))
-        return formula_text(part)
-
+    written = partial(inline_text, formula_text=formula_text)
     lines = [" ".join(printable(document.title).split())]
     for section in document.ready_sections():
         lines += ["", section.title, "-" * len(section.title)]
@@ -43,3 +36,13 @@ def plain_text(document: Document, formula_text: Callable[[Expression], str]) ->
             else:
                 raise TypeError(f"{type(block).__name__} has no place in plain text")
     return "\n".join(lines).replace(GLUE, " ") + "\n"
+
+
+def inline_text(part: Inline, formula_text: Callable[[Expression], str]) -> str:
+    match part:
+        case str(text) | Strong(text) | Link(text):
+            return text
+        case Statement(left, right, relation):
+            sides = inline_text(left, formula_text), relation, inline_text(right, formula_text)
+            return " ".join(filter(None, sides))
+    return formula_text(part)

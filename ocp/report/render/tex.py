@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from itertools import pairwise
 
-from ocp.report.document import (
-    NUMBER_CELL,
-    Document,
-    Formulas,
-    Inline,
-    Link,
-    Paragraph,
-    Strong,
-    TextTable,
-)
+from ocp.report.columns import Printed
+from ocp.report.document import Document, Formulas, Inline, Link, Paragraph, Strong
 from ocp.report.typeset.latex import display_latex, inline_latex, latex_text
 from ocp.report.typeset.notation import Notation
 
+NUMBER_CELL = re.compile(r"(-?[\d.]+)(?:e(-?\d+))?")
 LATEX_ROWS = 32  # rows that fit a page, even if a third of them wrap
 LATEX_CELL = 30  # characters; a longer cell wraps
 
@@ -59,7 +53,7 @@ def _latex_inline(part: Inline, notation: Notation) -> str:
     return inline_latex(part, notation)
 
 
-def latex_table(table: TextTable, caption: str) -> str:
+def latex_table(table: Printed, caption: str) -> str:
     """A table for \\input, which needs no package. A long one continues in further floats."""
     header = list(map(_latex_heading, table.header, table.align))
     rows = [list(map(_latex_cell, row, table.align)) for row in table.rows]

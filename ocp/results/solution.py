@@ -36,6 +36,11 @@ class Simulation(Totals, display.SingleRun):
     model: Model = field(repr=False)
     _command = "simulation"
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # So that whatever is sampled from it has this horizon, where formulas name a free one.
+        object.__setattr__(self, "model", self.model.ending_at(self.horizon))
+
     def control(self, name: str) -> Curve:
         """The control as a function of a time, or of an array of times."""
         index = self._index("control", name, self.model.controls)

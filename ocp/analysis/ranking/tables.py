@@ -227,7 +227,7 @@ def sweep_table(study: StudyData) -> Table:
 
 
 def parameter_table(model: Model) -> Table:
-    kinds = {"parameter": model.parameters, "initial": model.initial}
+    kinds = {"parameter": model.stated_parameters, "initial": model.initial}
     rows = [(name, kind, value) for kind, each in kinds.items() for name, value in each.items()]
     return Table(by_place("name", "kind", "value"), rows)
 

@@ -238,7 +238,8 @@ def _start(written: WrittenModel) -> list[Block]:
 def value_table(model: Model) -> Table:
     """Parameters, initial values and the horizon. The assumed ones are stressed."""
     entries = [
-        (n, n, number(v, 8), model.parameter_formulas[n]) for n, v in model.parameters.items()
+        (n, n, number(v, 8), model.parameter_formulas[n])
+        for n, v in model.stated_parameters.items()
     ]
     start = "start" if model.run_in == math.inf else number(0.0 - model.run_in, 8)
     for name, initial in model.initial.items():

@@ -45,6 +45,7 @@ def sections(listing: Listing) -> list[Section]:
         "Transversality conditions": _transversality(listing),
         "Optimal controls": _controls(listing),
         "Pulses": pulses(listing),
+        "Values at given times": given_times(listing),
         "Decisions": decisions(listing),
         "Constraints": _constraints(listing),
     }
@@ -97,9 +98,10 @@ def _derivative(variable: Expression) -> Expression:
 
 
 def pulses(listing: Listing) -> Iterator[Item]:
-    if not listing.pulses:
+    own = [each for each in listing.pulses if each.pulse.changes]
+    if not own:
         return
-    model, state = listing.model, Name(next(iter(listing.model.equations)))
+    model, state = listing.derivation.model, Name(next(iter(listing.model.equations)))
     yield [
         Call("before", (state,)),
         " is a value just before a pulse, and ",
@@ -115,7 +117,7 @@ def pulses(listing: Listing) -> Iterator[Item]:
             "Pulses at the same time share the value of a control, so their derivatives in it are"
             " added together."
         ]
-    for each in listing.pulses:
+    for each in own:
         sentence = pulse_sentence(model, each.pulse)
         if not each.pulse.times:
             yield sentence
@@ -130,7 +132,7 @@ def pulses(listing: Listing) -> Iterator[Item]:
         if each.delay:
             yield ["A delay of one of those times changes ", OBJECTIVE, " at the rate"]
             yield Statement(_derivative(PULSE_TIME), each.delay)
-    if delays := [each.delay for each in listing.pulses if each.delay]:
+    if delays := [each.delay for each in own if each.delay]:
         yield [
             "Each value of ",
             HAMILTONIAN,
@@ -149,6 +151,26 @@ def pulses(listing: Listing) -> Iterator[Item]:
         yield from slopes(listing.derivation, delays)
 
 
+def given_times(listing: Listing) -> Iterator[Item]:
+    """The costates' jumps at the times of values such as I(30)."""
+    if not (times := [each for each in listing.pulses if not each.pulse.changes]):
+        return
+    order = " At the time of a pulse this jump comes after the pulse's, but first at the start."
+    yield [
+        "The states are continuous at these times, and the costates that are listed jump."
+        + order * bool(listing.derivation.pulses)
+    ]
+    for each in times:
+        yield ["At ", Statement(Name(TIME), each.pulse.times[0]), ":"]
+        for entry in each.costates:
+            costate = costate_of(entry.key.expression(), listing.derivation.costates)
+            yield Statement(Call("before", (costate,)), entry.sides[0])
+        if each.delay:
+            yield ["A later time changes ", OBJECTIVE, " at the rate"]
+            yield Statement(_derivative(PULSE_TIME), each.delay)
+    yield from slopes(listing.derivation, [each.delay for each in times if each.delay])
+
+
 def decisions(listing: Listing) -> Iterator[Item]:
     if not listing.decisions:
         return
@@ -156,6 +178,7 @@ def decisions(listing: Listing) -> Iterator[Item]:
     formulas = [side for entry in listing.decisions for side in entry.sides]
     yield from (Statement(_derivative(e.key.expression()), e.sides[0]) for e in listing.decisions)
     terms = [term for each in formulas for term in calls(each, "at")]
+    terms = [term for term in terms if names(term)[0] not in listing.derivation.points]
     meanings = {
         2: " is a sum over the times of that pulse within the horizon.",
         3: " is the value in that round of the pulse, if it comes within the horizon.",
@@ -163,7 +186,7 @@ def decisions(listing: Listing) -> Iterator[Item]:
     for count, meaning in meanings.items():
         if example := next((each for each in terms if len(each.arguments) == count), None):
             yield [Call("at", (*example.arguments[:-1], Name("..."))), meaning]
-    if listing.model.pulses and any(calls(each, "initial") for each in formulas):
+    if listing.derivation.pulses and any(calls(each, "initial") for each in formulas):
         yield ["The costates at t = 0 are those before any pulse at that time."]
 
 

@@ -14,6 +14,7 @@ from functools import partial
 from ocp.expr.tree import (
     COMPARISONS,
     INDEX,
+    POINT,
     SUM,
     TIME,
     Call,
@@ -89,6 +90,9 @@ def layout(expression: Expression, notation: Notation) -> Row:
         return cases(expression, partial(layout, notation=notation))
     if function in (*COMPARISONS, "and", "or"):
         return condition_row(expression, partial(layout, notation=notation))
+    if function == POINT:
+        time, subject = (layout(each, notation) for each in arguments)
+        return (*subject, *fenced(time))
     if function == "at":
         return _at_pulse(expression, notation)
     rows = [layout(argument, notation) for argument in arguments]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
+from ocp.expr.tree import HORIZON
 from ocp.model.model import Model
 from ocp.report.typeset.boxes import Atom, Box, Row, Script
 
@@ -52,6 +53,8 @@ class Notation:
             )
             if box not in self._taken
         )
+        if model.horizon and model.horizon.named:
+            self.assign(HORIZON, self.final_time)
 
     def symbol(self, name: str) -> Box:
         if name not in self._symbols:

@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from small_models import uniform
 
 import ocp
+from ocp.analysis.robust import restating
 from ocp.analysis.robust.findings import cautions, findings
 from ocp.analysis.robust.out_of_sample import try_draw
 from ocp.analysis.robust.restating import ensemble_of
@@ -183,9 +184,9 @@ def test_draws_that_no_one_schedule_suits_are_infeasible(lever):
 def test_an_ensemble_that_is_not_its_draws_is_never_optimal(lever):
     values, used = [{"k": 1.0}, {"k": 2.0}], lever.select_controls(None)
     draws = [lever.with_values(**each) for each in values]
-    ensemble, together = result.ensemble_of(lever, [each.with_values(x=49) for each in draws], used)
+    ensemble, together = ensemble_of(lever, [each.with_values(x=49) for each in draws], used)
     solved = solve_with(Settings(starts=1), together, ensemble.selection)
-    restated = result.restated(ensemble, draws, solved, ocp.solve(lever, starts=1), values)
+    restated = restating.restated(ensemble, draws, solved, ocp.solve(lever, starts=1), values)
     assert (solved.status, restated.status) == ("optimal", "failed")
     assert "Simulated on its own, draw 1" in restated.message
 

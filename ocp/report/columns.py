@@ -166,9 +166,8 @@ def by_place(*columns: Column | str) -> list[Column]:
 
 
 def columns_of(kind: Any) -> list[Column]:
-    """A column of data for each field of the dataclass `kind` that holds a number or a word."""
-    plain = ("float", "int", "bool", "str", "Literal")
-    return [Column(each.name) for each in fields(kind) if str(each.type).startswith(plain)]
+    """A column of data for each field of the dataclass `kind`, as its JSON has them."""
+    return [Column(each.name) for each in fields(kind)]
 
 
 def record(columns: Sequence[Column], row: Any) -> dict[str, Any]:

@@ -131,7 +131,7 @@ def statements(text: str, printed: str, pulses: Iterable[str], origin: str) -> l
         text.count("\n", 0, each.start()) + 1: next(
             (title for title in titles if re.match(_loosely(title) + r"(?!\w)", each[1])), None
         )
-        for each in re.finditer(r"The\s+pulse\s+(?=(.*\n?.*))", text)
+        for each in re.finditer(r"(?:The\s+pulse|At(?=\s+t\s+=))\s+(?=(.*\n?.*))", text)
     }
     remarks = list(_remarks(printed))
     for remark in sorted(remarks, key=len, reverse=True):
@@ -247,7 +247,7 @@ class ListingReader(ClaimReader):
         conditions = [each for kind in kinds for each in self._conditions(kind, kinds[kind])]
         conditions = [each for each in conditions if each.name not in overridden]
         # Once the text treats pulses, a jump that it lacks is one that it denies.
-        treated = at_pulses or re.search(r"^Pulses\s*$", text, re.MULTILINE)
+        treated = at_pulses or re.search(r"^(Pulses|Values at given times)\s*$", text, re.MULTILINE)
         pulses: dict[str, dict[str, Expression]] = {
             name: {} for name, pulse in self.pulses.items() if treated and pulse.times
         }

@@ -21,14 +21,14 @@ from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import did_you_mean, printable, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.advice import knowing
-from ocp.expr.parser import parse
+from ocp.expr.parser import check_points, parse
 from ocp.expr.tokens import is_name, normal_name
-from ocp.expr.tree import TIME, TOTALS, Call, Expression, Name, calls, names, substitute
+from ocp.expr.tree import POINT, TIME, TOTALS, Call, Expression, Name, calls, names, substitute
 from ocp.model.entries import formula, located
 from ocp.model.groups import read_key
 from ocp.system.parts import Pulse
 
-MARKS = ("before", "after", "initial", "final", "integral", "at")
+MARKS = ("before", "after", "initial", "final", "integral", "at", POINT)
 # The parser knows none of these, so each is passed through it as min(its tag, ...).
 TAGS = {f"mark__{each}": each for each in ("before", "after", "initial", "at", "rate")}
 
@@ -208,8 +208,12 @@ class ClaimReader:
         def read(text: Any) -> Expression:
             with knowing(known):
                 if self.model.grouping.groups and isinstance(text, str):
-                    return self.speller.spelt(parse(text, subscripts=True), indices)
-                return formula(str(text) if type(text) in (int, float) else text)
+                    tree = self.speller.spelt(parse(text, subscripts=True, points=marks), indices)
+                else:
+                    tree = formula(str(text) if type(text) in (int, float) else text, points=marks)
+                points = self.derivation.points.values()
+                check_points(tree, lambda call: any(call in each for each in points))
+                return tree
 
         if not (marks and isinstance(value, str)):
             return _checked(_without_totals(read(value)), known, self.derivation)

@@ -78,7 +78,8 @@ def audit_schedule(
         for each in broken
     ]
     audit = ScheduleAudit(schedule=schedule, optimum=optimum, faults=(), broken_bounds=broken)
-    form = Pipeline(model.system, selection_of(optimum))
+    # A free horizon that formulas name is judged by the excess cost alone, as decisions are.
+    form = Pipeline(model.system.ending_at(schedule.breaks[-1]), selection_of(optimum))
     try:
         allowed = clipped(_cut(strategy, schedule), strategy.lower, strategy.upper)
         if any(model.controls[name].varying for name in optimum.controls):

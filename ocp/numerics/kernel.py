@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import ctypes
 import math
 import os
 import struct
@@ -11,7 +12,7 @@ from contextlib import suppress
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from operator import add, mul, sub
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import casadi as ca
 import numpy as np
@@ -66,6 +67,20 @@ class Kernel:
         other = copy.copy(self)
         other._values = np.ascontiguousarray(values, float)
         return other
+
+    def rows(self, given: Array) -> Array:
+        """All the outputs for each row of `given`, which holds all the inputs."""
+        return np.hstack(self(*(given[:, start:end] for start, end in self._inputs)))
+
+    def expect(self, calls: float) -> None:
+        """Note that machine code is about to call it so often."""
+        self._loop.compiled(calls)
+
+    def addresses(self) -> list[int]:
+        """What machine code needs to call `rows`: its code, the width of a result, its parameters,
+        and the rest of its frame. Raises UnsupportedError if it cannot be machine code."""
+        code, *tail = self._loop.addresses()
+        return [code, self._outputs[-1][1], self._values.ctypes.data, *tail]
 
     def _buffered(self, count: int) -> Buffered:
         if count not in self._buffers:
@@ -122,6 +137,14 @@ class Loop:
             with suppress(UnsupportedError):
                 self._code = machine_code(self.function, optimised=not self._due)
         return self._code is not None
+
+    def addresses(self) -> list[int]:
+        """Those of its machine code, which is made now if need be, and those that end a frame."""
+        if len(self._due) > 1:
+            self.compiled(self._due[-1] + 1 - self._calls)
+        if self._code is None:
+            raise UnsupportedError
+        return [ctypes.cast(cast(Any, self._code), ctypes.c_void_p).value or 0, *self._tail]
 
     def __call__(self, *arrays: Array) -> None:
         """Inputs, then outputs. It repeats for each row of the last."""

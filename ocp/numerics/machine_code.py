@@ -110,21 +110,33 @@ class UnsupportedError(Exception):
 
 def machine_code(function: ca.Function, *, optimised: bool) -> Callable[[int], int]:
     """The function's loop, which takes a frame's address and returns the number of repeats."""
+    if _llvm() is None:
+        raise UnsupportedError
+    return loaded(_module(function), "loop", ctypes.c_int64, optimised=optimised)
+
+
+def loaded(assembly: str, name: str, returns: Any, *, optimised: bool) -> Callable[[int], Any]:
+    """The function called `name` in LLVM's `assembly`. It takes the address of a frame."""
     if (llvm := _llvm()) is None:
         raise UnsupportedError
-    text = _module(function)
     with _lock:
         machine = llvm.Target.from_default_triple().create_target_machine(
             opt=int(optimised), jit=True
         )
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
+        module = llvm.parse_assembly(assembly)
+        if optimised and " = alloca " in assembly:  # variables are kept in registers
+            passes = llvm.create_new_module_pass_manager()
+            passes.add_sroa_pass()
+            passes.add_simplify_cfg_pass()
+            passes.run(
+                module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options())
+            )
+        engine = llvm.create_mcjit_compiler(module, machine)
         engine.finalize_object()
     # The call is too short to be worth releasing Python's lock.
-    loop: Any = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(
-        engine.get_function_address("loop")
-    )
-    loop.engine = engine  # which owns the code
-    return loop  # type: ignore[no-any-return]
+    code: Any = ctypes.PYFUNCTYPE(returns, ctypes.c_void_p)(engine.get_function_address(name))
+    code.engine = engine  # which owns the code
+    return code  # type: ignore[no-any-return]
 
 
 def lookup(times: Array, rows: Array, t: ca.SX) -> ca.SX:
@@ -275,7 +287,7 @@ def _llvm() -> Any:
         binding.initialize_native_asmprinter()
         binding.check_jit_execution()
         library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-        for name in _LIBRARY.values():
+        for name in (*_LIBRARY.values(), "calloc", "free"):
             binding.add_symbol(f"ocp_{name}", ctypes.cast(library[name], ctypes.c_void_p).value)
     except (ImportError, OSError, AttributeError):
         return None

@@ -108,7 +108,7 @@ def step(task: Task, run: Run, goal: float) -> tuple[Run, Round | None]:
         run = replace(run, fast_tried=level(run, tol))
     candidate = _solve(task, run, planned)
     assessment = assess(task, run, planned, candidate)
-    work = run.work + task.work(len(mesh.times), candidate.iterations)
+    work = run.work + task.work(len(mesh.times), candidate)
     run = advance(replace(run, work=work), attempt, assessment, tol)
     return run, _row(run, candidate, assessment)
 
@@ -134,7 +134,7 @@ def _solve(task: Task, run: Run, planned: Plan) -> Candidate:
 
 def _limit(task: Task, run: Run, planned: Plan) -> str:
     """Which limit forbids the round, if any."""
-    work = run.work + task.work(len(planned.mesh.times), run.last.candidate.iterations)
+    work = run.work + task.work(len(planned.mesh.times), run.last.candidate)
     tol, best = task.settings.tol, run.best
     if best.meets(ROUGH) and best.train_error > tol and (best.resolves_train or run.failures > 1):
         return "the optimum is a train of brief releases of a control, with many close rivals"

@@ -17,6 +17,7 @@ from ocp.problem.problem import Problem
 from ocp.problem.strategy import Strategy, horizons
 from ocp.simulation.replay import without_control
 from ocp.solvers.settings import Settings
+from ocp.verify.candidate import Candidate
 from ocp.verify.estimate import ErrorEstimate
 from ocp.verify.tolerances import Tolerances
 
@@ -46,9 +47,16 @@ class Task:
     def ipopt(self) -> Ipopt:
         return self.settings.ipopt
 
-    def work(self, nodes: int, iterations: float) -> float:
-        """A measure of the time that a round takes, which every machine shares."""
-        problem = self.strategy.problem
+    def work(self, nodes: int, like: Candidate) -> float:
+        """The time of a round on so many nodes, with the iterations and the solver of another.
+
+        It is in a measure that every machine shares. DDP's simulations cost less than IPOPT's
+        iterations.
+        """
+        problem, iterations = (
+            self.strategy.problem,
+            like.iterations / (4 if like.solver == "DDP" else 1),
+        )
         variables = problem.states + int(self.strategy.varying.sum()) + 2 * len(problem.paths)
         return float(variables * nodes * (iterations + CHECK_ITERATIONS))
 

@@ -1,7 +1,7 @@
 """Differential dynamic programming, its Riccati recursion, and the errors of brief releases."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +12,9 @@ from small_models import one_state
 import ocp
 from ocp.analysis.single.run import attempt
 from ocp.numerics.mesh import Mesh
+from ocp.numerics.native import native
 from ocp.numerics.piecewise import Piecewise
-from ocp.numerics.riccati import riccati
+from ocp.numerics.riccati import Policy, eliminate
 from ocp.solvers import driver
 from ocp.solvers.collocation.curvature import least_curvature
 from ocp.solvers.collocation.solve import collocate
@@ -25,27 +26,36 @@ from ocp.verify.estimate import ErrorEstimate
 STUDIES = Path(__file__).parent / "studies"
 
 
-@dataclass
-class Stage:
-    transition: np.ndarray
-    slope: np.ndarray
-    room: np.ndarray
-    matrix: np.ndarray
-    metric = np.eye(3)
-
-    def hessian(self, _):
-        return self.matrix
-
-
+@pytest.mark.parametrize("interpreted", ["", "1"])
 @pytest.mark.parametrize("seed", range(20))
-def test_a_stage_steps_to_the_minimum_within_its_bounds(seed):
+def test_a_stage_steps_to_the_minimum_within_its_bounds(monkeypatch, seed, interpreted):
+    monkeypatch.setenv("OCP_NO_JIT", interpreted)
     random = np.random.default_rng(seed)
     root, target = random.normal(size=(4, 3)), random.normal(size=4)
     room = random.uniform(0, 0.5, (2, 3)) * [[-1], [1]]
     matrix, slope = np.pad(root.T @ root, (1, 0)), np.append(0, -root.T @ target)
-    stage = Stage(np.zeros((1, 4)), slope, room, matrix)
-    (step,) = riccati([stage], np.zeros(1), np.zeros((1, 1)), 0.0).steps
-    assert step == pytest.approx(lsq_linear(root, target, room, "bvls").x, abs=1e-9)
+    policy = Policy.blank(1, 1, 3)
+    assert native(eliminate)(policy, 0, slope, matrix, room, np.eye(3), 0.0, -np.inf)
+    assert policy.steps[0] == pytest.approx(lsq_linear(root, target, room, "bvls").x, abs=1e-9)
+
+
+def test_as_plain_python_it_takes_the_same_steps(task_for, guess_on, monkeypatch):
+    """Python checks every index, which machine code does not. The start is far and concave."""
+    model = ocp.loads("""
+        horizon = 2
+        minimize = "integral(I + 0.1*u^2 + 0.2*v^2) + integral(u*I)^2"
+        initial = { S = 0.9, I = 0.1 }
+        controls = { u = {}, idle = { max = 0 }, v = {} }
+        equations = { S = "-3*(1 - u)*S*I - idle*S", I = "3*(1 - u)*S*I - (1 + v)*I" }
+    """)
+    task, mesh = task_for(model), Mesh(np.array([0, 0.5, 1.2, 2]), np.array([3, 7, 4]))
+    guess, answers = guess_on(task, mesh), []
+    for interpreted in ("", "1"):
+        monkeypatch.setenv("OCP_NO_JIT", interpreted)
+        answer = descend(task, mesh, guess, 1e-6)
+        answers.append((answer.trajectory.objective, answer.iterations, answer.failure))
+    assert answers[0] == answers[1]
+    assert answers[0][0] < 0.7 * guess.trajectory.objective
 
 
 @pytest.mark.parametrize("nodal", [False, True])

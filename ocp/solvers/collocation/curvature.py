@@ -22,7 +22,7 @@ from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise, Quadrature
 from ocp.numerics.program import Program, gradient_of_lagrangian
 from ocp.problem.strategy import Strategy, from_nodes
-from ocp.simulation.replay import replay
+from ocp.simulation.replay import replay, sizes_that_matter
 from ocp.solvers.collocation.transcription import Transcription, Trust
 from ocp.solvers.ddp.stages import by_riccati
 from ocp.solvers.ddp.steps import applies
@@ -96,7 +96,8 @@ def _by_lanczos(
 
 
 def _lagrangian(strategy: Strategy, controls: Piecewise, answer: Candidate) -> float:
-    run = replay(strategy.problem, controls, 1e-11)
+    sizes = sizes_that_matter(answer.trajectory, answer.costates)
+    run = replay(strategy.problem, controls, 1e-11, sizes)
     multipliers = answer.multipliers.stretched(run.horizon)
     points = Quadrature(np.union1d(run.states.breaks, multipliers.paths.breaks[1:-1]))
     paths = strategy.problem.rates(points(run.states), points(controls), points.times)[2]

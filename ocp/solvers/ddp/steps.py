@@ -1,20 +1,23 @@
 """Simulation by Radau steps, which are the collocation equations solved one interval at a time.
 
-The states are joined by the integrals that the program has as variables.
+The states are joined by the integrals that the program has as variables. The functions that take
+`Steps` keep to the subset of numerics/native.py.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, Mask, positive
-from ocp.numerics.mesh import Mesh, bernstein, radau
+from ocp.numerics.kernel import Kernel
+from ocp.numerics.mesh import MAX_DEGREE, Mesh, bernstein, radau
 from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.riccati import PLAIN, factorise, greatest, product, solve
 from ocp.problem.strategy import Strategy
 from ocp.simulation.trajectory import Trajectory
 from ocp.simulation.troughs import compartments
@@ -33,10 +36,11 @@ LIFETIME = 0.05
 # This much flows into every population in each step, so that none is lost to underflow and every
 # infection can return.
 TINY = 1e-240
-# Newton's method for one step: its iterations, and the relative correction at which it ends. The
-# error left is of the order of its square.
-ITERATIONS = 10
-CORRECTION = 1e-6
+# Newton's method for one step: its iterations, and the relative error that it may leave. Its matrix
+# is kept until the states have moved by more than REUSE, relatively.
+ITERATIONS = 12
+NEWTON_ERROR = 1e-12
+REUSE = 1e-3
 # Radau's method of degree d has a pole at about 1.2 d e-folds of growth. An optimiser would exploit
 # the steps near it, so one may hold this many for each degree.
 GROWTH = 0.9
@@ -76,8 +80,38 @@ def control_basis(degree: int, nodal: bool) -> Array:
 
 
 @cache
-def _differentiation(degree: int, n: int) -> Array:
-    return np.asarray(np.kron(radau(degree).differentiation[:, 1:], np.eye(n)), float, order="F")
+def _rules(nodal: bool) -> tuple[Array, Array, Array]:
+    """For each degree, padded with zeros: Radau's differentiation and weights, and the basis."""
+    tables = np.zeros((3, MAX_DEGREE + 1, MAX_DEGREE, MAX_DEGREE + 1))
+    for degree in range(1, MAX_DEGREE + 1):
+        rule = radau(degree)
+        parts = rule.differentiation, rule.weights[:, None], control_basis(degree, nodal)
+        for table, part in zip(tables, parts, strict=True):
+            table[degree, :degree, : part.shape[1]] = part
+    return tables[0], tables[1, ..., 0], tables[2]
+
+
+class Steps(NamedTuple):
+    """The equations on one mesh, as machine code reads them. An interval's controls have so many
+    `terms`, and the last three tables have an entry for each degree."""
+
+    value: Kernel
+    jacobian: Kernel
+    hessian: Kernel
+    state_entries: Indices  # each one's place in the sparse Jacobian, its rate and its state
+    hessian_pattern: Indices
+    states: int
+    rates: Indices
+    populations: Indices
+    free: Indices
+    sizes: Array
+    bounds: Array
+    first: Indices
+    degrees: Indices
+    terms: Indices
+    differentiation: Array
+    weights: Array
+    basis: Array
 
 
 class Equations:
@@ -97,12 +131,29 @@ class Equations:
         self.sizes, self.lower, self.upper = (
             each[self.free] for each in (sizes, strategy.lower, strategy.upper)
         )
-        # The entries of the rates' Jacobian in the states.
         outputs, inputs = self.node.jacobian_pattern
-        self._entries = np.flatnonzero((outputs != n) & (inputs < n))
-        self._rows = outputs[self._entries] - (outputs[self._entries] > n)
-        self._columns = inputs[self._entries]
-        self._places: dict[int, Indices] = {}
+        own = np.flatnonzero((outputs != n) & (inputs < n))
+        self._entries = np.column_stack([own, outputs[own] - (outputs[own] > n), inputs[own]])
+
+    def on(self, mesh: Mesh) -> Steps:
+        node, terms = self.node, np.maximum(mesh.degrees - DEGREE_DROP, 0) + 1
+        return Steps(
+            node.value,
+            node.jacobian,
+            node.hessian,
+            self._entries,
+            node.hessian_pattern,
+            self.strategy.problem.states,
+            self.rates,
+            self.populations.astype(np.intp),
+            self.free,
+            self.sizes,
+            np.array([self.lower, self.upper]),
+            mesh.first,
+            mesh.degrees,
+            mesh.degrees if mesh.nodal else terms,
+            *_rules(mesh.nodal),
+        )
 
     def inputs(self, mesh: Mesh) -> Array:
         """A row for each node, with the states and the free controls yet to be filled in."""
@@ -111,43 +162,61 @@ class Equations:
         states, halves = np.zeros((count, strategy.problem.states)), mesh.widths[mesh.interval] / 2
         return np.column_stack([states, controls, mesh.times, halves])
 
-    def factorised(self, jacobian: Array, scale: Array) -> tuple[Array, Indices]:
-        """The LU factors of one step's equations, with each state in units of its `scale`."""
-        from scipy.linalg.lapack import dgetrf
 
-        degree, n = len(jacobian), self.n
-        if degree not in self._places:
-            first = n * np.arange(degree)[:, None]
-            self._places[degree] = (first + self._columns) * degree * n + first + self._rows
-        matrix = _differentiation(degree, n).copy(order="F")
-        entries = jacobian[:, self._entries] * (scale[self._columns] / scale[self._rows])
-        matrix.T.reshape(-1)[self._places[degree]] -= entries
-        factors, pivots, _ = dgetrf(matrix, overwrite_a=True)
-        return factors, pivots
+def factorise_step(
+    steps: Steps, jacobians: Array, scale: Array, matrix: Array, pivots: Array
+) -> None:
+    """Fill `matrix` with the factors of one step's equations, in the units of `scale`."""
+    degree, n = len(jacobians), len(scale)
+    matrix[:] = 0.0
+    for j in range(degree):
+        for other in range(degree):
+            for i in range(n):
+                matrix[other * n + i, j * n + i] = steps.differentiation[degree, j, other + 1]
+        for k in range(len(steps.state_entries)):
+            entry = steps.state_entries[k]
+            row, column = entry[1], entry[2]
+            slope = jacobians[j, entry[0]] * (scale[column] / scale[row])
+            matrix[j * n + column, j * n + row] -= slope
+    factorise(matrix, pivots)
 
-    def step(self, start: Array, guess: Array, floors: Array, inputs: Array) -> Array | None:
-        """The states at one interval's nodes, by Newton's method from `guess`. None if it fails.
 
-        They are also written into `inputs`.
-        """
-        from scipy.linalg.lapack import dgetrs
+def step(steps: Steps, start: Array, nodes: Array, floors: Array, inputs: Array) -> bool:
+    """Whether Newton's method takes `nodes` from a guess to the states of one interval.
 
-        states, nodes = self.strategy.problem.states, guess
-        differentiation = radau(len(guess)).differentiation
-        given = np.outer(differentiation[:, 0], start) - TINY * self.populations
-        within = differentiation[:, 1:]
-        for _ in range(ITERATIONS):
-            inputs[:, :states], scale = nodes[:, :states], np.abs(nodes).max(axis=0) + floors
-            defects = given + within @ nodes - self.node.value(inputs)[0][:, self.rates]
-            factors = self.factorised(self.node.jacobian(inputs)[0], scale)
-            correction = dgetrs(*factors, (defects / scale).ravel())[0]
-            nodes = nodes - correction.reshape(nodes.shape) * scale
-            if (size := np.abs(correction).max()) < CORRECTION:
-                inputs[:, :states] = nodes[:, :states]
-                return np.asarray(nodes)
-            if not size < math.inf:
-                break
-        return None
+    They are also written into `inputs`.
+    """
+    (degree, n), states = nodes.shape, steps.states
+    differentiation, moved = steps.differentiation[degree, :degree], math.inf
+    given = differentiation[:, 0, None] * start - TINY * steps.populations
+    factors, pivots = np.zeros((degree * n, degree * n)), np.zeros(degree * n)
+    scale, correction = np.zeros(n), np.zeros((1, degree * n))
+    inputs[:, :states] = nodes[:, :states]
+    for _ in range(ITERATIONS):
+        if moved > REUSE:
+            scale[:], moved = 0.0, 0.0
+            for j in range(degree):
+                scale[:] = np.maximum(scale, abs(nodes[j]) + floors)
+            factorise_step(steps, steps.jacobian.rows(inputs), scale, factors, pivots)
+        slopes, outputs = (
+            product(differentiation[:, 1 : degree + 1], nodes),
+            steps.value.rows(inputs),
+        )
+        for j in range(degree):
+            for i in range(n):
+                defect = given[j, i] + slopes[j, i] - outputs[j, steps.rates[i]]
+                correction[0, j * n + i] = defect / scale[i]
+        solve(factors, pivots, correction, PLAIN)
+        for j in range(degree):
+            nodes[j] -= correction[0, j * n : (j + 1) * n] * scale
+        inputs[:, :states], size = nodes[:, :states], greatest(abs(correction))
+        moved += size
+        # The error left is about the correction times the matrix's own error.
+        if size * moved < NEWTON_ERROR:
+            return True
+        if not size < math.inf:
+            break
+    return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,16 +228,14 @@ class Path:
 
     equations: Equations
     mesh: Mesh
-    coefficients: Sequence[Array]
+    coefficients: Array  # (intervals, terms, free controls), padded with zeros
     nodes: Array
     inputs: Array
     failed: int | None = None
 
     @cached_property
-    def spans(self) -> list[slice]:
-        """Each interval's nodes."""
-        firsts = self.mesh.first.tolist()
-        return list(map(slice, firsts, [*firsts[1:], len(self.nodes)]))
+    def steps(self) -> Steps:
+        return self.equations.on(self.mesh)
 
     @cached_property
     def starts(self) -> Array:
@@ -245,8 +312,12 @@ class Path:
         broken = (self.equations.populations & (self.starts < -self.scales / 3))[1:].any(axis=1)
         broken |= np.arange(len(mesh)) == self.failed
         middles = self.jacobians[0][mesh.first + mesh.degrees // 2, :n]
-        growth = 2 * np.linalg.eigvals(np.nan_to_num(middles, posinf=0, neginf=0)).real.max(axis=1)
-        return np.asarray((broken | (growth > GROWTH * mesh.degrees)) & (broken.cumsum() == broken))
+        middles, allowed = np.nan_to_num(middles, posinf=0, neginf=0), GROWTH * mesh.degrees / 2
+        # Gershgorin's bound on the eigenvalues clears most intervals.
+        diagonals = np.diagonal(middles, 0, 1, 2)
+        fast = (np.abs(middles).sum(axis=1) + 2 * np.minimum(diagonals, 0)).max(axis=1) > allowed
+        fast[fast] = np.linalg.eigvals(middles[fast]).real.max(axis=1) > allowed[fast]
+        return np.asarray((broken | fast) & (broken.cumsum() == broken))
 
     @property
     def strained(self) -> Mask:
@@ -275,7 +346,8 @@ def sampled(strategy: Strategy, mesh: Mesh, run: Trajectory) -> Path:
         Equations(strategy, strategy.sizes(run.controls.peaks())),
         strategy.problem.states,
     )
-    inputs, coefficients = equations.inputs(mesh), [np.zeros(0)] * len(mesh)
+    inputs, terms = equations.inputs(mesh), equations.on(mesh).terms.max()
+    coefficients = np.zeros((len(mesh), terms, len(equations.free)))
     inputs[:, :n], u = mesh.sample(run.states), mesh.sample(run.controls)[:, equations.free]
     for rule, members, own in mesh.groups():
         basis, fits = control_basis(own.shape[1], mesh.nodal), u[own]
@@ -284,7 +356,6 @@ def sampled(strategy: Strategy, mesh: Mesh, run: Trajectory) -> Path:
             fits = np.dstack([bounded_fit(u[own, i], basis.T, rule.weights, b) for i, b in bounds])
         fits = np.clip(fits, equations.lower, equations.upper)
         inputs[own[..., None], n + equations.free] = basis @ fits
-        for k, each in zip(members.tolist(), fits, strict=True):
-            coefficients[k] = each
+        coefficients[members, : basis.shape[1]] = fits
     totals = np.tile(run.end[equations.integrals], (len(inputs), 1))
     return Path(equations, mesh, coefficients, np.hstack([inputs[:, :n], totals]), inputs)

@@ -213,8 +213,8 @@ def _advice(system: System, state: str, time: float) -> str:
             f'{cause} Write a limit at the horizon like "final({state}) <= ...". If none is meant '
             f"there, let the limit before it hold until t = {time:.10g} inclusive."
         )
+    if state not in system.equations:  # a decision has the same value at all times
+        return f'{cause} Write it like "{state} <= ...", or let it hold for a span of time.'
     return (
-        f"{cause} Record the value in a new state, say seen, with initial value 0 and equation "
-        f'"0": add [pulses.survey] with at = {time:.10g} and seen = "{state}", and write the limit '
-        'like "final(seen) <= ...". Or let it hold for a span of time.'
+        f'{cause} Write it like "{state}({time:.10g}) <= ...", or let it hold for a span of time.'
     )

@@ -139,12 +139,13 @@ def sizes_that_matter(trajectory: Trajectory, costates: Piecewise | None) -> Arr
     return np.append(shares * peaks[:n], trajectory.integral_floors)
 
 
-def time_features(problem: Problem) -> Array:
-    """Times between which the equations are smooth, simple functions of time.
+def stops(problem: Problem, u: Array) -> Array:
+    """The times at which an integrator must start afresh, under the decisions `u`."""
+    return np.append(problem.kept(time_features), problem.pulses.times(u))
 
-    A short campaign or a narrow season could lie between all the points at which an integrator, a
-    mesh and the checks sample the equations. So time is first scanned on a fine grid.
-    """
+
+def time_features(problem: Problem) -> Array:
+    """Times between which the equations are smooth, simple functions of time."""
     s, end = problem.compiled.symbols, problem.horizon.max
     if end == np.inf or not ca.depends_on(s.terms, s.t):
         return problem.kinks
@@ -160,10 +161,19 @@ def time_features(problem: Problem) -> Array:
         terms = problem.rates(np.broadcast_to(x, (*times.shape, len(x))), u, times[..., None])
         return np.asarray(np.nan_to_num(np.concatenate(terms, axis=-1), posinf=0, neginf=0))
 
+    return smooth_between(rates, problem.kinks, end)
+
+
+def smooth_between(rates: Callable[[Array], Array], kinks: Array, end: float) -> Array:
+    """The `kinks`, and enough other times before `end` that `rates(times)` is simple between them.
+
+    A short campaign or a narrow season could lie between all the points at which an integrator, a
+    mesh and the checks sample the equations. So time is first scanned on a fine grid.
+    """
     grid = np.linspace(0, end, SAMPLES)
     samples = rates(grid)
     allowed = ACCURACY * np.abs(samples).max(axis=0)
-    pending, cuts = list(pairwise([0.0, *problem.kinks, end])), list(problem.kinks)
+    pending, cuts = list(pairwise([0.0, *kinks, end])), list(kinks)
     while pending:
         breaks = np.array(pending.pop())
         part = slice(*np.searchsorted(grid, breaks + APART * end * np.array([1, -1])))
@@ -244,9 +254,9 @@ def _integrated(
 ) -> Trajectory:
     start, end = np.append(problem.initial, np.zeros(problem.integrals)), controls.breaks[-1]
     pulses, n, u = problem.pulses, problem.states, controls.first
-    driver, stops = controls, np.append(problem.kept(time_features), pulses.times(u))
-    if len(stops):
-        driver = controls.split(with_stops(controls.breaks, stops))
+    driver = controls
+    if len(restarts := stops(problem, u)):
+        driver = controls.split(with_stops(controls.breaks, restarts))
     due = pulses.by_break(u, driver.breaks)
 
     def jump(k: int, y: Array) -> Array:

@@ -203,6 +203,11 @@ class Trajectory:
         size = whole if whole + variable == whole else _less_constant(whole, variable + curved)
         return float(max(size, CANCELLATION * terms)) or 1.0
 
+    @property
+    def objective_scale(self) -> float:
+        """What differences of objectives are relative to: the objective, unless terms cancel."""
+        return max(self.objective_size, abs(self.objective))
+
     @cached_property
     def terminal_sizes(self) -> Array:
         """What each violation is relative to: the stated limit, less any constant that the other

@@ -16,6 +16,7 @@ from ocp.numerics.integrate import DivergedError
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise
 from ocp.passes.pipeline import Pipeline
+from ocp.passes.point_values import outcomes_apart
 from ocp.passes.redundant import without_redundant
 from ocp.passes.rounds import HeldRounds
 from ocp.problem.answer import Answer
@@ -62,6 +63,8 @@ def optimum(
     began, task = time.time(), Task(Pipeline(system).strategy, settings)
     with np.errstate(all="ignore"):
         stated = partial(_as_stated, task, selection, given)
+        if settings.method != "collocation":
+            stated = partial(outcomes_apart, stated, settings.tol)
         answer = without_redundant(stated, system, selection, settings.tol)
     if answer.status in ("optimal", "inaccurate"):
         check_last_pulse(system, answer)
@@ -121,7 +124,8 @@ def _searched(task: Task, given: Sequence[Piecewise]) -> tuple[Result, Basins]:
     if method == "sweep":
         check_applies(strategy)
     if method == "pyomo" and strategy.problem.pulses:
-        raise NotApplicableError(f"Pyomo does not apply: {NO_JUMPS} Use collocation.")
+        cause = NO_JUMPS.format(strategy.problem.system.cause_of_jumps)
+        raise NotApplicableError(f"Pyomo does not apply: {cause} Use collocation.")
     basins = search(task, given)
     if not basins.ranked:
         end, problem = horizons(strategy)[-1], strategy.problem

@@ -150,9 +150,9 @@ def test_other_limits_in_time_are_checked(limit, met):
 @pytest.mark.slow
 def test_the_advised_limits_are_enforced():
     assert ocp.solve(limited("final(I) <= 0.06")).objective == pytest.approx(0.813772, abs=1e-6)
-    survey = {"survey": {"at": 30, "seen": "I"}}
-    seen = limited("final(seen) <= 0.06", initial={"seen": 0}, equations={"seen": 0}, pulses=survey)
-    assert ocp.solve(seen).objective == pytest.approx(0.746794, abs=1e-6)
+    with pytest.raises(ocp.InputError, match=r'like "I\(30\) <= \.\.\."'):
+        ocp.solve(limited("I <= if(30 <= t <= 30, 0.06, 1)"))
+    assert ocp.solve(limited("I(30) <= 0.06")).objective == pytest.approx(0.746794, abs=1e-6)
 
 
 def test_a_pulse_at_the_horizon_cannot_slip_past_a_path_constraint():

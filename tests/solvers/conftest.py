@@ -1,10 +1,10 @@
 """Ways into the solver's stages, below the public functions."""
 
+from dataclasses import replace
 from itertools import count
 
 import pytest
 
-from ocp.numerics.ipopt import Ipopt
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy
@@ -41,16 +41,16 @@ def guess_on():
 
 
 @pytest.fixture
-def watched_ipopt():
-    """An IPOPT whose answers pass through `change(number, point)`, numbered from 0."""
+def watched():
+    """The task with an IPOPT whose answers pass through `change(number, point)`, from number 0."""
 
-    def build(change):
+    def build(task, change):
         numbers = count()
 
-        class Watched(Ipopt):
-            def __call__(self, *arguments):
-                return change(next(numbers), super().__call__(*arguments))
+        class Watched(Settings):
+            def ipopt(self, *arguments):
+                return change(next(numbers), task.ipopt(*arguments))
 
-        return Watched()
+        return replace(task, settings=Watched(starts=task.settings.starts))
 
     return build

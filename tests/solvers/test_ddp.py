@@ -80,16 +80,14 @@ def test_the_least_curvature_has_its_closed_form(task_for, guess_on, weight, lea
     assert least_curvature(task.strategy, guess_on(task, mesh), mesh)[0] == least
 
 
-def test_where_ipopts_answer_replays_worse_the_other_is_kept(task_for, watched_ipopt):
+def test_where_ipopts_answer_replays_worse_the_other_is_kept(task_for, watched):
     def wrecked(_, point):
         variables = point.variables * np.where(point.variables < 0, 0.99, 1)  # the controls
         return replace(
             point, variables=variables, multipliers=point.multipliers * 0.99, iterations=1
         )
 
-    task = task_for(
-        one_state("integral(x^2 + u^2)", start=1), starts=1, ipopt=watched_ipopt(wrecked)
-    )
+    task = watched(task_for(one_state("integral(x^2 + u^2)", start=1), starts=1), wrecked)
     best = driver.optimise(task, replayed(task, search(task, []))).estimate
     assert best.trajectory.objective == pytest.approx(math.tanh(1), rel=1e-8)
     last = task.history[-1]

@@ -61,9 +61,9 @@ def test_a_step_changes_nothing_and_can_be_repeated(first_run):
         after.best.curvature = 1.0
 
 
-def test_after_a_fast_form_fails_the_safe_one_finishes(task_for, watched_ipopt):
-    ipopt = watched_ipopt(lambda number, point: point if number else replace(point, status="Fault"))
-    task = task_for(REGULATOR, starts=1, ipopt=ipopt)
+def test_after_a_fast_form_fails_the_safe_one_finishes(task_for, watched):
+    task = task_for(REGULATOR, starts=1)
+    task = watched(task, lambda number, point: point if number else replace(point, status="Fault"))
     driver.optimise(task, replayed(task, search(task, [])))
     assert [(each.solver, each.outcome) for each in task.history[:2]] == [
         ("IPOPT, nodal", "nlp_failed"),
@@ -71,9 +71,9 @@ def test_after_a_fast_form_fails_the_safe_one_finishes(task_for, watched_ipopt):
     ]
 
 
-def test_each_failure_retreats_to_a_finer_mesh_until_the_run_ends(first_run, watched_ipopt):
+def test_each_failure_retreats_to_a_finer_mesh_until_the_run_ends(first_run, watched):
     (task, run), rows = first_run, []
-    task = task.with_settings(ipopt=watched_ipopt(lambda _, point: replace(point, status="Fault")))
+    task = watched(task, lambda _, point: replace(point, status="Fault"))
     start = run.best
     while not run.ended:
         run, row = driver.step(task, run, 1e-8)

@@ -128,9 +128,9 @@ def test_an_arc_far_shorter_than_the_checks_spacing_is_seen(task_for, guess_on):
 
 
 @pytest.mark.parametrize("name", ["infective-immigrants", "seir-sei"])
-def test_ipopt_converges_on_the_final_mesh(task_for, watched_ipopt, name):
+def test_ipopt_converges_on_the_final_mesh(task_for, watched, name):
     points, model = [], ocp.load(name)
-    task = task_for(model, ipopt=watched_ipopt(lambda _, point: points.append(point) or point))
+    task = watched(task_for(model), lambda _, point: points.append(point) or point)
     mesh = optimise(task, replayed(task, search(task, []))).estimate.candidate.mesh
     assert points[-1].converged
     assert len(points[-1].multipliers) == mesh.degrees.sum() * len(model.equations)

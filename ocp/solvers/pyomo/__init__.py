@@ -1,3 +1,3 @@
 """A second transcription, in Pyomo.DAE."""
 
-NO_JUMPS = "the states of Pyomo.DAE cannot jump, as pulses and decided initial values need."
+NO_JUMPS = "Pyomo.DAE has no jumps, which {} needs."

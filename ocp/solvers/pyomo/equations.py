@@ -17,6 +17,7 @@ from ocp.errors import NotApplicableError
 from ocp.expr.functions import arithmetic_from
 from ocp.expr.tree import (
     COMPARISONS,
+    HORIZON,
     TIME,
     Call,
     Expression,
@@ -163,6 +164,8 @@ def add_equations(m: PyomoModel, system: System, frame: Frame) -> None:
     def names(block: PyomoModel, point: float) -> Mapping[str, Term]:
         time = frame.time(block, point)
         meanings = {**system.parameters, TIME: time}
+        if system.names_free_horizon:
+            meanings[HORIZON] = frame.time(block, last)
         meanings |= {name: block.x[name, point] for name in system.equations}
         meanings |= {name: frame.control(block, name, point) for name in system.controls}
         meanings |= {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -23,12 +24,15 @@ from ocp.system.system import System
 def undiscretised(system: System, selection: Selection, name: str) -> PyomoModel:
     """The ConcreteModel that `ocp.pyomo_model` describes."""
     system.check_objective()
+    system = replace(system, outcomes={})
     problem = Pipeline(system).problem
     strategy = Strategy.of(problem, selection)
     horizon, names = problem.horizon, list(system.controls)
     varying = {name: system.controls[name].varying for name in selection}
     if problem.pulses:
-        raise NotApplicableError(f"There is no Pyomo model: {NO_JUMPS}")
+        raise NotApplicableError(
+            f"There is no Pyomo model: {NO_JUMPS.format(problem.system.cause_of_jumps)}"
+        )
     if selection.efforts or decisive_peaks(system):
         raise NotApplicableError(
             "A Pyomo model cannot have a peak, or a given or constant effort. Write it with a "

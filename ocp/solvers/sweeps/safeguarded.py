@@ -19,7 +19,7 @@ from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.lbfgsb import lbfgsb
 from ocp.numerics.mesh import Mesh
-from ocp.numerics.piecewise import Piecewise, inside, with_ends
+from ocp.numerics.piecewise import Piecewise, inside, with_ends, with_stops
 from ocp.problem.strategy import Strategy
 from ocp.simulation.replay import ROUGH, costates, replay, sizes_that_matter
 from ocp.simulation.trajectory import Multipliers, Trajectory
@@ -42,7 +42,7 @@ COARSE = 1.5
 # that it may serve twice.
 AMBITION = 1e4
 GRID_AMBITION = 1e6
-NO_JUMPS = "a sweep has no step for the jumps that pulses and decided initial values make"
+NO_JUMPS = "a sweep has no step for the jumps that {} needs"
 
 
 def sweep(task: Task, start: Candidate, gain: float, most: int) -> Candidate:
@@ -77,7 +77,7 @@ def obstacle(strategy: Strategy) -> str:
     if problem.horizon.free:
         return "a sweep needs a fixed horizon"
     if problem.pulses:
-        return NO_JUMPS
+        return NO_JUMPS.format(problem.system.cause_of_jumps)
     if linear:
         return f"{', '.join(linear)} enters linearly, so ∂H/∂u = 0 gives no formula to update it by"
     return ""
@@ -200,8 +200,14 @@ class Iterate:
     def of(
         cls, grid: LineGrid, values: Array, rtol: float, near: Candidate | None = None
     ) -> Iterate:
-        sizes = None if near is None else sizes_that_matter(near.trajectory, near.costates)
-        trajectory = replay(grid.strategy.problem, grid.controls(values), rtol, sizes, quick=True)
+        """The pieces that resolved the states and costates of an iterate `near` it serve again."""
+        controls = driver = grid.controls(values)
+        sizes = None
+        if near and near.costates:
+            sizes = sizes_that_matter(near.trajectory, near.costates)
+            driver = controls.split(with_stops(grid.times, near.costates.breaks))
+        trajectory = replay(grid.strategy.problem, driver, rtol, sizes, quick=True)
+        trajectory = replace(trajectory, controls=controls)
         if not np.isfinite(trajectory.objective):
             raise DivergedError.near(trajectory.horizon)
         return cls(grid, values, rtol, trajectory)
@@ -224,7 +230,7 @@ class Iterate:
 
     @cached_property
     def size(self) -> float:
-        return max(self.trajectory.objective_size, abs(self.objective))
+        return self.trajectory.objective_scale
 
     @cached_property
     def conditions(self) -> Conditions:

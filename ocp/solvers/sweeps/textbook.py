@@ -101,7 +101,7 @@ class SweepSettings:
 def sweep(system: System, selection: Selection, settings: SweepSettings) -> TextbookSweep:
     """What the papers' sweep reaches, with the cause if it does not converge."""
     system.check_objective()
-    began, form = time.time(), Pipeline(system, selection)
+    began, form = time.time(), Pipeline(replace(system, outcomes={}), selection)
     strategy = form.strategy
     if reason := _obstacle(strategy):
         return TextbookSweep("not_applicable", reason=f"The sweep does not apply: {reason}.")
@@ -119,7 +119,7 @@ def _obstacle(strategy: Strategy) -> str:
     if problem.horizon.free:
         return "it needs a fixed horizon"
     if problem.pulses:
-        return NO_JUMPS
+        return NO_JUMPS.format(problem.system.cause_of_jumps)
     if (strategy.free & strategy.decisions).any():
         return "it updates each time on its own, so it cannot keep a control constant"
     if strategy.held.any():

@@ -1,6 +1,7 @@
-"""Counters, which act on nothing, and those of them that a run-in must leave at their start.
+"""Which counters are running totals, and so leave a run-in with their initial values.
 
-The terms of a model's equations, which show what leaves one state and enters another.
+`System.counters` finds the states that act on nothing. A total is told from a compartment by its
+name, and by the terms of the equations, which show what leaves one state and enters another.
 """
 
 from __future__ import annotations
@@ -8,11 +9,12 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache, partial
 from itertools import product
 from typing import NamedTuple
 
+from ocp.common.frozen import FrozenMap
 from ocp.common.provenance import entry_name
 from ocp.expr.tree import (
     TIME,
@@ -29,82 +31,6 @@ from ocp.model.specification import Specification
 
 # A product that would multiply out into more terms than this is left as one factor.
 MOST_TERMS = 200
-
-
-class Term(NamedTuple):
-    """A `coefficient`, made of numbers and `parameters`, times the `factors` that vary."""
-
-    coefficient: float
-    parameters: frozenset[str]
-    factors: tuple[Expression, ...]
-
-
-def signed_terms(expression: Expression, sign: int = 1) -> Iterator[tuple[int, Expression]]:
-    """The terms of a sum as written, each with its sign. -a*b is read as -(a*b)."""
-    if not isinstance(expression, Call):
-        yield sign, expression
-    elif expression.function == "+":
-        for argument in expression.arguments:
-            yield from signed_terms(argument, sign)
-    elif expression.function == "neg":
-        yield from signed_terms(expression.arguments[0], -sign)
-    elif expression.function in ("*", "/"):
-        first, *rest = expression.arguments
-        (inner, factor), *others = signed_terms(first, sign)
-        unsigned = Call(expression.function, (factor, *rest))
-        yield (sign, expression) if others else (inner, unsigned)
-    else:
-        yield sign, expression
-
-
-def multiplied_out(model: Specification) -> dict[str, list[Term]]:
-    """The terms of each state's equation, with its brackets and definitions opened."""
-    defined: dict[str, list[Term]] = {}
-
-    def whole(node: Expression) -> list[Term]:
-        used = names(node)
-        try:
-            return [Term(evaluate(node, model.parameters), frozenset(used), ())]
-        except (KeyError, ArithmeticError, ValueError):  # it varies, or has no value
-            return [Term(1.0, frozenset(), (node,))]
-
-    def terms(node: Expression) -> list[Term]:
-        match node:
-            case Name(name) if name in defined:
-                return defined[name]
-            case Call("+", parts):
-                return [term for part in parts for term in terms(part)]
-            case Call("neg", (part,)):
-                return [term._replace(coefficient=-term.coefficient) for term in terms(part)]
-            case Call("*", parts):
-                factors = [terms(part) for part in parts]
-            case Call("/", (top, bottom)):
-                factors = [terms(top), whole(Call("/", (Number(1.0), bottom)))]
-            case Call("^", (Name() as base, Number(2.0))):
-                factors = [terms(base)] * 2
-            case _:
-                return whole(node)
-        if math.prod(map(len, factors)) > MOST_TERMS:
-            return whole(node)
-        return [_product(each) for each in product(*factors)]
-
-    for name, definition in model.definitions.items():
-        opened = terms(definition)
-        defined[name] = opened if len(opened) <= MOST_TERMS else whole(Name(name))
-    return {
-        state: [term for term in terms(equation) if term.coefficient]
-        for state, equation in model.equations.items()
-    }
-
-
-def _product(terms: tuple[Term, ...]) -> Term:
-    return Term(
-        math.prod(term.coefficient for term in terms),
-        frozenset().union(*(term.parameters for term in terms)),
-        tuple(sorted((factor for term in terms for factor in term.factors), key=hash)),
-    )
-
-
 # Times in the run-in at which a factor is tried.
 SAMPLES = 97
 
@@ -113,10 +39,12 @@ _COMPARTMENT = re.compile(r"^[RVNSr](_\w+|\d+|[a-z])? |(?i:recovered|removed|imm
 _DECLARED = re.compile("compartment", re.IGNORECASE)
 
 
-def wording(model: Specification, state: str) -> str:
-    """A state's name, label and unit, with a space after each."""
-    said = model.descriptions.get(state)
-    return f"{state} {said.label} {said.unit} " if said else f"{state} "
+class Term(NamedTuple):
+    """A `coefficient`, made of numbers and `parameters`, times the `factors` that vary."""
+
+    coefficient: float
+    parameters: frozenset[str]
+    factors: tuple[Expression, ...]
 
 
 def running_totals(model: Specification) -> list[str]:
@@ -174,6 +102,82 @@ def _counting_run_in(model: Specification) -> tuple[list[str], list[str]]:
         elif not (_COMPARTMENT.search(words) or (alone and model.initial[state])):
             (totals if rising and not moved else unclear).append(state)
     return totals, unclear
+
+
+def signed_terms(
+    expression: Expression, opened: Mapping[str, Expression] = FrozenMap(), sign: int = 1
+) -> Iterator[tuple[int, Expression]]:
+    """The terms of a sum, and of the definitions `opened`, with their signs. -a*b is -(a*b)."""
+    if isinstance(expression, Name) and expression.name in opened:
+        yield from signed_terms(opened[expression.name], opened, sign)
+    elif not isinstance(expression, Call):
+        yield sign, expression
+    elif expression.function == "+":
+        for argument in expression.arguments:
+            yield from signed_terms(argument, opened, sign)
+    elif expression.function == "neg":
+        yield from signed_terms(expression.arguments[0], opened, -sign)
+    elif expression.function in ("*", "/"):
+        first, *rest = expression.arguments
+        (inner, factor), *others = signed_terms(first, sign=sign)
+        unsigned = Call(expression.function, (factor, *rest))
+        yield (sign, expression) if others else (inner, unsigned)
+    else:
+        yield sign, expression
+
+
+def multiplied_out(model: Specification) -> dict[str, list[Term]]:
+    """The terms of each state's equation, with its brackets and definitions opened."""
+    defined: dict[str, list[Term]] = {}
+
+    def whole(node: Expression) -> list[Term]:
+        used = names(node)
+        try:
+            return [Term(evaluate(node, model.parameters), frozenset(used), ())]
+        except (KeyError, ArithmeticError, ValueError):  # it varies, or has no value
+            return [Term(1.0, frozenset(), (node,))]
+
+    def terms(node: Expression) -> list[Term]:
+        match node:
+            case Name(name) if name in defined:
+                return defined[name]
+            case Call("+", parts):
+                return [term for part in parts for term in terms(part)]
+            case Call("neg", (part,)):
+                return [term._replace(coefficient=-term.coefficient) for term in terms(part)]
+            case Call("*", parts):
+                factors = [terms(part) for part in parts]
+            case Call("/", (top, bottom)):
+                factors = [terms(top), whole(Call("/", (Number(1.0), bottom)))]
+            case Call("^", (Name() as base, Number(2.0))):
+                factors = [terms(base)] * 2
+            case _:
+                return whole(node)
+        if math.prod(map(len, factors)) > MOST_TERMS:
+            return whole(node)
+        return [_product(each) for each in product(*factors)]
+
+    for name, definition in model.definitions.items():
+        opened = terms(definition)
+        defined[name] = opened if len(opened) <= MOST_TERMS else whole(Name(name))
+    return {
+        state: [term for term in terms(equation) if term.coefficient]
+        for state, equation in model.equations.items()
+    }
+
+
+def _product(terms: tuple[Term, ...]) -> Term:
+    return Term(
+        math.prod(term.coefficient for term in terms),
+        frozenset().union(*(term.parameters for term in terms)),
+        tuple(sorted((factor for term in terms for factor in term.factors), key=hash)),
+    )
+
+
+def wording(model: Specification, state: str) -> str:
+    """A state's name, label and unit, with a space after each."""
+    said = model.descriptions.get(state)
+    return f"{state} {said.label} {said.unit} " if said else f"{state} "
 
 
 def _opened(rate: Expression, model: Specification) -> Expression:

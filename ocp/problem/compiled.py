@@ -20,8 +20,10 @@ from ocp.system.system import System
 
 T = TypeVar("T")
 
-# Systems that stay compiled in each thread. A solve alternates between those of a few passes.
-KEPT_SYSTEMS = 6
+# Systems that stay compiled in each thread. A study alternates between a few passes' and R0's.
+KEPT_SYSTEMS = 8
+# Samples of the horizon in the search for kinks in time: enough for weekly ones over decades.
+SAMPLES = 8192
 
 
 class Cache:
@@ -72,6 +74,11 @@ class CompiledSystem(Cache):
         ours = column([s.x, s.u, s.p, s.t, ca.SX.zeros(s.q.numel())])
         both = ca.substitute([other.terms, column(kinks.differences)], [theirs], [ours])
         return both[0], both[1], kinks.symbols
+
+    @cached_property
+    def counters(self) -> Mask:
+        """The states that act on nothing, once the `structural` zeros are counted."""
+        return np.isin(list(self.system.equations), list(self.system.counters(self.structural)))
 
     @cached_property
     def continuous(self) -> Indices:
@@ -136,18 +143,22 @@ class CompiledSystem(Cache):
 
 def dependence(outputs: Symbolic, inputs: Symbolic) -> Mask:
     """Whether each of `outputs` contains each of `inputs`."""
-    found = np.zeros((outputs.numel(), inputs.numel()), bool)
-    if found.size:
-        found[tuple(ca.jacobian_sparsity(ca.densify(outputs), inputs).get_triplet())] = True
-    return found
+    uses = np.zeros((outputs.numel(), inputs.numel()), bool)
+    if uses.size:
+        uses[tuple(ca.jacobian_sparsity(ca.densify(outputs), inputs).get_triplet())] = True
+    return uses
 
 
 _latest = threading.local()
 
 
-def compile_system(system: System) -> CompiledSystem:
-    """A recent compilation of the same formulas if there is one, or else a new one."""
-    structural = _structural(system)
+def compile_system(system: System, structural: dict[str, float] | None = None) -> CompiledSystem:
+    """A recent compilation of the same formulas if there is one, or else a new one.
+
+    The `structural` parameters are compiled as numbers, so nothing has a derivative in them. By
+    default they are all those whose values decide the form of the problem.
+    """
+    structural = _structural(system) if structural is None else structural
     tables: list[Mapping[str, Any]] = [
         system.series,
         system.definitions,
@@ -162,20 +173,19 @@ def compile_system(system: System) -> CompiledSystem:
         [list(table.items()) for table in tables],
     )
     kept: list[tuple[Any, CompiledSystem]] = _latest.__dict__.setdefault("models", [])
-    found = next((each for known, each in kept if known == key), None)
-    found = found or CompiledSystem(system, structural)
-    kept[:] = [*(pair for pair in kept if pair[1] is not found), (key, found)][-KEPT_SYSTEMS:]
-    return found
+    compiled = next((each for known, each in kept if known == key), None)
+    compiled = compiled or CompiledSystem(system, structural)
+    kept[:] = [*(pair for pair in kept if pair[1] is not compiled), (key, compiled)][-KEPT_SYSTEMS:]
+    return compiled
 
 
 def _structural(system: System) -> dict[str, float]:
-    """The parameters whose values decide the form of the problem, and so are compiled as numbers.
+    """The parameters in an exponent, or in a constant that is zero.
 
-    Those are the ones in an exponent, or in a constant that is zero: with c = 0, c*u^2 leaves a
-    control linear, and c*log(x) is defined at x = 0.
+    With c = 0, c*u^2 leaves a control linear, and c*log(x) is defined at x = 0.
     """
     constants = dict(system.parameters)
-    found: list[Expression] = []
+    deciding: list[Expression] = []
 
     def visit(expression: Expression) -> float | None:
         """The value of a constant, and None for anything that varies."""
@@ -183,14 +193,14 @@ def _structural(system: System) -> dict[str, float]:
         if isinstance(expression, Call):
             parts = [visit(each) for each in expression.arguments]
             if expression.function == "^" and parts[0] is None:
-                found.extend(expression.arguments[1:] if parts[1] is not None else ())
+                deciding.extend(expression.arguments[1:] if parts[1] is not None else ())
             elif None not in parts and expression.function not in TOTALS:
                 with suppress(ArithmeticError, ValueError):
                     value = evaluate(expression, constants)
         elif not isinstance(expression, Name) or expression.name in constants:
             value = evaluate(expression, constants)
         if value == 0:
-            found.append(expression)
+            deciding.append(expression)
         return value
 
     for name, definition in system.definitions.items():
@@ -198,7 +208,7 @@ def _structural(system: System) -> dict[str, float]:
             constants[name] = value
     for formula in _integrated(system):
         visit(formula)
-    used = names_used(found, system.definitions)
+    used = names_used(deciding, system.definitions)
     return {name: value for name, value in system.parameters.items() if name in used}
 
 
@@ -210,22 +220,23 @@ def _integrated(system: System) -> Iterable[Expression]:
     return [*system.equations.values(), *changes, *system.outcomes.values(), *sides, *objective]
 
 
-# Samples of the horizon in the search for kinks in time: enough for weekly ones over decades.
-SAMPLES = 8192
+def jump_sides(compiled: CompiledSystem) -> list[tuple[str, Symbolic, Symbolic]]:
+    """The function and the two arguments of each condition and each remainder in the formulas."""
+    entries, exactly = compiled.system.formulas(), compiled.symbols.exactly
+    jumps = dict.fromkeys(c for _, formula in entries for c in calls(formula, *JUMPS))
+    return [(c.function, exactly(c.arguments[0]), exactly(c.arguments[1])) for c in jumps]
 
 
 def _switches(compiled: CompiledSystem) -> Kernel:
     """What changes sign at each kink and at each jump in time alone, and the slopes of those."""
     s, jumps = compiled.symbols, []
-    entries = compiled.system.formulas()
-    for each in dict.fromkeys(c for _, formula in entries for c in calls(formula, *JUMPS)):
-        a, b = map(s.exactly, each.arguments)
-        if each.function == "mod":
+    for function, a, b in jump_sides(compiled):
+        if function == "mod":
             jumps.append(ca.cos(np.pi * ca.floor(a / b)))
-        elif each.function == "==":
+        elif function == "==":
             jumps.append(a == b)
         else:  # so that equal sides count as the comparison counts them
-            jumps.append(a - b if each.function in (">", "<=") else b - a)
+            jumps.append(a - b if function in (">", "<=") else b - a)
     kinks = [compiled.kinks[k] for k in np.flatnonzero(~compiled.moving_kinks)]
     timed = [column([e for e in each if ca.depends_on(e, s.t)]) for each in (kinks, jumps)]
     return compiled.kernel([s.t], [*timed, ca.densify(ca.jacobian(column(timed), s.t))])
@@ -234,7 +245,7 @@ def _switches(compiled: CompiledSystem) -> Kernel:
 def kinks_and_jumps(
     compiled: CompiledSystem, parameters: Array, start: float, end: float
 ) -> tuple[Array, Array]:
-    """Those between `start` and `end`, unsorted. The kinks include the jumps."""
+    """The times of kinks and of jumps from `start` to `end`, unsorted. Each jump is a kink too."""
     kernel, series = compiled.kept(_switches).at(parameters), compiled.system.series.values()
     rows = [np.array([t for each in series if each.steps == k for t in each.times]) for k in (0, 1)]
     rows = [each[(each > start) & (each < end)] for each in rows]

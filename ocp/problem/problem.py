@@ -104,8 +104,8 @@ class Problem(Cache):
     @cached_property
     def _breakpoints(self) -> list[Array]:
         end = self.horizon.max
-        found = kinks_and_jumps(self.compiled, self.parameters, 0.0, end)
-        return [inside(each, end) for each in found]
+        times = kinks_and_jumps(self.compiled, self.parameters, 0.0, end)
+        return [inside(each, end) for each in times]
 
     @property
     def kinks(self) -> Array:

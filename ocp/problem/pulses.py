@@ -5,6 +5,7 @@ Initial values that use a decision count as a first pulse, at t = 0.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,6 +48,8 @@ class Event:
 
 
 class CompiledPulses:
+    """The symbolic `maps` of a system's pulses, their `events`, and the `times` of those."""
+
     def __init__(self, compiled: CompiledSystem) -> None:
         system, s = compiled.system, compiled.symbols
         pulses, column_of = dict(system.pulses), {name: i for i, name in enumerate(system.controls)}
@@ -72,6 +75,13 @@ class CompiledPulses:
                 )
         self.times = column([s.exactly(time) for each in pulses.values() for time in each.times])
         self.setting: Mask = dependence(self.times, s.u)  # (events, controls)
+        self._symbols = s
+
+    def after(self, number: int) -> Symbolic:
+        """The states after one event, in the system's own symbols (x, u, p, t)."""
+        event, s = self.events[number], self._symbols
+        jump, decisions = self.maps[event.kind], [s.u[i] for i in event.columns.tolist()]
+        return ca.substitute(jump.after, jump.inputs, column([s.x, *decisions, s.t]))
 
 
 def _times(compiled: CompiledSystem) -> Kernel:
@@ -87,6 +97,11 @@ def _time_gradients(compiled: CompiledSystem) -> Kernel:
 def _jump(compiled: CompiledSystem, kind: int) -> Kernel:
     jump = compiled.kept(CompiledPulses).maps[kind]
     return compiled.kernel([jump.inputs], [jump.after])
+
+
+def _jacobian(compiled: CompiledSystem, kind: int) -> Kernel:
+    jump = compiled.kept(CompiledPulses).maps[kind]
+    return compiled.kernel([jump.inputs], [ca.jacobian(jump.after, compiled.symbols.x).T])
 
 
 def _adjoint(compiled: CompiledSystem, kind: int) -> Kernel:
@@ -122,15 +137,15 @@ class Pulses:
         self._compiled, self._parameters = compiled, parameters
         self.events = compiled.kept(CompiledPulses).events
         self.setting = compiled.kept(CompiledPulses).setting
+        self._kernels: dict[tuple[object, int], Kernel] = {}
 
     def __len__(self) -> int:
         return len(self.events)
 
-    @cached_property
-    def _kernels(self) -> list[list[Kernel]]:
-        kinds = range(len(self._compiled.kept(CompiledPulses).maps))
-        kept, values = self._compiled.kept, self._parameters
-        return [[kept(each, kind).at(values) for each in (_jump, _adjoint)] for kind in kinds]
+    def _kernel(self, build: Callable[[CompiledSystem, int], Kernel], event: Event) -> Kernel:
+        if (key := (build, event.kind)) not in self._kernels:
+            self._kernels[key] = self._compiled.kept(*key).at(self._parameters)
+        return self._kernels[key]
 
     def times(self, u: Array) -> Array:
         """Each event's time, within the horizon or not."""
@@ -165,10 +180,10 @@ class Pulses:
             return {}
         times, end = self.times(u), breaks[-1]
         nearest = np.searchsorted((breaks[1:] + breaks[:-1]) / 2, times)
-        found: dict[int, list[tuple[int, float]]] = {}
+        due: dict[int, list[tuple[int, float]]] = {}
         for k in np.flatnonzero(np.abs(times - end / 2) <= (0.5 + APART) * end).tolist():
-            found.setdefault(int(nearest[k]), []).append((k, float(times[k])))
-        return dict(sorted(found.items()))
+            due.setdefault(int(nearest[k]), []).append((k, float(times[k])))
+        return dict(sorted(due.items()))
 
     def apply(self, due: list[tuple[int, float]], x: Array, u: Array) -> list[Jump]:
         """The events that are `due` at one break, one after another from the states `x`."""
@@ -176,19 +191,25 @@ class Pulses:
         for number, time in due:
             event = self.events[number]
             inputs = np.concatenate([x, u[event.columns], [time]])
-            x = self._kernels[event.kind][0](inputs)[0]
+            x = self._kernel(_jump, event)(inputs)[0]
             jumps.append(Jump(number, event, inputs, x))
         return jumps
 
+    def jacobian(self, jump: Jump) -> Array:
+        """∂x⁺/∂x⁻."""
+        return self._kernel(_jacobian, jump.event)(jump.inputs)[0].reshape(len(jump.after), -1)
+
     def adjoint(self, jump: Jump, costates: Array) -> tuple[Array, Array]:
-        """The derivatives of λ⁺·J: the first in all its inputs, of which those in x are λ⁻, and
-        the second in each decision and in t. `costates` may have a row for each functional."""
-        gradient, curvature = self._kernels[jump.event.kind][1](costates, jump.inputs)
+        """The gradient of λ⁺·J in its inputs, and its second derivative in each decision and in t.
+
+        The gradient's entries for x are λ⁻. `costates` may have a row for each functional.
+        """
+        gradient, curvature = self._kernel(_adjoint, jump.event)(costates, jump.inputs)
         return gradient, curvature
 
     def backward(self, jumps: list[Jump], costates: Array) -> list[Array]:
         """The costates before each of the jumps at one break, and lastly after them all."""
-        found = [costates]
+        stages = [costates]
         for jump in reversed(jumps):
-            found.append(self.adjoint(jump, found[-1])[0][..., : len(jump.after)])
-        return found[::-1]
+            stages.append(self.adjoint(jump, stages[-1])[0][..., : len(jump.after)])
+        return stages[::-1]

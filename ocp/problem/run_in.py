@@ -1,10 +1,15 @@
-"""The states at t = 0, after a run-in without control."""
+"""The run-in: the time without control before t = 0, which may last until the states settle.
+
+The rules are stated once, for any integrator. A Problem follows them by LSODA, and
+`ocp.simulation.derivatives` by steps that can be differentiated.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -12,10 +17,14 @@ import numpy as np
 from ocp.errors import InputError
 from ocp.numerics.arrays import Array, Mask, positive
 from ocp.numerics.integrate import DIVERGENCE_ADVICE, DivergedError, Integrator, deepest, lsoda
-from ocp.numerics.kernel import Buffered, Kernel, column, symbols
+from ocp.numerics.kernel import Buffered, Kernel, Symbolic, column, symbols
 from ocp.numerics.piecewise import Piecewise, inside, with_ends
-from ocp.problem.compiled import CompiledSystem, dependence, kinks_and_jumps
-from ocp.system.system import System, counters_among
+from ocp.problem.compiled import CompiledSystem, kinks_and_jumps
+from ocp.system.system import System
+
+# Integrates a row of states, and any rows of their derivatives, for a length of time and with the
+# given absolute errors. It returns None if it fails.
+Advance: TypeAlias = Callable[[Array, float, Array], Array | None]
 
 RTOL = 1e-12
 # The run-in is cut into this many pieces, so that the integrator cannot step over a short season.
@@ -29,40 +38,137 @@ WINDOWS = 60
 MOST_STEPS = 100_000
 
 
+def after_run_in(
+    system: System,
+    counters: Mask,
+    advance: Advance,
+    start: Array,
+    errors: Sequence[Array],
+    rtol: float = RTOL,
+) -> Array | None:
+    """`start` at t = 0, by the first of the absolute `errors` that serves. None if none does.
+
+    A running total counts from t = 0, so it keeps its initial value.
+    """
+    totals = [state in system.running_totals for state in system.equations]
+    for error in errors:
+        if system.run_in < math.inf:
+            end = advance(start, system.run_in, error)
+        else:
+            last, settled = settle(advance, start, _window(system), counters, error, rtol)
+            end = last if settled else None
+        if end is not None:
+            # A population that has died out must not start below zero by the integrator's error.
+            end[0, (end[0] < 0) & (end[0] > -error)] = 0.0
+            return np.where(totals, start, end)
+    return None
+
+
+def settle(
+    advance: Advance, start: Array, window: float, counters: Mask, error: Array, rtol: float
+) -> tuple[Array, bool]:
+    """Where `start` leads in windows of doubling length, and whether it has stopped changing there.
+
+    A counter that never does keeps its first value. Newton's method would be quicker, but it can
+    find an equilibrium that is never reached, and has no unique answer in a closed population.
+    """
+    y, peaks, was_still = start, np.abs(start[0]), False
+    for number in range(WINDOWS):
+        if (after := advance(y, window * 2.0**number, error)) is None:
+            break
+        sizes = np.abs(after[0])
+        peaks = np.maximum(peaks, sizes)
+        vanished = (sizes <= VANISHED * peaks) & (sizes <= np.abs(y[0]) + error)
+        limits = max(SETTLED, rtol) * np.abs(after).max(axis=0)
+        still = vanished | (np.abs(after - y) <= limits).all(axis=0)
+        # A state that others feed settles a window after they do.
+        if was_still and (still | counters).all():
+            return np.where(vanished, 0.0, np.where(still, after, start)), True
+        y, was_still = after, bool((still | counters).all())
+    return y, False
+
+
+def run_in_breaks(compiled: CompiledSystem, parameters: Array, length: float, pieces: int) -> Array:
+    """The kinks of a run-in, and so many even `pieces`, as times since its start."""
+    kinks = kinks_and_jumps(compiled, parameters, -length, 0.0)[0] + length
+    even = np.linspace(0, length, pieces + 1)
+    apart = np.abs(even[:, None] - kinks).min(axis=1, initial=length) > 1e-6 * length
+    return with_ends(inside(np.append(kinks, even[apart]), length), length)
+
+
+def steady_time(system: System) -> float:
+    """The time, just before 0, whose rates hold throughout a run-in to equilibrium."""
+    return -1e-6 * _window(system)
+
+
+def _window(system: System) -> float:
+    horizon = system.stated_horizon()
+    return horizon.max if math.isfinite(horizon.max) else max(horizon.min, 1.0)
+
+
+class SteadyRates:
+    """x' = rate(x, constants), integrated by LSODA."""
+
+    def __init__(self, x: Symbolic, constants: Symbolic, rate: Symbolic) -> None:
+        self._rate = Buffered(ca.Function("rate", [x, constants], [ca.densify(rate)]))
+
+    def __call__(self, constants: Array, y: Array, length: float, **options: Any) -> Array | None:
+        """The row of states `y` after a `length` of time, or None if LSODA fails."""
+        (point, given), (result,) = self._rate.inputs, self._rate.outputs[0]
+        given[:] = constants
+
+        def rate(x: Array, _: float) -> Array:
+            point[:] = x
+            self._rate.run()
+            return np.asarray(result)
+
+        after = lsoda(rate, y[0], np.array([0, length]), **options)[1:]
+        return after if np.isfinite(after).all() else None
+
+
 def initial_state(system: System, compiled: CompiledSystem, parameters: Array) -> Array:
-    """The states at t = 0. A running total counts from then, so it keeps its initial value."""
+    """The states at t = 0, before any pulse. Raises InputError if the run-in has no end."""
     start = np.array(list(system.initial.values()), dtype=float)
     if not system.run_in:
         return start
-    totals = np.isin(list(system.equations), list(system.running_totals))
-    return np.where(totals, start, _run_in(system, compiled, parameters, start))
-
-
-def feeding_back(depends: Mask, kept: Mask | None = None) -> Mask:
-    """All states but the counters, given which states each equation `depends` on."""
-    uses = {state: np.flatnonzero(row).tolist() for state, row in enumerate(depends)}
-    counters = counters_among(uses, [] if kept is None else np.flatnonzero(kept).tolist())
-    return np.array([state not in counters for state in uses])
-
-
-def _run_in(system: System, compiled: CompiledSystem, parameters: Array, start: Array) -> Array:
     off = np.array([each.off for each in system.controls.values()], dtype=float)
     shallow = RTOL * positive(np.abs(start))
     deep = np.where(start > 0, deepest(start), shallow)
-    run = _equilibrium if system.run_in == math.inf else _after_run_in
+    with np.errstate(all="ignore"):
+        if system.run_in < math.inf:
+            advance, errors = partial(_through_time, compiled, parameters, off), [deep, shallow]
+        else:
+            _check_steady(system, compiled.kept(_dynamics).at(parameters), start, off)
+            constants = np.concatenate([off, [steady_time(system)], parameters])
+            advance, errors = partial(_at_one_time, compiled, constants), [deep]
+        end = after_run_in(system, compiled.counters, advance, start[None], errors)
+    if end is not None:
+        return np.asarray(end[0])
+    if system.run_in == math.inf:
+        raise _unsettled(system, "it cycles, or grows without limit")
+    problem = f"the equations overflow or become undefined during it. {DIVERGENCE_ADVICE}"
+    raise system.error("run_in", problem)
+
+
+def _through_time(
+    compiled: CompiledSystem, parameters: Array, off: Array, y: Array, length: float, sizes: Array
+) -> Array | None:
+    driver = Piecewise.constant(length, off).split(
+        run_in_breaks(compiled, parameters, length, PIECES)
+    )
+    integrate, constants = compiled.kept(_integrator), np.append(parameters, length)
     try:
-        with np.errstate(all="ignore"):
-            with suppress(DivergedError):
-                return _cleaned(run(system, compiled, parameters, off, start, deep), deep)
-            return _cleaned(run(system, compiled, parameters, off, start, shallow), shallow)
+        end = integrate(driver, y[0], rtol=RTOL, sizes=sizes, fit=np.inf, constants=constants)[1]
     except DivergedError:
-        problem = f"the equations overflow or become undefined during it. {DIVERGENCE_ADVICE}"
-        raise system.error("run_in", problem) from None
+        return None
+    return end[None]
 
 
-def _cleaned(x: Array, sizes: Array) -> Array:
-    """A population that has died out must not start below zero by the integrator's error."""
-    return np.where((x < 0) & (x > -sizes), 0.0, x)
+def _at_one_time(
+    compiled: CompiledSystem, constants: Array, y: Array, length: float, sizes: Array
+) -> Array | None:
+    options = {"rtol": 10 * RTOL, "atol": 10 * RTOL * sizes, "mxstep": MOST_STEPS}
+    return compiled.kept(_steady_rates)(constants, y, length, **options)
 
 
 def _integrator(compiled: CompiledSystem) -> Integrator:
@@ -71,22 +177,9 @@ def _integrator(compiled: CompiledSystem) -> Integrator:
     return Integrator(s.x, s.u, s.t, rate, constants=column([s.p, length]))
 
 
-def _after_run_in(
-    system: System,
-    compiled: CompiledSystem,
-    parameters: Array,
-    off: Array,
-    start: Array,
-    sizes: Array,
-) -> Array:
-    length = system.run_in
-    kinks = kinks_and_jumps(compiled, parameters, -length, 0.0)[0] + length
-    even = np.linspace(0, length, PIECES + 1)
-    apart = np.abs(even[:, None] - kinks).min(axis=1, initial=length) > 1e-6 * length
-    breaks = with_ends(inside(np.append(kinks, even[apart]), length), length)
-    driver, constants = Piecewise.constant(length, off).split(breaks), np.append(parameters, length)
-    integrate = compiled.kept(_integrator)
-    return integrate(driver, start, rtol=RTOL, sizes=sizes, fit=np.inf, constants=constants)[1]
+def _steady_rates(compiled: CompiledSystem) -> SteadyRates:
+    s = compiled.symbols
+    return SteadyRates(s.x, column([s.u, s.t, s.p]), s.dynamics)
 
 
 def _dynamics(compiled: CompiledSystem) -> Kernel:
@@ -94,82 +187,17 @@ def _dynamics(compiled: CompiledSystem) -> Kernel:
     return compiled.kernel([s.t, s.x, s.u], [s.dynamics])
 
 
-def _rate(compiled: CompiledSystem) -> Buffered:
-    s = compiled.symbols
-    return Buffered(ca.Function("rate", [s.x, column([s.u, s.t, s.p])], [ca.densify(s.dynamics)]))
-
-
-def _equilibrium(
-    system: System,
-    compiled: CompiledSystem,
-    parameters: Array,
-    off: Array,
-    start: Array,
-    sizes: Array,
-) -> Array:
-    """The states once they have settled. A counter that never does keeps its initial value."""
-    assert system.horizon is not None
-    window = (
-        system.horizon.max if math.isfinite(system.horizon.max) else max(system.horizon.min, 1.0)
-    )
-    times = -window * np.geomspace(1e-6, 100, 997)[:, None]
-    trial = start + 0.1 * positive(np.abs(start))
-    rates = compiled.kept(_dynamics).at(parameters)(times, trial, off)[0]
+def _check_steady(system: System, dynamics: Kernel, start: Array, off: Array) -> None:
+    times = steady_time(system) * np.geomspace(1, 1e8, 997)[:, None]
+    rates = dynamics(times, start + 0.1 * positive(np.abs(start)), off)[0]
     if (np.ptp(rates, axis=0) > 1e-12 * np.abs(rates).max(axis=0)).any():
-        raise _unsettled(system, "its rates change with time, so it cycles or drifts", window)
-
-    function, s = compiled.kept(_rate), compiled.symbols
-    function.inputs[1][:] = np.concatenate([off, times[0], parameters])
-
-    def rate(x: Array, _: float) -> Array:
-        function.inputs[0][:] = x
-        function.run()
-        return np.asarray(function.outputs[0][0])
-
-    def advance(x: Array, length: float) -> Array | None:
-        options = {"rtol": 10 * RTOL, "atol": 10 * RTOL * sizes, "mxstep": MOST_STEPS}
-        after = lsoda(rate, x[0], np.array([0, length]), **options)[1:]
-        return after if np.isfinite(after).all() else None
-
-    unused = ~feeding_back(dependence(s.dynamics, s.x))
-    if (found := settled(advance, start[None], window, unused, sizes)) is None:
-        raise _unsettled(system, "it cycles, or grows without limit", window)
-    return np.asarray(found[0])
+        raise _unsettled(system, "its rates change with time, so it cycles or drifts")
 
 
-def settled(
-    advance: Callable[[Array, float], Array | None],
-    start: Array,
-    window: float,
-    unused: Mask,
-    noise: Array,
-    rtol: float = SETTLED,
-) -> Array | None:
-    """Where `start` stops changing, in windows of doubling length. None if it does not.
-
-    It has a row of states, then any rows of their derivatives. `advance` integrates those for a
-    length of time, with absolute errors of `noise`. An `unused` state need not settle.
-    """
-    y, peaks, was_still = start, np.abs(start[0]), False
-    for number in range(WINDOWS):
-        if (after := advance(y, window * 2.0**number)) is None:
-            break
-        sizes = np.abs(after[0])
-        peaks = np.maximum(peaks, sizes)
-        vanished = (sizes <= VANISHED * peaks) & (sizes <= np.abs(y[0]) + noise)
-        limits = max(SETTLED, rtol) * np.abs(after).max(axis=0)
-        still = vanished | (np.abs(after - y) <= limits).all(axis=0)
-        # A state that others feed settles a window after they do.
-        if was_still and (still | unused).all():
-            return np.where(vanished, 0.0, np.where(still, after, start))
-        y, was_still = after, bool((still | unused).all())
-    return None
-
-
-def _unsettled(system: System, cause: str, window: float) -> InputError:
-    period = max((each.period or 0.0 for each in system.series.values()), default=0.0) or window
+def _unsettled(system: System, cause: str) -> InputError:
+    period = max((each.period or 0.0 for each in system.series.values()), default=0.0)
     return system.error(
         "run_in",
         f"without control the system does not settle: {cause}. Give a length of time that holds "
-        f"several cycles, such as run_in = {10 * period:g}.",
+        f"several cycles, such as run_in = {10 * (period or _window(system)):g}.",
     )

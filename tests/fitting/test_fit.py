@@ -9,7 +9,10 @@ from scipy import optimize, stats
 import ocp
 from ocp.analysis.fitting.findings import about_draws, cautions, estimate_table
 from ocp.analysis.fitting.likelihood import FINEST, Likelihood
+from ocp.analysis.fitting.predictions import Predictions
+from ocp.analysis.fitting.run import concluded
 from ocp.analysis.fitting.scenario import files
+from ocp.analysis.fitting.search import Search
 
 T = np.array([0.5, 1, 2, 3.5, 4, 6, 7, 9, 10, 12, 13, 15])
 X = 400 * np.exp(-0.2 * T)
@@ -168,15 +171,16 @@ def test_two_rates_that_can_change_places_give_a_rival_fit():
     assert fit.draws == {}
 
 
-def test_a_profile_that_finds_a_better_fit_restarts_from_it(monkeypatch):
+def test_a_profile_that_finds_a_better_fit_restarts_from_it():
     """The rate has a local maximum at b = 1, short of the data's. It rises again beyond 1.15."""
-    monkeypatch.setattr("ocp.analysis.fitting.search.Search._scan_best", lambda _: None)
     model = decay(
         equations={"x": "-(0.197 - 0.05*(b - 1)^2 + 0.15*max(b - 1.1, 0)^2)*x"},
         initial={"x": 400},
         fit={"a": False, "x": False, "b": {"min": 0.5}},
     )
-    fit = ocp.fit(model, starts=1)
+    searched = Search(Likelihood(model), 1, 0)
+    searched.best = searched.minima[0]  # the end of the descent from the guess
+    fit = concluded(searched, 0, lambda *_: None)
     assert fit.evidence.restarts == 1
     rate = -T @ np.log(NOISY / 400) / (T @ T)
     assert fit.series["y"].predicted == pytest.approx(400 * np.exp(-rate * T), rel=1e-5)
@@ -188,12 +192,14 @@ def test_an_estimate_on_a_bound_is_warned_of():
     assert any(each.startswith("a is on a bound, at 0.21") for each in cautions(fit))
 
 
-def test_a_fit_that_the_replay_contradicts_is_not_verified(monkeypatch):
-    def careless_euler(rate, y, t, h):
-        return y + h * rate(y, t), 0 * y
+def test_a_fit_that_the_replay_contradicts_is_not_verified():
+    class Careless(Predictions):
+        def __call__(self, *arguments, **options):
+            return [1.01 * each for each in super().__call__(*arguments, **options)]
 
-    monkeypatch.setattr("ocp.numerics.explicit.dormand_prince", careless_euler)
-    fit = ocp.fit(decay(), starts=1)
+    likelihood = Likelihood(model := decay())
+    likelihood.predictions = Careless(model, likelihood.unknowns, model.data)
+    fit = concluded(Search(likelihood, 1, 0), 0, lambda *_: None)
     assert not fit.verified
     assert any("an independent integrator gives" in each for each in cautions(fit))
 

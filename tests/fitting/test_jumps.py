@@ -150,3 +150,13 @@ def test_an_unknown_in_which_the_likelihood_jumps_is_refused(changes, cause):
     model = sis(fit=THREE, parameters=used, **changes)
     with pytest.raises(ocp.InputError, match=rf"\[fit\] day: it sets {cause}"):
         ocp.fit(model)
+
+
+def test_a_decision_in_an_initial_value_follows_an_unknown_that_sets_it_off():
+    """Without control, I starts at cut/40."""
+    controls = {"seed": {"constant": True, "off": "cut/40"}}
+    likelihood = Likelihood(sis(controls=controls, initial={"S": "1 - seed", "I": "seed"}))
+    z = likelihood.guess + 0.2
+    beta, cut = np.exp(z)
+    (predicted,) = likelihood.predictions(z, FINEST)
+    assert predicted[:, 0] == pytest.approx(by_scipy(lambda _: beta, start=cut / 40)[0], rel=1e-9)

@@ -1,10 +1,7 @@
-"""Signs that the data are not what the likelihood takes them for.
+"""How the data lie about the fitted curves: their scatter, odd residuals, and 95% bands.
 
-How much more the data scatter than their noise allows (quasi-likelihood; Wedderburn 1974).
-
-Where the noise has no spread to estimate, such scatter would make the limits too narrow.
-
-The fitted curve of each series, and how far it and new observations may lie from that.
+Where the noise has no spread to estimate, excess scatter would make the limits too narrow. So it
+is measured, and the likelihood is divided by it (quasi-likelihood; Wedderburn 1974).
 """
 
 from __future__ import annotations
@@ -19,16 +16,21 @@ from scipy.special import ndtr
 
 from ocp.analysis.fitting import noise
 from ocp.analysis.fitting.likelihood import FINE, Likelihood
-from ocp.analysis.fitting.predictions import Predictions, nearest
+from ocp.analysis.fitting.predictions import Predictions
 from ocp.analysis.fitting.result import FitData, FittedSeries
 from ocp.model.model import Model
 from ocp.model.observations import Observations
 from ocp.numerics.arrays import Array
+from ocp.simulation.derivatives import nearest
 
 # The significance level of each test. It is strict, so that correct noise is seldom doubted.
 SIGNIFICANT = 1e-3
 # Simulated counts, which give the moments of the statistic: in all, and the fewest for each row.
 SIMULATED, FEWEST_SIMULATED = 200_000, 20
+# Times at which a curve is drawn, draws that are simulated, and noisy observations of them.
+TIMES, CURVES, OBSERVATIONS = 120, 200, 4000
+QUANTILES = (0.025, 0.975)
+ADVICE = {"poisson": "Use negative_binomial", "binomial": "Allow for clusters among those tested"}
 
 
 def dispersions(likelihood: Likelihood, best: Array) -> dict[str, float]:
@@ -76,11 +78,6 @@ def dispersion(rows: noise.Rows, m: Array, spread: float, left: float) -> float:
     second, third = (left * float((excesses**n).mean(axis=0).sum()) for n in (2, 3))
     chance = stats.pearson3.sf(statistic, max(third, 0) / second**1.5, expected, second**0.5)
     return statistic / expected if chance < SIGNIFICANT else 1.0
-
-
-# Times at which a curve is drawn, draws that are simulated, and noisy observations of them.
-TIMES, CURVES, OBSERVATIONS = 120, 200, 4000
-QUANTILES = (0.025, 0.975)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,9 +139,6 @@ def _dense(series: Observations) -> Observations:
     even, own = np.linspace(0, series.times[-1], TIMES), np.array(series.times)
     apart = np.abs(even - own[nearest(own, even)]) > 0.1 * even[1]
     return replace(series, times=tuple(np.union1d(even[apart], own).tolist()))
-
-
-ADVICE = {"poisson": "Use negative_binomial", "binomial": "Allow for clusters among those tested"}
 
 
 def notes(

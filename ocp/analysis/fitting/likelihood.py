@@ -1,7 +1,4 @@
-"""The negative log-likelihood of all the data, called the cost, and its derivatives.
-
-Minimise the cost locally, by trust-region Gauss–Newton steps.
-"""
+"""The negative log-likelihood of all the data, called the cost, and its local minimisation."""
 
 from __future__ import annotations
 
@@ -33,6 +30,12 @@ DIFFERENCE, LONGEST_DIFFERENCE = 1e-2, 1e-3
 
 # A round guess may put one jump on another, where the cost has no gradient. This parts them.
 NUDGE = 1e-6
+# A descent ends once its steps gain less log-likelihood than this: for a start, and for the fit.
+ROUGH_GAIN, FINEST_GAIN = 1e-4, 1e-10
+# It also ends once they close less than this share of the gap to a cost that it is compared with.
+GAP_SHARE = 2e-3
+# Evaluations in one descent. One that converges takes a few dozen.
+MOST_EVALUATIONS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,7 @@ class Likelihood:
         self.dispersion = 1.0
         self.predictions = Predictions(model, self.unknowns, model.data)
         self.guess = np.array([each.coordinate(each.guess) for each in self.unknowns])
-        self.guess += NUDGE * self.predictions.events.move * np.arange(1, len(self.guess) + 1)
+        self.guess += NUDGE * bool(self.predictions.timing) * np.arange(1, len(self.guess) + 1)
         self.lower, self.upper = np.array([each.search_range for each in self.unknowns]).T
         self.series = [noise.known_rows(series) for series in model.data.values()]
 
@@ -84,7 +87,7 @@ class Likelihood:
         ]
 
     def cost(self, z: Array, rtol: float) -> float:
-        """It is infinite where the model has no solution."""
+        """The cost at z, which is infinite where the model has no solution."""
         predicted, spreads = self.predictions(z, rtol), self.predictions.spreads(z)[0]
         if predicted is None or not (spreads > 0).all():
             return math.inf
@@ -92,7 +95,7 @@ class Likelihood:
         return cost / self.dispersion if math.isfinite(cost) else math.inf
 
     def quadratic(self, z: Array, rtol: float) -> Quadratic | None:
-        """None where the model has no solution."""
+        """The cost's quadratic model at z, or None where the model has no solution."""
         predicted = self.predictions(z, rtol, derivatives=True)
         spreads, spread_gradients = self.predictions.spreads(z)
         if predicted is None or not (spreads > 0).all():
@@ -124,7 +127,7 @@ class Likelihood:
         """
         centre = self.quadratic(z, FINEST)
         assert centre is not None
-        if self.predictions.events.timing:
+        if self.predictions.timing:
             return centre.information
         curvatures, axes = np.linalg.eigh(centre.information)
         products = []
@@ -152,13 +155,6 @@ Objective: TypeAlias = Callable[[Array], Quadratic | None]
 # At a given cost, the gain below which a descent ends.
 Gain: TypeAlias = Callable[[float], float]
 
-# A descent ends once its steps gain less log-likelihood than this: for a start, and for the fit.
-ROUGH_GAIN, FINEST_GAIN = 1e-4, 1e-10
-# It also ends once they close less than this share of the gap to a cost that it is compared with.
-GAP_SHARE = 2e-3
-# Evaluations in one descent. One that converges takes a few dozen.
-MOST_EVALUATIONS = 300
-
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
@@ -168,9 +164,9 @@ class Minimum:
 
 
 def minimise(objective: Objective, start: Array, lower: Array, upper: Array, gain: Gain) -> Minimum:
-    """SciPy's trust-region reflective method, until two steps in a row gain less than `gain`.
+    """The point that trust-region Gauss–Newton steps reach, once two gain less than `gain`.
 
-    A log-likelihood is not a sum of squares. So the residuals give the method its quadratic model,
+    A log-likelihood is not a sum of squares. So the residuals give SciPy its quadratic model,
     and the `loss` gives it the true cost, by which it accepts steps.
     """
     start = np.clip(start, lower, upper)
@@ -183,9 +179,9 @@ def minimise(objective: Objective, start: Array, lower: Array, upper: Array, gai
     def residuals(x: Array) -> Array:
         nonlocal latest, at
         if not np.array_equal(x, at):
-            if (found := objective(x + shift)) is None:
+            if (here := objective(x + shift)) is None:
                 return np.full_like(first.residuals, np.nan)
-            latest, at = found, x.copy()
+            latest, at = here, x.copy()
         return latest.residuals.copy()
 
     def loss(squares: Array) -> Array:
@@ -223,7 +219,7 @@ def minimise_kinked(
     gain: Gain,
     kinked: Sequence[int],
 ) -> Minimum:
-    """`minimise`, and then again with the `kinked` coordinates held.
+    """The minimum from `start`, sought again with the `kinked` coordinates held.
 
     Steps shrink to nothing at a minimum that lies on a kink, before the other values have settled.
     """
@@ -246,10 +242,7 @@ def minimise_kinked(
 
 
 def descend(likelihood: Likelihood, start: Array, rtol: float, gain: Gain) -> Minimum:
-    objective, timing = (
-        partial(likelihood.quadratic, rtol=rtol),
-        likelihood.predictions.events.timing,
-    )
+    objective, timing = partial(likelihood.quadratic, rtol=rtol), likelihood.predictions.timing
     return minimise_kinked(objective, start, likelihood.lower, likelihood.upper, gain, timing)
 
 

@@ -4,8 +4,6 @@ The profile of a quantity is the least cost at each of its values. The 95% inter
 root of twice its rise, the signed root deviance, stays below 1.96. The profile is followed outward
 from the best fit by continuation. The quantity is held near each target by a quadratic penalty:
 the minimum then lies exactly on the profile, at the value that it reaches.
-
-From profiles and the covariance, in coordinates, to estimates in the model's own units.
 """
 
 from __future__ import annotations
@@ -59,6 +57,10 @@ RELAXED, BEYOND = 10.0, 1.5
 LEVEL = 0.05
 # A quantity may be taken as linear while that errs by less than this share of the penalty's width.
 LINEAR = 0.05
+# Along an open profile, another value moves with this one if it changes by at least this power.
+LEAST_POWER = 0.2
+# A profile is flat where it stays within this share of the fall that would close it.
+FLAT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +201,7 @@ class Profiler:
             for index, edge in self._edges
             if (point.z - edge)[index] * (self.best - edge)[index] > 0
         ]
-        for index in self.likelihood.predictions.events.timing:
+        for index in self.likelihood.predictions.timing:
             starts += [(index, z) for z in past_kinks(point.z, index, self.covariance)]
         for index, start in starts:
             if self.likelihood.unknowns[index] != quantity.unknown:
@@ -233,7 +235,7 @@ class Profiler:
             return Quadratic(own.cost + miss**2 / 2, *rows)
 
         # R0 is dear to compute, so it is first taken as linear.
-        timing = self.likelihood.predictions.events.timing
+        timing = self.likelihood.predictions.timing
         minimum = minimise_kinked(partial(penalised, linear), start, lower, upper, gain, timing)
         held = linear(minimum.z)[0]
         if not abs(quantity.at(minimum.z) - held) < LINEAR * width:
@@ -270,11 +272,6 @@ def _linearised(quantity: Quantity, z: Array) -> tuple[float, Array]:
 
 
 Sides: TypeAlias = tuple[Side, Side]
-
-# Along an open profile, another value moves with this one if it changes by at least this power.
-LEAST_POWER = 0.2
-# A profile is flat where it stays within this share of the fall that would close it.
-FLAT = 0.5
 
 
 def estimate_of(quantity: Quantity, sides: Sides, covariance: Array) -> Estimate:

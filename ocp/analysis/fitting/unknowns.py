@@ -2,8 +2,7 @@
 
 A positive value's coordinate is its logarithm. That of any other is asinh(value / scale), which
 passes through zero and is logarithmic far from it. So a step of 1 is a large one for every value.
-
-What is given an interval: each unknown, and R0.
+R0 is given an interval as if it were one more positive value.
 """
 
 from __future__ import annotations
@@ -18,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ocp.analysis.reproduction.threshold import basic_number
+from ocp.analysis.values import with_numbers
 from ocp.errors import NotApplicableError, OcpError
 from ocp.model.model import Model
 from ocp.model.observations import SPREADS, Observations
@@ -29,6 +29,8 @@ WIDEST = 1e15
 LEAST_SD = 1e-6
 # The negative binomial's k. At the upper end it is Poisson, for any count below a million.
 K_RANGE, K_GUESS = (1e-4, 1e8), 5.0
+# Balances the error of a forward difference of log R0 against that of the disease-free state.
+DIFFERENCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Unknown:
     series: str = ""
 
     def value(self, coordinate: Any, functions: Any = np) -> Any:
-        """`functions` is NumPy or CasADi."""
+        """The value at `coordinate`, by the `functions` of NumPy or of CasADi."""
         return self.scale * functions.sinh(coordinate) if self.scale else functions.exp(coordinate)
 
     def coordinate(self, value: float) -> float:
@@ -99,10 +101,6 @@ def _spread(name: str, series: Observations) -> Unknown:
     return Unknown(f"{name}.sd", size or 1.0, LEAST_SD * (size or 1.0), series=name)
 
 
-# Balances the error of a forward difference of log R0 against that of the disease-free state.
-DIFFERENCE = 1e-5
-
-
 @dataclass(frozen=True)
 class Quantity:
     """A function of z that gives the coordinate of `unknown`. It is NaN where it has no value."""
@@ -127,12 +125,12 @@ def values_at(unknowns: Sequence[Unknown], z: Array) -> dict[str, float]:
 
 def reproduction_number(model: Model, unknowns: Sequence[Unknown], best: Array) -> Quantity:
     """R0 as `ocp.r0` defines it. Raises an OcpError if it has no value at the `best` fit."""
-    value = _r0(model.at_values(values_at(unknowns, best)))
+    value = _r0(model, values_at(unknowns, best))
 
     @cache
     def known(z: tuple[float, ...]) -> float:
         try:
-            return math.log(_r0(model.at_values(values_at(unknowns, np.array(z)))))
+            return math.log(_r0(model, values_at(unknowns, np.array(z))))
         except OcpError:
             return math.nan
 
@@ -140,17 +138,17 @@ def reproduction_number(model: Model, unknowns: Sequence[Unknown], best: Array) 
         return known(tuple(z))
 
     def gradient(z: Array, among: Sequence[int]) -> Array:
-        found, centre = np.zeros(len(z)), log_r0(z)
+        slopes, centre = np.zeros(len(z)), log_r0(z)
         for index in among:
-            found[index] = (log_r0(z + DIFFERENCE * np.eye(len(z))[index]) - centre) / DIFFERENCE
-        return found
+            slopes[index] = (log_r0(z + DIFFERENCE * np.eye(len(z))[index]) - centre) / DIFFERENCE
+        return slopes
 
     involved = np.flatnonzero(gradient(best, range(len(model.fit)))).tolist()
     return Quantity(Unknown("R0", value), log_r0, partial(gradient, among=involved))
 
 
-def _r0(model: Model) -> float:
-    number = basic_number(model)
+def _r0(model: Model, values: dict[str, float]) -> float:
+    number = basic_number(with_numbers(model, values))
     if not number:
         raise NotApplicableError("Nobody can be infected.")
     return number

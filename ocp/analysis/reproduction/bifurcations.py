@@ -53,17 +53,16 @@ class Diagram:
         self._joined: list[Array] = []  # branch points whose second curve is known
         self._curves = 0
 
-        model, controls = setting.at([self.varied.at(GENERIC)])
-        system = self.system = setting.actual(model, controls)
+        system = self.system = setting.actual(*setting.at([self.varied.at(GENERIC)]))
         self.names = system.chosen(system.active)
-        self.family = OneParameterFamily(system, controls, self.varied, self._totals())
+        self.family = OneParameterFamily(system, self.varied, self._totals())
         self.population = populations(system, system.seeded)
         for value in thresholds:
             if (x := setting.disease_free([value])) is not None:
                 self._invade(np.r_[x[system.active], self.varied.share(value)])
         for index, point in enumerate(points):
-            for found in point.endemic:
-                self._start_from(found, index)
+            for rest in point.endemic:
+                self._start_from(rest, index)
         for index, point in enumerate(points):
             added = (c for c in self._crossings[index] if not _among(c, point.endemic))
             self.points[index] = replace(point, endemic=in_order([*point.endemic, *added]))
@@ -87,12 +86,12 @@ class Diagram:
         spline = CubicSpline(list(totals), list(totals.values()))
         return lambda value: (spline(value), spline(value, 1))
 
-    def _start_from(self, found: Equilibrium, index: int) -> None:
+    def _start_from(self, rest: Equilibrium, index: int) -> None:
         # A neutral equilibrium is one of a continuum, which is no curve.
-        if found.stability == "neutral" or _among(found, self._crossings[index]):
+        if rest.stability == "neutral" or _among(rest, self._crossings[index]):
             return
-        if tuple(found.states) == self.names:
-            z = np.r_[list(found.states.values()), self.shares[index]]
+        if tuple(rest.states) == self.names:
+            z = np.r_[list(rest.states.values()), self.shares[index]]
             size = self.family.sizes(z, abs(z))
             again = self.family.at_share(z, size, z[-1])
             if again is not None and abs((again - z) / size).max() < SAME:
@@ -216,14 +215,14 @@ class Diagram:
                 if z is None or (z[self.family.infected] < 0).any():
                     continue
                 system, x = self.family.at(z)
-                found = system.equilibrium(x, shown=system.active)
+                rest = system.equilibrium(x, shown=system.active)
                 if not has_died_out(system, x, self.population):
-                    self._crossings[index] += [found] * (not _among(found, self._crossings[index]))
+                    self._crossings[index] += [rest] * (not _among(rest, self._crossings[index]))
 
 
-def _among(found: Equilibrium, others: Sequence[Equilibrium]) -> bool:
+def _among(rest: Equilibrium, others: Sequence[Equilibrium]) -> bool:
     def same(other: Equilibrium) -> bool:
-        pairs = ((x, other.states.get(name, x)) for name, x in found.states.items())
+        pairs = ((x, other.states.get(name, x)) for name, x in rest.states.items())
         return all(abs(x - y) <= SAME * abs(x) for x, y in pairs)
 
     return any(map(same, others))

@@ -1,16 +1,14 @@
-"""Following an equilibrium as one value varies, by pseudo-arclength continuation.
+"""A curve of equilibria as one value varies, with its stability and its bifurcations.
 
-A point z holds the active states, and last the share of the way along the range. Lengths are
-relative to each state's present size, so that a branch is followed as well at a prevalence of 1e-9
-as at one of 0.5.
-
-One curve of equilibria, from end to end: its stability, and the bifurcations along it.
+It is followed by pseudo-arclength continuation. A point z holds the active states, and last the
+share of the way along the range. Lengths are relative to each state's present size, so that a
+branch is followed as well at a prevalence of 1e-9 as at one of 0.5.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 from typing import Literal, TypeAlias
@@ -19,18 +17,13 @@ import casadi as ca
 import numpy as np
 
 from ocp.analysis.ranges import Range
-from ocp.analysis.reproduction.autonomous import (
-    NEGLIGIBLE_RATE,
-    TRACE,
-    Autonomous,
-    Equations,
-    Stability,
-    held_at,
-)
+from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, TRACE, Autonomous, Stability
 from ocp.analysis.reproduction.result import Branch, Kind
+from ocp.analysis.values import following
 from ocp.common.frozen import FrozenMap
 from ocp.numerics.arrays import Array
-from ocp.numerics.kernel import Kernel, Symbolic, symbols
+from ocp.numerics.kernel import Kernel, column, symbols
+from ocp.problem.symbolic import CASADI
 
 End: TypeAlias = Literal["range", "vanished", "loop", "lost"]
 
@@ -46,6 +39,8 @@ CONVERGED = 1e-8  # the next Newton step would be lost in rounding
 FLOORS = (1e-4, 1e-7)
 VANISHED = 1e-3  # what extrapolation leaves of a state that reaches zero along with another
 AT_THE_END = 1e-6  # of the range. A model may be singular at an end, as where a rate is 0
+LEVEL = 1e-9  # a smaller move along the range has no reliable sign
+LEAST_ISOLATED = 0.1  # of a curve's points. The rest may be its tail, where infection vanishes
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,19 +56,18 @@ class OneParameterFamily:
     """`system` over the `varied` range. `totals` gives its conserved totals and their slopes."""
 
     def __init__(
-        self,
-        system: Autonomous,
-        controls: Mapping[str, float],
-        varied: Range,
-        totals: Callable[[float], tuple[Array, Array]],
+        self, system: Autonomous, varied: Range, totals: Callable[[float], tuple[Array, Array]]
     ) -> None:
         self.system, self.varied, self._totals = system, varied, totals
         self.infected = np.r_[system.infected[system.active], False]
-        level = symbols("level")
-        given: dict[str, Symbolic] = {**held_at(system.model, system.time), **controls}
+        level, flows = symbols("level"), system.flows
+        given = {name: ca.SX(each) for name, each in system.controls.items()}
         given |= dict.fromkeys(varied.members, level)
-        equations = Equations(system.model, given, disease_free=False)
-        x, f = equations.x, equations.nominal(equations.f)
+        values = dict(zip(flows.inputs, system.held, strict=True))
+        values |= following(system.model, given, CASADI)
+        # A parameter that is zero in `system` need not be so throughout, so none is dropped.
+        x, rates = flows.x, flows.compiled.symbols.dynamics
+        f = ca.substitute(rates, flows.held, column([values[name] for name in flows.inputs]))
         outputs = f, ca.jacobian(f, x).T, ca.jacobian(f, level)
         self._rates, self._jacobian = (Kernel([x], [each], level) for each in outputs[:2])
         self._linear = Kernel([x], outputs, level)
@@ -173,17 +167,17 @@ def followed(family: OneParameterFamily, start: Node, peak: Array) -> tuple[list
         taken = min(step, to_boundary, to_zero / 2)
         guess = z + taken * tangent
         if taken == to_boundary:
-            found = family.at_share(guess, last.size, boundary)
+            reached = family.at_share(guess, last.size, boundary)
         else:
-            found = family.corrected(guess, last.size, tangent / last.size)
-        error = math.inf if found is None else abs((found - guess) / last.size).max()
-        if found is None or error > CORRECTION * taken + CONVERGED or not 0 <= found[-1] <= 1:
+            reached = family.corrected(guess, last.size, tangent / last.size)
+        error = math.inf if reached is None else abs((reached - guess) / last.size).max()
+        if reached is None or error > CORRECTION * taken + CONVERGED or not 0 <= reached[-1] <= 1:
             step = taken / 2
             continue
-        if _passes(last, found, start.z) and len(nodes) > 2:
+        if _passes(last, reached, start.z) and len(nodes) > 2:
             return [*nodes, start], "loop"
-        np.maximum(peak, abs(found), out=peak)
-        nodes.append(family.node(found, family.sizes(found, peak), tangent))
+        np.maximum(peak, abs(reached), out=peak)
+        nodes.append(family.node(reached, family.sizes(reached, peak), tangent))
         step = min(LONGEST_STEP, step * (2 if error < CORRECTION * taken / 4 else 1))
     return nodes, "range" if _at_the_end(nodes[-1]) else "lost"
 
@@ -203,16 +197,12 @@ def _vanished(family: OneParameterFamily, last: Node, distance: float) -> Node |
     return end if emptied or _at_the_end(end) else None
 
 
-def _passes(last: Node, found: Array, point: Array) -> bool:
-    """Whether the step from `last` to `found` goes through `point`."""
-    chord, offset = (found - last.z) / last.size, (point - last.z) / last.size
+def _passes(last: Node, reached: Array, point: Array) -> bool:
+    """Whether the step from `last` to `reached` goes through `point`."""
+    chord, offset = (reached - last.z) / last.size, (point - last.z) / last.size
     along = offset @ chord / (chord @ chord)
     near = abs(offset - along * chord).max() <= CORRECTION * abs(chord).max()
     return bool(0 < along <= 1 and near)
-
-
-LEVEL = 1e-9  # a smaller move along the range has no reliable sign
-LEAST_ISOLATED = 0.1  # of a curve's points. The rest may be its tail, where infection vanishes
 
 
 @dataclass(frozen=True, eq=False)

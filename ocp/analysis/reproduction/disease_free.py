@@ -1,23 +1,77 @@
 """The state that the populations settle to without infection, and how parameters shift it.
 
-Which susceptible states the infected come from, and what each loses for one of them.
+They start from the initial state, with the infected returned to the susceptible states that they
+came from. The equations show which those are, and what each loses for one infection.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
 from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, TRACE, Autonomous, balanced
+from ocp.analysis.reproduction.equations import FIXED, Equations, Flows, gross_rates
 from ocp.errors import NotApplicableError
+from ocp.expr.tree import Name, names_used
 from ocp.numerics.arrays import Array, Mask
-from ocp.numerics.kernel import Symbolic
+from ocp.numerics.kernel import Symbolic, column
 
 BALANCED = 1e-4  # relative: a flow out of one state and into others, seen at a trace of the first
 SIGNIFICANT = 1e-8  # a sum this far below its terms has not cancelled
+SETTLING_RTOL = 1e-10  # where the state is not unique, the path decides it
+SETTLING_STEPS = 6000  # ten times what the bundled models take
+# The first window, in turnovers of infection. The second serves states that are too slow for it.
+FIRST_WINDOWS = (1e2, 1e8)
+ARRIVED = 1e-7  # relative distance at which a trajectory has reached an equilibrium
+DIFFERENCE_STEP = 1e-4  # balances a central difference's error against SETTLING_RTOL
+
+
+class Start:
+    """The initial state with the infected returned, and the states of [disease_free] in place.
+
+    The states that are `free` to settle from there are the others.
+    """
+
+    def __init__(self, system: Autonomous) -> None:
+        fixed = np.isin(system.names, list(system.model.disease_free)) & ~system.infected
+        self.free = ~system.infected & ~fixed
+        returned = system.kept(sources) * np.minimum(system.kept(exchange_rates), 1.0)[:, None]
+        kept = self.free[:, None] * (np.eye(len(fixed)) + returned)
+        self._weights = np.hstack([kept, np.diag(fixed)])
+        self._names = [*system.names, *(FIXED + name for name in system.names)]
+
+    def of(self, system: Equations) -> Array:
+        """The states, at the values of `system`."""
+        return np.asarray(self._weights @ [system.values[name] for name in self._names])
+
+    def slopes(self, system: Autonomous) -> Array:
+        """Their derivatives in the logarithm of each parameter."""
+        values = column([system.changing_values[name] for name in self._names])
+        return np.asarray(self._weights @ system.slopes(system.seeded, values))
+
+
+@dataclass(frozen=True, eq=False)
+class DiseaseFree:
+    x: Array
+    start: Start
+    conserved: Array  # rows: the totals that keep the value they started with
+
+
+def disease_free(system: Autonomous) -> DiseaseFree:
+    """The stable state without infection. Raises NotApplicableError if there is none."""
+    start = Start(system)
+    x, free = _settle(system, start.of(system), start.free), start.free
+    for _ in range(free.sum()):
+        growing = _growing_direction(system, x, free & system.active)
+        if growing is None:
+            break
+        x = _settle(system, x + growing, free)
+    conserved = neutral(system, x, free & system.active)[0]
+    if len(conserved):
+        check_returned(system, in_totals(system, conserved))
+    return DiseaseFree(x, start, conserved)
 
 
 def depleted(system: Autonomous) -> Mask:
@@ -30,9 +84,9 @@ def depleted(system: Autonomous) -> Mask:
 def sources(system: Autonomous) -> Array:
     """Entry (s, i): the share of infected state i that came from susceptible state s."""
     x, infected = system.seeded, system.infected
-    gain = np.nan_to_num(system.at(x, system.new_jacobian)[0])
+    gain = np.nan_to_num(system.at(x, _new_slopes)[0])
     jacobian = np.nan_to_num(system.jacobian(x))
-    shares = _shares(np.maximum(gain * x, 0).T * depleted(system)[:, None])
+    shares = _shares(np.maximum(gain * x, 0).T * system.kept(depleted)[:, None])
     progression = _progression(system, jacobian - gain)
     for _ in range(infected.sum()):
         inherited = np.where(shares.any(axis=0), shares, _shares(shares @ progression.T))
@@ -45,16 +99,16 @@ def sources(system: Autonomous) -> Array:
 def _infections(system: Autonomous) -> tuple[Array, Array]:
     """What infection adds to each slope in a susceptible state: of the rates, and as listed."""
     # With next to no susceptibles, they do not change the totals by which infection is divided.
-    susceptible = depleted(system)
+    susceptible = system.kept(depleted)
     x = np.where(susceptible, TRACE**2 * system.seeded, system.seeded)
     flows = system.jacobian(x) - system.jacobian(np.where(system.infected, 0.0, x))
-    listed = system.at(x, system.new_jacobian)[0]
+    listed = system.at(x, _new_slopes)[0]
     return np.nan_to_num(flows) * susceptible, np.nan_to_num(listed) * susceptible
 
 
 def check_listed(system: Autonomous) -> None:
     """Refuse an entry of [new_infections] that has only some of a state's infections."""
-    flows, listed = _infections(system)
+    flows, listed = system.kept(_infections)
     gained = np.maximum(flows[system.infected], 0).sum(axis=0)
     moved = abs(gained + np.diag(flows)) <= BALANCED * gained
     for row, source in np.argwhere(moved & (listed > 0) & (flows > (1 + BALANCED) * listed)):
@@ -72,7 +126,7 @@ def exchange_rates(system: Autonomous) -> Array:
     That is 1 unless the infected are in other units, such as per 100,000 beside a fraction, or
     some of them go to no state at all. Those who go to an uninfected state are not counted.
     """
-    (flows, listed), infected = _infections(system), system.infected
+    (flows, listed), infected = system.kept(_infections), system.infected
     new, as_listed = (np.maximum(each[infected], 0).sum(axis=0) for each in (flows, listed))
     lost, elsewhere = -np.diag(flows), flows - np.diag(np.diag(flows))
     # A counter may count the same people again, so each likely set of destinations is tried.
@@ -83,17 +137,12 @@ def exchange_rates(system: Autonomous) -> Array:
     return np.where(scaled, lost, 1.0) / np.where(scaled, new, 1.0)
 
 
-def returned(system: Autonomous) -> Array:
-    """Entry (s, i): what susceptible state s gains if one unit of infected state i goes back."""
-    return sources(system) * np.minimum(exchange_rates(system), 1.0)[:, None]
-
-
 def check_returned(system: Autonomous, closed: Mask) -> None:
     """Refuse a `closed` population whose size depends on how its infected are counted."""
-    initial, rates = np.array(list(system.model.initial.values())), exchange_rates(system)
+    initial, rates = np.array(list(system.model.initial.values())), system.kept(exchange_rates)
     if not (closed & (rates > 1)).any():
         return
-    infected = sources(system) @ initial
+    infected = system.kept(sources) @ initial
     for index in np.flatnonzero(closed & ((rates - 1) * infected > TRACE * initial)):
         name, rate = system.names[index], rates[index]
         same, other = initial[index] + np.array([1, rate]) * infected[index]
@@ -112,13 +161,31 @@ def _progression(system: Autonomous, transfers: Array) -> Array:
     the source's losses, or has no parameter in common with them.
     """
     rates = np.maximum(transfers, 0) * np.outer(system.infected, system.infected)
-    jacobian = ca.jacobian(system.f, system.x)
     for i, j in np.argwhere(rates).tolist():
-        inflow, outflow = map(system.parameters_in, (jacobian[i, j], jacobian[j, j]))
+        inflow, outflow = (_parameters_in_slope(system, row, j) for row in (i, j))
         exceeds = rates[i, j] > -transfers[j, j] * (1 + SIGNIFICANT)
-        if exceeds or (inflow.any() and not (inflow & outflow).any()):
+        if exceeds or (inflow and not inflow & outflow):
             rates[i, j] = 0.0
     return np.asarray(rates)
+
+
+def _parameters_in_slope(system: Autonomous, row: int, state: int) -> set[str]:
+    """Those in one entry of the Jacobian, and those that they are written in terms of."""
+    used = map(Name, system.flows.kept(_inputs_in_slope, row, state))
+    return names_used(used, system.model.parameter_formulas).intersection(system.parameters)
+
+
+def _inputs_in_slope(flows: Flows, row: int, state: int) -> list[str]:
+    named, used = flows.kept(_input_names), map(str, ca.symvar(flows.jacobian[row, state]))
+    return [named[each] for each in used if each in named]
+
+
+def _input_names(flows: Flows) -> dict[str, str]:
+    return dict(zip(map(str, ca.vertsplit(flows.held)), flows.inputs, strict=True))
+
+
+def _new_slopes(flows: Flows) -> list[Symbolic]:
+    return [ca.jacobian(flows.new, flows.x)]
 
 
 def _shares(weights: Array) -> Array:
@@ -126,57 +193,16 @@ def _shares(weights: Array) -> Array:
     return np.asarray(weights / np.where(totals > 0, totals, 1.0))
 
 
-SETTLING_RTOL = 1e-10  # where the state is not unique, the path decides it
-SETTLING_STEPS = 6000  # ten times what the bundled models take
-ARRIVED = 1e-7  # relative distance at which a trajectory has reached an equilibrium
-DIFFERENCE_STEP = 1e-4  # balances a central difference's error against SETTLING_RTOL
-
-
-@dataclass(frozen=True, eq=False)
-class DiseaseFree:
-    x: Array
-    free: Mask  # the states that settled: neither infected nor fixed in [disease_free]
-    start: Symbolic  # where they settled from
-    conserved: Array  # rows: the totals that keep the value they started with
-
-
 def imported(system: Autonomous) -> Mask:
     """The infected states that gain members while nobody is infected."""
     # An inflow from a state that only infection fills, such as R, is not immigration.
-    feeds, susceptible = system.jacobian(system.seeded) > 0, sources(system).any(axis=1)
+    feeds, susceptible = system.jacobian(system.seeded) > 0, system.kept(sources).any(axis=1)
     filled = system.infected
     for _ in system.names:
         filled = filled | (feeds @ filled & ~susceptible)
-    x, rounding = np.where(filled, 0.0, system.seeded), np.zeros(len(filled))
-    rounding[system.infected] = NEGLIGIBLE_RATE * system.at(x, system.gross[0])[0].ravel()
+    x = np.where(filled, 0.0, system.seeded)
+    rounding = NEGLIGIBLE_RATE * system.at(x, gross_rates)[0].ravel()
     return np.asarray(system.infected & (system.rates(x) > rounding))
-
-
-def without_infection(system: Autonomous) -> tuple[Symbolic, Mask]:
-    """The initial state with the infected returned, and the states that are free to settle."""
-    table = system.model.disease_free
-    start = system.initial + ca.mtimes(ca.sparsify(ca.DM(returned(system))), system.initial)
-    for index, name in enumerate(system.names):
-        if system.infected[index]:
-            start[index] = 0
-        elif name in table:
-            start[index] = system.of(table[name])
-    return start, ~system.infected & np.array([name not in table for name in system.names])
-
-
-def disease_free(system: Autonomous) -> DiseaseFree:
-    """Return the infected to the susceptible states, and let the populations settle."""
-    start, free = without_infection(system)
-    x = _settle(system, system.at(system.seeded, start)[0].ravel(), free)
-    for _ in range(free.sum()):
-        growing = _growing_direction(system, x, free & system.active)
-        if growing is None:
-            break
-        x = _settle(system, x + growing, free)
-    conserved = neutral(system, x, free & system.active)[0]
-    if len(conserved):
-        check_returned(system, in_totals(system, conserved))
-    return DiseaseFree(x, free, start, conserved)
 
 
 def in_totals(system: Autonomous, conserved: Array) -> Mask:
@@ -189,22 +215,15 @@ def immune(system: Autonomous, x: Array, free: Mask) -> Mask:
     """The `free` states, such as R, that infection fills, and that `x` has not emptied."""
     filled = (np.nan_to_num(system.jacobian(system.seeded))[:, system.infected] > 0).any(axis=1)
     started = np.array(list(system.model.initial.values())) > 0
-    return np.asarray(filled & started & free & ~depleted(system) & (x > TRACE * system.scale))
+    return np.asarray(filled & started & free & ~system.kept(depleted) & (x > TRACE * system.scale))
 
 
-def _snapshots(system: Autonomous, start: Array, free: Mask) -> Iterator[Array]:
-    """States on the way from `start`, at ever longer intervals, and the last."""
-    next_look, x = 0.0, start
-    for time, x in system.follow(start, free, rtol=SETTLING_RTOL, steps=SETTLING_STEPS):
-        if time >= next_look:
-            next_look = max(4 * time, 1 / system.fastest)
-            yield x
-    yield x
-
-
-def _settle(system: Autonomous, start: Array, free: Mask) -> Array:
+def _settle(system: Autonomous, x: Array, free: Mask) -> Array:
+    """The equilibrium at which the `free` states arrive from `x`, polished by Newton's method."""
     solved = free & system.active
-    for x in _snapshots(system, start, free):
+    for window in (0.0, *FIRST_WINDOWS):
+        if window:
+            x = system.follow(x, free, turnovers=window, rtol=SETTLING_RTOL, steps=SETTLING_STEPS)
         conserved = neutral(system, x, solved)[0]
         rest = system.newton(x, solved, conserved, conserved @ x)
         if rest is not None and (abs(rest - x) <= ARRIVED * (abs(x) + system.scale)).all():
@@ -274,8 +293,8 @@ def small_step(system: Autonomous, x: Array, free: Mask, direction: Array) -> Ar
 
 def importing(system: Autonomous, x: Array) -> Mask:
     """The parameters that cannot change alone without bringing infection to the state `x`."""
-    rows = np.flatnonzero(system.infected).tolist()
-    drive, gross = system.at(x, ca.jacobian(system.f[rows], system.change), system.gross[0])
+    rows = system.flows.rows
+    drive, gross = system.slopes(x, system.flows.f[rows]), system.at(x, gross_rates)[0][rows]
     return np.asarray((abs(drive) > SIGNIFICANT * gross).any(axis=0))
 
 
@@ -285,11 +304,8 @@ def shifted(system: Autonomous, state: DiseaseFree, gradients: Array) -> Array:
     A parameter that unbalances a closed population (births, where they equal deaths) leaves no
     equilibrium nearby. Its entry is NaN if the row depends on that population's size.
     """
-    x, solved, conserved = state.x, state.free & system.active, state.conserved
-    forcing = ca.jacobian(system.f, system.change)
-    drive, moved, start = system.at(
-        x, forcing, ca.jacobian(state.start, system.change), state.start
-    )
+    x, solved, conserved = state.x, state.start.free & system.active, state.conserved
+    drive, moved = system.slopes(x, system.flows.f), state.start.slopes(system)
     drive = np.where(solved[:, None], drive, 0.0)
     shift = np.where(solved[:, None], 0.0, moved)  # states fixed in [disease_free]
     jacobian, scale = _scaled_jacobian(system, x, solved)
@@ -313,8 +329,9 @@ def shifted(system: Autonomous, state: DiseaseFree, gradients: Array) -> Array:
 
     threshold = NEGLIGIBLE_RATE * rate
     unbalancing = (abs(conserved @ drive) > threshold).any(axis=0)
-    start = start.ravel()
-    early_drive, early_rates = (np.nan_to_num(a) for a in system.at(start, forcing, system.f))
+    start = state.start.of(system)
+    early_drive = np.nan_to_num(system.slopes(start, system.flows.f))
+    early_rates = np.nan_to_num(system.rates(start))
     # Totals that are not kept on the way to rest make the end depend on the whole path.
     on_path = (abs(conserved @ early_drive) > threshold).any(axis=0)
     on_path |= (abs(conserved @ early_rates) > threshold).any()
@@ -327,9 +344,7 @@ def shifted(system: Autonomous, state: DiseaseFree, gradients: Array) -> Array:
 
 
 def _difference(system: Autonomous, state: DiseaseFree, index: int) -> Array:
-    ends = []
-    for step in (DIFFERENCE_STEP, -DIFFERENCE_STEP):
-        change = step * np.eye(len(system.parameters))[index]
-        start = system.at(state.x, state.start, change=change)[0].ravel()
-        ends.append(_settle(system.changed(change), start, state.free))
+    step = DIFFERENCE_STEP * np.eye(1, len(system.parameters), index)[0]
+    sides = system.changed(step), system.changed(-step)
+    ends = [_settle(each, state.start.of(each), state.start.free) for each in sides]
     return (ends[0] - ends[1]) / (2 * DIFFERENCE_STEP)

@@ -1,4 +1,4 @@
-"""Equilibria with infection.
+"""The search for equilibria with infection.
 
 The trajectory from the initial state, or from heavy infection, leads to a stable one. Newton's
 method on the infected states' growth per head, which the disease-free state does not satisfy,
@@ -23,6 +23,7 @@ Start: TypeAlias = tuple[Array, Mask, Mask | None]
 
 FOLLOWING_RTOL = 1e-6  # the trajectory only has to come near: Newton's method does the rest
 FOLLOWING_STEPS = 2000  # a stable state is reached in several hundred; a cycle never ends
+FIRST_WINDOW = 100.0  # turnovers of the fastest infected state: about one wave
 PREVALENCES = (0.3, 0.1, 0.02, 3e-3, 3e-4, 1e-5)  # starts on both sides of any usual endemic level
 LEAST_SHARE = 1e-3  # of the commonest infected state: the start of one that an invasion misses
 SPARED = 0.1  # the share of each population that heavy infection leaves susceptible
@@ -41,7 +42,7 @@ def endemic(
     initial = np.array(list(system.model.initial.values()))
     base = initial if disease_free is None else disease_free
     seen: list[Array] = []
-    found: dict[object, Equilibrium] = {}
+    distinct: dict[object, Equilibrium] = {}
     population = populations(system, base)
     starts = list(_starts(system, base, population, strains))
     for start, free, present in starts:
@@ -65,8 +66,8 @@ def endemic(
             starts += [(np.sqrt(x * y), a, b) for y, a, b in starts[-len(PREVALENCES) :]]
         # Tied strains rest anywhere on a line, for which one point stands.
         key = (x > 0).tobytes() if equilibrium.stability == "neutral" else len(seen)
-        found.setdefault(key, equilibrium)
-    return in_order(found.values())
+        distinct.setdefault(key, equilibrium)
+    return in_order(distinct.values())
 
 
 def in_order(equilibria: Iterable[Equilibrium]) -> tuple[Equilibrium, ...]:
@@ -76,7 +77,7 @@ def in_order(equilibria: Iterable[Equilibrium]) -> tuple[Equilibrium, ...]:
 
 def populations(system: Autonomous, base: Array) -> Array:
     """For each infected state, the size at `base` of the population that it is drawn from."""
-    population = (base / exchange_rates(system)) @ sources(system)
+    population = (base / system.kept(exchange_rates)) @ system.kept(sources)
     return np.where(population > 0, population, system.scale)
 
 
@@ -117,7 +118,9 @@ def _is_stable(system: Autonomous, x: Array) -> bool:
 
 
 def _end(system: Autonomous, start: Array) -> Array:
-    *_, (_, end) = system.follow(start, system.active, rtol=FOLLOWING_RTOL, steps=FOLLOWING_STEPS)
+    end = system.follow(
+        start, system.active, turnovers=FIRST_WINDOW, rtol=FOLLOWING_RTOL, steps=FOLLOWING_STEPS
+    )
     return np.where(system.infected, np.maximum(end, 0.0), end)
 
 

@@ -12,7 +12,7 @@ from ocp.analysis.reproduction.autonomous import Autonomous, Stability
 from ocp.analysis.reproduction.disease_free import immune, imported, importing, shifted
 from ocp.analysis.reproduction.endemic import endemic
 from ocp.analysis.reproduction.invasion import ImportedError, Invasion, NoThresholdError
-from ocp.analysis.reproduction.next_generation import just_infected
+from ocp.analysis.reproduction.next_generation import just_infected, log_gradients
 from ocp.analysis.reproduction.present import Reproduction
 from ocp.analysis.reproduction.repetition import SAME, Repetition, known_until, names_of
 from ocp.analysis.reproduction.result import Season, Strain
@@ -65,8 +65,7 @@ def at_values(
 
 
 def _with_equilibria(result: Reproduction, invaded: Invasion) -> Reproduction:
-    model, notes = result.model, list(result.notes)
-    actual = Autonomous(model, invaded.written.controls, result.time, disease_free=False)
+    model, notes, actual = result.model, list(result.notes), invaded.actual
     if values := _replaced(model):
         arriving = ", ".join(actual.chosen(imported(actual)))
         cause = f"Infection enters {arriving} from outside, so the model as written has no"
@@ -77,9 +76,10 @@ def _with_equilibria(result: Reproduction, invaded: Invasion) -> Reproduction:
         )
 
     written, system, state, blocks = invaded.written, invaded.system, invaded.state, invaded.strains
-    indices = np.array([block.by_parameter for block in blocks])
+    indices = np.zeros(0)
     if blocks:
-        indices += shifted(system, state, np.array([block.by_state for block in blocks]))
+        by_state, by_parameter = log_gradients(system, state.x, blocks)
+        indices = by_parameter + shifted(system, state, by_state)
         indices[:, importing(system, state.x)] = math.nan
     indices[abs(indices) < ZERO_INDEX] = 0.0
     strains = _strains(system, [(system.chosen(b.members), b.number) for b in blocks], indices)
@@ -99,7 +99,7 @@ def _with_equilibria(result: Reproduction, invaded: Invasion) -> Reproduction:
         strains=strains,
         sensitivity=sensitivity,
         next_generation=tuple(map(tuple, invaded.matrix.tolist())),
-        endemic=endemic(actual, invaded.equilibrium_of(actual), invaded.reached()),
+        endemic=endemic(actual, invaded.equilibrium, invaded.reached()),
         notes=tuple(notes),
         _explicit=system.model,
     )
@@ -238,7 +238,7 @@ def _state_notes(invaded: Invasion) -> list[str]:
     written, system, state = invaded.written, invaded.system, invaded.state
     notes = _remainder_notes(written.model, system)
     if len(state.conserved):
-        notes += _immunity_notes(system, state.x, state.free)
+        notes += _immunity_notes(system, state.x, state.start.free)
     if moving := invaded.held_off_rest():
         notes.append(
             f"The state given under [disease_free] is not an equilibrium: {', '.join(moving)}"

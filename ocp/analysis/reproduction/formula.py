@@ -14,7 +14,9 @@ import sympy
 
 from ocp.analysis.symbolic.algebra import Calculus, Formula, added, formula, summed, symbol, terms
 from ocp.analysis.symbolic.tidy import Tidy, factored
+from ocp.analysis.values import following
 from ocp.errors import InputError
+from ocp.expr.functions import FLOATS
 from ocp.expr.tree import TIME, Expression, evaluate, walk
 from ocp.model.model import Model
 
@@ -53,16 +55,12 @@ class _Writer:
     ) -> None:
         self.model = model
         self.calculus, self.tidy = Calculus(model), Tidy(model)
-        self.values = {TIME: time, **controls, **model.parameters}
-        for name, series in model.series.items():
-            self.values[name] = series.at(time)
+        table = model.disease_free.items()
         replaced = {
-            name: evaluate(each, model.parameters)
-            for name, each in model.disease_free.items()
-            if name in model.parameters
+            k: evaluate(each, model.parameters) for k, each in table if k in model.parameters
         }
-        for name, each in model.parameter_formulas.items():
-            self.values[name] = replaced[name] if name in replaced else evaluate(each, self.values)
+        self.values = following(model, {**controls, **replaced}, FLOATS)
+        self.values |= {TIME: time, **{name: each.at(time) for name, each in model.series.items()}}
         self.values |= {**model.initial, **dict.fromkeys(model.new_infections, 0.0), **disease_free}
         # Whatever is zero drops out: infected states, controls that are off, absent inflows.
         self.zeros = {

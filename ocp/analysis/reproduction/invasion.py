@@ -1,9 +1,8 @@
 """Whether a few infections can invade: from a model to its disease-free state and its strains.
 
-Infected compartments that have no equation, being the population less the other states.
-
-If R = N - S - I relapses or transmits, it is an infected state, and the next-generation matrix
-must have a row for it. The exact change of variables S = N - I - R gives it one.
+A compartment may have no equation, being the population less the other states. If R = N - S - I
+relapses or transmits, it is an infected state, and the next-generation matrix must have a row for
+it. The exact change of variables S = N - I - R gives it one.
 """
 
 from __future__ import annotations
@@ -12,13 +11,14 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from graphlib import TopologicalSorter
 from itertools import count
 from typing import TypeAlias
 
 import numpy as np
 
-from ocp.analysis.reproduction.autonomous import TRACE, Autonomous, signed_terms
+from ocp.analysis.reproduction.autonomous import TRACE, Autonomous
 from ocp.analysis.reproduction.disease_free import (
     DiseaseFree,
     check_listed,
@@ -26,15 +26,99 @@ from ocp.analysis.reproduction.disease_free import (
     disease_free,
     imported,
 )
+from ocp.analysis.reproduction.equations import FIXED
 from ocp.analysis.reproduction.next_generation import StrainBlock, next_generation
+from ocp.analysis.values import IEEE
 from ocp.common.frozen import FrozenMap
 from ocp.errors import NotApplicableError
-from ocp.expr.tree import Call, Expression, Name, Number, names, names_used, walk
+from ocp.expr.tree import Call, Expression, Name, Number, evaluate, names, names_used, walk
+from ocp.model.counters import signed_terms
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array, Mask
-from ocp.numerics.kernel import column
 
 SignedTerms: TypeAlias = tuple[tuple[int, Expression], ...]
+
+
+class NoThresholdError(NotApplicableError):
+    """The model is sound, but no number is its threshold. The message says why."""
+
+
+class ImportedError(NoThresholdError):
+    """Infection enters from outside, so there is no disease-free state."""
+
+    @classmethod
+    def into(cls, states: Iterable[str]) -> ImportedError:
+        return cls(
+            f"Infection enters {', '.join(states)} from outside, so there is no disease-free"
+            " equilibrium. For R0 without that inflow, set its parameter to 0 under"
+            " [disease_free]."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Invasion:
+    """`system` is the one `written`, with a state for any infected compartment that had none.
+
+    `state`, `matrix` and `strains` are in the states of `system`, and `x` in those written.
+    """
+
+    written: Autonomous
+    system: Autonomous
+    state: DiseaseFree
+    matrix: Array
+    strains: list[StrainBlock]
+    x: Array
+
+    @property
+    def number(self) -> float:
+        return self.strains[0].number if self.strains else 0.0
+
+    def start(self) -> dict[str, float]:
+        return dict(zip(self.written.names, self.x.tolist(), strict=True))
+
+    def held_off_rest(self) -> tuple[str, ...]:
+        """The states that would move if [disease_free] did not hold them."""
+        return self.written.chosen(self.written.active & ~self.written.at_rest(self.x))
+
+    @cached_property
+    def actual(self) -> Autonomous:
+        """The model as written, with none of the parameters of [disease_free]."""
+        own, model = self.written, self.written.model
+        if model.disease_free.keys().isdisjoint(model.parameters):
+            return own
+        return Autonomous(model, own.controls, own.time, disease_free=False)
+
+    @property
+    def equilibrium(self) -> Array | None:
+        """`x`, if the `actual` model rests there too."""
+        return self.x if self.actual.at_rest(self.x)[self.actual.active].all() else None
+
+    def reached(self) -> list[Mask]:
+        """For each strain, the written states that it infects."""
+        return [np.isin(self.written.names, self.system.chosen(s.reaches)) for s in self.strains]
+
+
+def prepared(written: Autonomous) -> Autonomous:
+    """The system whose infected states make the next-generation matrix. Raises ImportedError."""
+    system = made_explicit(written)
+    if arriving := system.chosen(imported(system)):
+        raise ImportedError.into(arriving)
+    check_listed(system)
+    return system
+
+
+def invasion(model: Model, controls: Mapping[str, float], time: float) -> Invasion:
+    """The invasion at rates frozen as at `time`. Raises an InputError if R0 is not defined."""
+    written = Autonomous(model, controls, time, disease_free=True)
+    system = prepared(written)
+    state = disease_free(system)
+    x = system.named(state.x, written.names)
+    for name, value in zip(written.names, x, strict=True):
+        exchanged = name in model.disease_free and name not in system.names
+        if exchanged and not math.isclose(written.values[FIXED + name], value, rel_tol=TRACE):
+            problem = f"the rest of the population is infected unless {name} = {value:g}."
+            raise model.error(f"[disease_free] {name}", f"{problem} Leave this entry out.")
+    return Invasion(written, system, state, *next_generation(system, state.x), x)
 
 
 @dataclass(frozen=True)
@@ -68,7 +152,7 @@ def made_explicit(system: Autonomous) -> Autonomous:
 def _stand_ins(system: Autonomous) -> tuple[str, ...]:
     """The susceptible states whose loss gives rise to infection, with nobody else infected."""
     slopes = system.jacobian(np.where(system.infected, 0.0, system.seeded))[system.infected]
-    slopes = slopes * depleted(system)
+    slopes = slopes * system.kept(depleted)
     # Spillover to S/N falls with any other susceptible state in N, but it rises with S.
     spared = ~(slopes > 0).any(axis=1)
     return system.chosen(np.asarray((slopes[spared] < 0).any(axis=0)))
@@ -117,8 +201,8 @@ def _exchanged(system: Autonomous, remainder: Remainder) -> Model:
     others = (each for each in remainder.terms if each != (-1, Name(old)))
     definitions[old] = _sum((*others, (-1, Name(name))))
     order = TopologicalSorter({n: names(each) for n, each in definitions.items()}).static_order()
-    initial = np.array(list(model.initial.values()))
-    start = max(0.0, system.at(initial, system.of(_sum(remainder.terms)))[0].item())
+    values = {**system.values, **model.initial}
+    start = max(0.0, float(evaluate(_sum(remainder.terms), values, IEEE)))
     new = {state: renamed(each) for state, each in model.new_infections.items()}
     return replace(
         model,
@@ -134,77 +218,3 @@ def _exchanged(system: Autonomous, remainder: Remainder) -> Model:
 
 def _sum(terms: SignedTerms) -> Expression:
     return Call("+", tuple(each if sign > 0 else Call("neg", (each,)) for sign, each in terms))
-
-
-class NoThresholdError(NotApplicableError):
-    """The model is sound, but no number is its threshold. The message says why."""
-
-
-class ImportedError(NoThresholdError):
-    """Infection enters from outside, so there is no disease-free state."""
-
-    @classmethod
-    def into(cls, states: Iterable[str]) -> ImportedError:
-        return cls(
-            f"Infection enters {', '.join(states)} from outside, so there is no disease-free"
-            " equilibrium. For R0 without that inflow, set its parameter to 0 under"
-            " [disease_free]."
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Invasion:
-    """`system` is the one `written`, with a state for any infected compartment that had none.
-
-    `state`, `matrix` and `strains` are in the states of `system`, and `x` in those written.
-    """
-
-    written: Autonomous
-    system: Autonomous
-    state: DiseaseFree
-    matrix: Array
-    strains: list[StrainBlock]
-    x: Array
-
-    @property
-    def number(self) -> float:
-        return self.strains[0].number if self.strains else 0.0
-
-    def start(self) -> dict[str, float]:
-        return dict(zip(self.written.names, self.x.tolist(), strict=True))
-
-    def held_off_rest(self) -> tuple[str, ...]:
-        """The states that would move if [disease_free] did not hold them."""
-        return self.written.chosen(self.written.active & ~self.written.at_rest(self.x))
-
-    def equilibrium_of(self, actual: Autonomous) -> Array | None:
-        """`x`, if it is also at rest in the model as written, with none of [disease_free]."""
-        return self.x if actual.at_rest(self.x)[actual.active].all() else None
-
-    def reached(self) -> list[Mask]:
-        """For each strain, the written states that it infects."""
-        return [np.isin(self.written.names, self.system.chosen(s.reaches)) for s in self.strains]
-
-
-def prepared(written: Autonomous) -> Autonomous:
-    """The system whose infected states make the next-generation matrix. Raises ImportedError."""
-    system = made_explicit(written)
-    if arriving := system.chosen(imported(system)):
-        raise ImportedError.into(arriving)
-    check_listed(system)
-    return system
-
-
-def invasion(model: Model, controls: Mapping[str, float], time: float) -> Invasion:
-    """Raises ImportedError, and an InputError where R0 is not defined for another reason."""
-    written = Autonomous(model, controls, time, disease_free=True)
-    system = prepared(written)
-    state = disease_free(system)
-    x = system.at(state.x, column([system.of(Name(n)) for n in written.names]))[0].ravel()
-    for name, value in zip(written.names, x, strict=True):
-        if name in model.disease_free and name not in system.names:
-            asked = written.at(x, written.of(model.disease_free[name]))[0].item()
-            if not math.isclose(asked, value, rel_tol=TRACE):
-                problem = f"the rest of the population is infected unless {name} = {value:g}."
-                raise model.error(f"[disease_free] {name}", f"{problem} Leave this entry out.")
-    return Invasion(written, system, state, *next_generation(system, state.x), x)

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, Autonomous, Equations
+from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, Autonomous
+from ocp.analysis.reproduction.equations import Equations, Flows, gross_slopes, in_and_out
 from ocp.errors import InputError
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Symbolic, column
@@ -28,13 +29,13 @@ ENTRY = "[new_infections]"
 
 @dataclass(frozen=True, eq=False)
 class StrainBlock:
-    """One strain. The gradients are those of log R, in the states and in the log parameters."""
+    """One strain. `left` and `right` are w / (R w V v) and v, among the infected states."""
 
     members: Mask
     reaches: Mask  # its members, and the infected states that they feed
     number: float
-    by_state: Array
-    by_parameter: Array
+    left: Array
+    right: Array
 
 
 def just_infected(system: Autonomous, x: Array) -> Array:
@@ -43,15 +44,12 @@ def just_infected(system: Autonomous, x: Array) -> Array:
 
 def next_generation(system: Autonomous, x: Array) -> tuple[Array, list[StrainBlock]]:
     """The matrix at the disease-free state `x`, and its strains, the largest number first."""
-    rows = np.flatnonzero(system.infected).tolist()
-    new, infected = system.new[rows], system.x[rows]
-    transfers = new - system.f[rows]
-    near, matrices = just_infected(system, x), linearisation(system)
+    near = just_infected(system, x)
     gains, losses, others = split(
-        system, system.at(x, *matrices), system.at(near, *matrices), system.infected
+        system, system.at(x, linearisation), system.at(near, linearisation), system.infected
     )
     if gains.diagonal().any():
-        check_own(system, system.at(near, own_slopes(system))[0])
+        check_own(system, system.at(near, own_slopes)[0])
     check(system, gains, losses, others)
 
     blocks = []
@@ -60,30 +58,29 @@ def next_generation(system: Autonomous, x: Array) -> tuple[Array, list[StrainBlo
         number, right = _perron(v, f)
         left = _perron(v.T, f.T)[1]
         left, right = _spread(left / (number * left @ v @ right), members), _spread(right, members)
-        growth = ca.jtimes(ca.dot(ca.DM(left), new - number * transfers), infected, ca.SX(right))
-        gradients = system.at(
-            near, ca.gradient(growth, system.x), ca.gradient(growth, system.change)
-        )
-        blocks.append(
-            StrainBlock(
-                members=_spread(members, system.infected) != 0,
-                reaches=_spread(reached, system.infected) != 0,
-                number=number,
-                by_state=np.where(system.infected, 0.0, gradients[0].ravel()),
-                by_parameter=gradients[1].ravel(),
-            )
-        )
+        own, reaches = (_spread(each, system.infected) != 0 for each in (members, reached))
+        blocks.append(StrainBlock(own, reaches, number, left, right))
     matrix = np.asarray(np.linalg.solve(losses.T, gains.T).T, dtype=float)
     return matrix, sorted(blocks, key=lambda block: -block.number)
 
 
-def linearisation(system: Equations) -> list[Symbolic]:
+def log_gradients(system: Autonomous, x: Array, strains: list[StrainBlock]) -> tuple[Array, Array]:
+    """A row for each strain: the gradient of log R in the states, and in the log parameters."""
+    flows, rows = system.flows, system.flows.rows
+    new, rates = (system.changing(each[rows]) for each in (flows.new, flows.f))
+    gradients, point = [], column([flows.x, system.change])
+    for each in strains:
+        weighted = ca.dot(ca.DM(each.left), new - each.number * (new - rates))
+        gradients.append(ca.gradient(ca.jtimes(weighted, flows.x[rows], ca.SX(each.right)), point))
+    function = ca.Function("log", [flows.x, system.change, flows.held], [ca.horzcat(*gradients).T])
+    values = function(just_infected(system, x), 0.0, system.held).full()
+    return np.where(system.infected, 0.0, values[:, : len(x)]), values[:, len(x) :]
+
+
+def linearisation(flows: Flows) -> list[Symbolic]:
     """The infected states' rows of three Jacobians: of new infections, of f, and the gross one."""
-    rows = np.flatnonzero(system.infected).tolist()
-    return [
-        *(ca.jacobian(each[rows], system.x) for each in (system.new, system.f)),
-        system.gross[1],
-    ]
+    new = ca.jacobian(flows.new[flows.rows], flows.x)
+    return [new, flows.jacobian[flows.rows, :], *flows.kept(gross_slopes)]
 
 
 def split(
@@ -155,13 +152,12 @@ def _overstated(system: Equations, state: str, source: str) -> InputError:
     )
 
 
-def own_slopes(system: Equations) -> Symbolic:
+def own_slopes(flows: Flows) -> list[Symbolic]:
     """For each infected state, the slopes in itself of its new infections, inflow and outflow."""
-    rows = []
-    for index in np.flatnonzero(system.infected).tolist():
-        flows = system.in_and_out(system.model.equations[system.names[index]])
-        rows.append(ca.jacobian(column([system.new[index], *flows]), system.x[index]).T)
-    return ca.vertcat(*rows)
+    equations = list(flows.system.equations.values())
+    parts = [column([flows.new[i], *in_and_out(flows, equations[i])]) for i in flows.rows]
+    pairs = zip(flows.rows, ca.horzsplit(flows.without_zeros(ca.horzcat(*parts))), strict=True)
+    return [ca.vertcat(*(ca.jacobian(own, flows.x[i]).T for i, own in pairs))]
 
 
 def check_own(system: Equations, slopes: Array) -> None:

@@ -1,7 +1,4 @@
-"""Whether a model's rates and pulses repeat, and after how long.
-
-The pulses that bear on infection, with the controls held.
-"""
+"""Whether a model's rates and pulses repeat with the controls held, and after how long."""
 
 from __future__ import annotations
 
@@ -14,53 +11,120 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.reproduction.autonomous import Equations, held_at, time_dependence
+from ocp.analysis.reproduction.equations import Equations, time_dependence
 from ocp.analysis.reproduction.invasion import NoThresholdError
 from ocp.analysis.reproduction.next_generation import reachability
 from ocp.expr.functions import FLOATS, Arithmetic
-from ocp.expr.tree import COMPARISONS, TIME, Name, evaluate, substitute
+from ocp.expr.tree import COMPARISONS, TIME, evaluate
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array, Mask
-from ocp.numerics.kernel import Kernel, Symbolic, column
+from ocp.numerics.kernel import Symbolic
+from ocp.problem.pulses import CompiledPulses
 from ocp.system.parts import Series
 
 # Times this close, as a share of the period, are one. So are states this close, relatively.
 SAME = 1e-9
+TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}
+MOST_MULTIPLES = 30  # of the longest period in a common one: weeks fit 28 years of 365.25 days
+ROUNDED = 1e-3  # of a time series' range: what its rows may differ by and still repeat
+FREEZE = "--time 0 gives the number for the rates at t = 0, without pulses."
+
+
+class Repetition:
+    """How the equations and the pulses depend on time, with the `controls` held."""
+
+    def __init__(self, model: Model, controls: Mapping[str, float]) -> None:
+        self._model = model
+        self._varying: list[str] = []
+        self._rates: frozenset[float] = frozenset()
+        self._pulses: dict[str, float | None] = {}
+        # When the first whole period begins: a pulse may wait for one period of its own.
+        self.start = 0.0
+        if not (model.pulses or time_dependence(model, model.equations)):
+            return
+        system = Equations(model, controls, 0.0, disease_free=True)
+        self._rates = _of_rates(system)
+        self._varying = time_dependence(model, system.chosen(system.active))
+        acting = events(system)
+        for name in dict.fromkeys(each.name for each in acting):
+            own = [each for each in acting if each.name == name]
+            period = self._pulses[name] = _of_pulse(own, known_until(model))
+            if period and math.isclose(own[0].time, period, rel_tol=SAME):
+                self.start = max(self.start, own[0].time)
+
+    @property
+    def varies(self) -> bool:
+        return bool(self._rates or self._pulses)
+
+    def check_series(self, period: float) -> None:
+        """Raise NoThresholdError if a time series covers several periods, and they differ."""
+        for name, series in self._model.series.items():
+            end = min(series.times[-1], known_until(self._model))
+            if name not in self._varying or series.period or end < 2 * period:
+                continue
+            rows = np.array(series.times)
+            edges = np.unique(np.r_[0, rows, rows - period].clip(0, end - period))
+            times = (edges[1:] + edges[:-1]) / 2
+            now, later = ([series.at(t) for t in each] for each in (times, times + period))
+            if not np.allclose(now, later, rtol=0, atol=ROUNDED * np.ptp(series.values)):
+                raise NoThresholdError(
+                    f"The time series {name} does not repeat after {period:g}. For the threshold if"
+                    " one period came again and again, give its start too, as in --time 0."
+                )
+
+    def period(self) -> float | None:
+        """The time after which all repeats, or None if nothing varies. Raises NoThresholdError."""
+        if math.inf in self._rates:
+            raise NoThresholdError(
+                f"The rates change in time (through {', '.join(self._varying)}) and are not known"
+                " to repeat, so no number is the model's threshold. If they do repeat, give"
+                f" --period. {FREEZE}"
+            )
+        # A pulse that is seen in one period alone may still keep in step with the rest.
+        periods = [*self._rates, *filter(None, self._pulses.values())]
+        if self._pulses and not periods:
+            raise NoThresholdError(
+                f"The pulses ({', '.join(self._pulses)}) are not seen to repeat from the start to"
+                " the horizon, so no number is the model's threshold. If they do repeat, give"
+                f" --period, and with --time the time from which they do. {FREEZE}"
+            )
+        return _common(periods) if periods else None
 
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """One time of the pulse `name`. The states `after` it are symbolic.
+    """One time of the pulse `name`, which has this `number` among the events of `Pulses`.
 
     `trial` is its result at one arbitrary point, less the counters, by which pulses are compared.
     """
 
     name: str
+    number: int
     time: float
-    after: Symbolic
     trial: Array
 
 
 def events(system: Equations) -> list[Event]:
-    """Those within the horizon that change more than a counter, in the order in which they come."""
-    model, found = system.model, []
-    sizes = np.abs(list(model.initial.values()))
+    """The events within the horizon that change more than a counter, in order of time."""
+    acting, sizes = [], np.abs(list(system.model.initial.values()))
     x = np.where(sizes > 0, sizes, 1.0) * np.random.default_rng(0).uniform(0.2, 0.8, len(sizes))
-    end = known_until(model)
-    for name, pulse in model.pulses.items():
-        for k, formula in enumerate(pulse.times):
-            time = float(ca.evalf(system.nominal(system.of(formula))))
-            members = {u: Name(each[k]) for u, each in pulse.members.items()}
-            changes = (substitute(pulse.changes.get(n, Name(n)), members) for n in system.names)
-            after = column([system.of_at(each, time) for each in changes])
-            trial = Kernel([system.x], [system.nominal(after)])(x)[0][system.active]
-            if 0 <= time < end and not np.allclose(trial, x[system.active], rtol=SAME, atol=0):
-                found.append(Event(name, time, after, trial))
-    return sorted(found, key=lambda each: each.time)
+    pulses, u = system.pulses_at(system.time)
+    for number, time in enumerate(pulses.times(u).tolist()):
+        if 0 <= time < known_until(system.model):
+            trial = system.pulses_at(time)[0].apply([(number, time)], x, u)[0].after[system.active]
+            if not np.allclose(trial, x[system.active], rtol=SAME, atol=0):
+                acting.append(Event(pulses.events[number].name, number, time, trial))
+    return sorted(acting, key=lambda each: each.time)
 
 
-def names_of(found: list[Event]) -> str:
-    return ", ".join(dict.fromkeys(each.name for each in found))
+def after(system: Equations, event: Event) -> Symbolic:
+    """The states after `event`, in the symbols of the flows."""
+    flows = system.flows
+    return flows.without_zeros(flows.compiled.kept(CompiledPulses).after(event.number))
+
+
+def names_of(acting: list[Event]) -> str:
+    return ", ".join(dict.fromkeys(each.name for each in acting))
 
 
 def known_until(model: Model) -> float:
@@ -93,7 +157,7 @@ def in_period(system: Equations, start: float, period: float) -> list[Event]:
                     " which it does. --time alone leaves the pulses out."
                 )
         active, counters = (np.flatnonzero(m).tolist() for m in (system.active, ~system.active))
-        if counters and ca.depends_on(each.after[active], system.x[counters]):
+        if counters and ca.depends_on(after(system, each)[active], system.flows.x[counters]):
             refuse([each], "its effect depends on a running total, so it need not repeat")
     return [each for each in later if each.time < start + period - slack]
 
@@ -114,12 +178,6 @@ def check_routes(acting: list[Event], routes: Mask, jacobians: list[Array]) -> N
             refuse(acting, "one makes an infected state negative or undefined")
         if each[~reached].any():
             refuse(acting, "one moves the infected along a route that no equation has")
-
-
-TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}
-MOST_MULTIPLES = 30  # of the longest period in a common one: weeks fit 28 years of 365.25 days
-ROUNDED = 1e-3  # of a time series' range: what its rows may differ by and still repeat
-FREEZE = "--time 0 gives the number for the rates at t = 0, without pulses."
 
 
 @dataclass(frozen=True)
@@ -188,7 +246,8 @@ def _of_series(series: Series) -> Periods | float:
 def _of_rates(system: Equations) -> frozenset[float]:
     """The periods in the equations. A term that a zero switches off, or a counter's, has none."""
     model = system.model
-    values: dict[str, Any] = {TIME: Linear(0.0, 1.0), **system.constants()}
+    values: dict[str, Any] = {name: float(each) for name, each in system.values.items()}
+    values[TIME] = Linear(0.0, 1.0)
     values |= {name: _of_series(series) for name, series in model.series.items()}
     values |= dict.fromkeys(model.equations, Periods())
     for name, definition in model.definitions.items():
@@ -224,64 +283,3 @@ def _common(periods: Iterable[float]) -> float:
         f" {MOST_MULTIPLES * each[-1]:g}, so no number is its threshold. Make one period a"
         f" multiple of the others. {FREEZE}"
     )
-
-
-class Repetition:
-    """How the equations and the pulses depend on time, with the `controls` held."""
-
-    def __init__(self, model: Model, controls: Mapping[str, float]) -> None:
-        self._model = model
-        self._varying: list[str] = []
-        self._rates: frozenset[float] = frozenset()
-        self._pulses: dict[str, float | None] = {}
-        # When the first whole period begins: a pulse may wait for one period of its own.
-        self.start = 0.0
-        if not (model.pulses or time_dependence(model, model.equations)):
-            return
-        system = Equations(model, {**held_at(model, 0.0), **controls}, disease_free=True)
-        self._rates = _of_rates(system)
-        self._varying = time_dependence(model, system.chosen(system.active))
-        acting = events(system)
-        for name in dict.fromkeys(each.name for each in acting):
-            own = [each for each in acting if each.name == name]
-            period = self._pulses[name] = _of_pulse(own, known_until(model))
-            if period and math.isclose(own[0].time, period, rel_tol=SAME):
-                self.start = max(self.start, own[0].time)
-
-    @property
-    def varies(self) -> bool:
-        return bool(self._rates or self._pulses)
-
-    def check_series(self, period: float) -> None:
-        """Raise NoThresholdError if a time series covers several periods, and they differ."""
-        for name, series in self._model.series.items():
-            end = min(series.times[-1], known_until(self._model))
-            if name not in self._varying or series.period or end < 2 * period:
-                continue
-            rows = np.array(series.times)
-            edges = np.unique(np.r_[0, rows, rows - period].clip(0, end - period))
-            times = (edges[1:] + edges[:-1]) / 2
-            now, later = ([series.at(t) for t in each] for each in (times, times + period))
-            if not np.allclose(now, later, rtol=0, atol=ROUNDED * np.ptp(series.values)):
-                raise NoThresholdError(
-                    f"The time series {name} does not repeat after {period:g}. For the threshold if"
-                    " one period came again and again, give its start too, as in --time 0."
-                )
-
-    def period(self) -> float | None:
-        """The time after which all repeats, or None if nothing varies. Raises NoThresholdError."""
-        if math.inf in self._rates:
-            raise NoThresholdError(
-                f"The rates change in time (through {', '.join(self._varying)}) and are not known"
-                " to repeat, so no number is the model's threshold. If they do repeat, give"
-                f" --period. {FREEZE}"
-            )
-        # A pulse that is seen in one period alone may still keep in step with the rest.
-        periods = [*self._rates, *filter(None, self._pulses.values())]
-        if self._pulses and not periods:
-            raise NoThresholdError(
-                f"The pulses ({', '.join(self._pulses)}) are not seen to repeat from the start to"
-                " the horizon, so no number is the model's threshold. If they do repeat, give"
-                f" --period, and with --time the time from which they do. {FREEZE}"
-            )
-        return _common(periods) if periods else None

@@ -9,31 +9,32 @@ Pulses that repeat shape the cycle, and multiply y by their Jacobians. They coun
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
-from ocp.analysis.reproduction import periodic as floquet
+from ocp.analysis.reproduction import floquet
 from ocp.analysis.reproduction.autonomous import EMPTY, NEGLIGIBLE_RATE, Autonomous
-from ocp.analysis.reproduction.disease_free import SIGNIFICANT, check_returned, without_infection
+from ocp.analysis.reproduction.disease_free import SIGNIFICANT, Start, check_returned
+from ocp.analysis.reproduction.equations import gross_rates
 from ocp.analysis.reproduction.invasion import ImportedError, NoThresholdError, prepared
 from ocp.analysis.reproduction.next_generation import (
     check,
     check_own,
     just_infected,
+    own_slopes,
     split,
     strains_of,
 )
-from ocp.analysis.reproduction.periodic import Orbit, Periodic
+from ocp.analysis.reproduction.periodic import Periodic, rates
 from ocp.analysis.reproduction.repetition import check_routes, refuse
 from ocp.errors import NotApplicableError
-from ocp.expr.tree import Name
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array, Mask
-from ocp.numerics.kernel import Kernel, column
 
 # The least and the most times that the fastest infected state may turn over in a period. With fewer
 # the populations would seem to be at rest, and more would take hours to integrate.
@@ -62,17 +63,15 @@ class Seasonal:
         self, model: Model, controls: Mapping[str, float], time: float, period: float
     ) -> None:
         self.periodic = Periodic(model, controls, time, period)
-        self._nominal = np.zeros(len(self.periodic.parameters))
         self._written = self.periodic.chosen(self.periodic.active)
         self.system = prepared(self._in_high_season(controls))
         if self.system.model is not model:
             refuse(self.periodic.events, "an infected compartment has no state of its own")
             self.periodic = Periodic(self.system.model, controls, time, period)
         self._all = np.ones(self.system.infected.sum(), dtype=bool)
-        self._start, self.free = without_infection(self.system)
-        self.orbit = self.periodic.orbit(
-            self.system, self._started(self._nominal), self.free, self._nominal
-        )
+        self._start = Start(self.system)
+        self.free = self._start.free
+        self.orbit = self.periodic.orbit(self.system, self._start.of(self.system), self.free)
         if self.orbit.neutral:
             check_returned(self.system, self.free)
         edges = self.periodic.edges
@@ -81,8 +80,8 @@ class Seasonal:
         among = np.ix_(self.system.infected, self.system.infected)
         routes = (self.mean_gains != 0) | (self.mean_losses != 0)
         check_routes(self.periodic.events, routes, [j[among] for _, j in self.orbit.jumps])
-        found = [self._strain(each) for each, _ in strains_of(self.mean_gains, self.mean_losses)]
-        self.strains = sorted(filter(None, found), key=lambda strain: -strain.number)
+        strains = [self._strain(each) for each, _ in strains_of(self.mean_gains, self.mean_losses)]
+        self.strains = sorted(filter(None, strains), key=lambda strain: -strain.number)
 
     @property
     def number(self) -> float:
@@ -99,9 +98,8 @@ class Seasonal:
         """A sign that is wrong at any time is refused, but a state need only empty on average."""
         periodic, everything = self.periodic, np.ones(len(self.periodic.rows), dtype=bool)
         gains, losses, others = self._entries(edges, everything)
-        check_own(
-            periodic, periodic.own_slopes(just_infected(self.system, self.orbit.at(edges)), edges)
-        )
+        near = just_infected(self.system, self.orbit.at(edges))
+        check_own(periodic, periodic.along(near, edges, own_slopes)[0].reshape(len(edges), -1, 3))
         self.mean_gains, self.mean_losses = self._means(edges)
         # Pulses that remove the infected may be their only way out.
         for _, jump in self.orbit.jumps:
@@ -117,9 +115,11 @@ class Seasonal:
             unlisted[None].astype(float),
         )
 
-    def _jumps(self, strain: SeasonalStrain, orbit: Orbit) -> floquet.Jumps:
+    def _jumps(self, strain: SeasonalStrain) -> floquet.Jumps:
         own, units = np.flatnonzero(self.system.infected)[strain.members], strain.units
-        return [(t, each[np.ix_(own, own)] * units / units[:, None]) for t, each in orbit.jumps]
+        return [
+            (t, each[np.ix_(own, own)] * units / units[:, None]) for t, each in self.orbit.jumps
+        ]
 
     def _means(self, edges: Array) -> tuple[Array, Array]:
         """The means of F and of V over the period."""
@@ -154,37 +154,32 @@ class Seasonal:
                 f"A period of {period:g} is out of scale with the rates of infection. It must be"
                 f" from {least:.2g} to {most:.2g}, in the model's unit of time."
             )
-        if not periodic.repeats(seeded, self._nominal):
+        if not periodic.repeats(seeded):
             raise NoThresholdError(
                 f"The equations do not repeat after {period:g}. Give the period of"
                 f" {', '.join(periodic.varying)} in them, or a multiple of it, in the model's unit"
                 " of time. A trend has no period."
             )
         states, times = periodic.probes(seeded)
-        new = np.nan_to_num(periodic.flows(states, times, self._nominal)[1]).sum(axis=1)
+        new = np.nan_to_num(periodic.along(states, times, rates)[1]).sum(axis=1)
         return Autonomous(model, controls, float(times[new.argmax()]), disease_free=True)
 
-    def _started(self, change: Array) -> Array:
-        return self.system.at(self.system.seeded, self._start, change=change)[0].ravel()
-
     def _refuse_imports(self, times: Array) -> None:
-        x, infected = self.orbit.at(times), self.system.infected
-        inflow = self.periodic.flows(x, times, self._nominal)[0][:, infected]
-        gross = self.periodic.gross_rates(x, times)
-        arriving = (inflow > NEGLIGIBLE_RATE * gross).any(axis=0) | self.periodic.brought(x[0])
-        if arriving.any():
-            raise ImportedError.into(np.array(self.system.chosen(infected))[arriving])
+        x, periodic = self.orbit.at(times), self.periodic
+        inflow, gross = (periodic.along(x, times, each)[0] for each in (rates, gross_rates))
+        arriving = (inflow > NEGLIGIBLE_RATE * gross).any(axis=0)
+        for index in range(len(periodic.events)):
+            arriving |= periodic.pulsed(index, x[0])[0] > 0
+        if states := periodic.chosen(arriving & periodic.infected):
+            raise ImportedError.into(states)
 
-    def _entries(
-        self, times: Array, wanted: Mask, orbit: Orbit | None = None, change: Array | None = None
-    ) -> tuple[Array, Array, Array]:
+    def _entries(self, times: Array, wanted: Mask) -> tuple[Array, Array, Array]:
         """What `split` gives for the `wanted` entries, at each of `times`."""
-        x, change = (orbit or self.orbit).at(times), self._nominal if change is None else change
+        x, periodic = self.orbit.at(times), self.periodic
         at, near = (
-            self.periodic.slopes(y, times, change, wanted)
-            for y in (x, just_infected(self.system, x))
+            periodic.linearised(y, times, wanted) for y in (x, just_infected(self.system, x))
         )
-        return split(self.periodic, at, near, self.system.infected[self.periodic.columns[wanted]])
+        return split(periodic, at, near, periodic.infected[periodic.columns[wanted]])
 
     def _states_of(self, members: Mask) -> Mask:
         states = self.system.infected.copy()
@@ -206,29 +201,20 @@ class Seasonal:
         matrices[..., rows, columns] = entries
         return matrices
 
-    def _matrices(
-        self, times: Array, members: Mask, orbit: Orbit | None = None, change: Array | None = None
-    ) -> tuple[Array, Array]:
+    def _matrices(self, times: Array, members: Mask) -> tuple[Array, Array]:
         """F and V among the `members`, at each of `times`."""
-        gains, losses, _ = self._entries(times, self._among(members), orbit, change)
+        gains, losses, _ = self._entries(times, self._among(members))
         return self._laid_out(gains, members), self._laid_out(losses, members)
 
     def states(self, times: Array) -> dict[str, tuple[float, ...]]:
         """The cycle in the states as they were written, less any counters."""
         x, system = self.orbit.at(times), self.system
-        named = column([system.nominal(system.of(Name(name))) for name in self._written])
-        values = Kernel([system.x], [named])(np.where(abs(x) < EMPTY * system.scale, 0.0, x))[0]
+        values = system.named(np.where(abs(x) < EMPTY * system.scale, 0.0, x), self._written)
         return dict(zip(self._written, map(tuple, values.T.tolist()), strict=True))
 
-    def _coefficients(
-        self,
-        strain: SeasonalStrain,
-        number: float,
-        orbit: Orbit | None = None,
-        change: Array | None = None,
-    ) -> floquet.Coefficients:
+    def _coefficients(self, strain: SeasonalStrain, number: float) -> floquet.Coefficients:
         def coefficients(times: Array) -> Array:
-            gains, losses = self._matrices(times, strain.members, orbit, change)
+            gains, losses = self._matrices(times, strain.members)
             return np.asarray((gains / number - losses) * strain.units / strain.units[:, None])
 
         return coefficients
@@ -238,7 +224,7 @@ class Seasonal:
         steps = strain.edges[:-1], strain.edges[1:]
         without = floquet.samples(self._coefficients(strain, math.inf), *steps)
         gains = floquet.samples(self._coefficients(strain, 1.0), *steps) - without
-        jumps = self._jumps(strain, self.orbit)
+        jumps = self._jumps(strain)
 
         def growth(log: float) -> float:
             flows = floquet.propagators(without + gains * math.exp(-log))
@@ -267,13 +253,12 @@ class Seasonal:
 
     def indices(self, progress: Callable[[int, int], None] | None) -> Array:
         """Each strain's sensitivity indices. They are NaN where a change leaves no threshold."""
-        periodic, system, count = self.periodic, self.system, len(self._nominal)
+        periodic, system, count = self.periodic, self.system, len(self.periodic.parameters)
         times = periodic.probes(system.seeded)[1]
         x = self.orbit.at(times)
-        lost = periodic.timing | periodic.importing(
-            x, times, SIGNIFICANT * periodic.gross_rates(x, times)
-        )
-        starting = system.at(x[0], ca.jacobian(self._start, system.change))[0] != 0
+        gross = periodic.along(x, times, gross_rates)[0][:, system.infected]
+        lost = periodic.timing | periodic.importing(x, times, SIGNIFICANT * gross)
+        starting = self._start.slopes(system) != 0
         moving, felt = np.zeros((2, len(self.strains), count), dtype=bool)
         for row, strain in enumerate(self.strains):
             states, felt[row] = periodic.bearing_on(self._states_of(strain.members), self.free)
@@ -284,21 +269,15 @@ class Seasonal:
         changes, switching = np.zeros((len(self.strains), count)), periodic.switching
         wanted = np.flatnonzero(felt.any(axis=0) & ~lost).tolist()
         for done, index in enumerate(wanted, start=1):
-            step, rows = (
-                DIFFERENCE_STEP * np.eye(1, count, index)[0],
-                np.flatnonzero(felt[:, index]),
-            )
-            strains = [self.strains[row] for row in rows]
-            if periodic.repeats(system.seeded, step / math.sqrt(DIFFERENCE_STEP)):
-                up, down = (
-                    self._growths(
-                        strains, s, moving=bool(moving[:, index].any()), remesh=switching[index]
-                    )
-                    for s in (step, -step)
-                )
-                changes[rows, index] = up - down
-            else:
-                changes[rows, index] = np.nan
+            step = DIFFERENCE_STEP * np.eye(1, count, index)[0]
+            rows = np.flatnonzero(felt[:, index])
+            changes[rows, index] = np.nan
+            if periodic.changed(step / math.sqrt(DIFFERENCE_STEP)).repeats(system.seeded):
+                strains, moves = [self.strains[row] for row in rows], bool(moving[:, index].any())
+                with suppress(NotApplicableError):
+                    sides = (self._changed(s, moves=moves) for s in (step, -step))
+                    up, down = (each._growths(strains, remesh=switching[index]) for each in sides)
+                    changes[rows, index] = up - down
             if progress:
                 progress(done, len(wanted))
         for slopes, strain in zip(changes, self.strains, strict=True):
@@ -306,43 +285,38 @@ class Seasonal:
             slopes /= growth(log - DIFFERENCE_STEP) - growth(log + DIFFERENCE_STEP)
         return np.where(lost, np.nan, np.where(abs(changes) < ZERO_INDEX, 0.0, changes))
 
-    def _growths(
-        self, strains: list[SeasonalStrain], change: Array, *, moving: bool, remesh: bool
-    ) -> Array:
-        """The growth of these strains at their present numbers, once the parameters change."""
-        orbit, periodic, lost = self.orbit, self.periodic, np.full(len(strains), np.nan)
-        try:
-            if moving:
-                # A cycle that is not unique depends on the way to it, so that is taken again.
-                start = self._started(change)
-                if not orbit.neutral:
-                    start = np.where(self.free, orbit.at(periodic.edges[:1])[0], start)
-                most = orbit.periods + SPARE_PERIODS
-                orbit = periodic.orbit(self.system, start, self.free, change, most)
-                if orbit.neutral != self.orbit.neutral:
-                    return lost
-            found = []
-            for strain in strains:
-                coefficients = self._coefficients(strain, strain.number, orbit, change)
-                if remesh:
-                    edges, steps = floquet.refined(coefficients, strain.edges)
-                else:
-                    edges = strain.edges
-                    steps = floquet.propagators(
-                        floquet.samples(coefficients, edges[:-1], edges[1:])
-                    )
-                found.append(
-                    floquet.growth(floquet.with_jumps(steps, edges, self._jumps(strain, orbit)))
-                )
-            return np.array(found)
-        except NotApplicableError:
-            return lost
+    def _changed(self, change: Array, *, moves: bool) -> Seasonal:
+        """The same strains under changed parameters, on a new cycle if the change `moves` it."""
+        other, orbit = copy.copy(self), self.orbit
+        other.periodic = self.periodic.changed(change)
+        if moves:
+            # A cycle that is not unique depends on the way to it, so that is taken again.
+            start = self._start.of(other.periodic)
+            if not orbit.neutral:
+                start = np.where(self.free, orbit.at(self.periodic.edges[:1])[0], start)
+            most = orbit.periods + SPARE_PERIODS
+            other.orbit = other.periodic.orbit(self.system, start, self.free, most)
+            if other.orbit.neutral != orbit.neutral:
+                raise NotApplicableError("The change opens a closed population.")
+        return other
+
+    def _growths(self, strains: list[SeasonalStrain], *, remesh: bool) -> Array:
+        """The growth of these strains over a period, with F divided by their numbers."""
+        growths = []
+        for strain in strains:
+            coefficients, edges = self._coefficients(strain, strain.number), strain.edges
+            if remesh:
+                edges, steps = floquet.refined(coefficients, edges)
+            else:
+                steps = floquet.propagators(floquet.samples(coefficients, edges[:-1], edges[1:]))
+            growths.append(floquet.growth(floquet.with_jumps(steps, edges, self._jumps(strain))))
+        return np.array(growths)
 
 
 def frozen_number(gains: Array, losses: Array) -> float:
     """The spectral radius of F V⁻¹, or NaN if some infected state does not empty."""
-    rates = np.linalg.eigvals(losses)
-    if rates.real.min() <= NEGLIGIBLE_RATE * abs(rates).max():
+    turnovers = np.linalg.eigvals(losses)
+    if turnovers.real.min() <= NEGLIGIBLE_RATE * abs(turnovers).max():
         return math.nan
     return float(abs(np.linalg.eigvals(np.linalg.solve(losses, gains))).max())
 

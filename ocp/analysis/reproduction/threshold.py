@@ -36,6 +36,7 @@ def check_table(model: Model) -> None:
             ' new infection, such as E = "beta*S*I/N" and I = 0.'
         )
         raise NotApplicableError(str(model.error("[new_infections]", problem)))
+    model.unlabelled.check_known_horizon("R0", *model.new_infections.values())
 
 
 def threshold(

@@ -21,6 +21,7 @@ from ocp.analysis.reproduction.repetition import Repetition
 from ocp.analysis.reproduction.result import Point
 from ocp.analysis.reproduction.seasonal import Seasonal
 from ocp.analysis.reproduction.threshold import threshold
+from ocp.analysis.values import with_numbers
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError, OcpError
 from ocp.model.model import Model
@@ -28,7 +29,7 @@ from ocp.numerics.arrays import Array
 from ocp.parallel.checkpoint import Checkpoint
 from ocp.parallel.runner import Crash, Progress, Runner, part_of
 
-Found = TypeVar("Found")
+Result = TypeVar("Result")
 
 GENERIC = 0.6180339887  # a share of the range at which no two rates are likely to coincide
 CROSSING_ERROR = 1e-10  # as a share of the range
@@ -59,7 +60,8 @@ class Setting:
         pairs = zip(self.ranges, values, strict=True)
         given = {name: float(value) for each, value in pairs for name in each.members}
         levels = {name: given.pop(name) for name in self.model.controls if name in given}
-        return self.model.with_values(**given) if given else self.model, {**self.controls, **levels}
+        model = with_numbers(self.model, given) if given else self.model
+        return model, {**self.controls, **levels}
 
     def period_of(self, model: Model) -> float | None:
         period = model.parameters[self.period] if isinstance(self.period, str) else self.period
@@ -105,9 +107,7 @@ class Setting:
     def disease_free(self, values: Sequence[float]) -> Array | None:
         """The disease-free equilibrium of the model as written, if it has one."""
         try:
-            model, controls = self.at(values)
-            invaded = invasion(model, controls, self.time or 0.0)
-            return invaded.equilibrium_of(self.actual(model, controls))
+            return invasion(*self.at(values), self.time or 0.0).equilibrium
         except OcpError:
             return None
 
@@ -124,9 +124,8 @@ class Setting:
                     return Point(named, math.nan, rests, note=str(error))
                 if not (self.steady and isinstance(invaded, Invasion)):
                     return Point(named, invaded.number)
-                actual = self.actual(model, controls)
-                base = invaded.equilibrium_of(actual)
-                rests = endemic(actual, base, invaded.reached())
+                base = invaded.equilibrium
+                rests = endemic(invaded.actual, base, invaded.reached())
                 return Point(named, invaded.number, rests, disease_free=base is not None)
         except OcpError as error:
             return Point(named, math.nan, note=str(error))
@@ -165,15 +164,15 @@ def grid(
     axes = [each.grid(count) for each in setting.ranges]
     cells = list(product(*axes))
 
-    def gathered(tasks: Sequence[partial[Found]], before: int, after: int) -> list[Found]:
+    def gathered(tasks: Sequence[partial[Result]], before: int, after: int) -> list[Result]:
         keys = [setting.key(each.func.__name__, *each.args) for each in tasks]
-        found: dict[str, Found] = {}
+        results: dict[str, Result] = {}
         keyed = dict(zip(keys, tasks, strict=True))
         for key, result in runner.map(keyed, part_of(progress, before, after), saved).items():
             if isinstance(result, Crash):
-                raise OcpError(f"R0 could not be found over the range. {result.message}")
-            found[key] = result
-        return [found[key] for key in keys]
+                raise OcpError(f"R0 could not be results over the range. {result.message}")
+            results[key] = result
+        return [results[key] for key in keys]
 
     likely = len(cells) // count  # crossings: about one on each line of the grid
     points = gathered([partial(setting.point, each) for each in cells], 0, likely)

@@ -1,0 +1,286 @@
+"""A model's equations with its controls held, compiled once and evaluated at any values.
+
+Sensitivity indices are slopes in a vector `change`: each parameter is multiplied by 1 + its entry.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any, Self, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from ocp.analysis.values import IEEE, following
+from ocp.expr.functions import Arithmetic
+from ocp.expr.tree import TIME, Call, Expression, Name, evaluate, names, names_used
+from ocp.model.counters import signed_terms
+from ocp.model.model import Model
+from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
+from ocp.problem.compiled import Cache, CompiledSystem, compile_system
+from ocp.problem.pulses import Pulses
+from ocp.problem.symbolic import CASADI
+
+# With a state's name, these name its new infections, and its value under [disease_free].
+NEW, FIXED = "new infections of ", "disease-free "
+
+Matrices: TypeAlias = Callable[["Flows"], list[Symbolic]]
+
+
+class Flows(Cache):
+    """The rates f and the `new` infections, in the states x and in what is `held`.
+
+    That is the controls, the parameters, the time series and the time, as `inputs` names them.
+    Those that are `zeros` drop out, so that with c = 0, c*sqrt(I) has a slope at I = 0.
+    """
+
+    def __init__(self, compiled: CompiledSystem, zeros: tuple[str, ...]) -> None:
+        super().__init__()
+        self.compiled, self.system, s = compiled, compiled.system, compiled.symbols
+        self.x, self.held, self.of = s.x, column([s.u, s.p, s.t]), s.exactly
+        self.inputs = [*self.system.controls, *self.system.parameters, TIME]
+        self._zeros = column([s.values[name] for name in zeros])
+        self.f = self.without_zeros(s.dynamics)
+        new = [s.values.get(NEW + state) for state in self.system.equations]
+        self.new = self.without_zeros(column([0 if each is None else each for each in new]))
+        self.rows = [i for i, each in enumerate(new) if each is not None]  # the infected states'
+        self.jacobian = ca.jacobian(self.f, self.x)
+
+    def without_zeros(self, expression: Symbolic) -> Symbolic:
+        return ca.substitute(expression, self._zeros, ca.SX.zeros(self._zeros.shape))
+
+    def kernel(self, *outputs: Symbolic) -> Kernel:
+        return Kernel([self.x], outputs, self.held)
+
+
+class Equations(Cache):
+    """The `flows` of a model at its values, with `controls` at the levels given and the others off.
+
+    The rates are frozen as at `time`. With `disease_free`, the parameters take their values from
+    the table of that name. States that are not `active` are counters.
+    """
+
+    def __init__(
+        self, model: Model, controls: Mapping[str, float], time: float, *, disease_free: bool
+    ) -> None:
+        super().__init__()
+        self.model, self.controls, self.time = model, controls, time
+        self._disease_free = disease_free
+        self.names, self.parameters = list(model.equations), [*model.parameters, *model.series]
+        self.infected = np.array([name in model.new_infections for name in self.names])
+
+        # What no change moves is a plain number.
+        nominal = np.zeros(len(self.parameters))
+        arbitrary = np.sin(np.arange(len(nominal)) + 1) / 1000
+        values, moved = (self._following(each, IEEE) for each in (nominal, arbitrary))
+        constants = (*model.controls, *model.parameters)
+        self._known = {
+            name: float(values[name]) for name in constants if moved[name] == values[name]
+        }
+        zeros = tuple(name for name, value in self._known.items() if value == 0)
+        self.flows = _compiled(model).kept(Flows, zeros)
+        idle = {name: 0.0 for name, series in model.series.items() if series.at(time) == 0}
+        self.active = self._active_at({TIME: time, **idle})
+        self._hold(nominal)
+
+    def _active_at(self, forcing: Mapping[str, float]) -> Mask:
+        return self.flows.kept(_feeding_back, *self._known.items(), *forcing.items())
+
+    def _following(self, change: Any, arithmetic: Arithmetic) -> dict[str, Any]:
+        """The constants and the initial states, and then each state's FIXED value."""
+        model, table = self.model, self.model.disease_free if self._disease_free else {}
+        factors = {name: 1 + change[i] for i, name in enumerate(model.parameters)}
+        given = {name: arithmetic["number"](level) for name, level in self.controls.items()}
+        values = following(model, given, arithmetic, factors)
+        replaced = {
+            name: evaluate(each, values, arithmetic) * (1 if name in names(each) else factors[name])
+            for name, each in table.items()
+            if name in factors
+        }
+        if replaced:
+            values = following(model, given | replaced, arithmetic, factors)
+        fixed = {x: evaluate(table[x], values, arithmetic) for x in self.names if x in table}
+        return values | {FIXED + x: fixed.get(x, 0.0) for x in self.names}
+
+    def _hold(self, change: Array) -> None:
+        self.values = self._following(change, IEEE)
+        constants = (*self.model.controls, *self.model.parameters)
+        self._constants = np.array([self.values[name] for name in constants], float)
+        self._factors = np.append(1 + change[len(self.model.parameters) :], 1.0)
+        self.held = self._held_at(self.time)
+
+    def _held_at(self, time: float) -> Array:
+        forcing = [*(series.at(time) for series in self.model.series.values()), time]
+        return np.append(self._constants, self._factors * forcing)
+
+    def changed(self, change: Array) -> Self:
+        """The same equations, with each parameter multiplied by 1 + its `change`."""
+        other = copy.copy(self)
+        other._hold(change)
+        return other
+
+    def at(self, x: Array, build: Matrices) -> list[Array]:
+        """The values at `x` of the matrices that `build` makes of the flows."""
+        return [each.full() for each in self.flows.kept(_function, build).call([x, self.held])]
+
+    def named(self, x: Array, wanted: Iterable[str]) -> Array:
+        """The values at `x` of states or definitions."""
+        return self.flows.kept(_named, *wanted).at(self.held)(x)[0]
+
+    def pulses_at(self, time: float) -> tuple[Pulses, Array]:
+        """The pulses with each time series at `time`, and the controls' values."""
+        u, parameters = np.split(self._held_at(time)[:-1], [len(self.model.controls)])
+        return Pulses(self.flows.compiled, parameters), u
+
+    def chosen(self, mask: Mask) -> tuple[str, ...]:
+        return tuple(name for name, each in zip(self.names, mask, strict=True) if each)
+
+    @cached_property
+    def change(self) -> Symbolic:
+        return symbols("change", len(self.parameters))
+
+    @cached_property
+    def changing_values(self) -> dict[str, Symbolic]:
+        """The `values` in terms of `change`, and each time series as a multiple of its symbol."""
+        change, own = ca.vertsplit(self.change), self.flows.compiled.symbols.values
+        series = enumerate(self.model.series, start=len(self.model.parameters))
+        forcing = {TIME: own[TIME], **{name: (1 + change[i]) * own[name] for i, name in series}}
+        return self._following(change, CASADI) | forcing
+
+    def changing(self, expression: Symbolic) -> Symbolic:
+        """An `expression` of the flows, in terms of `change`."""
+        held = column([self.changing_values[name] for name in self.flows.inputs])
+        return ca.substitute(expression, self.flows.held, held)
+
+    def slopes(self, x: Array, expression: Symbolic) -> Array:
+        """The Jacobian at `x` of an `expression` of the flows, in the log of each parameter."""
+        jacobian = ca.jacobian(self.changing(expression), self.change)
+        function = ca.Function("slopes", [self.flows.x, self.change, self.flows.held], [jacobian])
+        return np.asarray(function(x, 0.0, self.held).full())
+
+
+def _compiled(model: Model) -> CompiledSystem:
+    """The equations, pulses and new infections, with each time series as one more parameter."""
+    system = model.unlabelled
+    new = {NEW + state: formula for state, formula in model.new_infections.items()}
+    held = replace(
+        system,
+        objective=None,
+        constraints={},
+        outcomes={},
+        initial_decisions={},
+        series={},
+        parameters={**system.parameters, **dict.fromkeys(system.series, math.nan)},
+        definitions={**system.definitions, **new},
+    )
+    return compile_system(held, structural={})
+
+
+def _feeding_back(flows: Flows, *known: tuple[str, float]) -> Mask:
+    """The states that are no counters. Each infected state is taken to act on itself."""
+    system, equations = flows.system, dict(flows.system.equations)
+    for state in [each for each in equations if NEW + each in system.definitions]:
+        equations[state] = Call("+", (equations[state], Name(state)))
+    counters = replace(system, equations=equations).counters(dict(known))
+    return np.array([state not in counters for state in system.equations])
+
+
+def _function(flows: Flows, build: Matrices) -> ca.Function:
+    return ca.Function("at", [flows.x, flows.held], flows.kept(build))
+
+
+def _named(flows: Flows, *wanted: str) -> Kernel:
+    return flows.kernel(flows.without_zeros(column([flows.of(Name(name)) for name in wanted])))
+
+
+def time_dependence(model: Model, states: Iterable[str]) -> list[str]:
+    """Those of `t` and the time series that the equations of `states` use."""
+    used = names_used((model.equations[name] for name in states), model.definitions)
+    return [name for name in (TIME, *model.series) if name in used]
+
+
+def gross_rates(flows: Flows) -> list[Symbolic]:
+    """The rates if no term cancelled another. Their rounding errors are in proportion to these."""
+    equations = flows.system.equations.values()
+    return [flows.without_zeros(column([_magnitude(flows, each) for each in equations]))]
+
+
+def gross_slopes(flows: Flows) -> list[Symbolic]:
+    """The infected states' rows of the Jacobian, with every term's slope counted as positive."""
+    equations = list(flows.system.equations.values())
+    terms = [[flows.of(term) for _, term in signed_terms(equations[i])] for i in flows.rows]
+    flat = flows.without_zeros(column([term for row in terms for term in row]))
+    adding = ca.diagcat(*(ca.DM.ones(1, len(row)) for row in terms))
+    return [adding @ ca.fabs(ca.jacobian(flat, flows.x))]
+
+
+def _magnitude(flows: Flows, expression: Expression | str) -> Symbolic:
+    """The value, if no term cancelled another, of a formula or of the definition so named."""
+    match expression:
+        case str(name):
+            return _magnitude(flows, flows.system.definitions[name])
+        case Call("+" | "neg", terms):
+            return sum(_magnitude(flows, each) for each in terms)
+        case Call("*", factors):
+            return math.prod(_magnitude(flows, each) for each in factors)
+        case Call("/", (above, below)):
+            return _magnitude(flows, above) / ca.fabs(flows.of(below))
+        case Name(name) if name in flows.system.definitions:
+            return flows.kept(_magnitude, name)
+    return ca.fabs(flows.of(expression))
+
+
+def in_and_out(flows: Flows, expression: Expression | str) -> tuple[Symbolic, Symbolic]:
+    """The sums of the positive and of the negative terms, of a formula or of a named definition.
+
+    States are first taken out of brackets. A bracket without states, such as (1 - u), is one
+    factor, unless only states multiply it.
+    """
+    system, of_states = flows.system, flows.kept(_of_states)
+    match expression:
+        case str(name):
+            return in_and_out(flows, system.definitions[name])
+        case Name(name) if name in system.definitions and name in of_states:
+            return flows.kept(in_and_out, name)
+        case Call("neg", (term,)):
+            return in_and_out(flows, term)[::-1]
+        case Call("+", terms):
+            gains, losses = zip(*(in_and_out(flows, each) for each in terms), strict=True)
+            return sum(gains), sum(losses)
+        case Call("*", factors):
+            lone = sum(getattr(each, "name", "") not in system.equations for each in factors) == 1
+            parts = (
+                in_and_out(flows, each)
+                if lone or of_states.intersection(names(each))
+                else _signed(flows.of(each))
+                for each in factors
+            )
+            return reduce(_times, parts)
+        case Call("/", (above, below)):
+            return _times(in_and_out(flows, above), _signed(1 / flows.of(below)))
+        case Call("if", (condition, first, second)):
+            holds, a, b = flows.of(condition), in_and_out(flows, first), in_and_out(flows, second)
+            return ca.if_else(holds, a[0], b[0]), ca.if_else(holds, a[1], b[1])
+    return _signed(flows.of(expression))
+
+
+def _of_states(flows: Flows) -> set[str]:
+    """The states, and the definitions that use them."""
+    dependent = set(flows.system.equations)
+    for name, definition in flows.system.definitions.items():
+        if dependent.intersection(names(definition)):
+            dependent.add(name)
+    return dependent
+
+
+def _signed(value: Symbolic) -> tuple[Symbolic, Symbolic]:
+    return ca.if_else(value >= 0, value, 0), ca.if_else(value < 0, -value, 0)
+
+
+def _times(a: tuple[Symbolic, Symbolic], b: tuple[Symbolic, Symbolic]) -> tuple[Symbolic, Symbolic]:
+    return a[0] * b[0] + a[1] * b[1], a[0] * b[1] + a[1] * b[0]

@@ -39,7 +39,7 @@ def by_sweep(task: Task, starts: Sequence[Start]) -> Result:
                     mesh = first_mesh(task.strategy, estimate.residuals.warm_start(), nodal=True)
                     estimate = with_curvature(estimate, mesh)[0]
                 best = better(best, estimate, tol)
-                task.record(_row(number, "sweep", estimate, best, tol))
+                task.record(history_row(number, "sweep", estimate, best, tol))
                 if estimate.meets(tol) or estimate.flatness <= flatness or passes <= 0:
                     break
         answers.append(estimate)
@@ -73,7 +73,7 @@ def by_pyomo(task: Task, borrowed: Result) -> Result:
         except DivergedError as error:
             reason = f"under the controls found, {error}"
             break
-        task.record(_row(1, "Pyomo", estimate, best, tol))
+        task.record(history_row(1, "Pyomo", estimate, best, tol))
         if estimate.meets(tol):
             break
         last, guess = estimate, candidate
@@ -81,9 +81,10 @@ def by_pyomo(task: Task, borrowed: Result) -> Result:
     return Result(None if best is start else best, reason, borrowed.answers)
 
 
-def _row(
+def history_row(
     number: int, solver: str, estimate: ErrorEstimate, best: ErrorEstimate, tol: float
 ) -> Round:
+    """The row of the history for a solve outside the driver's loop."""
     candidate, sign = estimate.candidate, estimate.strategy.problem.sign
     return Round(
         number,

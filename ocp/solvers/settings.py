@@ -6,13 +6,18 @@ option is a field here, a keyword there, and the code that reads it. Checkpoints
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Callable, Sequence, Sized
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 
+import numpy as np
+
 from ocp.errors import InputError
 from ocp.numerics.ipopt import Ipopt, Options
+from ocp.numerics.mesh import MAX_DEGREE
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.answer import Answer, Round
 from ocp.system.parts import Selection
@@ -33,6 +38,8 @@ class Settings:
     time_limit: float | None = None
     nlp_solver: str = "casadi"
     ipopt_options: Options | None = None
+    mesh: int | tuple[float, ...] | None = None  # a number of intervals, or times from 0 on
+    degree: int | None = None
     progress: Callable[[Round], None] | None = None
     passes: int = 640  # the most that the safeguarded sweep makes from one start
     # Stands in for `solvers.solve.optimum`, so that a test can give an analysis a poor answer.
@@ -61,3 +68,32 @@ class Settings:
         limit = self.time_limit
         if not (limit is None or (isinstance(limit, Real) and limit > 0)):
             raise InputError(f"The time limit must be a positive number of seconds, not {limit!r}.")
+        if self.mesh is not None:
+            object.__setattr__(self, "mesh", _count_or_times(self.mesh))
+            if self.method != "collocation":
+                raise InputError(
+                    f'A mesh is for collocation. Leave out the method "{self.method}".'
+                )
+        if self.degree is not None:
+            if not (isinstance(self.degree, Integral) and 1 <= self.degree <= MAX_DEGREE):
+                allowed = f"a whole number from 1 to {MAX_DEGREE}"
+                raise InputError(f"The degree must be {allowed}, not {self.degree!r}.")
+            if self.mesh is None:
+                raise InputError("A degree needs a mesh too. Without one, ocp chooses both.")
+
+
+def _count_or_times(mesh: object) -> int | tuple[float, ...]:
+    """The mesh as a number of intervals, or as times that begin with 0."""
+    if isinstance(mesh, Integral) and not isinstance(mesh, bool) and int(mesh) >= 1:
+        return int(mesh)
+    times = np.zeros(0)
+    with suppress(TypeError, ValueError):
+        times = np.array(mesh, float)
+    if times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all():
+        raise InputError(
+            "The mesh must be a whole number of intervals from 1 up, or a list of two times or "
+            f"more, not {reprlib.repr(mesh)}."
+        )
+    if times[0] < 0 or (np.diff(times) <= 0).any():
+        raise InputError("The times of a mesh must rise, and none can be negative.")
+    return (0.0, *times[times > 0].tolist())

@@ -28,6 +28,7 @@ from ocp.simulation.trajectory import Multipliers
 from ocp.solvers import infeasible
 from ocp.solvers.answers import Result, starting_point
 from ocp.solvers.driver import optimise
+from ocp.solvers.fixed_mesh import check_mesh, judged, on_fixed_mesh
 from ocp.solvers.optima import cut_short, replayed, search, summary
 from ocp.solvers.pyomo import NO_JUMPS
 from ocp.solvers.search.multistart import Basins
@@ -61,6 +62,7 @@ def optimum(
     system.check_objective()
     check_instants(system)
     began, task = time.time(), Task(Pipeline(system).strategy, settings)
+    check_mesh(settings, task.strategy.problem)
     with np.errstate(all="ignore"):
         stated = partial(_as_stated, task, selection, given)
         if settings.method != "collocation":
@@ -110,6 +112,7 @@ def _solution(task: Task, controls: tuple[str, ...], given: Sequence[Piecewise])
         )
     if basins is None:
         return answer
+    answer = judged(answer, result, settings.tol) if settings.mesh else answer
     answer = replace(answer, search=summary(result.estimate, result.answers, basins))
     answer = HeldRounds(strategy).restored(answer)
     return cut_short(answer, task) if basins.unfinished else answer
@@ -136,6 +139,8 @@ def _searched(task: Task, given: Sequence[Piecewise]) -> tuple[Result, Basins]:
     first, constrained = basins.ranked[0], strategy.problem.constrained
     hopeful = first.feasible or any(_is_feasible(strategy, each) for each in given)
     result = _refined(task, basins, given) if hopeful else None
+    if result and result.estimate and task.settings.mesh:  # a coarse one may miss a constraint
+        return result, basins
     if result is None or (constrained and _breaks_constraints(result) and not task.overdue()):
         given = [*given, *infeasible.closest_schedule(task, first.controls)]
         again = search(task.with_settings(starts=len(given) or 1), given)
@@ -154,6 +159,8 @@ def _refined(task: Task, basins: Basins, given: Sequence[Piecewise]) -> Result:
     held = [replace(each, controls=rounds.schedule(each.controls)) for each in basins.ranked]
     if not (starts := replayed(task, replace(basins, ranked=held), given)):
         return Result(None, "no start could be replayed")
+    if task.settings.mesh:
+        return on_fixed_mesh(task, starts)
     if len(basins.ranked) > 1:  # optima are told apart as finely, whatever the tolerance
         task = task.with_settings(tol=min(task.settings.tol, RANKED))
     return by_sweep(task, starts) if task.settings.method == "sweep" else optimise(task, starts)
@@ -206,7 +213,9 @@ def _continuous(task: Task, held: Answer) -> float:
     for accuracy in sorted({max(tol, 1e-6), tol}, reverse=True):
         inner = replace(task, strategy=strategy, history=[], share=CONTINUOUS_SHARE)
         inner = inner.with_settings(method="collocation", tol=accuracy, starts=1, progress=None)
-        other = _solution(inner, held.controls, [held.trajectory.controls])
+        other = _solution(
+            inner.with_settings(mesh=None, degree=None), held.controls, [held.trajectory.controls]
+        )
         saving = abs(other.objective / held.objective - 1) if held.objective else 0.0
         if (other.achieved_tol or math.inf) <= max(accuracy, 1e-2 * saving):
             objective = other.objective

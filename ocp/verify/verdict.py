@@ -26,9 +26,9 @@ def solution(
     system, achieved, message = problem.system, estimate.achieved(tol), ""
     if not estimate.meets(tol):
         stopped = f" Refinement stopped because {reason}." if reason else ""
-        complaints = "; ".join(_complaints(estimate, tol))
+        failed = "; ".join(complaints(estimate, tol))
         advice = _advice(estimate, tol, reason)
-        message = f"Not verified to {tol:g}: {complaints}.{stopped} {advice}"
+        message = f"Not verified to {tol:g}: {failed}.{stopped} {advice}"
     names = list(system.controls)
     leeway = Tolerances(max(tol, achieved) if math.isfinite(achieved) else tol).constraints
     return Answer(
@@ -62,7 +62,8 @@ def curves(estimate: ErrorEstimate) -> Curves:
     )
 
 
-def _complaints(estimate: ErrorEstimate, tol: float) -> list[str]:
+def complaints(estimate: ErrorEstimate, tol: float) -> list[str]:
+    """A phrase for each check that fails at `tol`."""
     evidence = estimate.evidence(tol)
     reports = estimate.residuals.feasibility.reports(Tolerances(tol).constraints)
     broken = ", ".join(f'"{name}"' for name, each in reports.items() if not each.satisfied)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -70,6 +70,9 @@ def solve(
     starts: int | None = None,
     seed: int = 0,
     time_limit: float | None = None,
+    mesh: int | Sequence[float] | None = None,
+    degree: int | None = None,
+    guess: Schedule | None = None,
     progress: Callable[[Round], None] | None = None,
 ) -> Solution:
     """The best controls found, verified to the relative tolerance `tol` on the objective.
@@ -81,7 +84,12 @@ def solve(
     `time_limit` seconds the best answer so far is taken. `progress` is called with each row of the
     history.
 
-    Raises SolveError, which carries the attempt, unless the answer is verified.
+    A `mesh` is a number of equal intervals or a list of times, with `degree` (default: 3) Radau
+    points in each interval. It is not refined, and `achieved_tol` says how accurate its answer is.
+    `guess` is a schedule, as `simulate` takes it, and is one of the starts.
+
+    Raises SolveError, which carries the attempt, unless the answer is verified. On a fixed mesh,
+    an `inaccurate` answer is returned.
     """
     settings = Settings(
         method=method,
@@ -91,10 +99,14 @@ def solve(
         time_limit=time_limit,
         nlp_solver=nlp_solver,
         ipopt_options=ipopt_options,
+        mesh=cast(Any, mesh),  # which Settings checks
+        degree=degree,
         progress=progress,
     )
-    solution = solve_with(settings, as_model(model), controls)
-    if solution.status != "optimal":
+    model = as_model(model)
+    given = [] if guess is None else [as_schedule(model, guess, ())]
+    solution = solve_with(settings, model._also_reading(guess), controls, given)
+    if solution.status != "optimal" and not (settings.mesh and solution.status == "inaccurate"):
         raise SolveError(solution)
     return solution
 

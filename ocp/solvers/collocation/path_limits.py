@@ -111,7 +111,7 @@ class PathLimits:
                 self._to_series[intervals, :count, :count] = (rule.to_series @ basis[0]).T
                 lower, upper = (np.full(nodes.shape, e[i]) for e in (paths.lower, paths.upper))
                 exact = touches[intervals, i].copy()
-                if on_states:
+                if on_states and count > 1:
                     # A state is continuous, so the interval before has held its first value.
                     lower[~jumps[intervals], 0], upper[~jumps[intervals], 0] = -np.inf, np.inf
                     if intervals[0] == 0 and not jumps[0]:

@@ -77,16 +77,17 @@ def confirmed(task: Task, answer: Candidate, tol: float) -> Candidate:
     return transcription.read(point)
 
 
+def transcribed(
+    strategy: Strategy, mesh: Mesh, guess: Candidate, trust: Trust, tol: float
+) -> Transcription:
+    """The program that `collocate` solves first."""
+    leeway, margin = _leeway(guess, tol), _margin(guess, trust, tol)
+    return Transcription(strategy, mesh, guess.stretched(mesh.horizon), trust, leeway, margin)
+
+
 def _solve(task: Task, mesh: Mesh, guess: Candidate, trust: Trust, tol: float) -> Candidate:
     strategy = task.strategy
-    transcription = Transcription(
-        strategy,
-        mesh,
-        guess.stretched(mesh.horizon),
-        trust,
-        _leeway(guess, tol),
-        _margin(guess, trust, tol),
-    )
+    transcription = transcribed(strategy, mesh, guess, trust, tol)
     program, start = transcription.program, transcription.point()
     if isinstance(start, PrimalDual):
         start = centred(program, start, trust.barrier)

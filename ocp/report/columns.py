@@ -105,7 +105,7 @@ class Table(Placed):
     columns: Sequence[Column]
     rows: Sequence[Any]
     _: KW_ONLY
-    stressed: Callable[[Any], bool] = lambda _: False
+    stressed: Callable[[Any], bool] | None = None
     transposed: bool = False
     anchor: str = ""
 
@@ -130,8 +130,15 @@ class Table(Placed):
             return Printed(lines[0], lines[1:], "l" + "r" * len(self.rows))
         header, *rows = map(list, zip(*lines, strict=True))
         align = "".join(each.align or _side(map(each.of, self.rows)) for each, _ in filled)
-        bold = [index for index, row in enumerate(self.rows) if self.stressed(row)]
+        bold = [i for i, row in enumerate(self.rows) if self.stressed and self.stressed(row)]
         return Printed(header, rows, align, bold)
+
+    def as_text(self) -> Table:
+        """A table that prints the same but holds no functions, so that a worker can send it."""
+        header, rows, align, _ = self.printed()
+        sides = zip(header, align, strict=True)
+        columns = (Column("", title, align="l" if side == "l" else "r") for title, side in sides)
+        return Table(by_place(*columns), rows, where=self.where, anchor=self.anchor)
 
     def records(self) -> list[dict[str, Any]]:
         """An object for each row, for JSON."""

@@ -186,7 +186,7 @@ class Section(Placed):
 class Deferred(Generic[Made]):
     """A part that is slow to make, and so is left to a worker that saves the page.
 
-    `name` names it if it fails.
+    `name` names it if it fails. What it makes is pickled, so its tables must be `as_text`.
     """
 
     name: str

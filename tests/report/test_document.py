@@ -16,7 +16,7 @@ from ocp.expr.parser import parse
 from ocp.expr.tree import to_text
 from ocp.parallel.workers import Workers
 from ocp.report import document as model
-from ocp.report.columns import Column, Table
+from ocp.report.columns import Column, Table, Where
 from ocp.report.document import Chart, Deferred, Document, Section, paragraph
 from ocp.report.render.files import write
 from ocp.report.render.html import notebook_html, page_html
@@ -33,7 +33,7 @@ BLOCKS = [
     model.Verbatim(TEXT),
     model.Formulas([Statement(TEXT, parse("x/2"))]),
     Table([Column("", TEXT, str)], [TEXT]),
-    Chart("figure", partial(Figure, (1, 1)), TEXT, TEXT),
+    Chart("figure", partial(Figure, (1, 1)), TEXT, TEXT, where=Where.HTML),
     model.Timetable({TEXT: [model.Timeline(TEXT, TEXT, TEXT, "0,0 9,9", 100, 9, ())]}, 1.0, TEXT),
     model.BarTable((TEXT, TEXT), [(TEXT, TEXT, -2.0)]),
     model.Glossary([(TEXT, TEXT)]),

@@ -2,6 +2,7 @@ import csv
 import json
 import math
 import os
+import pickle
 import re
 import shutil
 import subprocess
@@ -19,7 +20,8 @@ import ocp
 from ocp.analysis.icer.figures import plot_plane
 from ocp.analysis.icer.ranking import CostEffect
 from ocp.analysis.ranking.present import results_text
-from ocp.report.columns import Printed
+from ocp.report.columns import Printed, Where
+from ocp.report.document import Deferred
 from ocp.report.render import files
 from ocp.report.render.tex import latex_table
 from ocp.report.text import csv_numbers, csv_text, number, percent
@@ -104,6 +106,14 @@ def test_every_file_was_foreseen_by_the_early_check(study, folder):
     written = [path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*.*")]
     assert sorted(written) == sorted(name for name in foreseen if "runner-up" not in name)
     assert len(list(folder.glob("figures/*.pdf"))) == len(list(folder.glob("figures/*.png"))) == 5
+
+
+def test_what_workers_make_can_be_sent_to_them_and_back(study):
+    page = study._as_document().at(Where.PAGE)
+    (section,) = (each for each in page.sections if isinstance(each, Deferred))
+    made = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(section)).make()))
+    assert made.blocks[-1].columns[-1][-1].printed().header == ["State", "Disease-free", "Endemic"]
+    assert all(pickle.dumps(chart) for chart in page.charts())
 
 
 def test_no_cell_is_a_formula(folder):

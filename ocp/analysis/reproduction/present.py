@@ -281,4 +281,4 @@ def _columns(result: ReproductionData) -> Iterator[list[Block]]:
             aside(INDEX_MEANING),
         ]
     if (equilibria := equilibrium_table(result)).rows:
-        yield [Heading("Equilibria"), equilibria]
+        yield [Heading("Equilibria"), equilibria.as_text()]

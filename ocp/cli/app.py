@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from ocp.cli import options, terminal
-from ocp.cli.output import Output
+from ocp.cli.output import Output, start_workers
 from ocp.errors import InputError
 from ocp.report.text import file_stems, printable
 
@@ -68,6 +68,7 @@ def run(
     json: options.Json = False,
 ) -> None:
     """Solve and rank every strategy, and write a report."""
+    start_workers(jobs)
     model = options.load_model(source, changes)
 
     from ocp.analysis.ranking.present import Study
@@ -425,6 +426,7 @@ def budget(
     json: options.Json = False,
 ) -> None:
     """Find the least burden that each budget can buy."""
+    start_workers(jobs)
     model = options.load_model(source, changes)
 
     from ocp.analysis.budget.present import BudgetCurve
@@ -474,6 +476,7 @@ def uncertainty(
 
     Samples are saved as they finish, and the same command resumes an interrupted run.
     """
+    start_workers(1 if scheduler else jobs)
     model = options.load_model(source, changes)
 
     from ocp.analysis.uncertainty.present import Uncertainty
@@ -537,6 +540,7 @@ def scan(
 
     Studies are saved as they finish, and the same command resumes an interrupted scan.
     """
+    start_workers(1 if scheduler else jobs)
     model = options.load_model(source, changes)
 
     from ocp.analysis.scan.present import Scan

@@ -14,6 +14,7 @@ import typer
 from ocp.cli import terminal
 from ocp.display import Result
 from ocp.errors import InputError, OcpError
+from ocp.parallel.workers import Workers, preload
 
 if TYPE_CHECKING:
     from ocp.model.model import Model
@@ -76,6 +77,8 @@ class Output:
         # cannot be written, the results are still shown.
         try:
             if self.directory is not None:
+                if Workers(self.jobs).running:  # they load while the page is put together
+                    preload(self.jobs, "matplotlib.figure")
                 with terminal.progress("Writing the report") if result._page else nullcontext():
                     names = result._write(self.directory, self.jobs)
         finally:
@@ -121,6 +124,11 @@ class Output:
         if not self.json:
             with result._real_names():
                 print_document(document, Where.VERBOSE if self.verbose else Where.BRIEF)
+
+
+def start_workers(jobs: int | None) -> None:
+    """Have the workers load the numerical libraries while this process reads the model."""
+    preload(jobs, "casadi", "numpy", "scipy.integrate")
 
 
 def _result_or_attempt(work: Callable[[Any], Result], progress: Any) -> Result:

@@ -1,7 +1,9 @@
 """Results as tables, in the user's own figures, and in a notebook."""
 
 import io
+import json
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -52,6 +54,12 @@ def test_every_table_comes_as_arrays_and_as_a_dataframe(results, kind):
         result.to_arrays("?")
 
 
+@pytest.mark.parametrize("kind", TABLES)
+def test_every_result_gives_its_json_also_after_pickling(results, kind):
+    fields = pickle.loads(pickle.dumps(results[kind])).to_dict()
+    assert json.loads(json.dumps(fields, allow_nan=False)) == results[kind].to_dict()
+
+
 def test_the_tables_have_the_right_numbers(results):
     trajectory = results["solution"].to_arrays(times=[0, 2])
     assert list(trajectory) == ["t", "x", "a", "b", "costate_x", "effort"]
@@ -62,6 +70,7 @@ def test_the_tables_have_the_right_numbers(results):
     assert results["r0"].to_frame().set_index("parameter").r0_index["gamma"] == pytest.approx(
         -2 / 3
     )
+    assert list(results["solution"].to_arrays("arcs")["kind"]) == ["interior"] * 2
     assert list(results["check"].to_arrays("violations")["control"]) == ["b"]
     with pytest.raises(ocp.InputError, match="between 0 and the horizon"):
         results["solution"].to_arrays(times=[5])

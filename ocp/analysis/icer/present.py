@@ -1,4 +1,4 @@
-"""A ranking as its table, document and files. It loads no numerical library until it draws."""
+"""A ranking as its table, document and files. It loads no figure code until it draws."""
 
 from __future__ import annotations
 

@@ -43,7 +43,8 @@ def without_peaks(source: System, selection: Selection) -> Pass | None:
     controls, constraints = dict(system.controls), {}
     for peak in decisive_peaks(system):
         names[peak] = height = Name(name := HEIGHT + to_text(peak))
-        controls[name] = Control(name, -math.inf, math.inf, heights[peak], None, {}, constant=True)
+        floor = _floor(system, peak)
+        controls[name] = Control(name, floor, math.inf, heights[peak], None, {}, constant=True)
         constraints[name] = Constraint(to_text(peak), peak.arguments[0], "<=", height, path=True)
     own = {
         name: replace(each, left=replaced(each.left, names), right=replaced(each.right, names))
@@ -97,6 +98,22 @@ def _as_path(constraint: Constraint) -> Constraint:
         return constraint
     left, right = (low.arguments[0] if side is low else side for side in (left, right))
     return replace(constraint, left=left, right=right, path=True)
+
+
+def _floor(system: System, peak: Call) -> float:
+    """A lower bound for the height that never binds, if a logarithm or a root needs it positive.
+
+    Without one, a solver gains by taking the height toward 0 before it has met the constraint.
+    """
+    limited = (call for each in system.totals() for call in calls(each, "log", "sqrt"))
+    fixed_start = not (system.pulses or system.initial_decisions)
+    of_states = names_used([peak], system.definitions).isdisjoint(system.controls)
+    if not (fixed_start and of_states and any(peak in calls(each, "peak") for each in limited)):
+        return -math.inf
+    problem = problem_of(system)
+    integrands = problem.rates(problem.initial, problem.off, np.zeros(1))[1]
+    first = float(integrands[problem.compiled.symbols.peaks[peak]])
+    return first / 2 if first > 0 else -math.inf
 
 
 def _heights(system: System) -> dict[Call, float]:

@@ -26,7 +26,7 @@ from ocp.expr.tree import (
 from ocp.numerics.arrays import Array, nonzero
 from ocp.numerics.integrate import TERMS
 from ocp.numerics.piecewise import APART, Piecewise, chebyshev_points, with_stops, within
-from ocp.passes.rewriting import Pass, after_run_in, uncontrolled, values
+from ocp.passes.rewriting import Pass, after_run_in, features, uncontrolled, values
 from ocp.problem.answer import Answer, Arc, ArcKind, Curves
 from ocp.problem.problem import problem_of
 from ocp.simulation.replay import time_features
@@ -144,11 +144,9 @@ def _by_period(
     """The system with a series for the tightest bounds in each period, and the new `bounds`."""
     system.check_steps([name])
     control = system.controls[name]
-    integrals = {key: Call("integral", (each,)) for key, each in control.varying.items()}
-    problem = problem_of(replace(system, outcomes=integrals))  # which finds their features
-    end = problem.horizon.max
+    end = system.stated_horizon().max
     starts = np.arange(0, end * (1 - APART), control.step)
-    breaks = with_stops(np.append(starts, end), problem.kept(time_features))
+    breaks = with_stops(np.append(starts, end), features(system, control.varying.values()))
     sampled = values(system, bounds, within(breaks, chebyshev_points(POINTS))) * [1, -1]
     tightest = np.maximum.reduceat(sampled.max(axis=1), breaks.searchsorted(starts)) * [1, -1]
     for k in np.flatnonzero(tightest[:, 0] > tightest[:, 1])[:1]:

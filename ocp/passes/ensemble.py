@@ -21,7 +21,8 @@ from ocp.common.provenance import entry_name
 from ocp.errors import InputError
 from ocp.expr.tree import Call, Expression, Name, Number, joined, names, substitute, to_text
 from ocp.numerics.arrays import Array
-from ocp.passes.rewriting import after_run_in, values
+from ocp.numerics.piecewise import chebyshev_points, with_stops, within
+from ocp.passes.rewriting import after_run_in, features, values
 from ocp.passes.rounds import rounds_by_time
 from ocp.system.parts import Constraint, Control, Pulse, Selection
 from ocp.system.system import System
@@ -32,8 +33,8 @@ T = TypeVar("T")
 MAX_STATES = 1000
 # States that end their run-ins this close, relatively, differ by the integrator's error alone.
 SAME_START = 1e-10
-# The times at which the draws' varying bounds are compared.
-SAMPLES = 1000
+# Even pieces of the horizon in which varying bounds are compared, beside those between their jumps.
+PIECES = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,7 +238,8 @@ def _check_bounds(system: System, selection: Selection) -> None:
         low, high = np.array([[control.min], [control.max]])
         if control.varying:
             sides = [control.varying.get(k, Number(getattr(control, k))) for k in ("min", "max")]
-            low, high = values(system, sides, np.linspace(0, min(end, 1e9), SAMPLES)).T
+            breaks = with_stops(np.linspace(0, end, PIECES + 1), features(system, sides))
+            low, high = values(system, sides, within(breaks, chebyshev_points(3)).ravel()).T
         for k in np.flatnonzero(low > high)[:1]:
             raise system.error(
                 entry_name("controls", name),

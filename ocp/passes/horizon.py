@@ -19,7 +19,7 @@ END = Call("final", (Name(TIME),))
 # The two are compared by their ratio. Their difference would be small wherever both are, and a
 # search would take all such points for feasible.
 _RATIO = Call("/", (END, Name(HORIZON)))
-TIE = Constraint("final(t) == horizon", Call("log", (_RATIO,)), "==", Number(0.0), path=False)
+TIE = Constraint(HORIZON, Call("log", (_RATIO,)), "==", Number(0.0), path=False, added=True)
 
 
 def tied_horizon(source: System, selection: Selection) -> Pass | None:

@@ -45,7 +45,9 @@ def without_peaks(source: System, selection: Selection) -> Pass | None:
         names[peak] = height = Name(name := HEIGHT + to_text(peak))
         floor = _floor(system, peak)
         controls[name] = Control(name, floor, math.inf, heights[peak], None, {}, constant=True)
-        constraints[name] = Constraint(to_text(peak), peak.arguments[0], "<=", height, path=True)
+        constraints[name] = Constraint(
+            to_text(peak), peak.arguments[0], "<=", height, path=True, added=True
+        )
     own = {
         name: replace(each, left=replaced(each.left, names), right=replaced(each.right, names))
         for name, each in system.constraints.items()

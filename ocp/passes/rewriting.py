@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocp.expr.tree import Expression
+from ocp.expr.tree import Call, Expression
 from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.kernel import Kernel, column
@@ -18,7 +18,7 @@ from ocp.problem.answer import Answer, AnyAnswer, Curves
 from ocp.problem.compiled import CompiledSystem
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy, horizons
-from ocp.simulation.replay import without_control
+from ocp.simulation.replay import time_features, without_control
 from ocp.simulation.trajectory import Trajectory
 from ocp.system.parts import Selection
 from ocp.system.system import System
@@ -109,6 +109,12 @@ def _of_time(compiled: CompiledSystem, *formulas: Expression) -> Kernel:
 def values(system: System, formulas: Sequence[Expression], times: Array) -> Array:
     """Formulas of time at `times`, on a new last axis."""
     return problem_of(system).kernel(_of_time, *formulas)(times[..., None])[0]
+
+
+def features(system: System, formulas: Iterable[Expression]) -> Array:
+    """The times between which the equations, and these formulas of time, are smooth."""
+    integrals = {str(k): Call("integral", (each,)) for k, each in enumerate(formulas)}
+    return problem_of(replace(system, outcomes=integrals)).kept(time_features)
 
 
 def uncontrolled(system: System) -> Trajectory | None:

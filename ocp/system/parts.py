@@ -148,10 +148,14 @@ class Series:
 
 @dataclass(frozen=True)
 class Constraint:
-    """`left relation right`: at all times if `path`, else once, on integrals and final values."""
+    """`left relation right`: at all times if `path`, else once, on integrals and final values.
+
+    One that a pass has `added` says what a new decision means, so it is never loosened or blamed.
+    """
 
     text: str
     left: Expression
     relation: Literal["<=", ">=", "=="]
     right: Expression
     path: bool
+    added: bool = False

@@ -91,7 +91,7 @@ def test_it_combines_with_limits_and_pulses(changes, objective, horizon):
     if horizon is None:  # u = L/T = T/8
         horizon = math.sqrt(8 * (math.log(20) - 1))
         objective = BEST**2 / 2 / horizon + horizon / 2
-    best = ocp.solve(STOCK | changes)
+    best = ocp.solve(STOCK | changes, starts=2)
     assert (best.objective, best.horizon) == pytest.approx((objective, horizon), rel=1e-5)
 
 

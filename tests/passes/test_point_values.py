@@ -157,7 +157,7 @@ def test_the_time_may_be_chosen_or_shared(changes, limit, objective):
         model["controls"] = RISE["controls"] | {"z": {"constant": True, "min": 0.2, "max": 3}}
     if "final(t)" in model["minimize"]:
         model["horizon"] = {"min": 2, "max": 5}
-    assert ocp.solve(model).objective == pytest.approx(objective, rel=1e-7)
+    assert ocp.solve(model, starts=2).objective == pytest.approx(objective, rel=1e-7)
 
 
 def test_the_costate_jumps_by_the_derivative_of_the_objective():

@@ -81,7 +81,7 @@ def objective_scale(solution: Solution) -> float:
     """What a difference from its objective is relative to, by `Trajectory.objective_scale`."""
     assert solution.trajectory is not None
     run = Pipeline(solution.model.system).replay(solution.trajectory.controls, SCALE_RTOL)
-    return max(run.objective_size, abs(run.objective))
+    return run.objective_scale
 
 
 @dataclass(frozen=True, eq=False)

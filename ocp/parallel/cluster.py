@@ -10,17 +10,15 @@ import logging
 import pickle
 import queue
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import cache
-from importlib import metadata
 from itertools import islice
 from typing import Any
 
-import ocp
+from ocp.common.provenance import versions
 from ocp.common.suggest import quoted
 from ocp.errors import InputError, OcpError
-from ocp.parallel.runner import Crash, Result, Runner
+from ocp.parallel.runner import Crash, Finished, Result, Runner
 from ocp.parallel.workers import Workers
 
 # Seconds to wait for the scheduler to answer, and for a cluster with no workers to get one.
@@ -73,7 +71,7 @@ class Cluster(Runner):
         finally:
             log.disabled = was
 
-    def stream(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[tuple[int, Result | Crash]]:
+    def stream(self, tasks: Iterable[Callable[[], Result]]) -> Finished[Result]:
         waiting = enumerate(tasks)
         busy: dict[Any, int] = {}
         threads, counted, last_seen = 0, -RECOUNT, time.monotonic()
@@ -123,16 +121,14 @@ def _fetched(future: Any) -> Any:
         return Crash("Each Dask worker that took this task died.")
 
 
-@cache
 def _versions() -> str:
-    libraries = (f"{name} {metadata.version(name)}" for name in ("casadi", "numpy", "scipy"))
-    return ", ".join([f"ocp {ocp.__version__}", *libraries])
+    return ", ".join(f"{name} {each}" for name, each in versions().items() if name != "python")
 
 
-def _run(task: bytes, versions: str) -> bytes:
-    if versions != _versions():
+def _run(task: bytes, expected: str) -> bytes:
+    if expected != _versions():
         raise InputError(
-            f"A Dask worker has {_versions()}, and this machine has {versions}. "
+            f"A Dask worker has {_versions()}, and this machine has {expected}. "
             "Install the same on all, so that their samples are alike."
         )
     try:

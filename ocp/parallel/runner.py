@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self, TypeAlias, TypeVar
 
@@ -27,6 +27,9 @@ class Crash:
     """Stands for the result of a task that raised, or whose process died."""
 
     message: str
+
+
+Finished: TypeAlias = Generator[tuple[int, Result | Crash], None, None]
 
 
 class Runner:
@@ -61,19 +64,21 @@ class Runner:
             keep(key, result)
         with _watching_for_interrupts() as check:
             for last_try in (False, True):
-                keys = [key for key in tasks if key not in results]
-                for index, result in self.stream(tasks[key] for key in keys) if keys else ():
-                    check()
-                    crashed = isinstance(result, Crash)
-                    if checkpoint and not crashed:
-                        checkpoint.save(keys[index], result)
-                    if last_try or not crashed:
-                        keep(keys[index], result)
+                if not (keys := [key for key in tasks if key not in results]):
+                    break
+                with closing(self.stream(tasks[key] for key in keys)) as finished:
+                    for index, result in finished:
+                        check()
+                        crashed = isinstance(result, Crash)
+                        if checkpoint and not crashed:
+                            checkpoint.save(keys[index], result)
+                        if last_try or not crashed:
+                            keep(keys[index], result)
         return {key: results[key] for key in tasks}
 
-    def stream(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[tuple[int, Result | Crash]]:
-        """Each task's position and result, in the order of finishing. It serves `map` alone."""
-        return enumerate(attempted(task) for task in tasks)
+    def stream(self, tasks: Iterable[Callable[[], Result]]) -> Finished[Result]:
+        """Each task's position and result, as they finish. Closing it ends those under way."""
+        return ((index, attempted(task)) for index, task in enumerate(tasks))
 
 
 def attempted(task: Callable[[], Result]) -> Result | Crash:

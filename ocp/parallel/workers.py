@@ -23,7 +23,7 @@ from itertools import islice
 from typing import Any
 
 from ocp.errors import InputError
-from ocp.parallel.runner import Crash, Result, Runner, attempted
+from ocp.parallel.runner import Crash, Finished, Result, Runner, attempted
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -49,7 +49,7 @@ POLL = 0.2
 MOST_EARLY = 4
 _starting = threading.Lock()
 # The idle processes, within `keeping_processes`.
-SPARE: ContextVar[list[WorkerProcess] | None] = ContextVar("spare", default=None)
+SPARE: ContextVar[list[WorkerProcess]] = ContextVar("spare")
 
 
 class Workers(Runner):
@@ -63,23 +63,18 @@ class Workers(Runner):
         if jobs is not None and (not isinstance(jobs, int) or jobs < 1):
             raise InputError(f"jobs must be a whole number, 1 or more, not {jobs!r}.")
         self.jobs = jobs or _usable_cores()
-        self._started: list[WorkerProcess] = []
-        self._idle: list[WorkerProcess] = []
+        self._idle = SPARE.get([])
 
     def __exit__(self, *_: object) -> None:
-        if (spare := SPARE.get()) is not None:
-            spare += self._idle
-            self._started = [each for each in self._started if each not in self._idle]
-        self._idle.clear()
-        while self._started:
-            self._started.pop().stop()
+        while self._idle and self._idle is not SPARE.get(None):
+            self._idle.pop().stop()
 
     @property
     def running(self) -> bool:
         """Whether a task would find a process that has started already."""
-        return bool(self._idle or SPARE.get())
+        return bool(self._idle)
 
-    def stream(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[tuple[int, Result | Crash]]:
+    def stream(self, tasks: Iterable[Callable[[], Result]]) -> Finished[Result]:
         """Tasks are drawn only as workers fall free."""
         if self.jobs == 1:
             yield from super().stream(tasks)
@@ -102,36 +97,26 @@ class Workers(Runner):
                     yield index, result
         finally:
             for _, worker in busy.values():
-                self._stop(worker)
+                worker.stop()
 
     def _submit(self, task: bytes) -> tuple[Future[bytes], WorkerProcess]:
-        while self._idle or SPARE.get():
-            worker = self._idle.pop() if self._idle else self._another()
+        while self._idle:
+            worker = self._idle.pop()
             try:
-                return worker.submit(_run, task), worker
+                return worker.submit(task), worker
             except BrokenExecutor:  # it died while idle, which is not this task's fault
-                self._stop(worker)
-        worker = self._another()
-        return worker.submit(_run, task), worker
-
-    def _another(self) -> WorkerProcess:
-        spare = SPARE.get()
-        self._started.append(spare.pop() if spare else WorkerProcess())
-        return self._started[-1]
+                worker.stop()
+        worker = WorkerProcess()
+        return worker.submit(task), worker
 
     def _collect(self, future: Future[bytes], worker: WorkerProcess) -> Any:
         if isinstance(error := future.exception(), BrokenExecutor):
-            self._stop(worker)
+            worker.stop()
             return Crash(_cause_of_death(error))
         self._idle.append(worker)
         if isinstance(error, InputError):
             raise error from None
         return Crash(f"{type(error).__name__}: {error}") if error else pickle.loads(future.result())
-
-    def _stop(self, worker: WorkerProcess) -> None:
-        if worker in self._started:
-            self._started.remove(worker)
-            worker.stop()
 
 
 class WorkerProcess:
@@ -148,10 +133,10 @@ class WorkerProcess:
             )
         self._running = False
 
-    def submit(self, function: Callable[[bytes], bytes], argument: bytes) -> Future[bytes]:
-        """The first task starts the process. Raises BrokenExecutor if the process has died."""
-        with nullcontext() if self._running else _start_up():
-            future: Future[bytes] = self._executor.submit(function, argument)
+    def submit(self, task: bytes) -> Future[bytes]:
+        """The pickled task's pickled result, to come. Raises BrokenExecutor if the process died."""
+        with nullcontext() if self._running else _start_up():  # the first task starts it
+            future: Future[bytes] = self._executor.submit(_run, task)
         self._running = True
         return future
 
@@ -167,24 +152,22 @@ def keeping_processes() -> Iterator[None]:
 
     A new process takes about a second to load the libraries.
     """
-    spare: list[WorkerProcess] = []
-    token = SPARE.set(spare)
-    try:
-        yield
-    finally:
-        SPARE.reset(token)
-        while spare:
-            spare.pop().stop()
+    with Workers(1) as owner:
+        token = SPARE.set(owner._idle)
+        try:
+            yield
+        finally:
+            SPARE.reset(token)
 
 
 def preload(jobs: int | None, *modules: str) -> None:
     """Within `keeping_processes`, have workers import `modules` while this process goes on."""
-    if (spare := SPARE.get()) is None or (jobs := Workers(jobs).jobs) == 1:
+    if (spare := SPARE.get(None)) is None or (count := Workers(jobs).jobs) == 1:
         return
-    spare += [WorkerProcess() for _ in range(len(spare), min(jobs, MOST_EARLY))]
+    spare += [WorkerProcess() for _ in range(len(spare), min(count, MOST_EARLY))]
     for worker in spare:
         with suppress(BrokenExecutor):  # the next task replaces it
-            worker.submit(_run, pickle.dumps(partial(_import, modules)))
+            worker.submit(pickle.dumps(partial(_import, modules)))
 
 
 def _import(modules: Iterable[str]) -> None:

@@ -79,12 +79,15 @@ def test_a_worker_that_died_while_idle_costs_no_task():
         assert list(workers.stream([partial(abs, -2)])) == [(0, 2)]
 
 
-def test_leaving_the_block_ends_workers_that_are_busy_or_still_starting():
+def test_an_interrupt_ends_workers_that_are_busy_or_still_starting():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
     with Workers(2) as workers:
-        ((_, pid),) = workers.stream([os.getpid])
+        pid = workers.map({0: os.getpid})[0]
         large = partial(exec, "import time; time.sleep(600)", {"data": bytes(10**6)})
-        results = workers.stream([os.getpid, large, large])
-        assert next(results) == (0, pid)
+        with pytest.raises(KeyboardInterrupt):
+            workers.map({0: os.getpid, 1: large, 2: large}, interrupt)
     assert ended([pid])
 
 

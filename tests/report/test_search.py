@@ -17,7 +17,7 @@ from ocp.analysis.ranking.run import solve_study
 from ocp.analysis.ranking.tables import strategy_table
 from ocp.analysis.single.findings import search_findings
 from ocp.analysis.uncertainty import findings
-from ocp.analysis.uncertainty.distributions import latin_hypercube
+from ocp.analysis.uncertainty.distributions import draws_of
 from ocp.analysis.uncertainty.run import sampled
 from ocp.cli.output import Output
 from ocp.common.frozen import FrozenMap
@@ -207,7 +207,7 @@ def test_inaccurate_samples_count_with_their_errors():
 
     model = ocp.loads(MODEL)
     nominal = solve_study(model, Runner(), Settings(solver=inaccurate), Basis("cost", "burden"))
-    result = sampled(nominal, latin_hypercube(model, 2, 0), 0, Runner())
+    result = sampled(nominal, draws_of(model, 2, 0), 0, Runner())
     spread = result["A"]
     assert (spread.optimal, spread.inaccurate, spread.failed) == (0, 2, 2)
     assert (result.compared, result.verified) == (2, False)

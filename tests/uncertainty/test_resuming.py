@@ -9,7 +9,7 @@ import pytest
 
 import ocp
 from ocp.analysis.ranking.run import solve_study
-from ocp.analysis.uncertainty.distributions import latin_hypercube
+from ocp.analysis.uncertainty.distributions import draws_of
 from ocp.analysis.uncertainty.run import sampled
 from ocp.parallel.runner import Runner
 from ocp.solvers.settings import Settings
@@ -56,7 +56,7 @@ def test_a_sample_that_crashes_has_failed(lever):
         return optimum(settings, system, used, given)
 
     nominal = solve_study(lever, Runner(), Settings(solver=crashing))
-    result = sampled(nominal, latin_hypercube(lever, 3, 0), 0, Runner())
+    result = sampled(nominal, draws_of(lever, 3, 0), 0, Runner())
     (failed,) = [each for each in result.draws if each.failed]
     assert "out of memory" in failed.results["u"].message
 

@@ -9,7 +9,7 @@ import ocp
 from ocp.analysis.ranking.result import Basis
 from ocp.analysis.ranking.run import solve_study
 from ocp.analysis.uncertainty import sample
-from ocp.analysis.uncertainty.distributions import latin_hypercube
+from ocp.analysis.uncertainty.distributions import draws_of
 from ocp.analysis.uncertainty.run import sampled
 from ocp.parallel.runner import Runner
 from ocp.solvers.settings import Settings
@@ -97,7 +97,7 @@ def test_an_unverified_strategy_keeps_its_sample_out_of_the_choice(lever):
         return answer
 
     nominal = solve_study(lever, Runner(), Settings(solver=solver), Basis("cost", "burden"))
-    result = sampled(nominal, latin_hypercube(lever, 4, 0), 0, Runner())
+    result = sampled(nominal, draws_of(lever, 4, 0), 0, Runner())
     assert (result.failed, result.compared) == (2, 2)
     assert (result["none"].objective.count, result["u"].objective.count) == (4, 2)
     assert max(result["u"].bands["u"].high) < 2

@@ -83,10 +83,8 @@ def budget_curve(
 ) -> BudgetCurve:
     """The curve through the `chosen` budgets and the costs of the study's strategies."""
     assert study.basis is not None
-    started, problem = (
-        time.perf_counter() - study.seconds,
-        BudgetProblem(study, study.basis, runner),
-    )
+    started = time.perf_counter() - study.seconds
+    problem = BudgetProblem(study, study.basis, runner)
     solutions: dict[float, Solution] = {}
     # A strategy that a budget's plan improves has another cost, and so another budget.
     for rounds_left in reversed(range(MOST_ROUNDS)):
@@ -183,10 +181,8 @@ def _solve(
     A new budget has the solver's own starts, since the strategies aim at something else.
     """
     new: dict[float, list[Piecewise]] = {limit: [] for limit in limits if limit not in earlier}
-    solved = {
-        **earlier,
-        **problem.solved(new, progress=part_of(progress, len(limits) - len(new), 0)),
-    }
+    progress = part_of(progress, len(limits) - len(new), 0)
+    solved = {**earlier, **problem.solved(new, progress=progress)}
     solutions = _with_neighbours(problem, {limit: solved[limit] for limit in limits})
     solutions = problem.challenged(solutions, _afforded(problem, solutions))
     afforded = _afforded(problem, solutions)  # now with the plans that were solved again

@@ -193,8 +193,7 @@ def control_audit(conditions: Conditions, i: int) -> ControlAudit:
         best, gain = conditions.hamiltonians[0].minimum(conditions.u, alone)
         wanted = best[..., i]
     gain, distance = np.nan_to_num(gain) * judged, np.abs(wanted - u) * judged
-    run = conditions.trajectory
-    gap = float((points.weights * gain).sum() / max(run.objective_size, abs(run.objective)))
+    gap = float((points.weights * gain).sum() / conditions.trajectory.objective_scale)
     miss, fault = np.nan, gain
     if strategy.regular[i]:
         miss = _miss(conditions, i, np.where(judged, wanted, u))

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from ocp.analysis.ranking.result import NO_CONTROL, StrategyResult, StudyData
-from ocp.analysis.ranking.sweeps import relative_gap
+from ocp.analysis.ranking.solving import relative_gap
 from ocp.analysis.ranking.verdicts import quoted_name, untested_horizon, verdicts
 from ocp.analysis.single.findings import runner_up_finding, search_summary
 from ocp.expr.tree import to_text

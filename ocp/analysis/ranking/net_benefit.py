@@ -11,12 +11,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from ocp.analysis.ranking.solving import never_off
-from ocp.analysis.rivals import Referee, simulated_rivals
+from ocp.analysis.rivals import Referee, Solve, simulated_rivals
 from ocp.analysis.single.run import solve_with
 from ocp.analysis.transfer import carried_out
 from ocp.errors import InputError
 from ocp.expr.tree import to_text
 from ocp.model.model import Model
+from ocp.parallel.runner import Crash
 from ocp.problem.answer import usable
 from ocp.results.solution import Solution, selection_of
 from ocp.solvers.settings import Settings
@@ -57,16 +58,13 @@ def solve_for_net_benefit(
             solve_with(settings, posed, u, given) for u in dict.fromkeys([widest, everything])
         ]
     except InputError as error:  # as where more of a peak counts as a gain
-        return Solution(
-            model=posed, controls=(), method=settings.method, status="failed", message=str(error)
-        )
+        return Solve(settings, posed, ()).solution(Crash(str(error)))
     if doubtful := [each for each in solved if not usable(each) and each.status != "infeasible"]:
         return doubtful[0]
     best = min(filter(usable, solved), key=lambda each: each.objective, default=solved[0])
     runs = [carried_out(posed, each, widest) for each in given]
-    return Referee(settings).judged(
-        best, simulated_rivals("the recommended strategy", runs, widest)
-    )
+    rivals = simulated_rivals("the recommended strategy", runs, widest)
+    return Referee(settings).judged(best, rivals)
 
 
 def _widened(model: Model, used: Selection) -> Selection:

@@ -16,8 +16,7 @@ from ocp.analysis.icer.present import Ranking, ratio_text
 from ocp.analysis.icer.ranking import CostEffect, check_wtp, rank, ratio_error
 from ocp.analysis.icer.result import Dominance
 from ocp.analysis.ranking.net_benefit import NetBenefitOptimum, solve_for_net_benefit
-from ocp.analysis.ranking.solving import solve_strategies, uncontrolled_run
-from ocp.analysis.ranking.sweeps import SweepResult
+from ocp.analysis.ranking.solving import SweepResult, solve_strategies, uncontrolled_run
 from ocp.common.arguments import check_texts
 from ocp.common.frozen import FrozenMap
 from ocp.common.suggest import did_you_mean

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from ocp.analysis.ranking.present import Study
 from ocp.analysis.ranking.result import NO_CONTROL, Basis
-from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult
+from ocp.analysis.ranking.solving import SweepResult, TextbookResult
 from ocp.common.arguments import as_path
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError

@@ -25,7 +25,7 @@ from ocp.analysis.ranking.result import (
     has_free_horizon,
     outcome_error,
 )
-from ocp.analysis.ranking.sweeps import relative_gap
+from ocp.analysis.ranking.solving import relative_gap
 from ocp.analysis.ranking.verdicts import OBJECTIVE_DIGITS, outcome_format
 from ocp.analysis.single.present import simulation_fields
 from ocp.model.model import Model

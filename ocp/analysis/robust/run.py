@@ -21,9 +21,8 @@ from ocp.analysis.robust.out_of_sample import (
 )
 from ocp.analysis.robust.present import Robust
 from ocp.analysis.robust.restating import ensemble_of, restated
-from ocp.analysis.uncertainty.distributions import drawn_model, latin_hypercube
+from ocp.analysis.uncertainty.distributions import drawn_model, draws_of
 from ocp.common.arguments import as_count
-from ocp.common.frozen import FrozenMap
 from ocp.model.draws import Column
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
@@ -64,7 +63,7 @@ def robust(
     test_samples = as_count("test_samples", test_samples, 0, MOST_TEST_SAMPLES)
     seed, model = as_count("seed", seed, 0), as_model(model)
     settings = Settings(tol=tol, starts=starts, time_limit=time_limit)
-    values, used = _draws(model, samples, seed), model.select_controls(controls)
+    values, used = draws_of(model, samples, seed), model.select_controls(controls)
     draws = [drawn_model(model, each) for each in values]
     horizon_of(model)  # which refuses a model that takes no schedule
     ensemble, together = ensemble_of(model, draws, used)
@@ -75,9 +74,8 @@ def robust(
         saved = Checkpoint(checkpoint, identity, Answer, Trial)
 
         def solved_here(name: str, solve: Solve, before: int, after: int) -> Solution:
-            return solve_each(Runner(), {name: solve}, part_of(progress, before, after), saved)[
-                name
-            ]
+            counted = part_of(progress, before, after)
+            return solve_each(Runner(), {name: solve}, counted, saved)[name]
 
         # In the progress, the ensemble counts for as much as its draws would one by one.
         nominal = solved_here(NOMINAL, Solve(settings, model, used), 0, samples + tests)
@@ -101,11 +99,6 @@ def robust(
     return result
 
 
-def _draws(model: Model, count: int, seed: int) -> list[Mapping[str, float]]:
-    columns = latin_hypercube(model, count, seed)
-    return [FrozenMap((n, float(each[k])) for n, each in columns.items()) for k in range(count)]
-
-
 def _fresh_draws(
     model: Model, count: int, seed: int, seen: Sequence[Mapping[str, float]]
 ) -> list[Mapping[str, float]]:
@@ -118,8 +111,8 @@ def _fresh_draws(
         count = min(count, math.prod({each.table: len(each.draws) for each in columns}.values()))
     if not count:
         return []
-    draws, known = _draws(model, count, int(np.random.default_rng(seed).integers(2**63))), set(seen)
-    return [each for each in draws if each not in known]
+    other_seed, known = int(np.random.default_rng(seed).integers(2**63)), set(seen)
+    return [each for each in draws_of(model, count, other_seed) if each not in known]
 
 
 def _test(

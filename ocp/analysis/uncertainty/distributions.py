@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ocp.common.frozen import FrozenMap
 from ocp.common.provenance import entry_name
 from ocp.common.suggest import did_you_mean, quoted, suggestion
 from ocp.errors import InputError
@@ -71,6 +72,12 @@ def latin_hypercube(model: Model, samples: int, seed: int) -> dict[str, Array]:
             problem = "its values are beyond the range of numbers. Check the arguments."
             raise model.error(entry_name("uncertainty", name), problem) from None
     return draws
+
+
+def draws_of(model: Model, samples: int, seed: int) -> list[Mapping[str, float]]:
+    """The `latin_hypercube` by sample: the value of each uncertain name in each."""
+    columns = latin_hypercube(model, samples, seed)
+    return [FrozenMap((n, float(each[k])) for n, each in columns.items()) for k in range(samples)]
 
 
 def _rows(shares: Array, count: int) -> Indices:

@@ -8,7 +8,6 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,7 @@ from ocp.analysis.ranking.present import Study
 from ocp.analysis.ranking.result import Basis, choose_basis, has_free_horizon
 from ocp.analysis.ranking.run import solve_study
 from ocp.analysis.ranking.solving import strategies_of
-from ocp.analysis.uncertainty.distributions import latin_hypercube
+from ocp.analysis.uncertainty.distributions import draws_of
 from ocp.analysis.uncertainty.information import evppi
 from ocp.analysis.uncertainty.present import Uncertainty
 from ocp.analysis.uncertainty.result import Band, Spread, effect
@@ -39,9 +38,8 @@ from ocp.analysis.uncertainty.statistics import (
     partial_rank_correlations,
     spread_of,
 )
-from ocp.common.arguments import as_path
+from ocp.common.arguments import as_count, as_path
 from ocp.common.frozen import FrozenMap
-from ocp.errors import InputError
 from ocp.model.draws import Column
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
@@ -82,27 +80,22 @@ def uncertainty(
     resumes from there. `progress(done, samples)` is called as they do. `seed` is that of the draws
     alone. The rest is as in `run`.
     """
-    if not isinstance(samples, Integral) or not 1 <= samples <= MOST_SAMPLES:
-        raise InputError(
-            f"samples must be a whole number from 1 to {MOST_SAMPLES:,}, not {samples}."
-        )
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed must be a whole number, 0 or more, not {seed}.")
+    samples, seed = as_count("samples", samples, 1, MOST_SAMPLES), as_count("seed", seed, 0)
     model = as_model(model)
     folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
     settings = Settings(tol=tol, starts=starts, time_limit=time_limit)
     basis = choose_basis(model, cost, burden, gain, wtp)
     basis = None if has_free_horizon(model) else basis
     strategies_of(model)  # too many are refused before any work
-    draws = latin_hypercube(model, int(samples), int(seed))
+    draws = draws_of(model, samples, seed)
     with runner_for(jobs, scheduler) as runner:
         nominal = solve_study(model, runner, settings, basis)
-        return sampled(nominal, draws, int(seed), runner, folder, progress)
+        return sampled(nominal, draws, seed, runner, folder, progress)
 
 
 def sampled(
     nominal: Study,
-    draws: Mapping[str, Array],
+    draws: Sequence[Mapping[str, float]],
     seed: int,
     runner: Runner,
     directory: Path | None = None,
@@ -112,17 +105,14 @@ def sampled(
     started, model = time.perf_counter() - nominal.seconds, nominal.model
     identity = model.fingerprint, draws, nominal.settings
     checkpoint = Checkpoint(directory, identity, Sample, kind="samples")
-    columns = (each.tolist() for each in draws.values())
-    values = [dict(zip(draws, row, strict=True)) for row in zip(*columns, strict=True)]
     solve = partial(solve_sample, model, nominal.solutions, settings=nominal.settings)
-    results = runner.map(
-        {k: partial(solve, each) for k, each in enumerate(values)}, progress, checkpoint
-    )
+    tasks = {index: partial(solve, values) for index, values in enumerate(draws)}
+    results = runner.map(tasks, progress, checkpoint)
     controls = sum(len(each.controls) for each in nominal.solutions.values())
-    samples, profiles = [], np.empty((len(values), controls, len(SHARES)))
-    for index, each in enumerate(values):
+    samples, profiles = [], np.empty((len(draws), controls, len(SHARES)))
+    for index, values in enumerate(draws):
         if isinstance(result := results.pop(index), Crash):  # popped, so as not to be held twice
-            result = unsolved(nominal.solutions, each, "failed", result.message)
+            result = unsolved(nominal.solutions, values, "failed", result.message)
         sample, profiles[index] = result
         samples.append(sample)
     rows = iter(profiles.swapaxes(0, 1))

@@ -10,10 +10,10 @@ from typing import TypeAlias
 import numpy as np
 
 from ocp.analysis.ranking.result import outcome_error, settled
-from ocp.analysis.ranking.solving import second_look
+from ocp.analysis.ranking.solving import second_look, uncontrolled_run
 from ocp.analysis.reproduction.threshold import basic_number
 from ocp.analysis.rivals import Referee, simulated_rivals
-from ocp.analysis.single.run import simulate, solve_with
+from ocp.analysis.single.run import solve_with
 from ocp.analysis.transfer import (
     carried_out,
     schedule_in,
@@ -27,7 +27,7 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise
 from ocp.passes.rounds import rounds_by_time
 from ocp.problem.answer import usable
-from ocp.results.solution import Simulation, Solution, selection_of
+from ocp.results.solution import Solution, selection_of
 from ocp.solvers.settings import Settings
 
 # Where controls are recorded, as shares of the horizon: as fine as a figure's panel can show.
@@ -98,7 +98,7 @@ def solve_sample(
         solutions = second_look(Referee(settings), solutions)
     except OcpError as error:
         return unsolved(nominal, values, "invalid", str(error))
-    idle = solutions[()] if solutions[()].status == "optimal" else _simulated(drawn)
+    idle = uncontrolled_run(solutions[()])
     judged = {used: _result(solutions[used], start, settings) for used, start in starts.items()}
     results = FrozenMap({name: judged[used] for name, used in strategies.items()})
     # The rounds of a pulse go by the nominal ones, which the sample may lack.
@@ -168,10 +168,3 @@ def _result(solution: Solution, nominal: Solution | None, settings: Settings) ->
 def _schedule(model: Model, nominal: Solution) -> Piecewise:
     assert nominal.trajectory is not None
     return schedule_in(model, nominal.model, nominal.trajectory.controls)
-
-
-def _simulated(model: Model) -> Simulation | None:
-    try:
-        return simulate(model)
-    except OcpError:
-        return None

@@ -32,7 +32,7 @@ from ocp.model.model import Model
 from ocp.problem.answer import usable
 from ocp.report.columns import Column, Table, Where, by_place, digits, record
 from ocp.report.labels import interventions, marked, status_text
-from ocp.report.text import number
+from ocp.report.text import number, percent
 from ocp.results.solution import Solution
 
 MOST_OUTCOMES = 4  # printed when nothing is ranked; the rest are in strategies.csv
@@ -50,7 +50,7 @@ LONGER_HORIZON = (
 def strategy_table(study: StudyData) -> Table:
     """Every strategy, in the study's order. One that is not verified has no numbers in the CSV.
 
-    The terminal and LaTeX get fewer columns, which fit 80 characters.
+    The terminal and LaTeX get fewer columns, so that they fit.
     """
     placed = [
         _effect_column(study),
@@ -85,6 +85,22 @@ def strategy_table(study: StudyData) -> Table:
         *_outcome_columns(study, {each.key for each in (*own, *placed) if each.where & Where.CSV}),
         *placed,
         Column("efforts", value=_efforts, where=Where.CSV),
+        Column(
+            "efficiency",
+            "Efficiency (%)",
+            partial(_efficiency, study),
+            lambda value: percent(value / 100).removesuffix("%"),
+            where=~Where.TERMINAL,
+            meaning="The percentage of the burden with no control that is averted.",
+        ),
+        Column(
+            "iar",
+            "IAR",
+            partial(_iar, study),
+            digits(4, padded=True),
+            where=~Where.TERMINAL,
+            meaning="Infection averted ratio: the burden averted for each recovery.",
+        ),
         Column(
             "", "Ranking" if study.ranking else "Status", partial(_place, study, True), where=NARROW
         ),
@@ -158,6 +174,23 @@ def _effect_column(study: StudyData) -> Column:
     heading = "Gained" if study.basis and study.basis.gain else "Averted"
     meaning = "The effect: how much of the outcome it averts, or adds, against no control."
     return Column("averted", heading, format=outcome_format(study, None), meaning=meaning)
+
+
+def _efficiency(study: StudyData, strategy: StrategyResult) -> float | None:
+    basis, idle = study.basis, study.uncontrolled
+    if basis is None or basis.gain or idle is None or strategy.averted is None:
+        return None
+    burden = idle.outcomes[basis.outcome]
+    return 100 * strategy.averted / burden if burden > 0 else None
+
+
+def _iar(study: StudyData, strategy: StrategyResult) -> float | None:
+    """None unless the outcome `recovered` is positive by more than its error."""
+    if study.basis is None or study.basis.gain or strategy.averted is None:
+        return None
+    recovered = strategy.solution.outcomes.get("recovered", 0.0)
+    known = recovered > 0 and recovered > outcome_error(strategy.solution, "recovered")
+    return strategy.averted / recovered if known else None
 
 
 def _place(study: StudyData, brief: bool, strategy: StrategyResult) -> str:

@@ -82,7 +82,7 @@ def with_recording(system: System, points: Mapping[str, list[Call]]) -> dict[str
 
     A value is that after any pulse at its time, except that I(0) is the initial value.
     """
-    first, last = {}, {}
+    first, last = dict[str, Pulse](), dict[str, Pulse]()
     for name, own in points.items():
         time = _time(system, own[0])
         changes = FrozenMap((to_text(call), call.arguments[1]) for call in own)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from ocp.common.frozen import FrozenMap
 from ocp.common.limits import MAX_HELD_PERIODS
@@ -17,8 +17,6 @@ from ocp.expr.functions import FLOATS, Arithmetic
 from ocp.expr.tree import HORIZON, TIME, Expression, evaluate, names_used
 from ocp.system.parts import Constraint, Control, Horizon, Pulse, Series
 
-State = TypeVar("State", bound=Hashable)
-
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class System:
@@ -26,7 +24,7 @@ class System:
     `constraints`. The order of each mapping is that of the arrays that stand for it.
 
     Each of the `definitions` comes after those that it uses. A name that a pass adds holds a
-    space, so that it cannot be the user's.
+    space or a bracket, so that it cannot be the user's.
     """
 
     horizon: Horizon | None
@@ -61,6 +59,11 @@ class System:
     def sense(self) -> str:
         """The entry that holds the objective: "minimize" or "maximize"."""
         return "maximize" if self.maximize else "minimize"
+
+    @property
+    def stated_constraints(self) -> dict[str, Constraint]:
+        """The constraints that no pass has added."""
+        return {name: each for name, each in self.constraints.items() if not each.added}
 
     def error(self, entry: str, problem: str) -> InputError:
         """An error that names `entry`, such as "[equations] S", and the file it came from."""
@@ -177,8 +180,13 @@ class System:
         values |= {state: frozenset([state]) for state in self.equations}
         for name, definition in self.definitions.items():
             values[name] = evaluate(definition, values, _STATES_USED)
-        rates = self.equations.items()
-        return counters_among({x: _union(evaluate(f, values, _STATES_USED)) for x, f in rates})
+        uses = {x: _union(evaluate(f, values, _STATES_USED)) for x, f in self.equations.items()}
+        users = Counter(state for used in uses.values() for state in used)
+        counters = [state for state in uses if not users[state]]
+        for counter in counters:  # which grows as the states that fed only counters join it
+            users.subtract(uses[counter])
+            counters += [state for state in uses[counter] if not users[state]]
+        return set(counters)
 
     def stated_horizon(self) -> Horizon:
         """The horizon. Raises InputError if there is none."""
@@ -218,18 +226,3 @@ def _states_used(function: str, *arguments: Any) -> Any:
 
 
 _STATES_USED: Arithmetic = {name: partial(_states_used, name) for name in FLOATS}
-
-
-def counters_among(
-    uses: Mapping[State, Collection[State]], kept: Collection[State] = ()
-) -> set[State]:
-    """The states that no equation uses but those of other counters. One that is `kept` is none.
-
-    `uses` gives the states in each state's equation.
-    """
-    users = Counter([*kept, *(state for used in uses.values() for state in used)])
-    counters = [state for state in uses if not users[state]]
-    for counter in counters:  # which grows as the states that fed only counters join it
-        users.subtract(uses[counter])
-        counters += [state for state in uses[counter] if not users[state]]
-    return set(counters)

@@ -7,6 +7,7 @@ import re
 import shutil
 import warnings
 from contextlib import chdir, redirect_stderr, redirect_stdout
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -20,28 +21,9 @@ from ocp.report.figures import canvas
 
 PRIVATE = "dr-okafor"  # a folder's name
 OBSERVED = [0.121713, 0.143727, 0.172731, 0.199747]
+SIS = (Path(__file__).parents[1] / "support/sis.toml").read_text(encoding="utf-8")
 INPUTS = {
-    "base.toml": """
-        title = "Café"
-        horizon = 1
-        minimize = "integral(I + u^2/2)"
-        [parameters]
-        beta = 2
-        spare = 1
-        [initial]
-        S = 0.9
-        I = 0.1
-        [controls]
-        u = "treatment"
-        [equations]
-        S = "1 - beta*S*I - S"
-        I = "beta*S*I - (1 + u)*I"
-        [outcomes]
-        cost = "integral(u^2/2)"
-        burden = "integral(I)"
-        [new_infections]
-        I = "beta*S*I"
-    """,
+    "base.toml": 'title = "Café"\n' + SIS.replace("[parameters]", "[parameters]\nspare = 1"),
     "sis.toml": """
         model = "base.toml"
         [uncertainty]

@@ -28,25 +28,10 @@ from ocp.cli.app import app
 from ocp.report.figures import canvas
 
 RECORD = Path(__file__).with_name("surface-0.1.0.txt")
+SIS = Path(__file__).parents[1] / "support/sis.toml"
 INPUTS = {
-    "sis.toml": """
-        horizon = 1
-        minimize = "integral(I + u^2/2)"
-        [parameters]
-        beta = 2
-        [initial]
-        S = 0.9
-        I = 0.1
-        [controls]
-        u = "treatment"
-        [equations]
-        S = "1 - beta*S*I - S"
-        I = "beta*S*I - (1 + u)*I"
-        [outcomes]
-        cost = "integral(u^2/2)"
-        burden = "integral(I)"
-        [new_infections]
-        I = "beta*S*I"
+    "sis.toml": SIS.read_text(encoding="utf-8")
+    + """
         [uncertainty]
         beta = { distribution = "uniform", min = 1.5, max = 2.5 }
         [data.seen]

@@ -157,12 +157,12 @@ class Result(Displayed):
     def _write(self, directory: Path, jobs: int | None) -> list[str]:
         """The names of the files, once they are written."""
         from ocp.report.columns import Where
-        from ocp.report.render.files import write_with_jobs
+        from ocp.report.render.files import write
 
         with self._real_names():
             page = self._as_document().at(Where.PAGE)
             page = replace(page, command=self._command, subject=self._subject(), page=self._page)
-            return write_with_jobs(replace(page, files=self._files(page)), directory, jobs)
+            return write(replace(page, files=self._files(page)), directory, jobs)
 
 
 # A model and a single run are made below the analyses, so their presentation is reached from here.

@@ -1,4 +1,7 @@
-"""The commands. Each loads its model first, so that a mistake there is reported at once."""
+"""The commands. Each loads its model first, so that a mistake there is reported at once.
+
+A flag that has the name of one of the function's arguments reaches it through `options.twins`.
+"""
 
 from __future__ import annotations
 
@@ -47,6 +50,7 @@ def _ocp(
 
 @app.command()
 def run(
+    context: typer.Context,
     source: options.Source,
     changes: options.Set = None,
     out: Annotated[Path | None, options.out_by_default("results")] = None,
@@ -76,27 +80,16 @@ def run(
     from ocp.analysis.ranking.solving import strategies_of
 
     out = options.directory(out, no_report, json, model.name, "results")
+    flags = options.twins(context, run)
     Output(Study, model, out, json, jobs=jobs, verbose=verbose).run(
         f"Solving {len(strategies_of(model))} strategies",
-        lambda progress: run(
-            model,
-            sweep=not no_sweep,
-            cost=cost,
-            burden=burden,
-            gain=gain,
-            wtp=wtp,
-            tol=tol,
-            starts=starts,
-            seed=seed,
-            time_limit=time_limit,
-            jobs=jobs,
-            progress=progress,
-        ),
+        lambda progress: run(model, sweep=not no_sweep, progress=progress, **flags),
     )
 
 
 @app.command()
 def solve(
+    context: typer.Context,
     source: options.Source,
     controls: options.Controls = None,
     method: Annotated[
@@ -119,19 +112,11 @@ def solve(
     from ocp.analysis.single.run import solve
     from ocp.results.solution import Solution
 
+    flags = options.twins(context, solve)
     Output(Solution, model, out, json, verbose=verbose).run(
         "Solving",
         lambda progress: solve(
-            model,
-            controls,
-            method=method.value,
-            nlp_solver=nlp_solver.value,
-            ipopt_options=options.ipopt_options(ipopt_option),
-            tol=tol,
-            starts=starts,
-            seed=seed,
-            time_limit=time_limit,
-            progress=progress,
+            model, ipopt_options=options.ipopt_options(ipopt_option), progress=progress, **flags
         ),
         activity=terminal.rounds,
     )
@@ -156,6 +141,7 @@ def simulate(
 
 @app.command()
 def check(
+    context: typer.Context,
     source: options.Source,
     controls: options.Controls = None,
     controls_file: options.ControlsFile = None,
@@ -196,25 +182,10 @@ def check(
     from ocp.analysis.checking.present import Check
     from ocp.analysis.checking.run import check
 
+    flags = options.twins(context, check)
     Output(Check, model, out, json).run(
         "Checking",
-        lambda _: check(
-            model,
-            controls,
-            controls_file=controls_file,
-            adjoints=adjoints,
-            max_excess=max_excess,
-            sweep_steps=sweep_steps,
-            sweep_damping=sweep_damping,
-            sweep_tolerance=sweep_tolerance,
-            sweep_iterations=sweep_iterations,
-            nlp_solver=nlp_solver.value,
-            ipopt_options=options.ipopt_options(ipopt_option),
-            tol=tol,
-            starts=starts,
-            seed=seed,
-            time_limit=time_limit,
-        ),
+        lambda _: check(model, ipopt_options=options.ipopt_options(ipopt_option), **flags),
     )
 
 
@@ -299,21 +270,17 @@ def r0(
     given = context.get_parameter_source("solve")
     solve = solve and (not long or (given is not None and given.name == "COMMANDLINE"))
     solving = "Solving (--no-solve skips this)", lambda result: with_objective(result, tol)
+    flags = options.twins(context, r0)
+    del flags["solve"]  # which follows, once R0 is shown
     output = Output(Reproduction, model, out, json, names_page=False)
     output.run(
         "Finding R0" if long else "",
         lambda progress: r0(
             model,
             controls=options.held_controls(control),
-            time=time,
-            period=period,
-            vary=vary or None,
-            points=points,
-            tol=tol,
-            jobs=jobs,
-            scheduler=scheduler,
             checkpoint=output.checkpoint("solves") if vary else None,
             progress=progress,
+            **flags,
         ),
         then=solving if solve and has_optimum(model) else None,
     )
@@ -353,6 +320,7 @@ def fit(
 
 @app.command()
 def icer(
+    context: typer.Context,
     table: Annotated[
         Path,
         typer.Argument(metavar="TABLE", help="A CSV or .xlsx table of strategy, cost, effect."),
@@ -384,24 +352,13 @@ def icer(
     from ocp.analysis.icer.present import Ranking
     from ocp.analysis.icer.run import rank_table
 
-    Output(Ranking, None, out, json).run(
-        "",
-        lambda _: rank_table(
-            table,
-            cost=cost,
-            effect=effect,
-            burden=burden,
-            wtp=wtp,
-            do_nothing=do_nothing,
-            sheet=sheet,
-            decimal=decimal,
-            encoding=encoding,
-        ),
-    )
+    flags = options.twins(context, rank_table)
+    Output(Ranking, None, out, json).run("", lambda _: rank_table(table, **flags))
 
 
 @app.command()
 def budget(
+    context: typer.Context,
     source: options.Source,
     budgets: Annotated[
         list[float] | None,
@@ -433,27 +390,15 @@ def budget(
     from ocp.analysis.budget.run import budget
 
     out = options.directory(out, no_report, json, model.name, "budget")
+    flags = options.twins(context, budget)
     Output(BudgetCurve, model, out, json, jobs=jobs).run(
-        "Solving the budgets",
-        lambda progress: budget(
-            model,
-            budgets=budgets,
-            points=points,
-            cost=cost,
-            burden=burden,
-            gain=gain,
-            tol=tol,
-            starts=starts,
-            seed=seed,
-            time_limit=time_limit,
-            jobs=jobs,
-            progress=progress,
-        ),
+        "Solving the budgets", lambda progress: budget(model, progress=progress, **flags)
     )
 
 
 @app.command()
 def uncertainty(
+    context: typer.Context,
     source: options.Source,
     samples: Annotated[int, typer.Option(metavar="N", help="How many samples to draw.")] = 200,
     seed: Annotated[int, typer.Option(metavar="S", help="The seed of the draws.")] = 0,
@@ -484,30 +429,19 @@ def uncertainty(
 
     name = file_stems([model.name])[0].removesuffix("-uncertainty")
     out = options.directory(out, no_report, json, name, "uncertainty")
+    flags = options.twins(context, uncertainty)
     output = Output(Uncertainty, model, out, json, jobs=jobs)
     output.run(
         f"Solving {samples} samples",
         lambda progress: uncertainty(
-            model,
-            samples=samples,
-            cost=cost,
-            burden=burden,
-            gain=gain,
-            wtp=wtp,
-            tol=tol,
-            starts=starts,
-            seed=seed,
-            time_limit=time_limit,
-            jobs=jobs,
-            scheduler=scheduler,
-            checkpoint=output.checkpoint("samples"),
-            progress=progress,
+            model, checkpoint=output.checkpoint("samples"), progress=progress, **flags
         ),
     )
 
 
 @app.command()
 def scan(
+    context: typer.Context,
     source: options.Source,
     vary: Annotated[
         list[str],
@@ -547,31 +481,19 @@ def scan(
     from ocp.analysis.scan.run import scan
 
     out = options.directory(out, no_report, json, model.name, "scan")
+    flags = options.twins(context, scan)
     output = Output(Scan, model, out, json, jobs=jobs)
     output.run(
         "Solving the studies",
         lambda progress: scan(
-            model,
-            vary,
-            points=points,
-            cost=cost,
-            burden=burden,
-            gain=gain,
-            wtp=wtp,
-            tol=tol,
-            starts=starts,
-            seed=seed,
-            time_limit=time_limit,
-            jobs=jobs,
-            scheduler=scheduler,
-            checkpoint=output.checkpoint("solves"),
-            progress=progress,
+            model, checkpoint=output.checkpoint("solves"), progress=progress, **flags
         ),
     )
 
 
 @app.command()
 def robust(
+    context: typer.Context,
     source: options.Source,
     controls: options.Controls = None,
     samples: Annotated[int, typer.Option(metavar="N", help="Draws to optimise for.")] = 20,
@@ -600,22 +522,12 @@ def robust(
     from ocp.analysis.robust.run import robust
 
     out = options.directory(out, no_report, json, model.name, "robust")
+    flags = options.twins(context, robust)
     output = Output(Robust, model, out, json, jobs=jobs, verbose=verbose)
     output.run(
         f"Solving {samples} draws together, then testing",
         lambda progress: robust(
-            model,
-            controls,
-            samples=samples,
-            test_samples=test_samples,
-            tol=tol,
-            starts=starts,
-            seed=seed,
-            time_limit=time_limit,
-            jobs=jobs,
-            scheduler=scheduler,
-            checkpoint=output.checkpoint("solves"),
-            progress=progress,
+            model, checkpoint=output.checkpoint("solves"), progress=progress, **flags
         ),
     )
 

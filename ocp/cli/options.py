@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
 from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
@@ -223,3 +225,10 @@ def directory(out: Path | None, no_report: bool, json: bool, name: str, suffix: 
     if out is not None or no_report or json:
         return out
     return Path(f"{file_stems([name])[0]}-{suffix}")
+
+
+def twins(context: typer.Context, function: Callable[..., object]) -> dict[str, Any]:
+    """The values of the command's flags that `function` has arguments of the same name for."""
+    names = inspect.signature(function).parameters
+    given = {n: each for n, each in context.params.items() if n in names and each not in (None, ())}
+    return {name: list(each) if isinstance(each, tuple) else each for name, each in given.items()}

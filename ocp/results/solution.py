@@ -19,11 +19,7 @@ from ocp.expr.tree import evaluate
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import APART, Piecewise
-from ocp.problem.answer import (
-    Answer,
-    Curves,
-    Totals,
-)
+from ocp.problem.answer import Answer, Curves, Totals
 from ocp.system.parts import CONSTANT, Selection
 
 Curve: TypeAlias = Callable[[ArrayLike], Any]

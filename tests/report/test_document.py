@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 import ocp
 from ocp.expr.parser import parse
 from ocp.expr.tree import to_text
-from ocp.parallel.workers import Workers
 from ocp.report import document as model
 from ocp.report.columns import Column, Table, Where
 from ocp.report.document import Chart, Deferred, Document, Section, paragraph
@@ -90,19 +89,13 @@ FRAGILE = Document(
 )
 
 
-def test_with_workers_a_part_that_fails_costs_only_itself(tmp_path):
-    with Workers(1) as workers, pytest.warns(RuntimeWarning, match="The bad part could not"):
-        assert write(FRAGILE, tmp_path, workers) == ["now.txt", "later.txt", "page.html"]
+def test_a_part_that_fails_costs_only_itself(tmp_path):
+    with pytest.warns(RuntimeWarning, match="The bad part could not"):
+        assert write(FRAGILE, tmp_path) == ["now.txt", "later.txt", "page.html"]
     assert (tmp_path / "later.txt").read_text() == "42"
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "Made later" in page
     assert "The bad part could not be made" in page
-
-
-def test_without_workers_a_part_that_fails_writes_nothing(tmp_path):
-    with pytest.raises(ZeroDivisionError):
-        write(FRAGILE, tmp_path)
-    assert not list(tmp_path.iterdir())
 
 
 def test_the_slow_libraries_load_on_first_use():

@@ -20,15 +20,7 @@ from ocp.model.model import Model
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise, spread
 from ocp.report.columns import Column, columns_of, keyed, stacked
-from ocp.report.document import (
-    Block,
-    Chart,
-    Document,
-    Heading,
-    Verbatim,
-    paragraph,
-    untitled,
-)
+from ocp.report.document import Block, Chart, Document, Heading, Verbatim, paragraph, untitled
 from ocp.report.figures import marks, style
 from ocp.report.figures.canvas import panels
 from ocp.report.figures.trajectories import MOST_PANELS

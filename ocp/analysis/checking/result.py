@@ -7,9 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
-from ocp.analysis.checking.schedule_audit import (
-    ScheduleAudit,
-)
+from ocp.analysis.checking.schedule_audit import ScheduleAudit
 from ocp.model.model import Model
 from ocp.results.solution import Solution
 from ocp.solvers.sweeps.textbook import TextbookSweep

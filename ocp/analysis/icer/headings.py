@@ -7,14 +7,7 @@ from typing import TypeAlias
 
 from ocp.common.suggest import listed, quoted, suggestion
 from ocp.errors import InputError
-from ocp.tables.headings import (
-    NAME_HEADINGS,
-    bare,
-    denominator,
-    folded,
-    is_transformed,
-    words,
-)
+from ocp.tables.headings import NAME_HEADINGS, bare, denominator, folded, is_transformed, words
 from ocp.tables.numerals import read_numeral
 from ocp.tables.table import Table
 

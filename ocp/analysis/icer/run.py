@@ -16,9 +16,7 @@ from ocp.common.provenance import Sources
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import DASHES
-from ocp.tables.headings import (
-    scale,
-)
+from ocp.tables.headings import scale
 from ocp.tables.rows import Row
 from ocp.tables.structure import REFERENCE
 from ocp.tables.table import Table, TableSource, read_table

@@ -17,7 +17,6 @@ from ocp.analysis.ranking import tables as study_tables
 from ocp.analysis.ranking.findings import fixed_efforts, gains_from_varying, label, usable_solutions
 from ocp.analysis.ranking.result import StudyData, has_free_horizon
 from ocp.analysis.ranking.solving import strategies_of
-from ocp.analysis.ranking.tables import study_fields
 from ocp.analysis.ranking.verdicts import duration
 from ocp.analysis.single import present
 from ocp.analysis.single.decisions import decision_tables
@@ -367,7 +366,11 @@ def _trajectory_names(strategies: Iterable[str]) -> list[str]:
 def results_text(study: StudyData) -> str:
     """results.json: the study's fields, and all else that it takes to rebuild the study."""
     document = json_ready(
-        {"format_version": FORMAT_VERSION, "versions": study.versions, **study_fields(study)}
+        {
+            "format_version": FORMAT_VERSION,
+            "versions": study.versions,
+            **study_tables.study_fields(study),
+        }
     )
     document["model_name"] = study.model.name
     document["model"] = as_saved(study.model.to_dict(), "run")

@@ -226,18 +226,16 @@ class StudyData:
         wtp, sign = float(basis.wtp), 1 if basis.gain else -1
         prices = [(basis.cost, 1.0), (basis.outcome, -sign * wtp)]
         settings = replace(self.settings, tol=self.tol)
-        found = solve_for_net_benefit(self.model, prices, rival, settings)
-        if not usable(found):
-            return NetBenefitOptimum(found)
-        cost = found.outcomes[basis.cost]
-        effect = place.effect + sign * (
-            found.outcomes[basis.outcome] - rival.outcomes[basis.outcome]
-        )
+        own = solve_for_net_benefit(self.model, prices, rival, settings)
+        if not usable(own):
+            return NetBenefitOptimum(own)
+        cost = own.outcomes[basis.cost]
+        effect = place.effect + sign * (own.outcomes[basis.outcome] - rival.outcomes[basis.outcome])
         advantage = wtp * (effect - place.effect) - (cost - place.cost)
-        error = sum(abs(price) * outcome_error(s, n) for s in (found, rival) for n, price in prices)
-        error += Score.of(found, max(self.tol, found.achieved_tol or 0.0)).error
+        error = sum(abs(price) * outcome_error(s, n) for s in (own, rival) for n, price in prices)
+        error += Score.of(own, max(self.tol, own.achieved_tol or 0.0)).error
         advantage = advantage if abs(advantage) > error else 0.0
-        return NetBenefitOptimum(found, cost, effect, wtp * effect - cost, advantage)
+        return NetBenefitOptimum(own, cost, effect, wtp * effect - cost, advantage)
 
     @property
     def best(self) -> str | None:

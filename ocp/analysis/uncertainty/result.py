@@ -11,12 +11,7 @@ from ocp.analysis.icer.present import Ranking
 from ocp.analysis.ranking.present import Study
 from ocp.analysis.ranking.result import Basis
 from ocp.analysis.uncertainty.sample import Sample
-from ocp.analysis.uncertainty.statistics import (
-    Acceptability,
-    Correlation,
-    Interval,
-    R0Spread,
-)
+from ocp.analysis.uncertainty.statistics import Acceptability, Correlation, Interval, R0Spread
 from ocp.model.model import Model
 
 

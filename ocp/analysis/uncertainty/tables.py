@@ -13,13 +13,7 @@ from typing import Any
 from ocp.analysis.icer.present import choice_ranges
 from ocp.analysis.ranking.verdicts import horizon_matters
 from ocp.analysis.single.present import STRATEGY, label_column, unit_column
-from ocp.analysis.uncertainty.findings import (
-    DIGITS,
-    by_worth,
-    excess_text,
-    has_percentiles,
-    ranged,
-)
+from ocp.analysis.uncertainty.findings import DIGITS, by_worth, excess_text, has_percentiles, ranged
 from ocp.analysis.uncertainty.result import Spread, UncertaintyData, effect
 from ocp.analysis.uncertainty.sample import SHARES, Sample
 from ocp.analysis.uncertainty.statistics import Acceptability, Correlation, Interval, interval

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ocp.parallel.runner import Crash, Runner
 from ocp.parallel.workers import Workers
 from ocp.report import real_names
 from ocp.report.columns import Table, Where
@@ -50,11 +51,11 @@ def table_files(stem: str, table: Table, caption: str) -> dict[str, str]:
     return dict(zip(table_names([stem]), (latex, csv_text(header, values)), strict=True))
 
 
-def write(document: Document, directory: Path, workers: Workers | None = None) -> list[str]:
+def write(document: Document, directory: Path, jobs: int | None = 1) -> list[str]:
     """Write the document's files, its charts and its page, and return their names.
 
-    With `workers`, a chart or deferred part that fails is left out with a warning, so that it does
-    not cost hours of solving. Without, its error is raised and nothing is written.
+    Up to `jobs` processes make the charts and the deferred parts. One that fails is left out with a
+    warning, so that it does not cost hours of solving.
     """
     assert document.subject is not None
     output = OutputDirectory(directory, document.command, document.subject)
@@ -63,7 +64,10 @@ def write(document: Document, directory: Path, workers: Workers | None = None) -
     drawings = {chart.stem: _drawing(chart) for chart in document.charts()}
     # The slowest parts go first, so that the workers finish together.
     parts = [*document.sections, *drawings.values(), *document.files.values()]
-    made, faults = _make([part for part in parts if isinstance(part, Deferred)], workers)
+    deferred = [part for part in parts if isinstance(part, Deferred)]
+    with Workers(jobs) as workers:  # which checks `jobs`, and starts no process until it is used
+        few = len(drawings) <= FEW_CHARTS and not workers.running
+        made, faults = _make(deferred, Runner() if few else workers)
 
     def ready(part: object) -> Any:
         return made.get(part) if isinstance(part, Deferred) else part
@@ -90,13 +94,6 @@ def write(document: Document, directory: Path, workers: Workers | None = None) -
     return list(files)
 
 
-def write_with_jobs(document: Document, directory: Path, jobs: int | None) -> list[str]:
-    """The names of the files that `write` writes, with up to `jobs` processes."""
-    with Workers(jobs) as workers:  # which checks `jobs`, and starts no process until it is used
-        few = len(document.charts()) <= FEW_CHARTS and not workers.running
-        return write(document, directory, Workers(1) if few else workers)
-
-
 def _drawing(chart: Chart) -> Deferred[tuple[dict[str, bytes], set[str]]]:
     return Deferred(f"The figure “{chart.title}” ({chart.stem})", partial(chart_files, chart))
 
@@ -109,17 +106,11 @@ def chart_files(chart: Chart) -> tuple[dict[str, bytes], set[str]]:
     return figure_files(figure, chart.stem), undrawn_letters(figure)
 
 
-def _make(
-    parts: list[Deferred[Any]], workers: Workers | None
-) -> tuple[dict[Deferred[Any], Any], list[str]]:
+def _make(parts: list[Deferred[Any]], runner: Runner) -> tuple[dict[Deferred[Any], Any], list[str]]:
     """What each part made, and a sentence for each that failed."""
-    if workers is None:
-        return {part: part.make() for part in parts}, []
-    from ocp.parallel.runner import Crash
-
     made, faults = {}, []
     tasks = {p: partial(real_names.made_showing, real_names.in_use(), p.make) for p in parts}
-    for part, result in workers.map(tasks).items():
+    for part, result in runner.map(tasks).items():
         if isinstance(result, Crash):
             faults.append(f"{part.name} could not be made. {result.message}")
             warnings.warn(faults[-1], RuntimeWarning, stacklevel=2)

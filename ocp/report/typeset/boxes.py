@@ -1,7 +1,4 @@
-"""The pieces of a typeset formula, and their breaking into lines. LaTeX and MathML share them.
-
-`if(...)` as a list of cases, and the conditions beside them.
-"""
+"""The pieces of a typeset formula, its cases and its line breaks. LaTeX and MathML share them."""
 
 from __future__ import annotations
 

@@ -1,9 +1,4 @@
-"""Formulas in LaTeX.
-
-Users' words in LaTeX.
-
-Formulas in plain text, broken to fit a line.
-"""
+"""Formulas and users' words in LaTeX, and the breaking of source lines that grow too long."""
 
 from __future__ import annotations
 

@@ -54,11 +54,7 @@ def with_ticks(figure: Figure) -> Figure:
 @styled()
 def figure_files(figure: Figure, stem: str) -> dict[str, bytes]:
     """The contents of `stem`.png and `stem`.pdf. The figure's layout is then fixed."""
-    figure.set_dpi(DPI)  # so that text is measured once, for the layout and for the PNG
     if engine := figure.get_layout_engine():  # with one, each save would draw the figure twice
-        # Measuring a spine makes its ticks again. The padding between panels has room for them.
-        for spine in (spine for axes in figure.axes for spine in axes.spines.values()):
-            spine.set_in_layout(False)
         engine.execute(figure)
         figure.set_layout_engine(None)
     return {

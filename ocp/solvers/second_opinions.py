@@ -23,9 +23,11 @@ PYOMO_MESHES = 3
 def by_sweep(task: Task, starts: Sequence[Start]) -> Result:
     """The best of the sweeps from those `starts` that could win."""
     tol, answers = task.settings.tol, list[ErrorEstimate]()
-    best = starts[0].estimate
+    best, passes = starts[0].estimate, task.settings.passes
     for number, start in enumerate(starts, start=1):
-        if answers and best.as_rival.beats(start.bound):
+        # Once the passes are spent, only a start that refutes the answer gets any more.
+        spared = passes <= 0 and not start.estimate.as_rival.beats(best.as_answer(tol))
+        if answers and (spared or best.as_rival.beats(start.bound)):
             continue
         estimate, passes = start.estimate, task.settings.passes
         with suppress(DivergedError):

@@ -50,15 +50,11 @@ class Task:
     def work(self, nodes: int, like: Candidate) -> float:
         """The time of a round on so many nodes, with the iterations and the solver of another.
 
-        It is in a measure that every machine shares. DDP's simulations cost less than IPOPT's
-        iterations.
+        It is in a measure that every machine shares. DDP's rounds cost less than IPOPT's.
         """
-        problem, iterations = (
-            self.strategy.problem,
-            like.iterations / (4 if like.solver == "DDP" else 1),
-        )
+        problem, cost = self.strategy.problem, 1 / 3 if like.solver == "DDP" else 1.0
         variables = problem.states + int(self.strategy.varying.sum()) + 2 * len(problem.paths)
-        return float(variables * nodes * (iterations + CHECK_ITERATIONS))
+        return cost * variables * nodes * (like.iterations + CHECK_ITERATIONS)
 
     @property
     def allowance(self) -> float:

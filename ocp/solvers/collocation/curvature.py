@@ -22,7 +22,7 @@ from ocp.numerics.mesh import Mesh
 from ocp.numerics.piecewise import Piecewise, Quadrature
 from ocp.numerics.program import Program, gradient_of_lagrangian
 from ocp.problem.strategy import Strategy, from_nodes
-from ocp.simulation.replay import replay, sizes_that_matter
+from ocp.simulation.replay import START_RTOL, replay
 from ocp.solvers.collocation.transcription import Transcription, Trust
 from ocp.solvers.ddp.stages import by_riccati
 from ocp.solvers.ddp.steps import applies
@@ -42,6 +42,8 @@ RIGID = 1e14
 # A saddle is confirmed, and then left, by moving the controls these shares of their size.
 PROBE = 0.03
 ESCAPE = 0.2
+# The accuracy of those replays. The second is needed only where the first shows little.
+PROBE_RTOLS = (START_RTOL, 1e-11)
 # What makes the matrix of the projection quasi-definite. A smaller shift is lost to rounding.
 SHIFT = 1e-9
 # The most steps of iterative refinement, and the relative error at which they end.
@@ -61,8 +63,13 @@ def least_curvature(
         return curvature, None
     # The transcription's active set can be in doubt, so a saddle must show in replays too.
     with suppress(DivergedError):
-        down, here, up = (_lagrangian(strategy, moved(step), answer) for step in (-PROBE, 0, PROBE))
-        if up + down - 2 * here < -1e-9 * answer.trajectory.objective_size:
+        for rtol in PROBE_RTOLS:
+            probes = (moved(step) for step in (-PROBE, 0, PROBE))
+            down, here, up = (_lagrangian(strategy, each, answer, rtol) for each in probes)
+            bend = (up + down - 2 * here) / answer.trajectory.objective_size
+            if abs(bend) > 1e3 * rtol:
+                break
+        if bend < -1e-9:
             return curvature, moved(ESCAPE if up < down else -ESCAPE)
     return 0.0, None
 
@@ -95,9 +102,8 @@ def _by_lanczos(
     return curvature, moved
 
 
-def _lagrangian(strategy: Strategy, controls: Piecewise, answer: Candidate) -> float:
-    sizes = sizes_that_matter(answer.trajectory, answer.costates)
-    run = replay(strategy.problem, controls, 1e-11, sizes)
+def _lagrangian(strategy: Strategy, controls: Piecewise, answer: Candidate, rtol: float) -> float:
+    run = replay(strategy.problem, controls, rtol)
     multipliers = answer.multipliers.stretched(run.horizon)
     points = Quadrature(np.union1d(run.states.breaks, multipliers.paths.breaks[1:-1]))
     paths = strategy.problem.rates(points(run.states), points(controls), points.times)[2]

@@ -10,7 +10,7 @@ from itertools import compress
 
 import numpy as np
 
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.lbfgsb import lbfgsb
 from ocp.solvers.search.grid import EXACT
 from ocp.solvers.search.shooting import Penalty, Shot
@@ -29,6 +29,8 @@ GAIN = 3e-5
 HOPE = 100.0
 # A constrained descent that is nearly feasible is given up this far behind the best, relatively.
 BEHIND = 0.1
+# One with pinned variables is given up this far behind, however infeasible.
+LOST = 7e-3
 # The augmented Lagrangian's updates, each of which makes the penalty stiffer unless the violation
 # has fallen by this factor, up to a stiffness beyond which a coarse grid only makes descent slow.
 UPDATES = 8
@@ -52,11 +54,14 @@ class _Stop(Exception):
     """Ends L-BFGS-B from inside its objective."""
 
 
-def first_steps(starts: Sequence[Shot], overdue: Callable[[], bool]) -> list[tuple[Shot, bool]]:
+def first_steps(
+    starts: Sequence[Shot], overdue: Callable[[], bool], pinned: Mask | bool = False
+) -> list[tuple[Shot, bool]]:
     """Where a few projected gradient steps take each start, and whether it is stationary there.
 
-    The steps have the lengths of Barzilai and Borwein, and leave the horizon as it is. Taken for
-    all starts at once they cost little, and on an easy problem they bring each close to a minimum.
+    The steps have the lengths of Barzilai and Borwein, and leave the horizon and any `pinned`
+    variables as they are. Taken for all starts at once they cost little, and on an easy problem
+    they bring each close to a minimum.
     """
     shots, shooting, grid = list(starts), starts[0].shooting, starts[0].grid
     v, gradients = np.array([each.v for each in shots]), shooting.gradients(shots)[0]
@@ -64,7 +69,7 @@ def first_steps(starts: Sequence[Shot], overdue: Callable[[], bool]) -> list[tup
     lengths = 1 / np.array([each.size for each in shots])
     radii, stationary = np.full(len(shots), STAGES[0][0]), np.zeros(len(shots), bool)
     for _ in range(SHORT_STEPS):
-        radius = radii[:, None]
+        radius = np.where(pinned, 0.0, radii[:, None])
         steps = np.clip(-lengths[:, None] * gradients / metric, -radius, radius)
         steps = np.clip(v + steps, *grid.bounds) - v
         predicted = -(gradients * steps).sum(axis=1)
@@ -92,19 +97,30 @@ def first_steps(starts: Sequence[Shot], overdue: Callable[[], bool]) -> list[tup
 
 
 def descend(
-    shot: Shot, stop: Callable[[Shot], bool], *, near: bool = False, record: float = math.inf
+    shot: Shot,
+    stop: Callable[[Shot], bool],
+    *,
+    near: bool = False,
+    record: float = math.inf,
+    pinned: Mask | bool = False,
 ) -> Shot:
     """The local minimum below `shot`, or the first schedule on the way at which `stop` is true.
 
     A start that is `near` its minimum needs no short first steps. A descent that is too slow
-    ever to reach the `record`, the best merit so far, ends early.
+    ever to reach the `record`, the best merit so far, ends early. `pinned` variables stay as they
+    are until the constraints are nearly met.
     """
     if shot.grid.free_horizon and not near:
         # Until the controls have done their part, a shorter horizon is the easy way downhill.
         shot = _minimise(shot, np.append(np.full(len(shot.v) - 1, np.inf), 0.0), 20, stop, record)
     for radius, iterations in STAGES[-1 if near else 0 :]:
-        shot = _minimise(shot, radius, iterations, stop, record)
-    roughness = shot.grid.roughness
+        shot = _minimise(shot, np.where(pinned, 0.0, radius), iterations, stop, record)
+    roughness, (radius, iterations) = shot.grid.roughness, STAGES[-1]
+
+    def minimum(under: Penalty) -> Shot:
+        reach = np.where(pinned & (shot.violation > 3 * FEASIBLE), 0.0, radius)
+        return _minimise(_under(shot, under), reach, iterations, stop, record)
+
     # A multiplier for each piece holds a constraint only on average there. That lets a narrow
     # peak through, and decisions make such peaks.
     for stiffness in PEAK_STIFFNESSES if not len(shot.grid.varying) else ():
@@ -112,25 +128,21 @@ def descend(
         if behind or not shot.multipliers[1].any() or stop(shot):
             break
         if stiffness > shot.penalty.stiffness:
-            terminal, paths = shot.multipliers
-            stiffer = Penalty(shot.penalty.unit, stiffness, terminal, paths)
-            shot = _minimise(_under(shot, stiffer), *STAGES[-1], stop, record)
+            shot = minimum(Penalty(shot.penalty.unit, stiffness, *shot.multipliers))
     for _ in range(UPDATES if shot.shooting.problem.constrained else 0):
         behind = shot.merit > record + roughness * BEHIND * shot.size
-        if shot.violation < (3 * FEASIBLE if behind else roughness * MET) or stop(shot):
+        # Meeting the constraints only raises the merit, and a choice of pauses is one of many.
+        lost = np.any(pinned) and shot.merit > record + LOST * shot.size
+        if lost or shot.violation < (3 * FEASIBLE if behind else roughness * MET) or stop(shot):
             break
         before, (terminal, paths) = shot, shot.multipliers
-        updated = replace(shot.penalty, terminal=terminal, paths=paths)
-        shot = _minimise(_under(shot, updated), *STAGES[-1], stop, record)
+        shot = minimum(updated := replace(shot.penalty, terminal=terminal, paths=paths))
         if shot.violation > before.violation / STIFFER:
             stiffness = min(STIFFER * updated.stiffness, max(STIFFEST, updated.stiffness))
-            shot = _minimise(
-                _under(shot, replace(updated, stiffness=stiffness)), *STAGES[-1], stop, record
-            )
+            shot = minimum(replace(updated, stiffness=stiffness))
     if shot.objective - shot.merit > roughness * FEASIBLE * shot.size and shot.violation < FEASIBLE:
         # The updates inflate the price of a flat cost, so that a little slack earns a false gain.
-        free = replace(shot.penalty, terminal=0 * shot.penalty.terminal)
-        again = _minimise(_under(shot, free), *STAGES[-1], stop, record)
+        again = minimum(replace(shot.penalty, terminal=0 * shot.penalty.terminal))
         return again if again.violation < roughness * MET else shot
     return shot
 

@@ -11,13 +11,13 @@ from itertools import islice
 
 import numpy as np
 
-from ocp.numerics.arrays import Array, Indices, nonzero
+from ocp.numerics.arrays import Array, Indices, Mask, nonzero
 from ocp.numerics.mesh import Mesh
 from ocp.problem.strategy import Strategy
 from ocp.solvers.ddp.steps import applies
 from ocp.solvers.search.descent import FEASIBLE, descend, distance, is_steep, leads_to
 from ocp.solvers.search.preparation import prepare
-from ocp.solvers.search.rounds import Rounds
+from ocp.solvers.search.rounds import HELD, Rounds
 from ocp.solvers.search.schedules import Schedules
 from ocp.solvers.search.shooting import Penalty, Shot
 
@@ -62,7 +62,7 @@ class Landscape:
         self.rounds = Rounds(self.grid, self.random)
         self.minima: list[Shot] = []
         self.tried: Counter[bytes] = Counter()  # the choices of rounds in starts and minima
-        self._allowance = WORK
+        self._allowance = WORK * (UNDER_PATHS if self.rounds.paced else 1)
         self.interrupted, self._clock = False, overdue
         self.penalty = Penalty.first(self.grid, 1.0, STIFFNESS)
         self.has_cliffs = self._full_effort_empties_a_state()
@@ -211,7 +211,18 @@ class Landscape:
             for each, unit in zip(starts, units, strict=True)
         ]
 
-    def descend(self, start: Shot, *, near: bool = False) -> None:
+    def pauses(self, v: Array) -> Mask:
+        """The periods that each schedule skips, under a path constraint.
+
+        The first penalty is too soft to raise the barriers between one choice of pauses and
+        another, so a descent would soon forget them.
+        """
+        pauses = np.zeros(v.shape, bool)
+        if self.rounds.paced:
+            pauses[..., self.rounds.sizes] = np.abs(self.rounds.plan(v)) <= HELD
+        return pauses
+
+    def descend(self, start: Shot, *, near: bool = False, pinned: Mask | bool = False) -> None:
         """Follow `start` downhill, and keep where it ends unless that is a known basin."""
         if self.minima and self.overdue():
             return
@@ -232,7 +243,8 @@ class Landscape:
                         break
             return arrived or self.overdue() or self.work > allowed
 
-        end = descend(start, stop, near=near, record=feasible[0].merit if feasible else math.inf)
+        record = feasible[0].merit if feasible else math.inf
+        end = descend(start, stop, near=near, record=record, pinned=pinned)
         self.tried.update({self.rounds.choice(start.v), self.rounds.choice(end.v)})
         if not arrived:
             if (v := self._in_order(end.v)) is not end.v:
@@ -241,6 +253,9 @@ class Landscape:
             self._record(end)
 
     def _above(self, shot: Shot, known: Shot) -> bool:
+        # A start that breaks a path constraint is far above all the minima around it.
+        if self.rounds.paced and self.rounds.choice(shot.v) != self.rounds.choice(known.v):
+            return False
         if self.shooting.problem.constrained:
             shot = self.shooting(self.grid, shot.v, known.penalty)
         return shot.merit >= known.merit

@@ -16,8 +16,18 @@ from ocp.numerics.piecewise import Piecewise
 from ocp.problem.strategy import Strategy
 from ocp.simulation.trajectory import Multipliers
 from ocp.solvers.search.descent import FEASIBLE, descend, distance, first_steps, on_finer_grid
-from ocp.solvers.search.landscape import CONTENDERS, CREEPING, NEAR, TIE, WORK, Landscape, order
+from ocp.solvers.search.landscape import (
+    CONTENDERS,
+    CREEPING,
+    NEAR,
+    TIE,
+    UNDER_PATHS,
+    WORK,
+    Landscape,
+    order,
+)
 from ocp.solvers.search.proposers import proposals, random_start, steady_starts
+from ocp.solvers.search.rounds import SAME_DATE
 from ocp.solvers.search.shooting import Shot
 
 FIRST_STARTS = 8
@@ -36,6 +46,8 @@ REFINEMENTS = 2
 UNCONVERGED = 0.99
 # Such descents are no sign of separate basins, so only the best few are followed up.
 CREPT = 2
+# The best few minima that a finer grid has lost are followed up too.
+UNCONFIRMED = 3
 # The least relative error that a refined schedule's merit is taken to have. Less is no gain.
 LEAST_ERROR = 2e-3
 
@@ -113,7 +125,7 @@ def _first_descents(land: Landscape, given: Sequence[Piecewise], starts: int | N
 
 def _further_descents(land: Landscape, patience: _Patience, count: int, starts: int | None) -> int:
     """The `count` of descents, with those from proposals and random starts added."""
-    proposed: Iterator[Shot] = iter(())
+    proposed: Iterator[Shot | None] = iter(())
     parent: Shot | None = None  # the minimum from which the proposals come
     while land.minima and count < (starts or math.inf):
         gained = patience.renewed_by_gain(count)
@@ -128,7 +140,7 @@ def _further_descents(land: Landscape, patience: _Patience, count: int, starts: 
         start, ties = start or random_start(land, count), _ties(land)
         count += 1
         if start:
-            land.descend(*land.visit([start]))
+            land.descend(*land.visit([start]), pinned=land.pauses(start.v))
         if _ties(land) > max(ties, MANY_TIES - 1):
             patience.renew_for_tie()
     return count
@@ -146,7 +158,8 @@ class _Patience:
         """Whether the best minimum, after `count` starts, clearly beats the last gain's."""
         best = self._land.minima[0]
         if gained := self._record is None or _gains(best, self._record):
-            self._record, self._last_start = best, count + FRUITLESS_STARTS
+            starts = FRUITLESS_STARTS * (UNDER_PATHS if self._land.rounds.paced else 1)
+            self._record, self._last_start = best, count + int(starts)
             self.work_at_gain = self._work_at_renewal = self._land.work
         return gained
 
@@ -178,6 +191,7 @@ def _refined(land: Landscape) -> list[Basin]:
     crept = [each for each in minima if land.crept(each)]
     minima, roughness = [each for each in minima if each not in crept], land.grid.roughness
     errors, refined = {each: roughness * COARSENESS * each.size for each in minima}, {}
+    unconfirmed: list[Shot] = []
     for _ in range(REFINEMENTS):
         best = min((each.merit for each in minima), default=math.inf)
         rivals = [each for each in minima if each.merit - errors[each] < best][:CONTENDERS]
@@ -186,12 +200,24 @@ def _refined(land: Landscape) -> list[Basin]:
             change = abs(old.merit - new.merit)
             errors[new] = refined[new] = 2 * change + roughness * LEAST_ERROR * new.size
             minima[minima.index(old)] = new
+            if _has_left(land, old, new):
+                unconfirmed.append(old)
         minima.sort(key=order)
     # The basins that were not refined are taken to gain no more than any that was.
     most = max(refined.values(), default=math.inf)
-    errors = {each: min(errors[each], most) for each in minima}
+    errors = {each: min(errors[each], most) for each in (*minima, *unconfirmed[:UNCONFIRMED])}
     errors |= {each: UNCONVERGED * each.size for each in crept[:CREPT]}
     return [
         Basin.of(each, errors[each], converged=each not in crept)
         for each in sorted(errors, key=order)
     ]
+
+
+def _has_left(land: Landscape, coarse: Shot, fine: Shot) -> bool:
+    """Whether the descent on a finer grid ended in a poorer basin, and so says nothing of its own.
+
+    A finer grid shows peaks that broke a constraint unseen, and their penalty can throw it far.
+    """
+    worse = fine.merit > coarse.merit + LEAST_ERROR * coarse.size
+    decided = coarse.grid.decisions, fine.grid.decisions
+    return worse and bool((abs(coarse.v[decided[0]] - fine.v[decided[1]]) > SAME_DATE).any())

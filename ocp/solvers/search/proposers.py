@@ -24,7 +24,7 @@ from ocp.solvers.search.landscape import (
     merit,
     waves,
 )
-from ocp.solvers.search.rounds import MOVES, Move
+from ocp.solvers.search.rounds import MOVES, Move, Rounds
 from ocp.solvers.search.schedules import Schedules
 from ocp.solvers.search.shooting import Penalty, Shooting, Shot
 
@@ -64,22 +64,36 @@ LOGITS = np.array([7.0, 4.5, 2.2, 1.0, 0.0, -1.0, -3.0])
 FIRST_STEP, LAST_STEP, MOST_STEPS = 1.5, 0.02, 15
 
 
-def proposals(land: Landscape) -> Iterator[Shot]:
-    """What the proposers make of the best minimum, and then of the next best ones' rounds."""
-    asked, parents = [partial(each, land) for each in PROPOSERS], []
-    for _ in range(PARENTS if len(land.rounds.sizes) else 1):
-        parents += [each for each in land.minima if each not in parents][:1]
-        if len(land.rounds.sizes) and (land.rounds.pulsed or not land.settled):
-            asked += [partial(each, land, parents[-1]) for each in ROUND_PROPOSERS]
-        later = []
-        for propose in asked:  # each only in its turn, since a gain may come first
-            starts = [] if land.overdue() else propose()
-            later.append(starts[1:])
-            yield from starts[:1]
-        yield from filter(None, chain.from_iterable(zip_longest(*later)))
-        if len(land.feasible) <= len(parents):
-            return
-        asked = []
+def proposals(land: Landscape) -> Iterator[Shot | None]:
+    """What the proposers make of the best minimum, and of the next best ones' rounds.
+
+    The best that has proposals left gives the next, so a runner-up that comes late has its turn.
+    While none has any, it yields None.
+    """
+    best, queues = land.minima[0], dict[bytes, Iterator[Shot]]()
+
+    def following(parent: Shot) -> Shot | None:
+        if (choice := land.rounds.choice(parent.v)) not in queues:
+            asked = [] if queues else [partial(each, land) for each in PROPOSERS]
+            if len(land.rounds.sizes) and (land.rounds.pulsed or not land.settled):
+                asked += [partial(each, land, parent) for each in ROUND_PROPOSERS]
+            queues[choice] = _in_turn(land, asked)
+        return next(queues[choice], None)
+
+    while True:
+        others = [each for each in land.feasible[:PARENTS] if each is not best]
+        parents = [best, *others[: PARENTS - 1]] if len(land.rounds.sizes) else [best]
+        yield next(filter(None, map(following, parents)), None)
+
+
+def _in_turn(land: Landscape, proposers: list[partial[list[Shot]]]) -> Iterator[Shot]:
+    """Each proposer's likeliest start, and then their others. A gain may come before the last."""
+    later = []
+    for propose in proposers:
+        starts = [] if land.overdue() else propose()
+        later.append(starts[1:])
+        yield from starts[:1]
+    yield from filter(None, chain.from_iterable(zip_longest(*later)))
 
 
 def random_start(land: Landscape, turn: int) -> Shot | None:
@@ -93,7 +107,7 @@ def random_start(land: Landscape, turn: int) -> Shot | None:
     others = [each.v for each in minima if each is not parent]
     rounds = land.rounds
     # The share of the changes that are moves among rounds.
-    moves = 0.8 * len(rounds.sizes) / max(len(parent.v), 1) * rounds.pulsed
+    moves = 0.8 * len(rounds.sizes) / max(len(parent.v), 1) * (rounds.pulsed or rounds.paced)
     while len(pool) < SCREENED:
         pool.append(parent.v)
         for _ in range(random.integers(1, 4)):
@@ -152,8 +166,12 @@ def far_efforts(land: Landscape) -> list[Shot]:
 
 def other_times(land: Landscape) -> list[Shot]:
     """The lowest dips in a scan of each pulse's time."""
+    return _dips(map(land.simulated, land.schedules.retimings(land.minima[0].v)))
+
+
+def _dips(scans: Iterable[list[Shot]]) -> list[Shot]:
     starts = []
-    for shots in map(land.simulated, land.schedules.retimings(land.minima[0].v)):
+    for shots in scans:
         merits = np.array([math.inf, *map(merit, shots), math.inf])
         dips = merits[1:-1] < np.minimum(merits[:-2], merits[2:])
         starts += sorted(compress(shots, dips), key=merit)[:DIPS]
@@ -262,6 +280,23 @@ def splits(land: Landscape, parent: Shot) -> list[Shot]:
     return sorted(hopeful, key=merit)[: PROPOSED // 2]
 
 
+def revivals(land: Landscape, parent: Shot) -> list[Shot]:
+    """The dates at which a small round gains most, at the prices of the parent's constraints."""
+    terminal, paths = parent.multipliers
+    priced = Penalty(parent.penalty.unit, SOFT, terminal, paths)
+    scans = (land.simulated(each, priced) for each in land.rounds.revivals(parent.v, SIMULATED))
+    return land.simulated((each.v for each in _dips(scans)), land.reopened(parent))
+
+
+def transpositions(land: Landscape, parent: Shot) -> list[Shot]:
+    """Other orders of the full, partial and skipped periods under a path constraint."""
+    if not land.rounds.paced:
+        return []
+    pool = land.rounds.moved(parent.v, Rounds.transposed, SIMULATED)[:, 0]
+    untried = (v for v in pool if not land.tried[land.rounds.choice(v)])
+    return _likeliest(land, parent, untried, STIFFNESS, 2)
+
+
 def moved(move: Move, land: Landscape, parent: Shot) -> list[Shot]:
     """The likeliest of one kind of move."""
     pairs = land.rounds.moved(parent.v, move, SIMULATED)
@@ -273,6 +308,8 @@ ROUND_PROPOSERS: tuple[Callable[[Landscape, Shot], list[Shot]], ...] = (
     reallocations,
     leftovers,
     splits,
+    revivals,
+    transpositions,
     *(partial(moved, each) for each in MOVES),
 )
 
@@ -286,8 +323,11 @@ def _likeliest(
     choices = {land.rounds.choice(each.v): each for each in reversed(shots)}
     if not (shots := sorted(choices.values(), key=merit)[: times * STEPPED]):
         return []
-    shots = sorted((each for each, _ in first_steps(shots, land.overdue)), key=merit)
-    hopeful = (each for each in shots if each.merit < parent.merit + PROMISING * parent.size)
+    pauses = land.pauses(np.array([each.v for each in shots]))
+    shots = sorted((each for each, _ in first_steps(shots, land.overdue, pauses)), key=merit)
+    # A path constraint's soft penalty flatters a start, so a good one is no worse than a tie.
+    worst = parent.merit + (TIE if land.rounds.paced else PROMISING) * parent.size
+    hopeful = (each for each in shots if each.merit < worst)
     apart = (each.v for each in hopeful if not leads_to(each, parent))
     return land.simulated(islice(apart, times * PROPOSED), land.reopened(parent))
 

@@ -15,12 +15,15 @@ from ocp.numerics.arrays import Array, Indices, nonzero
 from ocp.problem.compiled import dependence
 from ocp.solvers.search.grid import Grid
 
-# A round is held if it has this share of its full size, and small up to the second.
-HELD, SMALL = 0.02, 0.7
+# Shares of a round's full size: above which it is held, below which it is small, and above which it
+# counts as full.
+HELD, SMALL, FULL = 0.02, 0.7, 0.9
 # The size of a new round, as such a share, where none is held.
 USUAL = 0.6
 # Two plans count as the same choice if their dates agree to this share of their ranges.
 SAME_DATE = 0.04
+# The size of a round that is tried at other dates, as a share of the largest.
+REVIVED = 0.15
 
 
 class Rounds:
@@ -43,6 +46,10 @@ class Rounds:
                 members.append(self._variable[own])
                 left[own] = False
         self.pulsed = bool(members or len(self.dates))
+        # Periods of effort under a path constraint are mostly full or skipped, and each order of
+        # the full, the partial and the skipped ones can be an optimum.
+        held = strategy.held[grid.varying].any() and not grid.free_horizon
+        self.paced = bool(held and len(strategy.problem.paths)) and not self.pulsed
         if left.any():
             acting = dependence(symbols.dynamics, symbols.u).any(axis=0)
             members += list(self._variable[left & acting, None])
@@ -84,7 +91,8 @@ class Rounds:
 
     def choice(self, v: Array) -> bytes:
         """What tells one combinatorial choice from another."""
-        return (self.plan(v) > HELD).tobytes() + np.rint(v[self.dates] / SAME_DATE).tobytes()
+        kinds = np.digitize(self.plan(v), [HELD, FULL] if self.paced else [HELD], right=True)
+        return kinds.tobytes() + np.rint(v[self.dates] / SAME_DATE).tobytes()
 
     def moved(self, v: Array, move: Move, count: int) -> Array:
         """The variables after a move: (changes, 2, variables). The second of each pair is scaled
@@ -125,6 +133,21 @@ class Rounds:
                     split[own[1:]] /= 2
                     yield np.clip(split, *self._grid.bounds)
 
+    def revivals(self, v: Array, count: int) -> Iterator[Array]:
+        """For each pulse with dated rounds, a scan of a small round over `count` dates.
+
+        It is the smallest round, whose own size goes to the round that is nearest in time.
+        """
+        for table in (each for each in self.dated() if each.shape[1] > 1):
+            dates, sizes = v[table[:, 0]], v[table[:, 1:]]
+            least, *_, most = np.abs(sizes).max(axis=1).argsort()
+            apart = np.where(np.arange(len(dates)) == least, np.inf, np.abs(dates - dates[least]))
+            varied = np.tile(v, (count, 1))
+            varied[:, table[apart.argmin(), 1:]] += sizes[least]
+            varied[:, table[least, 1:]] = REVIVED * sizes[most]
+            varied[:, table[least, 0]] = np.linspace(*self._grid.bounds[:, table[least, 0]], count)
+            yield np.clip(varied, *self._grid.bounds)
+
     def variation(self, v: Array) -> Array:
         """`v` after a move of any kind."""
         varied = self.moved(v, MOVES[self._random.integers(len(MOVES))], 1)
@@ -158,6 +181,21 @@ class Rounds:
                 window = window[window <= last + max(direction, 0)]
                 plans.append(plan.copy())
                 plans[-1][window] = np.roll(plan[window], direction)
+        return np.reshape(plans, (-1, len(plan)))
+
+    def transposed(self, plan: Array, count: int) -> Array:
+        """Two rounds of one member, at most two chances apart, with their sizes exchanged."""
+        plans = []
+        for first, gap in zip(
+            *self._pairs(np.arange(len(plan)), np.array([1, 2]), count), strict=True
+        ):
+            pair = [first, first + gap]
+            alike = (
+                pair[1] >= len(plan) or np.ptp(self._owners[pair]) or np.ptp(plan[pair]) < 1 - FULL
+            )
+            if not alike:
+                plans.append(plan.copy())
+                plans[-1][pair] = plan[pair[::-1]]
         return np.reshape(plans, (-1, len(plan)))
 
     def respaced(self, plan: Array, count: int) -> Array:

@@ -16,6 +16,26 @@ from typing import Any, TypeAlias
 # What each operator and function does to one kind of number. "number" converts a constant.
 Arithmetic: TypeAlias = Mapping[str, Callable[..., Any]]
 
+# A quotient this share short of a whole number is one: 0.3/0.1 is 2.9999999999999996.
+_ROUNDING = 1e-15
+
+_OPERATORS: Arithmetic = {
+    "number": float,
+    "+": operator.add,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "neg": operator.neg,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "and": lambda a, b: a and b,
+    "or": lambda a, b: a or b,
+    "if": lambda condition, a, b: a if condition else b,
+}
+
 
 @dataclass(frozen=True)
 class Function:
@@ -44,31 +64,11 @@ FUNCTIONS: Mapping[str, Function] = {
 }
 PUBLIC = tuple(name for name, function in FUNCTIONS.items() if not function.internal)
 
-# A quotient this share short of a whole number is one: 0.3/0.1 is 2.9999999999999996.
-_ROUNDING = 1e-15
-
-_OPERATORS: Arithmetic = {
-    "number": float,
-    "+": operator.add,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-    "neg": operator.neg,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "and": lambda a, b: a and b,
-    "or": lambda a, b: a or b,
-    "if": lambda condition, a, b: a if condition else b,
-}
-
 
 def arithmetic_from(library: ModuleType, own: Arithmetic) -> Arithmetic:
     """Python's operators and the library's functions, with `own` for what it names otherwise."""
-    found = {name: getattr(library, name) for name in PUBLIC if name not in own}
-    arithmetic = {**_OPERATORS, **found, **own}
+    named = {name: getattr(library, name) for name in PUBLIC if name not in own}
+    arithmetic = {**_OPERATORS, **named, **own}
 
     def mod(a: Any, b: Any) -> Any:
         return a - b * library.floor(a / b + _ROUNDING * arithmetic["abs"](a / b))

@@ -1,6 +1,6 @@
 """Split a formula, typed or pasted from a PDF, into numbers, names and signs.
 
-Numbers copied from a paper, which the grammar would take for arithmetic.
+`as_meant` first mends or refuses each pasted number that the grammar would take for arithmetic.
 """
 
 from __future__ import annotations
@@ -47,6 +47,32 @@ _ADVICE = {
     ";": "Remove it.",
     "∫": "Write integral(...).",
 }
+
+DOTS = "·⋅∙•\u0387"
+_TIMES = f"×⨯{DOTS}"
+_DASH = f"[-{DASHES}]"
+# Where a number begins, as opposed to the digits of a name or of a longer number.
+_START = r"(?<![\w.])"
+_NUMBER = rf"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+{DASHES}]?[0-9]++)?"
+_POWER = r"\s*+(?:\^|\*\*|[⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹])"
+
+_RAISED_POINT = re.compile(rf"(?<![\w.^])([0-9]++)[{DOTS}]([0-9]++)(?!\.)")
+_MIXED_FRACTION = re.compile(rf"{_START}([0-9]++) ?([¼½¾⅐-⅞])")
+_LOST_SUPERSCRIPTS = [
+    re.compile(rf"{form}(?![\w.]|{_POWER})")
+    for form in (
+        rf"[{_TIMES}]\s*+10\s*+(?P<power>{_DASH}\s*+[0-9]{{1,2}})",
+        rf"(?<=[0-9])\s*+[*∗xX]\s*+10(?P<power>{_DASH}[0-9]{{1,2}})",
+        rf"(?<![\w.^])10(?P<power>[{DASHES}][0-9]{{1,2}})",
+        r"^\s*+10(?P<power>-[0-9]{1,2})(?=\s*$)",
+        rf"(?<=[0-9])\s*+[{_TIMES}x]\s*+10(?P<power>[1-9]|1[0-2])",
+    )
+]
+_END = rf"({_NUMBER})(?:\s*+/\s*+({_NUMBER}))?"
+_RANGE = re.compile(rf"(?:^|(?<=[(\[{{,]))\s*+{_END}(\s*+{_DASH}\s*+){_END}(?=\s*+(?:$|[)\]}},]))")
+_PUNCTUATION = re.compile(r"(\b(?:min|max)\s*+)?[(\[{]|[)\]},]")
+_DIGITS_BEFORE = re.compile(rf"{_START}[0-9]{{1,3}}$")
+_DIGITS = re.compile(r" ?0[0-9]+|[0-9]{3}(?![0-9])|[0-9]++(?!\.)")
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,33 +123,6 @@ def near(text: str, position: int, reach: int = 24) -> str:
     start, stop = max(position - reach, 0), position + reach
     excerpt = " ".join(text[start:stop].split())
     return quoted("..." * (start > 0) + excerpt + "..." * (stop < len(text)))
-
-
-DOTS = "·⋅∙•\u0387"
-_TIMES = f"×⨯{DOTS}"
-_DASH = f"[-{DASHES}]"
-# Where a number begins, as opposed to the digits of a name or of a longer number.
-_START = r"(?<![\w.])"
-_NUMBER = rf"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+{DASHES}]?[0-9]++)?"
-_POWER = r"\s*+(?:\^|\*\*|[⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹])"
-
-_RAISED_POINT = re.compile(rf"(?<![\w.^])([0-9]++)[{DOTS}]([0-9]++)(?!\.)")
-_MIXED_FRACTION = re.compile(rf"{_START}([0-9]++) ?([¼½¾⅐-⅞])")
-_LOST_SUPERSCRIPTS = [
-    re.compile(rf"{form}(?![\w.]|{_POWER})")
-    for form in (
-        rf"[{_TIMES}]\s*+10\s*+(?P<power>{_DASH}\s*+[0-9]{{1,2}})",
-        rf"(?<=[0-9])\s*+[*∗xX]\s*+10(?P<power>{_DASH}[0-9]{{1,2}})",
-        rf"(?<![\w.^])10(?P<power>[{DASHES}][0-9]{{1,2}})",
-        r"^\s*+10(?P<power>-[0-9]{1,2})(?=\s*$)",
-        rf"(?<=[0-9])\s*+[{_TIMES}x]\s*+10(?P<power>[1-9]|1[0-2])",
-    )
-]
-_END = rf"({_NUMBER})(?:\s*+/\s*+({_NUMBER}))?"
-_RANGE = re.compile(rf"(?:^|(?<=[(\[{{,]))\s*+{_END}(\s*+{_DASH}\s*+){_END}(?=\s*+(?:$|[)\]}},]))")
-_PUNCTUATION = re.compile(r"(\b(?:min|max)\s*+)?[(\[{]|[)\]},]")
-_DIGITS_BEFORE = re.compile(rf"{_START}[0-9]{{1,3}}$")
-_DIGITS = re.compile(r" ?0[0-9]+|[0-9]{3}(?![0-9])|[0-9]++(?!\.)")
 
 
 def as_meant(text: str) -> str:

@@ -13,6 +13,20 @@ from ocp.common.limits import MAX_EXPRESSION_CHARACTERS
 from ocp.errors import InputError
 from ocp.expr.functions import FLOATS, Arithmetic
 
+TIME = "t"
+HORIZON = "horizon"
+POINT = "()"  # of a time and a name: I(30), the value at that time
+# Each has one value for the whole horizon. Its last argument is the formula that varies.
+TOTALS = ("integral", "final", "peak", POINT)
+COMPARISONS = ("<", "<=", ">", ">=", "==")
+# Where these change, a formula jumps.
+JUMPS = (*COMPARISONS, "mod")
+# These two occur only in formulas as written with groups, and are never evaluated.
+INDEX = "[]"  # of a family's name and its subscripts, each a name or a name plus a number
+SUM = "sum"  # of an index, a group and a term
+
+_EITHER, _BOTH, _TEST, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(8)
+
 
 @dataclass(frozen=True, slots=True)
 class Number:
@@ -38,18 +52,6 @@ class Call:
 
 
 Expression: TypeAlias = Number | Name | Call
-
-TIME = "t"
-HORIZON = "horizon"
-POINT = "()"  # of a time and a name: I(30), the value at that time
-# Each has one value for the whole horizon. Its last argument is the formula that varies.
-TOTALS = ("integral", "final", "peak", POINT)
-COMPARISONS = ("<", "<=", ">", ">=", "==")
-# Where these change, a formula jumps.
-JUMPS = (*COMPARISONS, "mod")
-# These two occur only in formulas as written with groups, and are never evaluated.
-INDEX = "[]"  # of a family's name and its subscripts, each a name or a name plus a number
-SUM = "sum"  # of an index, a group and a term
 
 
 def joined(operator: str, parts: Sequence[Expression]) -> Expression:
@@ -133,11 +135,8 @@ def names(expression: Expression) -> list[str]:
 
 def calls(expression: Expression, *functions: str) -> list[Call]:
     """The calls of any of `functions`, once each, in order of appearance."""
-    found = (n for n in walk(expression) if isinstance(n, Call) and n.function in functions)
-    return list(dict.fromkeys(found))
-
-
-_EITHER, _BOTH, _TEST, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(8)
+    matches = (n for n in walk(expression) if isinstance(n, Call) and n.function in functions)
+    return list(dict.fromkeys(matches))
 
 
 def to_text(expression: Expression) -> str:
@@ -184,13 +183,13 @@ def _term(node: Expression) -> str:
 
 def names_used(formulas: Iterable[Expression], definitions: Mapping[str, Expression]) -> set[str]:
     """The names that `formulas` use, directly or through `definitions`."""
-    found: set[str] = set()
+    used: set[str] = set()
     pending = list(formulas)
     while pending:
-        new = set(names(pending.pop())) - found
-        found |= new
+        new = set(names(pending.pop())) - used
+        used |= new
         pending += [definitions[name] for name in new if name in definitions]
-    return found
+    return used
 
 
 def written_out(expression: Expression, definitions: Mapping[str, Expression]) -> Expression:

@@ -15,7 +15,6 @@ from ocp.expr.parser import parse
 from ocp.expr.tree import HORIZON, TIME, Expression, Name, Number, names, substitute, to_text, walk
 from ocp.model import draws, entries, observations, sections
 from ocp.model import series as time_series
-from ocp.model import series as times
 from ocp.model.controls import Timeline, control, strategy
 from ocp.model.documents import Document
 from ocp.model.entries import Description, described, located
@@ -38,7 +37,7 @@ T = TypeVar("T")
 def build(document: Document, name: str, origins: Origins, *, stored: bool) -> Specification:
     """Check a normalised document whose data files have been read in, or that was `stored`."""
     with located(origins, "start_date"):
-        calendar = times.calendar(document.get("start_date"), document.get("time_unit"))
+        calendar = time_series.calendar(document.get("start_date"), document.get("time_unit"))
     document, origins, grouping = expand(with_times(document, origins, calendar), origins)
     reader = _Reader(document, origins, grouping, calendar)
     scope = reader.scope
@@ -286,7 +285,7 @@ class _Reader:
         self, series: Mapping[str, Series], run_in: float, horizon: Horizon | None
     ) -> dict[str, Series]:
         """The time series, repeated if periodic, and checked to cover the run-in and horizon."""
-        result, start = dict(series), times.earliest_time(run_in)
+        result, start = dict(series), time_series.earliest_time(run_in)
         for name, data in series.items():
             with located(self.origins, entry_name("parameters", name)):
                 entry = self.document["parameters"][name]
@@ -307,17 +306,17 @@ class _Reader:
         return None
 
     def constraints(self) -> FrozenMap[Constraint]:
-        found: dict[str, Constraint] = {}
+        limits: dict[str, Constraint] = {}
 
         def read(name: str, value: Any) -> None:
             for part, constraint in sections.constraints(name, value, self.scope).items():
-                if found.setdefault(part, constraint) is not constraint:
+                if limits.setdefault(part, constraint) is not constraint:
                     raise InputError(
                         f"duplicate name: a two-sided limit also gives {quoted(part)}. Rename one."
                     )
 
         self.each("constraints", read)
-        return FrozenMap(found)
+        return FrozenMap(limits)
 
     def outcome(self, name: str, entry: Any) -> Expression:
         # An outcome may share its name with a state or a parameter, which keeps its own label.
@@ -352,18 +351,18 @@ class _Reader:
         return observations.bounds(value, self.scope)
 
     def uncertainty(self) -> FrozenMap[Distribution]:
-        found: dict[str, Distribution] = {}
+        drawn: dict[str, Distribution] = {}
 
         def read(entry: str, value: Any) -> None:
             for name, distribution in self._distributions(entry, value).items():
-                if found.setdefault(name, distribution) is not distribution:
+                if drawn.setdefault(name, distribution) is not distribution:
                     raise InputError(
                         f"an earlier entry draws {name} too. Remove one of them; in a scenario, "
                         "NAME = false removes an inherited entry."
                     )
 
         self.each("uncertainty", read)
-        return FrozenMap(found)
+        return FrozenMap(drawn)
 
     def _distributions(self, entry: str, value: Any) -> Mapping[str, Distribution]:
         if draws.is_table(value):

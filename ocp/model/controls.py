@@ -74,7 +74,7 @@ class Timeline:
         return sorted({t for t in rows if 0 <= t < end} | even)
 
     def values(self, expression: Expression, times: list[float]) -> list[float]:
-        scope, found = self.scope, []
+        scope, levels = self.scope, []
         used = names_used([expression], scope.definitions)
         formulas = {name: each for name, each in scope.definitions.items() if name in used}
         known = {name: each for name, each in scope.constants.items() if name in used}
@@ -82,8 +82,8 @@ class Timeline:
             known |= {TIME: time} | {k: each.at(time) for k, each in self.series.items()}
             for name, definition in (*formulas.items(), ("", expression)):
                 known[name] = value_of(definition, known, f" at t = {time:g}")
-            found.append(known[""])
-        return found * (len(times) // len(found))
+            levels.append(known[""])
+        return levels * (len(times) // len(levels))
 
     def bounds(self, control: Control, times: list[float]) -> list[list[float]]:
         return [
@@ -114,6 +114,7 @@ def time_range(
 
 
 def control(name: str, value: Any, timeline: Timeline) -> Control:
+    """The control that an entry of [controls] gives: a label, or a table of its keys."""
     entry, scope = {"label": value} if isinstance(value, str) else value, timeline.scope
     if not isinstance(entry, dict):
         raise InputError(
@@ -156,19 +157,19 @@ def control(name: str, value: Any, timeline: Timeline) -> Control:
             "that varies in time. Remove one of them."
         )
     label = text(entry.get("label", ""), "label") or name
-    found = Control(label, low, high, numbers["off"], numbers.get("step"), FrozenMap(formulas))
-    found = replace(found, constant=constant, varying=FrozenMap(varying))
+    checked = Control(label, low, high, numbers["off"], numbers.get("step"), FrozenMap(formulas))
+    checked = replace(checked, constant=constant, varying=FrozenMap(varying))
     if varying:
         times = timeline.times(*varying.values())
-        for time, low, high in zip(times, *timeline.bounds(found, times), strict=True):
+        for time, low, high in zip(times, *timeline.bounds(checked, times), strict=True):
             check_order(low, high, f" at t = {time:g}")
-    return found
+    return checked
 
 
 def strategy(
     name: str, value: Any, controls: Mapping[str, Control], timeline: Timeline
 ) -> Selection:
-    """A list of controls to optimise, or a table with each control's effort."""
+    """The strategy that a list of controls gives, or a table with each control's effort."""
     grouping = timeline.scope.grouping
     given = (
         value if isinstance(value, dict) else dict.fromkeys(name_list(value, "controls"), OPTIMAL)

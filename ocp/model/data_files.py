@@ -12,21 +12,30 @@ from typing import Any
 from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
-from ocp.model import draws, observations, series, stated_units, table_keys
-from ocp.model import series as times
+from ocp.model import draws, observations, series, table_keys
 from ocp.model.documents import Document
 from ocp.model.entries import check_keys, located
 from ocp.model.families import key_in, read_groups
 from ocp.model.groups import Key, dimensions_of, member_texts
+from ocp.model.intervals import names_totals
 from ocp.model.schema import DESCRIPTIVE
-from ocp.model.table_keys import FILE_KEYS, MISSING, TIME_KEYS, VALUE_KEYS, named_table, stored_time
+from ocp.model.table_keys import (
+    FILE_KEYS,
+    MISSING,
+    TIME_KEYS,
+    VALUE_KEYS,
+    named_table,
+    scale_refusal,
+    stored_time,
+)
 from ocp.tables.filters import find_column, rows_where
+from ocp.tables.headings import bracketed, denominator, is_rescaled
 from ocp.tables.layout import POSITION, Request
 from ocp.tables.members import Places
 from ocp.tables.names import loose
 from ocp.tables.selection import Selection, select
 from ocp.tables.table import TOTAL, Table
-from ocp.tables.time_columns import Clock, singular
+from ocp.tables.time_columns import Clock, differs, singular, stated_unit
 
 _SERIES_KEYS = ("period", "steps", "gaps")
 # The tables whose entries may name a file: the keys that say how to read it, and those that stay.
@@ -52,7 +61,7 @@ def inline_files(
     """
     time_unit, start = (document.get(key, base.get(key)) for key in ("time_unit", "start_date"))
     with located(origins, "start_date"):
-        clock = Clock(singular(str(time_unit or "")), times.calendar(start, time_unit))
+        clock = Clock(singular(str(time_unit or "")), series.calendar(start, time_unit))
     for name, entry in _file_entries(document, "groups"):
         with located(origins, entry_name("groups", name)):
             document["groups"][name] = _members(name, entry, folder)
@@ -162,7 +171,7 @@ def _read(
     if isinstance(tested, str):
         request = replace(request, other=tested)
     selection = select(table, request)
-    read = stated_units.keys(selection, section, entry, clock)
+    read = _kept_of_headings(selection, section, entry, clock)
     values = selection.values
     if not selection.timed:
         return read | {"value": _by_member(key, selection, lambda at: values[at][0.0])}
@@ -177,6 +186,27 @@ def _read(
     if "incidence" in entry and selection.time_heading:
         read["time_heading"] = selection.time_heading
     return read
+
+
+def _kept_of_headings(
+    selection: Selection, section: str, entry: Mapping[str, Any], clock: Clock
+) -> dict[str, Any]:
+    """What the entry keeps of the table's headings, for checks that need the model's formulas."""
+    said, result = selection.headings, {}
+    if "incidence" in entry and (totals := next(filter(names_totals, said), "")):
+        result["count_heading"] = totals
+    if "scale" in entry:
+        return result
+    if rescaled := next(filter(is_rescaled, said), ""):
+        if section == "initial":
+            raise InputError(scale_refusal(rescaled, "an initial value is not converted"))
+        result["heading"] = rescaled
+    if section == "parameters" and "unit" not in entry and said:
+        per = denominator(said[0])
+        for unit in (*bracketed(said[0]), *[f"per {per}"] * bool(per)):
+            if differs(stated_unit(unit), clock.unit):
+                return result | {"unit": unit}
+    return result
 
 
 def _tested(table: Table, request: Request, column: str) -> Selection:

@@ -186,14 +186,14 @@ def _members(
         product(*(d.spellings[i] for d, i in zip(dimensions, at, strict=True))) for at in places
     )
     by_name = Names([[" ".join(each) for each in spelt] for spelt in spellings])
-    found = {column: by_name.find(text) for column, text in subscripts.items()}
+    positions = {column: by_name.find(text) for column, text in subscripts.items()}
     given = {column: loose(text) for column, text in subscripts.items()}
     numbers = {text for text in given.values() if text.replace(" ", "").isdecimal()}
     for first in (0, 1):  # PyMC counts members from 0, and Stan from 1
         counted = {" ".join(str(i + first) for i in at): n for n, at in enumerate(places)}
-        if None in found.values() and numbers == set(counted):
-            found = {column: counted.get(text) for column, text in given.items()}
-    names = {c: member_name(stem, labels[at]) for c, at in found.items() if at is not None}
+        if None in positions.values() and numbers == set(counted):
+            positions = {column: counted.get(text) for column, text in given.items()}
+    names = {c: member_name(stem, labels[at]) for c, at in positions.items() if at is not None}
     drawn = drawn | set(names.values())
     fixed = [name for each in labels if (name := member_name(stem, each)) not in drawn]
     # beta_raw is a quantity of its own, unless members of beta are drawn beside it.

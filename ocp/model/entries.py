@@ -1,4 +1,4 @@
-"""Read single entries of a document: formulas, texts, flags, lists and time series."""
+"""Read single entries of a document: formulas, texts, flags and lists of names."""
 
 from __future__ import annotations
 

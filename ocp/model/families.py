@@ -87,11 +87,11 @@ class _Entry:
 
     def indices(self, member: str) -> Indices:
         pairs = zip(self.key.axes, self.members[member], strict=True)
-        found: dict[str, Bound | None] = {}
+        bound: dict[str, Bound | None] = {}
         for axis, label in pairs:
             if axis.group:
-                found[axis.index] = None if axis.index in found else Bound(axis.group, label)
-        return found
+                bound[axis.index] = None if axis.index in bound else Bound(axis.group, label)
+        return bound
 
     def value_for(self, member: str) -> Any:
         """Its value, with each list replaced by the member's element."""
@@ -212,17 +212,17 @@ class _Expansion:
                     entries.setdefault(entry.key.stem, []).append(entry)
         labels = {each.key.stem: each.label for each in self._entries("initial") if each.key.free}
         families = {}
-        for stem, found in entries.items():
-            widest, *others = found = sorted(found, key=lambda each: -each.key.size)
+        for stem, given in entries.items():
+            widest, *others = given = sorted(given, key=lambda each: -each.key.size)
             for other in others:
                 if len(other.key.axes) != len(widest.key.axes):
                     raise self.origins.error(
                         other.name, f"{widest.name} has another number of subscripts. Rename one."
                     )
-            members = {name: each for entry in found for name, each in entry.members.items()}
+            members = {name: each for entry in given for name, each in entry.members.items()}
             label = widest.label if widest.key.free else ""
             families[stem] = Family(widest.key, label or labels.get(stem, ""), FrozenMap(members))
-        return families, {stem: [each.key for each in found] for stem, found in entries.items()}
+        return families, {stem: [each.key for each in given] for stem, given in entries.items()}
 
     def _check_names(self) -> None:
         for name in self.groups:
@@ -280,7 +280,7 @@ class _Expansion:
         return tuple(name for name, layers in owners if entry not in layers[-1:])
 
     def _merged(self, name: str, layers: list[_Entry]) -> tuple[Any, Indices]:
-        """A member changes what its family gives it, as a scenario changes a model."""
+        """A member's value and indices. Its entry changes its family's, as a scenario's would."""
         values = []
         indices: dict[str, Bound | None] = {}
         for entry in layers:

@@ -237,13 +237,13 @@ def shape_name(sizes: list[int]) -> str:
     return f"a {' by '.join(map(str, sizes))} {'matrix' if len(sizes) == 2 else 'array'}"
 
 
-def wrong_shape(found: str, axes: tuple[Axis, ...]) -> InputError:
+def wrong_shape(shape: str, axes: tuple[Axis, ...]) -> InputError:
     wanted = shape_name([len(axis.members) for axis in axes])
     groups = [axis.group or listed(axis.members) for axis in axes]
     layout = f"one for each member of {' and '.join(groups)}"
     if len(axes) == 2:
         layout = f"a row for each member of {groups[0]} and a column for each of {groups[1]}"
-    return InputError(f"wrong shape: found {found}, but it needs {wanted}: {layout}.")
+    return InputError(f"wrong shape: found {shape}, but it needs {wanted}: {layout}.")
 
 
 @dataclass(frozen=True)
@@ -315,13 +315,13 @@ class Grouping:
         names = list(names)
         stems = {name: stem for stem, family in self.families.items() for name in family.members}
         stems |= {name: stems.get(u, u) for u, values in self.pulsed.items() for name in values}
-        found: dict[str, tuple[str, ...]] = {}
+        families: dict[str, tuple[str, ...]] = {}
         for name in names:
             stem = stems.get(name, name)
             if name in stems and stem in names:  # as the total N beside the family N[age]
                 stem += "[...]"
-            found[stem] = (*found.get(stem, ()), name)
-        return found
+            families[stem] = (*families.get(stem, ()), name)
+        return families
 
     def family_of(self, name: str) -> Family | None:
         return next((each for each in self.families.values() if name in each.members), None)

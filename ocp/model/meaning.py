@@ -1,6 +1,6 @@
 """Refusals of a model that can be built, but would not compute what its author meant.
 
-A scenario's entries take effect: the values it sets are not drawn, and its names are used.
+Above all, a scenario's entries must take effect: its names are used, and its values not drawn.
 """
 
 from __future__ import annotations
@@ -13,16 +13,15 @@ from ocp.common.provenance import Origins, entry_name
 from ocp.common.suggest import did_you_mean, quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import NAME, normal_name
-from ocp.model.counters import check_counters
 from ocp.model.documents import Document
 from ocp.model.draws import Column, is_table
 from ocp.model.families import read_groups
 from ocp.model.groups import read_key
-from ocp.model.populations import check_initial
 from ocp.model.schema import DESCRIPTIVE, INTERCHANGEABLE, Place, with_formulas
 from ocp.model.screening import slips
 from ocp.model.sections import FIXED
 from ocp.model.specification import Specification
+from ocp.model.states import check_counters, check_initial
 from ocp.model.units import check_headings, check_units
 
 

@@ -22,16 +22,15 @@ from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
 from ocp.expr.tree import HORIZON, Number
 from ocp.model.building import build
-from ocp.model.counters import running_totals
 from ocp.model.data_files import inline_files
 from ocp.model.documents import Document, parse_toml
 from ocp.model.entries import Description, located
 from ocp.model.groups import Grouping, read_key, spread
 from ocp.model.meaning import added_names, check_meaning, check_used, check_values, without_draws
-from ocp.model.populations import check_initial, populations
 from ocp.model.schema import TABLES, after_merge, merge, normalise, plain_value
 from ocp.model.screening import screened
 from ocp.model.specification import Specification
+from ocp.model.states import check_initial, populations, running_totals
 from ocp.system.system import System
 
 

@@ -10,16 +10,16 @@ from typing import Any
 
 from ocp.common.suggest import listed, quoted, suggestion
 from ocp.errors import InputError
-from ocp.expr.tree import Expression
+from ocp.expr.tree import Call, Expression, Name, Number, walk
 from ocp.model import intervals, table_keys
 from ocp.model.entries import check_keys, infinity, text
 from ocp.model.intervals import Count, Doubt
 from ocp.model.scope import Scope
 from ocp.model.series import COVERAGE_SLACK
-from ocp.model.stated_units import is_in_formula, scale_refusal
-from ocp.model.table_keys import MISSING, Times
+from ocp.model.table_keys import MISSING, Times, scale_refusal
 from ocp.system.parts import Horizon
 from ocp.tables.dates import iso
+from ocp.tables.headings import is_transformed, stated_factor
 from ocp.tables.time_columns import CALENDAR_YEARS, Clock
 
 # Each kind of noise, and the key of its spread.
@@ -247,3 +247,18 @@ def bounds(entry: Any, scope: Scope) -> Bounds:
             "the value."
         )
     return Bounds(ends.get("min"), ends.get("max"))
+
+
+def is_in_formula(heading: str, formula: Expression, scope: Scope) -> bool:
+    """Whether an observed formula, or a definition in it, gives what `heading` states."""
+    nodes, seen = list(walk(formula)), set[str]()
+    for node in nodes:  # which grows
+        if isinstance(node, Name) and node.name in scope.definitions.keys() - seen:
+            seen.add(node.name)
+            nodes += walk(scope.definitions[node.name])
+    if is_transformed(heading):
+        return any(isinstance(n, Call) and n.function in ("log", "log10", "sqrt") for n in nodes)
+    sizes = [n.value for n in nodes if isinstance(n, Number)]
+    sizes += [scope.constants.get(n.name, 0.0) for n in nodes if isinstance(n, Name)]
+    factor = stated_factor(heading)
+    return any(math.isclose(size, factor) or math.isclose(size, 1 / factor) for size in sizes)

@@ -106,7 +106,7 @@ class PulseReader:
         return tuple(each for each in times if self._range(each)[0] <= self._end * (1 + ROUNDING))
 
     def _repeated(self, entry: dict[str, Any]) -> tuple[Expression, ...]:
-        """A repeat that would fall on the horizon itself belongs to the next period."""
+        """The times that `every` gives. One on the horizon itself belongs to the next period."""
         every, period = self._scope.constant(entry["every"])
         first = self._time(entry.get("first", 0.0))
         if period <= 0:
@@ -152,7 +152,7 @@ class PulseReader:
         return time_range(time, self._scope, self._timeline.with_horizon(self._controls))
 
     def _members(self, name: str, times: tuple[Expression, ...]) -> tuple[str, ...]:
-        """Pulses that come at the same time share a control's value."""
+        """The name of the control's value at each time. Pulses at one time share it."""
         control, values = self._controls[name], self._values.setdefault(name, {})
         if control.step:
             raise InputError(f"{name} takes one value at each pulse, so remove its step.")

@@ -1,7 +1,4 @@
-"""The keys of a model file, and how a scenario's entries merge into its model's.
-
-Which values of a document are formulas, as opposed to labels, file names and data.
-"""
+"""The keys of a model file, which of their values are formulas, and how a scenario merges in."""
 
 from __future__ import annotations
 
@@ -62,6 +59,8 @@ _SYNONYMS = {
     "events": "pulses",
     "impulses": "pulses",
 }
+
+_FORMULA_KEYS = ("value", "min", "max", "off", "step", "incidence", "sd", "k")
 
 
 def after_merge(origins: Origins, file: str, base: Document, overrides: Document) -> Origins:
@@ -235,9 +234,6 @@ def override(table: str, old: Any, new: Any) -> Any:
     # A new value inherits the label and the unit, but not `assumed`.
     kept = {key: before[key] for key in ("label", "unit") if key in before}
     return {**kept, **after} if kept else new
-
-
-_FORMULA_KEYS = ("value", "min", "max", "off", "step", "incidence", "sd", "k")
 
 
 class Place(NamedTuple):

@@ -242,8 +242,8 @@ class Scope:
 
     def control_in(self, expression: Expression) -> str | None:
         """A control that varies in time, if the formula depends on one."""
-        found = (name for name in self.roots(expression) if name not in self.decisions)
-        return next((name for name in found if self.tables.get(name) == "controls"), None)
+        varying = (name for name in self.roots(expression) if name not in self.decisions)
+        return next((name for name in varying if self.tables.get(name) == "controls"), None)
 
     def _follows_horizon(self, name: str) -> bool:
         return self.is_horizon(HORIZON) and self.roots(Name(name)) == [HORIZON]

@@ -1,13 +1,9 @@
 """What a user typed, as a document whose every entry has one reading; or a refusal.
 
+However a date is typed, the document holds it as 2024-01-31, which the grammar would take for a
+subtraction. Digits that could be either, such as 1/12/25, are arithmetic unless their year or their
+place suggests a date. A name that is a slip of the keyboard from an inherited one is refused.
 A model that is stored with results has been through this, or is older than it, and skips it.
-
-Dates in formulas. However one is typed, a document holds it as 2024-01-31, or it is refused.
-
-The grammar would read 2024-01-31 as a subtraction and 2024/01/31 as a division. Digits that could
-be either, such as 1/12/25, are arithmetic unless their year or their place suggests a date.
-
-Names that differ by a slip of the keyboard, as opposed to by a number or a subscript.
 """
 
 from __future__ import annotations
@@ -54,6 +50,51 @@ _WRITE = "Write a date like 2024-01-31"
 # Years that look like years in any model, and the years round start_date that do in its own.
 _MODERN = range(1900, 2100)
 _BEFORE, _AFTER = 2, 30
+
+# The lengths of the words that are compared. In a shorter one, a letter makes another name.
+SHORTEST, LONGEST = 4, 30
+
+# A key that is typed at the end of a file falls into the last table.
+_TOP_KEYS = ("horizon", "run_in", "time_unit", *SENSES, "minimise", "maximise")
+
+
+def screened(document: Document, origins: Origins, base: Document) -> Document:
+    """A normalised document, which builds on `base`, with its numbers and dates made plain."""
+    _check_top_keys(document, origins)
+    _check_spelling(document, origins, base)
+    if isinstance(unit := document.get("time_unit"), str):
+        document = document | {"time_unit": normal_name(unit).strip().removesuffix(".")}
+    start, unit = (document.get(key, base.get(key)) for key in ("start_date", "time_unit"))
+    with located(origins, "start_date"):
+        calendar = series.calendar(start, unit)
+    return with_formulas(document, origins, lambda value, at: _plain(value, at, calendar))
+
+
+def _plain(value: Any, place: Place, calendar: Calendar | None) -> Any:
+    if isinstance(value, str) and len(value) > MAX_EXPRESSION_CHARACTERS:
+        return value  # for the parser to refuse
+    value = with_plain_dates(value, place, calendar)
+    return value if isinstance(value, float) or ISO_DATE.fullmatch(value) else as_meant(value)
+
+
+def with_times(document: Document, origins: Origins, calendar: Calendar | None) -> Document:
+    """A copy of a document, with the model's time in place of each date in a formula."""
+
+    def time(text: str) -> float:
+        if calendar is None:
+            spaced = text.replace("-", " - ")
+            subtract = f" To subtract, write {spaced}." * ("-0" not in text)
+            raise InputError(f"{quoted(text)} is a date. {NEEDS_START}{subtract}")
+        return calendar.time(one_date(text))
+
+    def timed(value: Any, _: Place) -> Any:
+        if not isinstance(value, str) or "-" not in value:
+            return value
+        if ISO_DATE.fullmatch(value.strip()):
+            return time(value.strip())
+        return ISO_DATE.sub(lambda date: f"({time(date[0])!r})", value)
+
+    return with_formulas(document, origins, timed)
 
 
 def with_plain_dates(value: str | float, place: Place, calendar: Calendar | None) -> str | float:
@@ -142,28 +183,28 @@ def _check_number(number: float, calendar: Calendar | None, *, is_time: bool) ->
         )
 
 
-def with_times(document: Document, origins: Origins, calendar: Calendar | None) -> Document:
-    """A copy of a document, with the model's time in place of each date in a formula."""
-
-    def time(text: str) -> float:
-        if calendar is None:
-            spaced = text.replace("-", " - ")
-            subtract = f" To subtract, write {spaced}." * ("-0" not in text)
-            raise InputError(f"{quoted(text)} is a date. {NEEDS_START}{subtract}")
-        return calendar.time(one_date(text))
-
-    def timed(value: Any, _: Place) -> Any:
-        if not isinstance(value, str) or "-" not in value:
-            return value
-        if ISO_DATE.fullmatch(value.strip()):
-            return time(value.strip())
-        return ISO_DATE.sub(lambda date: f"({time(date[0])!r})", value)
-
-    return with_formulas(document, origins, timed)
+def _check_top_keys(document: Document, origins: Origins) -> None:
+    for table in TABLES:
+        for name, value in document.get(table, {}).items():
+            keys = (name, *value) if isinstance(value, dict) else (name,) * (value is not False)
+            for key in filter(_TOP_KEYS.__contains__, keys):
+                problem = f"{key} belongs at the top. Move it above the first table, or rename it."
+                if table == "uncertainty" and key == name:
+                    problem = f'only parameters vary. Write {key} = "T" and vary T.'
+                raise origins.error(entry_name(table, name), problem)
 
 
-# The lengths of the words that are compared. In a shorter one, a letter makes another name.
-SHORTEST, LONGEST = 4, 30
+def _check_spelling(document: Document, origins: Origins, base: Document) -> None:
+    """No formula uses these entries, so a misspelt one would stand beside the one it replaces."""
+    for table in ("outcomes", "constraints", "pulses"):
+        old, new = base.get(table, {}), document.get(table, {})
+        added = [name for name in new if name not in old and new[name] is not False]
+        for name, meant in slips(added, (each for each in old if each not in new)):
+            raise origins.error(
+                entry_name(table, name),
+                f"the model has {quoted(meant)}, which this would not replace. Spell it so, or "
+                "choose another name.",
+            )
 
 
 def slips(typed: Iterable[str], known: Iterable[str]) -> Iterator[tuple[str, str]]:
@@ -189,50 +230,3 @@ def _variants(name: str) -> Iterator[str]:
             yield word[:k] + word[k + 1 :] + rest
     if word.endswith("s"):
         yield word[:-1] + rest
-
-
-# A key that is typed at the end of a file falls into the last table.
-_TOP_KEYS = ("horizon", "run_in", "time_unit", *SENSES, "minimise", "maximise")
-
-
-def screened(document: Document, origins: Origins, base: Document) -> Document:
-    """A normalised document, which builds on `base`, with its numbers and dates made plain."""
-    _check_top_keys(document, origins)
-    _check_spelling(document, origins, base)
-    if isinstance(unit := document.get("time_unit"), str):
-        document = document | {"time_unit": normal_name(unit).strip().removesuffix(".")}
-    start, unit = (document.get(key, base.get(key)) for key in ("start_date", "time_unit"))
-    with located(origins, "start_date"):
-        calendar = series.calendar(start, unit)
-    return with_formulas(document, origins, lambda value, at: _plain(value, at, calendar))
-
-
-def _plain(value: Any, place: Place, calendar: Calendar | None) -> Any:
-    if isinstance(value, str) and len(value) > MAX_EXPRESSION_CHARACTERS:
-        return value  # for the parser to refuse
-    value = with_plain_dates(value, place, calendar)
-    return value if isinstance(value, float) or ISO_DATE.fullmatch(value) else as_meant(value)
-
-
-def _check_top_keys(document: Document, origins: Origins) -> None:
-    for table in TABLES:
-        for name, value in document.get(table, {}).items():
-            keys = (name, *value) if isinstance(value, dict) else (name,) * (value is not False)
-            for key in filter(_TOP_KEYS.__contains__, keys):
-                problem = f"{key} belongs at the top. Move it above the first table, or rename it."
-                if table == "uncertainty" and key == name:
-                    problem = f'only parameters vary. Write {key} = "T" and vary T.'
-                raise origins.error(entry_name(table, name), problem)
-
-
-def _check_spelling(document: Document, origins: Origins, base: Document) -> None:
-    """No formula uses these entries, so a misspelt one would stand beside the one it replaces."""
-    for table in ("outcomes", "constraints", "pulses"):
-        old, new = base.get(table, {}), document.get(table, {})
-        added = [name for name in new if name not in old and new[name] is not False]
-        for name, meant in slips(added, (each for each in old if each not in new)):
-            raise origins.error(
-                entry_name(table, name),
-                f"the model has {quoted(meant)}, which this would not replace. Spell it so, or "
-                "choose another name.",
-            )

@@ -1,7 +1,4 @@
-"""Time series: parameters that follow rows of times and values.
-
-The times of an entry: dates by the model's calendar, and series that repeat.
-"""
+"""Time series: parameters that follow rows of times or dates, and may repeat."""
 
 from __future__ import annotations
 
@@ -26,33 +23,49 @@ from ocp.tables.time_columns import Clock, singular
 # Times written to ten digits, or summed from steps, may fall short of the horizon by rounding.
 COVERAGE_SLACK = 1e-9
 
-
-def calendar(start_date: Any, time_unit: Any) -> Calendar | None:
-    if start_date is None:
-        return None
-    start, unit = one_date(start_date), singular(str(time_unit))
-    if unit not in TIME_UNITS:
-        raise InputError(f"dates need a time_unit. Set it to one of {listed(TIME_UNITS)}.")
-    return Calendar(start, unit)
-
-
-def one_date(value: Any) -> datetime:
-    """The date in an entry. Version 0.1.0 stored one that had no quotes in a list."""
-    text = value[0] if isinstance(value, list) and len(value) == 1 else value
-    readings = read_date(text.strip()) if isinstance(text, str) else None
-    dates = sorted({date for date in readings[:2] if date}) if readings else []
-    if not dates:
-        raise InputError(f"{quoted(text)} is not a date. Write a date like 2024-01-31.")
-    if len(dates) > 1:
-        raise InputError(
-            f"{quoted(text)} could be two dates. Write {' or '.join(map(iso, dates))}."
-        )
-    return dates[0]
+KEYS = tuple(
+    dict.fromkeys(
+        (*table_keys.KEYS, "period", "steps", "gaps", *FILE_KEYS, *VALUE_KEYS, *TIME_KEYS)
+    )
+)
+# What `gaps` is for a file. Rows that were typed into a list are as far apart as they were meant.
+CHECKED = "checked"
+# A gap of more than so many usual spacings is not bridged unasked.
+LONGEST_GAP = 5
+# Rows are taken for a record, and not for the corners of a line, if so many are evenly spaced.
+FEWEST_EVEN_ROWS, EVEN_SHARE = 10, 0.9
 
 
-def earliest_time(run_in: float) -> float:
-    """The time at which the run-in starts. One to equilibrium has no length, and counts as 0."""
-    return -run_in if 0 < run_in < math.inf else 0.0
+def read(entry: Mapping[str, Any], clock: Clock) -> Series:
+    """The rows that have a value. A period's value stands at its start."""
+    when, values = table_keys.read_rows(entry, clock)
+    for key in entry.keys() - {*table_keys.KEYS, "period", "steps", "gaps"}:
+        raise InputError(f"{key} says how a file is read, and there is none. Remove it.")
+    known = [(t, value) for t, value in zip(when.starts, values, strict=True) if value is not None]
+    if len(known) < 2:
+        raise InputError("a time series needs at least two rows. Give a constant as a number.")
+    at, numbers = zip(*known, strict=True)
+    return Series(at, numbers, steps=flag(entry, "steps"))
+
+
+def covering(
+    series: Series, entry: Mapping[str, Any], clock: Clock, start: float, horizon: Horizon | None
+) -> Series:
+    """`series`, repeated if it is periodic, and checked to cover `start` to the horizon."""
+    when, values = table_keys.read_rows(entry, clock)
+    end, periodic = horizon.max if horizon else math.inf, "period" in entry
+    if (gaps := choice(entry, "gaps", ("bridged", CHECKED))) != "bridged":
+        span = (-math.inf, math.inf) if periodic else (start, end)
+        _check_gaps(when, values, *span, absent_too=gaps == CHECKED and not series.steps)
+    if periodic:
+        series = repeated(series, entry["period"], start, horizon.max if horizon else 0.0)
+    elif series.end < min(end, when.ends[-1]) and values[-1] is not None and horizon:
+        # The value for a last week or month holds to its end.
+        at, numbers = (*series.times, when.ends[-1]), (*series.values, values[-1])
+        series = replace(series, times=at, values=numbers)
+    if horizon:
+        check_coverage(series, start, horizon)
+    return series
 
 
 def repeated(series: Series, period: Any, start: float, end: float) -> Series:
@@ -100,51 +113,6 @@ def check_coverage(series: Series, start: float, horizon: Horizon) -> None:
         )
 
 
-KEYS = tuple(
-    dict.fromkeys(
-        (*table_keys.KEYS, "period", "steps", "gaps", *FILE_KEYS, *VALUE_KEYS, *TIME_KEYS)
-    )
-)
-# What `gaps` is for a file. Rows that were typed into a list are as far apart as they were meant.
-CHECKED = "checked"
-# A gap of more than so many usual spacings is not bridged unasked.
-LONGEST_GAP = 5
-# Rows are taken for a record, and not for the corners of a line, if so many are evenly spaced.
-FEWEST_EVEN_ROWS, EVEN_SHARE = 10, 0.9
-
-
-def read(entry: Mapping[str, Any], clock: Clock) -> Series:
-    """The rows that have a value. A period's value stands at its start."""
-    when, values = table_keys.read_rows(entry, clock)
-    for key in entry.keys() - {*table_keys.KEYS, "period", "steps", "gaps"}:
-        raise InputError(f"{key} says how a file is read, and there is none. Remove it.")
-    known = [(t, value) for t, value in zip(when.starts, values, strict=True) if value is not None]
-    if len(known) < 2:
-        raise InputError("a time series needs at least two rows. Give a constant as a number.")
-    at, numbers = zip(*known, strict=True)
-    return Series(at, numbers, steps=flag(entry, "steps"))
-
-
-def covering(
-    series: Series, entry: Mapping[str, Any], clock: Clock, start: float, horizon: Horizon | None
-) -> Series:
-    """`series`, repeated if it is periodic, and checked to cover `start` to the horizon."""
-    when, values = table_keys.read_rows(entry, clock)
-    end, periodic = horizon.max if horizon else math.inf, "period" in entry
-    if (gaps := choice(entry, "gaps", ("bridged", CHECKED))) != "bridged":
-        span = (-math.inf, math.inf) if periodic else (start, end)
-        _check_gaps(when, values, *span, absent_too=gaps == CHECKED and not series.steps)
-    if periodic:
-        series = repeated(series, entry["period"], start, horizon.max if horizon else 0.0)
-    elif series.end < min(end, when.ends[-1]) and values[-1] is not None and horizon:
-        # The value for a last week or month holds to its end.
-        at, numbers = (*series.times, when.ends[-1]), (*series.values, values[-1])
-        series = replace(series, times=at, values=numbers)
-    if horizon:
-        check_coverage(series, start, horizon)
-    return series
-
-
 def _check_gaps(
     when: table_keys.Times,
     values: list[float | None],
@@ -171,3 +139,31 @@ def _check_gaps(
                 f"{(at[after] - at[before]) / usual:.0f} times the usual spacing. Fill it in, or "
                 'add gaps = "bridged" to accept a straight line or a step across it.'
             )
+
+
+def calendar(start_date: Any, time_unit: Any) -> Calendar | None:
+    if start_date is None:
+        return None
+    start, unit = one_date(start_date), singular(str(time_unit))
+    if unit not in TIME_UNITS:
+        raise InputError(f"dates need a time_unit. Set it to one of {listed(TIME_UNITS)}.")
+    return Calendar(start, unit)
+
+
+def one_date(value: Any) -> datetime:
+    """The date in an entry. Version 0.1.0 stored one that had no quotes in a list."""
+    text = value[0] if isinstance(value, list) and len(value) == 1 else value
+    readings = read_date(text.strip()) if isinstance(text, str) else None
+    dates = sorted({date for date in readings[:2] if date}) if readings else []
+    if not dates:
+        raise InputError(f"{quoted(text)} is not a date. Write a date like 2024-01-31.")
+    if len(dates) > 1:
+        raise InputError(
+            f"{quoted(text)} could be two dates. Write {' or '.join(map(iso, dates))}."
+        )
+    return dates[0]
+
+
+def earliest_time(run_in: float) -> float:
+    """The time at which the run-in starts. One to equilibrium has no length, and counts as 0."""
+    return -run_in if 0 < run_in < math.inf else 0.0

@@ -22,6 +22,8 @@ from ocp.expr.tree import (
 )
 from ocp.model.groups import Groups, Key, check_index, is_numbered, member_name, unknown_subscript
 
+_ZERO = Number(0.0)
+
 
 class Bound(NamedTuple):
     """The member of `group` that an index stands for."""
@@ -32,7 +34,6 @@ class Bound(NamedTuple):
 
 # An index is None where a key names its group twice, so that it could mean either member.
 Indices: TypeAlias = Mapping[str, Bound | None]
-_ZERO = Number(0.0)
 
 
 class Expander:
@@ -59,7 +60,7 @@ class Expander:
         return self._term(node, indices) or _ZERO
 
     def _term(self, node: Expression, indices: Indices) -> Expression | None:
-        """None for a member beyond the ends of its group, and for any multiple of one."""
+        """The spelt-out term, or None for a member beyond its group's ends or a multiple of one."""
         self._terms += 1
         if self._terms > MAX_EXPANDED_TERMS:
             raise InputError(
@@ -162,7 +163,7 @@ class Expander:
         raise InputError(f"unknown family {quoted(stem)}.{did_you_mean(stem, self.keys)}")
 
     def _check_axis(self, stem: str, position: int, group: str) -> None:
-        """Groups that both count from 1 share their members, so a swap would pass unseen."""
+        """Refuse swapped subscripts, which would pass unseen where both groups count from 1."""
         if group not in self._counted:
             return
         declared = {key.axes[position].group for key in self.keys.get(stem, ())} - {""}

@@ -1,7 +1,4 @@
-"""The keys of an entry that say how its table is read.
-
-The lists `times` and `values` of a time series or of observations.
-"""
+"""The keys of an entry that say how its table is read, or that list its times and values."""
 
 from __future__ import annotations
 
@@ -19,6 +16,7 @@ from ocp.errors import InputError
 from ocp.model.entries import text
 from ocp.tables.dates import Calendar, Period, instant, month_number, next_month
 from ocp.tables.filters import Column, Window, listed_times
+from ocp.tables.headings import stated_factor
 from ocp.tables.layout import Request
 from ocp.tables.members import Dimension
 from ocp.tables.rows import Cell
@@ -30,6 +28,10 @@ from ocp.tables.times import DATE_ORDERS, TIMES_ARE, Time, TimeRules
 FILE_KEYS = ("file", "sheet", "decimal", "encoding", "where")
 VALUE_KEYS = ("column", "by", "combine", "missing", "scale")
 TIME_KEYS = ("time", "times_are", "date_order", "from", "to")
+
+MISSING = "NA"  # as a document holds it, since TOML has no null
+KEYS = ("times", "values", "times_are", "date_order")
+_MISSING = re.compile(r"|#?n/?a|nan", re.IGNORECASE)
 
 
 def named_table(entry: Mapping[str, Any], folder: Path, names: str = "") -> Table:
@@ -120,11 +122,6 @@ def _scale(entry: Mapping[str, Any]) -> float:
     return scale
 
 
-MISSING = "NA"  # as a document holds it, since TOML has no null
-KEYS = ("times", "values", "times_are", "date_order")
-_MISSING = re.compile(r"|#?n/?a|nan", re.IGNORECASE)
-
-
 class Times(NamedTuple):
     """When each row starts and ends, in the model's time: both alike unless it is a period.
 
@@ -193,3 +190,16 @@ def _months_from(calendar: Calendar, months: list[int]) -> list[Period]:
     """The first days of up to a year of months, which may run past December."""
     first = datetime(calendar.start.year, months[0], 1)
     return [instant(next_month(first, (month - months[0]) % 12)) for month in months]
+
+
+def scale_refusal(heading: str, cause: str = "no formula converts them") -> str:
+    factor = stated_factor(heading)
+    if factor == 1:
+        return (
+            f"{quoted(heading)} says that the values are transformed, and {cause}. Undo that in "
+            "the table or a formula, or add scale = 1 to take them as written."
+        )
+    return (
+        f"{quoted(heading)} says that the values stand for {factor:g} times as much, and {cause}. "
+        f"Add scale = {factor:g} to convert them, or scale = 1 to take them as written."
+    )

@@ -1,9 +1,8 @@
 """A stated unit is text, and nothing is converted. So one that needs converting is refused.
 
-Those are a unit of time other than the model's, a percentage, and a number per 1,000 or the like.
-A value that a formula converts, as gamma/7 does, is left alone.
-
-Refuse a parameter whose column is headed by a scale, such as %, that the formulas ignore.
+Those are a unit of time other than the model's, a percentage, and a number per 1,000 or the like,
+in an entry or in the heading of its column. A value that a formula converts, as gamma/7 does, is
+left alone.
 """
 
 from __future__ import annotations
@@ -33,9 +32,9 @@ from ocp.expr.tree import (
     names,
     names_used,
 )
-from ocp.model.counters import wording
 from ocp.model.specification import Specification
-from ocp.model.stated_units import scale_refusal
+from ocp.model.states import wording
+from ocp.model.table_keys import scale_refusal
 from ocp.model.usage import formulas
 from ocp.tables.headings import is_transformed, stated_factor
 
@@ -183,8 +182,7 @@ class _Uses:
         """For each name, the formulas that use it: each with its own name, or else its role."""
         model = self._model
         pulses = model.pulses.values()
-        totals = [*model.outcomes.values(), *filter(None, [model.objective])]
-        totals += [side for each in model.constraints.values() for side in (each.left, each.right)]
+        totals = [*model.unlabelled.totals(), *model.unlabelled.path_sides()]
         points = [call.arguments[0] for each in totals for call in calls(each, POINT)]
         roles = {
             "a rate": model.equations.values(),

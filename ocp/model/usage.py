@@ -1,6 +1,6 @@
-"""A model's formulas, and the checks on them that need the whole model.
+"""The checks on formulas that need the whole model: their jumps, their times, and their start.
 
-Evaluate a model at t = 0, where a mistake can be named before any solver meets it.
+A mistake that shows at t = 0 can be named before any solver meets it.
 """
 
 from __future__ import annotations
@@ -35,6 +35,10 @@ from ocp.model.series import earliest_time
 from ocp.model.specification import Specification
 from ocp.system.parts import Control
 
+# The share of its range at which a control is tried. Not a half: with symmetric bounds that
+# is 0, where a formula such as 1/u has no value.
+INTERIOR = 0.618
+
 
 def formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
     """Each formula that may vary in time or holds a total, with its entry."""
@@ -49,6 +53,7 @@ def formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
 
 
 def check_usage(model: Specification, scope: Scope) -> None:
+    """Refuse a condition, a time or a pulse's control that stands where it has no meaning."""
     pulses = {entry_name("pulses", name) for name in model.pulses}
     points, most = set[Call](), MAX_ENTRIES["equations"]
     for entry, expression in formulas(model):
@@ -159,11 +164,6 @@ def _too_fast(model: Specification, scope: Scope, jump: Call) -> str:
         f"mod(...) repeats {periods:,.0f} times, over the limit of {MAX_MOD_PERIODS:,}. "
         "Use the mean over so short a cycle, or sin and cos."
     )
-
-
-# The share of its range at which a control is tried. Not a half: with symmetric bounds that
-# is 0, where a formula such as 1/u has no value.
-INTERIOR = 0.618
 
 
 def interior(control: Control) -> float:

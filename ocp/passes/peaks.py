@@ -27,8 +27,7 @@ from ocp.verify.tolerances import Tolerances
 
 def decisive_peaks(system: System) -> list[Call]:
     """The peaks in the objective and the constraints."""
-    sides = [side for each in system.constraints.values() for side in (each.left, each.right)]
-    totals = [*filter(None, [system.objective]), *sides]
+    totals = replace(system, outcomes={}).totals()
     return list(dict.fromkeys(peak for each in totals for peak in calls(each, "peak")))
 
 

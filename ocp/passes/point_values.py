@@ -38,7 +38,7 @@ def recorded_values(source: System, selection: Selection) -> Pass | None:
     states = {call: to_text(call) for each in points.values() for call in each}
     finals = {call: Call("final", (Name(state),)) for call, state in states.items()}
     system = replace(
-        source.mapped(lambda formula: replaced(formula, finals)),
+        source.with_totals(lambda total: replaced(total, finals)),
         equations={**source.equations, **dict.fromkeys(states.values(), Number(0.0))},
         initial={**source.initial, **dict.fromkeys(states.values(), 0.0)},
         signed=source.signed.union(states.values()),

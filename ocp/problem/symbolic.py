@@ -1,13 +1,9 @@
-"""A system's expressions in CasADi.
+"""A system's formulas as CasADi expressions.
 
-The operators and functions of formulas, in CasADi.
-
-The kinks of abs, min and max, where Newton's method would cycle.
-
-A kink in time alone is a breakpoint of the mesh. One that depends on the states or controls is
-treated in the transcription only. Where the optimum is pushed toward it, |a| becomes a slack
-variable z with z ≥ a and z ≥ −a, so that a trajectory can slide along it. Elsewhere it is rounded,
-over a width that shrinks with the interval.
+Newton's method would cycle at the kinks of abs, min and max. A kink in time alone is a breakpoint
+of the mesh. One that depends on the states or controls is treated in the transcription only. Where
+the optimum is pushed toward it, |a| becomes a slack variable z with z ≥ a and z ≥ −a, so that a
+trajectory can slide along it. Elsewhere it is rounded, over a width that shrinks with the interval.
 """
 
 from __future__ import annotations
@@ -134,8 +130,8 @@ class Symbols:
         return evaluate(expression, self.values, self._arithmetic)
 
     def total(self, expression: Expression) -> Symbolic:
-        found = evaluate(expression, self.values, self._arithmetic, self._totals)
-        return ca.substitute(found, self._decisions, self._means) if self._means.numel() else found
+        value = evaluate(expression, self.values, self._arithmetic, self._totals)
+        return ca.substitute(value, self._decisions, self._means) if self._means.numel() else value
 
     def exactly(self, expression: Expression) -> Symbolic:
         """`of`, for a formula that is not integrated, so that its kinks need no treatment."""

@@ -7,7 +7,7 @@ import numpy as np
 from ocp.common.provenance import entry_name
 from ocp.expr.tree import Expression
 from ocp.model.model import Model
-from ocp.model.populations import IF_SIGNED, new_infections, populations, refusal
+from ocp.model.states import IF_SIGNED, new_infections, populations, refusal
 from ocp.numerics.arrays import Array
 from ocp.numerics.kernel import Kernel, column
 from ocp.numerics.piecewise import chebyshev_points, within

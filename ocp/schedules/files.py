@@ -135,7 +135,7 @@ def one_value_each(origin: str, model: Model, schedule: Piecewise) -> Piecewise:
 
 
 def _control_values(table: Table, column: int, control: Control) -> list[float]:
-    """Percentages become fractions, unless the control can exceed 1 and so may be a percentage."""
+    """The column's numbers, with percentages as fractions unless the control can exceed 1."""
     if scale(table.heading(column)) == PERCENT and control.max <= 1:
         return table.numbers(column, PERCENT)
     in_percent = scale(table.heading(column)) == PERCENT and control.max == 100

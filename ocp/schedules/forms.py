@@ -1,7 +1,4 @@
-"""The forms in which a program can give a schedule, each made into piecewise polynomials.
-
-A function that is known only by its values, as a piecewise polynomial.
-"""
+"""The forms in which a program can give a schedule, each made into piecewise polynomials."""
 
 from __future__ import annotations
 
@@ -46,48 +43,6 @@ MOST_PIECES = 4000  # room for a jump a day over ten years
 TOLERANCE = 1e-10
 # Jumps and kinks are placed to this share of the span.
 RESOLUTION = 1e-11
-
-
-def approximate(function: Callable[[float], float], end: float) -> Piecewise | None:
-    """`function` on [0, end], or None if it is too rough.
-
-    Each piece is the longest on which a polynomial fits, found by bisection. So a piece ends at
-    each jump and kink.
-    """
-    longest, gap = end / FEWEST_PIECES, RESOLUTION * end
-    size = max(abs(function(time)) for time in np.linspace(0, end, FEWEST_PIECES + 1).tolist())
-
-    def series(start: float, stop: float) -> Array:
-        # Just inside the start, which may lie up to `gap` before a jump.
-        times = spread(np.array([start, stop]), chebyshev_points(POINTS))[0]
-        times[0] += 2 * gap
-        values = np.array([function(time) for time in times.tolist()])
-        values[0] += values[0] - function(start + 4 * gap)  # back along the slope
-        return np.asarray(fit_matrix(POINTS) @ values)
-
-    def fits(terms: Array) -> bool:
-        return bool(np.abs(terms[-2:]).max() <= TOLERANCE * max(size, np.abs(terms).max()))
-
-    breaks = [0.0]
-    pieces: list[Array] = []
-    while (start := breaks[-1]) < end - 1000 * gap:
-        if len(pieces) == MOST_PIECES:
-            return None
-        stop = min(start + longest, end)
-        if not fits(terms := series(start, stop)):
-            # The shortest piece is taken to be constant, so that the search always moves on.
-            fails, stop = stop, start + 1000 * gap
-            terms = np.eye(POINTS)[0] * function((start + stop) / 2)
-            while fails - stop > gap:
-                middle = (stop + fails) / 2
-                if fits(tried := series(start, middle)):
-                    stop, terms = middle, tried
-                else:
-                    fails = middle
-        breaks.append(stop)
-        pieces.append(terms)
-    return Piecewise(np.array([*breaks[:-1], end]), np.array(pieces)[..., None])
-
 
 Levels: TypeAlias = ArrayLike | Callable[[float], float]
 Schedule: TypeAlias = (
@@ -165,7 +120,7 @@ def _from_mapping(model: Model, schedule: Mapping[str, Levels], strict: bool) ->
 
 
 def _by_member(model: Model, name: str, members: list[str], levels: Any) -> dict[str, Any]:
-    """A list for a pulse's control has a value for each of its times, and none for other times."""
+    """The levels of each member. A list for a pulse's control has one for each of its times."""
     if members == [name] or (not callable(levels) and _numbers(name, levels).ndim == 0):
         return dict.fromkeys(members, levels)
     owners = list(dict.fromkeys(map(model.grouping.owner, members)))
@@ -252,3 +207,44 @@ def _numbers(name: str, given: Any) -> Array:
     if not np.isfinite(values).all():
         raise InputError(f"{ORIGIN}: {name} holds a value that is not a finite number.")
     return values.astype(float)
+
+
+def approximate(function: Callable[[float], float], end: float) -> Piecewise | None:
+    """`function` on [0, end], or None if it is too rough.
+
+    Each piece is the longest on which a polynomial fits, found by bisection. So a piece ends at
+    each jump and kink.
+    """
+    longest, gap = end / FEWEST_PIECES, RESOLUTION * end
+    size = max(abs(function(time)) for time in np.linspace(0, end, FEWEST_PIECES + 1).tolist())
+
+    def series(start: float, stop: float) -> Array:
+        # Just inside the start, which may lie up to `gap` before a jump.
+        times = spread(np.array([start, stop]), chebyshev_points(POINTS))[0]
+        times[0] += 2 * gap
+        values = np.array([function(time) for time in times.tolist()])
+        values[0] += values[0] - function(start + 4 * gap)  # back along the slope
+        return np.asarray(fit_matrix(POINTS) @ values)
+
+    def fits(terms: Array) -> bool:
+        return bool(np.abs(terms[-2:]).max() <= TOLERANCE * max(size, np.abs(terms).max()))
+
+    breaks = [0.0]
+    pieces: list[Array] = []
+    while (start := breaks[-1]) < end - 1000 * gap:
+        if len(pieces) == MOST_PIECES:
+            return None
+        stop = min(start + longest, end)
+        if not fits(terms := series(start, stop)):
+            # The shortest piece is taken to be constant, so that the search always moves on.
+            fails, stop = stop, start + 1000 * gap
+            terms = np.eye(POINTS)[0] * function((start + stop) / 2)
+            while fails - stop > gap:
+                middle = (stop + fails) / 2
+                if fits(tried := series(start, middle)):
+                    stop, terms = middle, tried
+                else:
+                    fails = middle
+        breaks.append(stop)
+        pieces.append(terms)
+    return Piecewise(np.array([*breaks[:-1], end]), np.array(pieces)[..., None])

@@ -1,10 +1,7 @@
-"""Rows of times and values as a schedule: joined by lines, or held for a control's step.
+"""A schedule from the rows of a table: which column holds what, and how the rows are joined.
 
-Which column of a table holds the time, and which holds each control.
-
-A pulse's control with very many rounds as one column of a table: the latest round's amount.
-
-A column for each round would make the table's size the square of their number.
+A pulse's control with very many rounds has one column, which holds the latest round's amount. A
+column for each round would make the table's size the square of their number.
 """
 
 from __future__ import annotations
@@ -93,7 +90,7 @@ def together(model: Model, parts: Mapping[str, Piecewise], end: float) -> Piecew
 
 
 def over_horizon(origin: str, horizon: Horizon, times: Array, values: Array) -> Piecewise:
-    """Rows beyond a fixed horizon are cut off; an end that is missed by rounding is moved."""
+    """The lines through the rows, cut off at the horizon. An end missed by rounding is moved."""
     first, last = times[0], times[-1]
     end = float(np.clip(last, horizon.min, horizon.max))
     slack = ROUNDING * end
@@ -121,7 +118,7 @@ def over_horizon(origin: str, horizon: Horizon, times: Array, values: Array) -> 
 
 
 def find_columns(model: Model, table: Table, needed: tuple[str, ...]) -> tuple[int, dict[str, int]]:
-    """A pulse's control has a column for each of its values, or one for them all."""
+    """The time's column, and each control's. The rounds of a pulse's control may share one."""
     return (_by_name if table.header else _by_position)(model, table, needed)
 
 
@@ -135,18 +132,20 @@ def _by_name(model: Model, table: Table, needed: tuple[str, ...]) -> tuple[int, 
         taken = column is not None and header[column] in names - set(aliases)
         return None if taken else column
 
-    found = {name: find(name, f"{name}*", f"{name}_star", f"{name}_opt") for name in model.controls}
+    matched = {
+        name: find(name, f"{name}*", f"{name}_star", f"{name}_opt") for name in model.controls
+    }
     for name, control in model.controls.items():
-        if found[name] is None and control.label:
-            found[name] = find(control.label)
-    own = {name: column for name, column in found.items() if column is not None}
+        if matched[name] is None and control.label:
+            matched[name] = find(control.label)
+    own = {name: column for name, column in matched.items() if column is not None}
     shared = {
         name: column
         for name, values in model.grouping.pulsed.items()
         if not set(values) <= set(own) and (column := find(name)) not in (None, *own.values())
     }
-    found = {z: column for name, column in shared.items() for z in model.grouping.pulsed[name]}
-    columns = {name: column for name, column in (found | own).items() if column is not None}
+    matched = {z: column for name, column in shared.items() for z in model.grouping.pulsed[name]}
+    columns = {name: column for name, column in (matched | own).items() if column is not None}
     units = unit_headings(model.time_unit)
     time = find(*TIME_HEADINGS)
     counted = find(*(word for word in units if word not in names)) if time is None else None

@@ -11,6 +11,9 @@ from typing import Literal
 from ocp.common.frozen import FrozenMap
 from ocp.expr.tree import HORIZON, Expression, to_text
 
+CONSTANT = "constant"
+OPTIMAL = "optimal"
+
 
 @dataclass(frozen=True)
 class Horizon:
@@ -74,10 +77,6 @@ class Pulse:
     changes: Mapping[str, Expression]
     members: Mapping[str, tuple[str, ...]] = field(default_factory=FrozenMap)
     cause: str = "a pulse"
-
-
-CONSTANT = "constant"
-OPTIMAL = "optimal"
 
 
 class Selection(tuple[str, ...]):

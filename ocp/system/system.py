@@ -89,6 +89,10 @@ class System:
         sides = [side for each in once for side in (each.left, each.right)]
         return [*filter(None, [self.objective]), *sides, *self.outcomes.values()]
 
+    def path_sides(self) -> list[Expression]:
+        """The sides of each constraint that holds at all times."""
+        return [side for c in self.constraints.values() if c.path for side in (c.left, c.right)]
+
     def with_totals(self, change: Callable[[Expression], Expression]) -> System:
         """A copy with `change` made to each of the `totals`."""
         return replace(

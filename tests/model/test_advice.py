@@ -5,7 +5,6 @@ import re
 import pytest
 
 from ocp.errors import InputError
-from ocp.expr import parser
 from ocp.model.loading import loads
 
 MODEL = """
@@ -72,7 +71,6 @@ def test_what_is_not_supported_is_not_taken_for_a_product(call):
 
 
 @pytest.mark.parametrize("name", ["if", "sum", "mod", "peak", "in", "sinh"])
-def test_a_new_function_leaves_its_name_free(name, monkeypatch):
-    monkeypatch.setattr(parser, "CALLABLE", (*parser.CALLABLE, name))
+def test_a_new_function_leaves_its_name_free(name):
     model = loads(f'[parameters]\n{name} = 2\n[initial]\nx = "3*{name}"\n[equations]\nx = 0')
     assert model.initial["x"] == 6

@@ -168,11 +168,10 @@ def test_errors_point_at_what_was_written(old, new, message):
         ocp.loads(AGES.replace(old, new, 1))
 
 
-def test_limits_and_swapped_subscripts(model, monkeypatch):
-    monkeypatch.setattr("ocp.model.subscripts.MAX_EXPANDED_TERMS", 1000)
+def test_limits_and_swapped_subscripts(model):
     for entries, message in (
         ({"controls": {"w[d, e]": {}}}, "limit of 100 entries"),
-        ({"parameters": {"x": "sum(i in d, j in d, k in d, 1)"}}, "limit of 1,000 terms"),
+        ({"parameters": {"x": f"sum({'i in d, ' * 6}1)"}}, "limit of 500,000 terms"),
         ({"parameters": {"x[d, e]": 1, "y[d, e]": "x[e, d]"}}, "runs over d, not e"),
     ):
         with pytest.raises(ocp.InputError, match=message):

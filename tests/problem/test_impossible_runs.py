@@ -6,7 +6,7 @@ import pytest
 
 import ocp
 from ocp.errors import NegativePopulationError
-from ocp.model.populations import populations
+from ocp.model.states import populations
 
 
 def model(equations, initial, **entries):

@@ -12,7 +12,6 @@ import pytest
 
 import ocp
 from ocp.analysis.checking.adjoint_audit import audit_adjoints
-from ocp.analysis.symbolic.indexed import ByFamily
 from ocp.analysis.symbolic.listing import Listing
 from ocp.analysis.symbolic.marks import formula_text
 from ocp.analysis.symbolic.present import derivation_text
@@ -166,9 +165,12 @@ def test_random_families_are_kept_together_and_are_right(seed, tmp_path):
     assert "costate_x_" not in text
 
 
-def test_a_wrong_proposal_is_never_printed(monkeypatch):
-    monkeypatch.setattr(ByFamily, "adjoint", lambda *_: parse("-2*x[g] + 1e-30", subscripts=True))
-    assert keys(Listing(ocp.derive(grouped("u[g]"))).adjoints) == ["x_1", "x_2", "x_3", "x_4"]
+def test_a_wrong_proposal_is_never_printed():
+    listing = Listing(ocp.derive(grouped("u[g]")))
+    own = {state: (each,) for state, each in listing.derivation.adjoints.items()}
+    wrong = (parse("-2*x[g] + 1e-30", subscripts=True),)
+    entries = listing.speller.together(own, listing.written.keys("equations"), lambda _: wrong)
+    assert keys(entries) == ["x_1", "x_2", "x_3", "x_4"]
 
 
 @pytest.mark.parametrize(

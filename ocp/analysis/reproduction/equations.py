@@ -18,8 +18,8 @@ import numpy as np
 from ocp.analysis.values import IEEE, following
 from ocp.expr.functions import Arithmetic
 from ocp.expr.tree import TIME, Call, Expression, Name, evaluate, names, names_used
-from ocp.model.counters import signed_terms
 from ocp.model.model import Model
+from ocp.model.states import signed_terms
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
 from ocp.problem.compiled import Cache, CompiledSystem, compile_system

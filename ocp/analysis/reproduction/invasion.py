@@ -32,8 +32,8 @@ from ocp.analysis.values import IEEE
 from ocp.common.frozen import FrozenMap
 from ocp.errors import NotApplicableError
 from ocp.expr.tree import Call, Expression, Name, Number, evaluate, names, names_used, walk
-from ocp.model.counters import signed_terms
 from ocp.model.model import Model
+from ocp.model.states import signed_terms
 from ocp.numerics.arrays import Array, Mask
 
 SignedTerms: TypeAlias = tuple[tuple[int, Expression], ...]

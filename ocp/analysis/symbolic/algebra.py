@@ -207,7 +207,7 @@ class Calculus:
 
 
 def partial(term: Formula, name: Formula) -> Formula:
-    """Differentiating only the factors that hold `name` spares SymPy most of its time."""
+    """The derivative of `term` in `name`. Only factors that hold it go to SymPy, to save time."""
     if term == name:
         return sympy.S.One
     factors = sympy.Mul.make_args(term)

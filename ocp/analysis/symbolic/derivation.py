@@ -1,10 +1,8 @@
 """Pontryagin's necessary conditions, in the model's own names. `lagrangian.py` has the mathematics.
 
 The control minimises H, or maximises it in a problem that maximises: either way a costate is
-the derivative of the objective in its state. Each multiplier stands on `left - right`.
-Importing this module loads SymPy.
-
-The problem without `peak`: each peak(g) becomes a decision z, and g <= z at all times.
+the derivative of the objective in its state. Each multiplier stands on `left - right`. Each peak(g)
+becomes a decision z, with g <= z at all times. Importing this module loads SymPy.
 """
 
 from __future__ import annotations
@@ -31,7 +29,6 @@ from ocp.expr.tree import (
     Expression,
     Name,
     Number,
-    calls,
     names,
     operands,
     replaced,
@@ -39,79 +36,47 @@ from ocp.expr.tree import (
 )
 from ocp.model.groups import Key
 from ocp.model.model import Model
+from ocp.passes.peaks import decisive_peaks
 from ocp.passes.point_values import points_by_time, with_recording
 from ocp.system.parts import Constraint, Control
 
 _FREE = Control("", -math.inf, math.inf, 0.0, None, FrozenMap(), constant=True)
 
 
-def name_peaks(model: Model, objective: Expression) -> dict[str, Call]:
-    """A name for each peak in the objective and the constraints: peak_I, or else peak_1."""
-    sides = (side for each in model.constraints.values() for side in (each.left, each.right))
-    found = dict.fromkeys(call for total in (objective, *sides) for call in calls(total, "peak"))
-    named: dict[str, Call] = {}
-    for number, call in enumerate(found, 1):
-        (argument,) = call.arguments
-        name = f"peak_{argument.name if isinstance(argument, Name) else number}"
-        while name in named or name in model.constraints or name != fresh_name(model, name):
-            name += "_"
-        named[name] = call
-    return named
-
-
-def without_peaks(model: Model, objective: Expression, peaks: dict[str, Call]) -> Model:
-    """It has the same optimum, provided that nothing is gained by a higher peak."""
-    if not peaks:
-        return model
-    levels = {call: Name(name) for name, call in peaks.items()}
-    constraints = {
-        name: replace(each, left=replaced(each.left, levels), right=replaced(each.right, levels))
-        for name, each in model.constraints.items()
-    }
-    for name, call in peaks.items():
-        text = f"{to_text(call.arguments[0])} <= {name}"
-        constraints[name] = Constraint(text, call.arguments[0], "<=", Name(name), path=True)
-    return replace(
-        model,
-        objective=replaced(objective, levels),
-        constraints=FrozenMap(constraints),
-        controls=FrozenMap({**model.controls, **dict.fromkeys(peaks, _FREE)}),
+def derivation_of(model: Model) -> DerivationData:
+    """The Hamiltonian, adjoint equations, transversality and characterisation of the controls."""
+    if model.objective is None:
+        advice = 'adjoints need an objective. Add one, such as minimize = "integral(I + u^2)".'
+        raise NotApplicableError(str(model.error("minimize", advice)))
+    peaks = name_peaks(model)
+    decisive = replace(model.unlabelled, outcomes={})
+    points = points_by_time(decisive)
+    jumps = FrozenMap(
+        (name, replace(pulse, changes=FrozenMap()) if name in points else pulse)
+        for name, pulse in with_recording(decisive, points).items()
     )
-
-
-@dataclass(frozen=True)
-class ControlLaw:
-    """How a control is characterised. `gradient` is dH/du.
-
-    - `projected`: H is quadratic in it. `stationary` solves dH/du = 0, and `formula` projects that
-      on the bounds. `curvature` is d²H/du², given if its sign depends on the trajectory.
-    - `linear`: `gradient` is the switching function.
-    - `extreme`: H is quadratic but curves the wrong way, so the control is at a bound.
-    - `implicit`: dH/du = 0 between the bounds, with no closed form.
-    - `absent`: it does not appear in H.
-    - `constant`: it is a decision, whose condition is in `Derivation.decisions`.
-    """
-
-    kind: Literal["projected", "linear", "extreme", "implicit", "absent", "constant"]
-    gradient: Expression
-    bounds: tuple[Expression | None, Expression | None]
-    stationary: Expression | None = None
-    formula: Expression | None = None
-    curvature: Expression | None = None
-
-
-@dataclass(frozen=True)
-class PulseConditions:
-    """What holds at each time of a pulse.
-
-    `costates` has, by state, the value just before of each costate that jumps. `sizes` has the
-    derivative of the objective in each control that takes a value at each time, and `delay` that
-    in the time, if a decision sets it.
-    """
-
-    costates: Mapping[str, Expression]
-    sizes: Mapping[str, Expression]
-    delay: Expression | None
+    restated = replace(without_peaks(model, model.objective, peaks), pulses=jumps)
+    problem = ByMember(_with_free_horizon(restated), points)
+    for name, call in peaks.items():
+        _check_peak(problem, name, call)
+    pulses = {each.key.stem: _pulse(problem, each) for each in problem.impulses}
+    return DerivationData(
+        model=model,
+        restated=problem.model,
+        costates=FrozenMap(problem.costates),
+        multipliers=FrozenMap(problem.multipliers),
+        weights=FrozenMap(problem.weights),
+        slopes=FrozenMap(problem.slopes),
+        hamiltonian=problem.sum_of(problem.running),
+        adjoints=FrozenMap({x: problem.adjoint(Name(x)) for x in model.equations}),
+        transversality=FrozenMap({x: problem.terminal(Name(x)) for x in model.equations}),
+        final_hamiltonian=_final_hamiltonian(problem),
+        controls=FrozenMap({u: _control(problem, u) for u in model.controls}),
+        jumps=FrozenMap(pulses),
+        decisions=FrozenMap(_decisions(problem, pulses)),
+        peaks=FrozenMap({name: call.arguments[0] for name, call in peaks.items()}),
+        points=FrozenMap((name, tuple(each)) for name, each in points.items()),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,39 +115,70 @@ class DerivationData:
         return FrozenMap((name, self.jumps[name]) for name in self.model.pulses)
 
 
-def derivation_of(model: Model) -> DerivationData:
-    """The Hamiltonian, adjoint equations, transversality and characterisation of the controls."""
-    if model.objective is None:
-        advice = 'adjoints need an objective. Add one, such as minimize = "integral(I + u^2)".'
-        raise NotApplicableError(str(model.error("minimize", advice)))
-    peaks = name_peaks(model, model.objective)
-    decisive = replace(model.unlabelled, outcomes={})
-    points = points_by_time(decisive)
-    jumps = FrozenMap(
-        (name, replace(pulse, changes=FrozenMap()) if name in points else pulse)
-        for name, pulse in with_recording(decisive, points).items()
-    )
-    restated = replace(without_peaks(model, model.objective, peaks), pulses=jumps)
-    problem = ByMember(_with_free_horizon(restated), points)
+@dataclass(frozen=True)
+class ControlLaw:
+    """How a control is characterised. `gradient` is dH/du.
+
+    - `projected`: H is quadratic in it. `stationary` solves dH/du = 0, and `formula` projects that
+      on the bounds. `curvature` is d²H/du², given if its sign depends on the trajectory.
+    - `linear`: `gradient` is the switching function.
+    - `extreme`: H is quadratic but curves the wrong way, so the control is at a bound.
+    - `implicit`: dH/du = 0 between the bounds, with no closed form.
+    - `absent`: it does not appear in H.
+    - `constant`: it is a decision, whose condition is in `Derivation.decisions`.
+    """
+
+    kind: Literal["projected", "linear", "extreme", "implicit", "absent", "constant"]
+    gradient: Expression
+    bounds: tuple[Expression | None, Expression | None]
+    stationary: Expression | None = None
+    formula: Expression | None = None
+    curvature: Expression | None = None
+
+
+@dataclass(frozen=True)
+class PulseConditions:
+    """What holds at each time of a pulse.
+
+    `costates` has, by state, the value just before of each costate that jumps. `sizes` has the
+    derivative of the objective in each control that takes a value at each time, and `delay` that
+    in the time, if a decision sets it.
+    """
+
+    costates: Mapping[str, Expression]
+    sizes: Mapping[str, Expression]
+    delay: Expression | None
+
+
+def name_peaks(model: Model) -> dict[str, Call]:
+    """A name for each peak in the objective and the constraints: peak_I, or else peak_1."""
+    named: dict[str, Call] = {}
+    for number, call in enumerate(decisive_peaks(model.unlabelled), 1):
+        (argument,) = call.arguments
+        name = f"peak_{argument.name if isinstance(argument, Name) else number}"
+        while name in named or name in model.constraints or name != fresh_name(model, name):
+            name += "_"
+        named[name] = call
+    return named
+
+
+def without_peaks(model: Model, objective: Expression, peaks: dict[str, Call]) -> Model:
+    """The model with a decision for each peak, whose optimum is the same unless peaks pay."""
+    if not peaks:
+        return model
+    levels = {call: Name(name) for name, call in peaks.items()}
+    constraints = {
+        name: replace(each, left=replaced(each.left, levels), right=replaced(each.right, levels))
+        for name, each in model.constraints.items()
+    }
     for name, call in peaks.items():
-        _check_peak(problem, name, call)
-    pulses = {each.key.stem: _pulse(problem, each) for each in problem.impulses}
-    return DerivationData(
-        model=model,
-        restated=problem.model,
-        costates=FrozenMap(problem.costates),
-        multipliers=FrozenMap(problem.multipliers),
-        weights=FrozenMap(problem.weights),
-        slopes=FrozenMap(problem.slopes),
-        hamiltonian=problem.sum_of(problem.running),
-        adjoints=FrozenMap({x: problem.adjoint(Name(x)) for x in model.equations}),
-        transversality=FrozenMap({x: problem.terminal(Name(x)) for x in model.equations}),
-        final_hamiltonian=_final_hamiltonian(problem),
-        controls=FrozenMap({u: _control(problem, u) for u in model.controls}),
-        jumps=FrozenMap(pulses),
-        decisions=FrozenMap(_decisions(problem, pulses)),
-        peaks=FrozenMap({name: call.arguments[0] for name, call in peaks.items()}),
-        points=FrozenMap((name, tuple(each)) for name, each in points.items()),
+        text = f"{to_text(call.arguments[0])} <= {name}"
+        constraints[name] = Constraint(text, call.arguments[0], "<=", Name(name), path=True)
+    return replace(
+        model,
+        objective=replaced(objective, levels),
+        constraints=FrozenMap(constraints),
+        controls=FrozenMap({**model.controls, **dict.fromkeys(peaks, _FREE)}),
     )
 
 
@@ -213,6 +209,7 @@ def _final_hamiltonian(problem: ByMember) -> Expression | None:
 
 
 def hamiltonian_name(model: Model) -> str:
+    """H, or another name if the model has an H."""
     return "H" if fresh_name(model, "H") == "H" else fresh_name(model, "Hamiltonian")
 
 

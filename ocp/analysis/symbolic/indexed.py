@@ -1,7 +1,5 @@
 """The Lagrangian with its subscripts and sums, which proposes one condition for each family.
 
-Derivatives of formulas with subscripts and sums, in a whole family at once.
-
 The derivative of Σ_b g(x[b - 1]) in x[a] is g'(x[a]): where the chain rule meets the variable, the
 index of the sum takes the value that makes the subscripts equal. What only some members have is
 left out, so a result is a proposal, which `Speller.together` checks member by member.
@@ -87,11 +85,11 @@ class IndexedCalculus:
             return set()
         if isinstance(tree, Call) and tree.function != INDEX:
             return set().union(*map(self._uses, tree.arguments))
-        found, pending = set[str](), [self._parts(tree)[0]]
+        stems, pending = set[str](), [self._parts(tree)[0]]
         while pending:
-            found.add(stem := pending.pop())
-            pending += self._stems.get(stem, set()) - found
-        return found
+            stems.add(stem := pending.pop())
+            pending += self._stems.get(stem, set()) - stems
+        return stems
 
     def instance(self, entries: Iterable[Entry], tree: Expression) -> Expression | None:
         """The formula for `tree` from the first of `entries` whose key takes it in."""
@@ -165,11 +163,11 @@ class IndexedCalculus:
         for entry in entries:
             pairs = zip(entry.key.axes, subscripts, strict=False)
             own = [(axis.members[0], 0) if not axis.group else each for axis, each in pairs]
-            found = self._matched(part, own) if tuple(own) != subscripts else None
+            matched = self._matched(part, own) if tuple(own) != subscripts else None
             wider = (each for each in entries if each.key.size > entry.key.size)
-            if found and (general := self.instance(wider, found.formula)):
-                narrow = self.instance([entry], found.formula)
-                yield replace(found, formula=difference(narrow or general, general))
+            if matched and (general := self.instance(wider, matched.formula)):
+                narrow = self.instance([entry], matched.formula)
+                yield replace(matched, formula=difference(narrow or general, general))
 
     def _in_order(self, tree: Expression, total: Formula) -> list[Formula]:
         aliases = (formula(Name(name)) for name in names(self._aliased(tree)))
@@ -208,12 +206,12 @@ class IndexedCalculus:
                 is_total = isinstance(each.formula, Call) and each.formula.function in TOTALS
                 if is_total or self._parts(each.formula)[0] != stem:
                     continue
-                if found := self._matched(each, subscripts):
-                    found = self.renamed(found)
-                    if found.weight.has(sympy.nan, sympy.zoo):
+                if matched := self._matched(each, subscripts):
+                    matched = self.renamed(matched)
+                    if matched.weight.has(sympy.nan, sympy.zoo):
                         raise InputError("it divides by a member beyond the ends of its group.")
-                    found_terms = scaled(terms(finish(found.weight)), sign)
-                    sums.setdefault(found.ranges, []).append(found_terms)
+                    matched_terms = scaled(terms(finish(matched.weight)), sign)
+                    sums.setdefault(matched.ranges, []).append(matched_terms)
         result = sums.pop(())
         for ranges, each_sum in sums.items():
             if inner := added(each_sum):
@@ -315,7 +313,7 @@ class ByFamily(Lagrangian):
 
     def _inside(self, function: str, when: Sides = ()) -> list[Part]:
         """What the totals of one kind hold, each with its weight. `when` is the time of a POINT."""
-        found = []
+        parts = []
         for part in self.totals:
             renamed = self._calculus.renamed(part)
             multiplier, start = renamed.weight, replace(renamed, weight=sympy.S.One)
@@ -324,8 +322,8 @@ class ByFamily(Lagrangian):
                 *time, inner = each.formula.arguments
                 if each.formula.function == function and self._speller.agrees((*time,), {}, when):
                     weight = self._named(each.weight) if function == "integral" else each.weight
-                    found.append(Part(multiplier * weight, inner, each.ranges))
-        return found
+                    parts.append(Part(multiplier * weight, inner, each.ranges))
+        return parts
 
     def _named(self, weight: Formula) -> Formula:
         tree = self.tidy.tree(weight)

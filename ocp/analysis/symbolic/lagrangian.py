@@ -11,10 +11,8 @@ At a pulse x⁺ = F(x⁻, z, t) that comes at the time τ(z), with G = costates�
 A value g at a given time, such as I(30), is a pulse that changes no state, with G = dJ/dg × g.
 
 Here J is the objective with its constraints added by their multipliers, and z is a decision. The
-subclasses differentiate: `members.py` the spelt-out model, and `indexed.py` its families.
+subclasses differentiate: `ByMember` the spelt-out model, and `indexed.ByFamily` its families.
 Importing this module loads SymPy.
-
-The Lagrangian of the spelt-out model, in which every member of a family is a name of its own.
 """
 
 from __future__ import annotations
@@ -114,7 +112,7 @@ class Lagrangian(ABC):
         return self.tidy.collected(self.gradient(parts, variable, sign))
 
     def sum_of(self, parts: Iterable[Part]) -> Expression:
-        """With each formula as the file has it."""
+        """The sum of the parts, with each formula as the file has it."""
         signed = []
         for part in parts:
             minus, factor = unsigned(self.tidy.tree(part.weight))
@@ -175,16 +173,16 @@ class Lagrangian(ABC):
 
     def _through_pulse(self, impulse: Impulse, z: Expression) -> list[Expression]:
         pulse, size = impulse.key.expression(), self.size(impulse, z)
-        found: list[Expression] = (
+        sizes: list[Expression] = (
             [] if size == ZERO or not impulse.times else [Call("at", (pulse, size))]
         )
         shifts = [self.derivative([time], z) for time in impulse.times]
         if set(shifts) <= {ZERO}:
-            return found
+            return sizes
         delay = self.delay(impulse)
         if len(set(shifts)) == 1:
-            return [*found, _times(shifts[0], Call("at", (pulse, delay)))]
-        return found + [
+            return [*sizes, _times(shifts[0], Call("at", (pulse, delay)))]
+        return sizes + [
             _times(shift, Call("at", (pulse, Number(float(round_)), delay)))
             for round_, shift in enumerate(shifts, 1)
             if shift != ZERO
@@ -257,8 +255,10 @@ class ByMember(Lagrangian):
         paths = [self.gaps[name] for name, each in model.constraints.items() if each.path]
         self.totals = [Part(sympy.S.One, model.objective)]
         self.totals += [each for each in self.gaps.values() if each not in paths]
-        found = dict.fromkeys(call for each in self.totals for call in calls(each.formula, *TOTALS))
-        self._totals = {call: symbol(f"#{index}") for index, call in enumerate(found)}
+        distinct = dict.fromkeys(
+            call for each in self.totals for call in calls(each.formula, *TOTALS)
+        )
+        self._totals = {call: symbol(f"#{index}") for index, call in enumerate(distinct)}
         weights = [*self.costates.values(), *self.multipliers.values()]
         self.tidy = Tidy(model, weights, {name: call for call, name in self._totals.items()})
         self._prepared: dict[Part, tuple[Formula, set[Formula]]] = {}

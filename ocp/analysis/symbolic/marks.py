@@ -21,17 +21,17 @@ FAMILY = "[]"  # tells the family N[age] from the plain name N
 
 def with_families(model: Model, chosen: Iterable[str]) -> set[str]:
     """The names `chosen`, and each family that has one of them as a member."""
-    found, families = set(chosen), model.grouping.families.items()
-    return found | {stem + FAMILY for stem, each in families if not found.isdisjoint(each.members)}
+    known, families = set(chosen), model.grouping.families.items()
+    return known | {stem + FAMILY for stem, each in families if not known.isdisjoint(each.members)}
 
 
 def of_states(model: Model) -> set[str]:
     """The states, and the definitions that use them."""
-    found = set(model.equations)
+    moving = set(model.equations)
     for name, definition in model.definitions.items():
-        if found.intersection(names(definition)):
-            found.add(name)
-    return found
+        if moving.intersection(names(definition)):
+            moving.add(name)
+    return moving
 
 
 def marked(formula: Expression, mark: str, chosen: Collection[str]) -> Expression:

@@ -1,9 +1,7 @@
 """Formulas with subscripts and sums, and the test of whether one stands for a member's own.
 
 A formula for a family is only ever a proposal. It is spelt out for each member, as a model file's
-would be, and is shown for just those members whose own formula it equals.
-
-Whether two formulas are equal as algebra, without SymPy.
+would be, and is shown for just those members whose own formula it equals. That needs no SymPy.
 """
 
 from __future__ import annotations
@@ -42,54 +40,6 @@ NOTHING = Decimal("1e-55")
 # These give 0 when their last argument is 0, and so must the functions that stand for them.
 _LINEAR = ("integral", "final", "initial", "before", "after", "at", POINT)
 
-
-def identical(a: Expression, b: Expression) -> bool:
-    """Whether two formulas are equal as algebra: by their values at one random point.
-
-    Each name is free, and each function is replaced by an arbitrary smooth one, so that no branch
-    of an `if` or a `max` goes unseen.
-    """
-    if a == b:
-        return True
-    with decimal.localcontext(decimal.Context(prec=DIGITS)):
-        x, y = _value(a), _value(b)
-        return x == y or abs(x - y) <= max(SAME * min(abs(x), abs(y)), NOTHING)
-
-
-@lru_cache(maxsize=4096)
-def _arbitrary(name: str) -> Decimal:
-    return Decimal(random.Random(name).uniform(0.5, 1.5))
-
-
-def _value(node: Expression) -> Decimal:
-    if isinstance(node, Number):
-        return Decimal(repr(node.value))
-    if isinstance(node, Name):
-        return _arbitrary(node.name)
-    if node.function == "if" and not names(node.arguments[0]):
-        return _value(node.arguments[1 if evaluate(node.arguments[0], {}) else 2])
-    x, *rest = values = list(map(_value, node.arguments))
-    match node.function:
-        case "+":
-            return sum(rest, x)
-        case "*":
-            return math.prod(rest, start=x)
-        case "neg":
-            return -x
-        case "/":
-            return x / rest[0]
-        case "^":
-            return (x if rest[0] == rest[0].to_integral_value() else abs(x)) ** rest[0]
-        case "sqrt":
-            return abs(x).sqrt()
-        case "if":
-            return x * rest[0] + (1 - x) * rest[1]
-    result = _arbitrary(f"{node.function}()")
-    for value in values:
-        result = 1 / (result + (value + result) ** 2) + result / 2
-    return result * values[-1] if node.function in _LINEAR else result
-
-
 Subscript: TypeAlias = tuple[str, int]  # an index or a member, and a shift
 Members: TypeAlias = Mapping[str, Bound]  # the member that each index stands for
 Sides: TypeAlias = tuple[Expression, ...]
@@ -113,13 +63,13 @@ def indexed(stem: str, subscripts: Iterable[Subscript]) -> Expression:
 
 def members_of(key: Key, outer: Members) -> dict[str, Members]:
     """Each member of `key` that agrees with the `outer` indices, with all its indices."""
-    found: dict[str, Members] = {}
+    members: dict[str, Members] = {}
     for name, labels in key.members().items():
         pairs = zip(key.axes, labels, strict=True)
         own = {axis.index: Bound(axis.group, label) for axis, label in pairs if axis.group}
         if all(outer.get(index, bound) == bound for index, bound in own.items()):
-            found[name] = {**outer, **own}
-    return found
+            members[name] = {**outer, **own}
+    return members
 
 
 def narrowed(key: Key, outer: Members) -> Key:
@@ -265,3 +215,50 @@ class Speller:
                 spans.append(span)
         entries += [(places[n], Entry(Key(n), own[n], (n,))) for n in own if not owners[n]]
         return [entry for _, entry in sorted(entries, key=lambda pair: pair[0])]
+
+
+def identical(a: Expression, b: Expression) -> bool:
+    """Whether two formulas are equal as algebra: by their values at one random point.
+
+    Each name is free, and each function is replaced by an arbitrary smooth one, so that no branch
+    of an `if` or a `max` goes unseen.
+    """
+    if a == b:
+        return True
+    with decimal.localcontext(decimal.Context(prec=DIGITS)):
+        x, y = _value(a), _value(b)
+        return x == y or abs(x - y) <= max(SAME * min(abs(x), abs(y)), NOTHING)
+
+
+@lru_cache(maxsize=4096)
+def _arbitrary(name: str) -> Decimal:
+    return Decimal(random.Random(name).uniform(0.5, 1.5))
+
+
+def _value(node: Expression) -> Decimal:
+    if isinstance(node, Number):
+        return Decimal(repr(node.value))
+    if isinstance(node, Name):
+        return _arbitrary(node.name)
+    if node.function == "if" and not names(node.arguments[0]):
+        return _value(node.arguments[1 if evaluate(node.arguments[0], {}) else 2])
+    x, *rest = values = list(map(_value, node.arguments))
+    match node.function:
+        case "+":
+            return sum(rest, x)
+        case "*":
+            return math.prod(rest, start=x)
+        case "neg":
+            return -x
+        case "/":
+            return x / rest[0]
+        case "^":
+            return (x if rest[0] == rest[0].to_integral_value() else abs(x)) ** rest[0]
+        case "sqrt":
+            return abs(x).sqrt()
+        case "if":
+            return x * rest[0] + (1 - x) * rest[1]
+    result = _arbitrary(f"{node.function}()")
+    for value in values:
+        result = 1 / (result + (value + result) ** 2) + result / 2
+    return result * values[-1] if node.function in _LINEAR else result

@@ -69,7 +69,7 @@ class WrittenModel:
         return [self._key(table, text) for text in self._document.get(table, ())]
 
     def _key(self, table: str, text: str) -> Key:
-        """With its subscripts, even if it is written as `S_child`."""
+        """The key with its subscripts, even if it is written as `S_child`."""
         key = key_in(table, text, self.model.grouping.groups)
         if key.axes or table == "pulses":
             return key
@@ -78,13 +78,13 @@ class WrittenModel:
 
     def _formulas(self, table: Mapping[str, Any]) -> dict[Key, Expression]:
         """Those entries that are one formula, and not a list of them."""
-        found = {}
+        formulas = {}
         for text, entry in table.items():
             value = entry.get("value") if isinstance(entry, dict) else entry
             if isinstance(value, str | float):
                 with suppress(InputError):  # such as inf
-                    found[self._key("", normal_name(text))] = parse(str(value), subscripts=True)
-        return found
+                    formulas[self._key("", normal_name(text))] = parse(str(value), subscripts=True)
+        return formulas
 
     def _entries(
         self,
@@ -124,18 +124,18 @@ class WrittenModel:
 
     @cached_property
     def pulses(self) -> list[WrittenPulse]:
-        found: dict[str, WrittenPulse] = {}
+        by_name: dict[str, WrittenPulse] = {}
         for key in self.keys("pulses"):
             members = members_of(key, {})
-            if key.free and found.keys().isdisjoint(members):
+            if key.free and by_name.keys().isdisjoint(members):
                 longest = max(members, key=lambda name: len(self.model.pulses[name].times))
                 own, outer = self.model.pulses[longest], members[longest]
                 times = tuple(self.speller.generalised(each, outer) for each in own.times)
                 changes = self._entries(own.changes, self._changes(key), outer)
                 pulse = WrittenPulse(key, members, times, changes)
                 if all(self._holds(pulse, name) for name in members):
-                    found |= dict.fromkeys(members, pulse)
-        listed = [found.get(name) or self.alone(name) for name in self.model.pulses]
+                    by_name |= dict.fromkeys(members, pulse)
+        listed = [by_name.get(name) or self.alone(name) for name in self.model.pulses]
         return list({id(each): each for each in listed}.values())
 
     def alone(self, name: str) -> WrittenPulse:
@@ -155,7 +155,7 @@ class WrittenModel:
         return self._formulas({k: v for k, v in entries[pulse].items() if k not in PULSE_KEYS})
 
     def _holds(self, written: WrittenPulse, name: str) -> bool:
-        """Pulses that repeat may differ in how often they come."""
+        """Whether `written` stands for this pulse. Those that repeat may differ in their count."""
         pulse, outer = self.model.pulses[name], written.members[name]
         changes = {state: (each,) for state, each in pulse.changes.items()}
         times = written.times[: len(pulse.times)] if written.period else written.times

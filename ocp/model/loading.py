@@ -283,7 +283,7 @@ def with_old_dates(document: Document, origins: Origins) -> Document:
 
 def with_old_values(document: Document, model: Specification) -> Document:
     """A copy whose running totals count the run-in, and whose parameters have Python's mod."""
-    # A state that its own equation uses is no counter.
+    # A state that its own equation names is no running total.
     equations = {x: f"{to_text(model.equations[x])} + 0*{x}" for x in running_totals(model)}
     values: dict[str, float] = {}
     parameters = {}

@@ -158,7 +158,8 @@ def _counting_run_in(model: Specification) -> tuple[list[str], list[str]]:
             lost[term.factors] -= term.coefficient
     for state, rate in model.equations.items():
         words = wording(model, state)
-        if state not in idle or _DECLARED.search(words):
+        # A stored model of version 0.1.0 keeps the run-in's share by adding 0 times the state.
+        if state not in idle or _DECLARED.search(words) or state in names(rate):
             continue
         flows = [term for term in terms[state] if off.isdisjoint(term.factors)]
         if all(any(map(waits, term.factors)) for term in flows):

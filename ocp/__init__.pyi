@@ -12,7 +12,9 @@ from .analysis.ranking.stored import load_results as load_results
 from .analysis.reproduction.run import r0 as r0
 from .analysis.robust.run import robust as robust
 from .analysis.scan.run import scan as scan
-from .analysis.single.run import pyomo_model as pyomo_model
+from .analysis.single.programs import pyomo_model as pyomo_model
+from .analysis.single.programs import solve_pyomo as solve_pyomo
+from .analysis.single.programs import transcribe as transcribe
 from .analysis.single.run import simulate as simulate
 from .analysis.single.run import solve as solve
 from .analysis.symbolic.present import derive as derive

@@ -296,25 +296,25 @@ class Maxima:
     """
 
     def __init__(self, to_series: Array) -> None:
-        self._to_series, (_, count, self._terms) = to_series, to_series.shape
+        self.to_series, (_, count, self._terms) = to_series, to_series.shape
         self.jacobian_pattern = np.array([np.zeros(count, np.intp), np.arange(count)])
         self.hessian_pattern = np.array(np.triu_indices(count))
 
     def _at_maximum(self, inputs: Array) -> tuple[Array, Array]:
         """Where each maximum is, and the Chebyshev polynomials there."""
-        local = argmax(np.einsum("ki,kij->kj", inputs, self._to_series))
+        local = argmax(np.einsum("ki,kij->kj", inputs, self.to_series))
         return local, basis(local, self._terms)
 
     def value(self, inputs: Array) -> list[Array]:
         return [(self.jacobian(inputs)[0] * inputs).sum(axis=1, keepdims=True)]
 
     def jacobian(self, inputs: Array) -> list[Array]:
-        return [np.einsum("kij,kj->ki", self._to_series, self._at_maximum(inputs)[1])]
+        return [np.einsum("kij,kj->ki", self.to_series, self._at_maximum(inputs)[1])]
 
     def hessian(self, inputs: Array, weights: Array) -> list[Array]:
         (local, terms), slope = self._at_maximum(inputs), _differentiation(self._terms)
-        first = np.einsum("kij,kj->ki", self._to_series, terms @ slope.T)
-        second = np.einsum("ki,kij,kj->k", inputs, self._to_series, terms @ (slope @ slope).T)
+        first = np.einsum("kij,kj->ki", self.to_series, terms @ slope.T)
+        second = np.einsum("ki,kij,kj->k", inputs, self.to_series, terms @ (slope @ slope).T)
         factors = -weights[:, 0] / np.where((np.abs(local) < 1) & (second < 0), second, np.inf)
         i, j = self.hessian_pattern
         return [factors[:, None] * first[:, i] * first[:, j]]

@@ -16,7 +16,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
-from ocp.numerics.piecewise import Maxima
+from ocp.numerics.piecewise import NEWTON_STEPS, POINTS_PER_TERM, Maxima, chebyshev_points
 
 
 class Program(Protocol):
@@ -55,6 +55,7 @@ class NodeFunction:
         weights = symbols("weights", outputs.numel())
         jacobian = ca.jacobian(outputs, inputs[:varying])
         hessian = ca.triu(ca.hessian(ca.dot(weights, outputs), inputs[:varying])[0])
+        self._formula, self._values = ([inputs, parameters], [outputs]), np.zeros(0)
         self.value = Kernel([inputs], [outputs], parameters)
         self.jacobian = Kernel([inputs], [ca.cse(column(jacobian.nonzeros()))], parameters)
         self.hessian = Kernel([inputs, weights], [ca.cse(column(hessian.nonzeros()))], parameters)
@@ -65,8 +66,12 @@ class NodeFunction:
         """The same function with these values of its parameters."""
         other = copy.copy(self)
         other.value, other.jacobian = self.value.at(values), self.jacobian.at(values)
-        other.hessian = self.hessian.at(values)
+        other.hessian, other._values = self.hessian.at(values), values
         return other
+
+    def symbolic(self, inputs: Symbolic) -> Symbolic:
+        """The outputs as CasADi expressions. Inputs and outputs have a column for each node."""
+        return ca.Function("node", *self._formula).map(inputs.shape[1])(inputs, self._values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +116,47 @@ class Affine:
 
     def __call__(self, v: Array) -> Array:
         return np.asarray(self.offset + np.einsum("...k,...k->...", self.weight, v[self.index]))
+
+    def symbolic(self, v: Symbolic) -> Symbolic:
+        """The values as one column of CasADi expressions, in the order of `ravel`."""
+        rows = np.arange(self.offset.size).repeat(self.index.shape[-1])
+        return self.offset.ravel() + _summed(self.offset.size, rows, self.index, self.weight, v)
+
+
+def _summed(height: int, rows: Indices, columns: Indices, weights: Array, v: Symbolic) -> Symbolic:
+    """For each row, the sum of weight × v[column] over the entries that name it."""
+    from scipy.sparse import csc_matrix  # a solve need not load it
+
+    kept = np.flatnonzero(weights)
+    places = rows.ravel()[kept], columns.ravel()[kept]
+    matrix = csc_matrix((weights.ravel()[kept], places), (height, v.numel()))
+    return ca.densify(ca.mtimes(ca.DM(matrix), v))
+
+
+def _maxima(function: Maxima, inputs: Symbolic) -> Symbolic:
+    """`function.value` as CasADi expressions, by the steps of `argmax`. Each column is a node."""
+    terms = function.to_series.shape[2]
+    series, local = symbols("series", terms), symbols("local")
+    polynomials = [ca.SX(1), local]
+    while len(polynomials) < terms:
+        polynomials.append(2 * local * polynomials[-1] - polynomials[-2])
+    value = ca.dot(series, column(polynomials[:terms]))
+    second, first = ca.hessian(value, local)
+    height = ca.Function("height", [local, series], [value])
+    step = ca.Function("step", [local, series], [ca.if_else(second < 0, first / second, 0)])
+    grid = chebyshev_points(POINTS_PER_TERM * terms).tolist()
+    best, bracket = height(grid[0], series), ca.SX([grid[0], grid[0], grid[1]])
+    for around in zip(grid, grid[1:], [*grid[2:], 1.0], strict=False):
+        here = height(around[1], series)
+        best, bracket = ca.fmax(best, here), ca.if_else(here > best, ca.SX(around), bracket)
+    low, top, high = ca.vertsplit(bracket)
+    for _ in range(NEWTON_STEPS):
+        trial = top - step(top, series)
+        top = ca.if_else(trial < low, low, ca.if_else(trial > high, high, trial))
+    greatest = ca.Function("greatest", [series], [height(top, series)])
+    return ca.horzcat(
+        *(greatest(ca.mtimes(each.T, inputs[:, k])) for k, each in enumerate(function.to_series))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,6 +233,20 @@ class BlockProgram:
         for block in self._blocks:
             outputs = block.weights * block.function.value(block.inputs(v))[0]
             total += np.bincount(block.rows.ravel(), outputs.ravel(), len(total))
+        return total
+
+    def symbolic(self, v: Symbolic) -> Symbolic:
+        """`values` as CasADi expressions of the symbols `v`."""
+        total = self._offset + _summed(len(self._offset), *self._linear, v)
+        for block in self._blocks:
+            inputs = ca.reshape(block.inputs.symbolic(v), -1, len(block.rows))
+            function, places = block.function, np.arange(block.rows.size)
+            outputs = (
+                _maxima(function, inputs)
+                if isinstance(function, Maxima)
+                else function.symbolic(inputs)
+            )
+            total += _summed(len(self._offset), block.rows, places, block.weights, ca.vec(outputs))
         return total
 
     def derivatives(self, v: Array) -> tuple[Array, Array]:

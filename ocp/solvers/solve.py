@@ -160,7 +160,8 @@ def _refined(task: Task, basins: Basins, given: Sequence[Piecewise]) -> Result:
     if not (starts := replayed(task, replace(basins, ranked=held), given)):
         return Result(None, "no start could be replayed")
     if task.settings.mesh:
-        return on_fixed_mesh(task, starts)
+        alone = given and task.settings.starts == 1  # a local solve, from the guess as it stands
+        return on_fixed_mesh(task, starts[-1:] if alone else starts)
     if len(basins.ranked) > 1:  # optima are told apart as finely, whatever the tolerance
         task = task.with_settings(tol=min(task.settings.tol, RANKED))
     return by_sweep(task, starts) if task.settings.method == "sweep" else optimise(task, starts)

@@ -11,14 +11,12 @@ import pytest
 
 import ocp
 from ocp.analysis.single.run import attempt
-from ocp.numerics.ipopt import Ipopt
 from ocp.numerics.piecewise import Piecewise
 from ocp.simulation.replay import replay
 from ocp.solvers import driver
 from ocp.solvers.collocation import transcription
 from ocp.solvers.pyomo import dae
 from ocp.solvers.pyomo import equations as pyomo_equations
-from ocp.solvers.pyomo.dae import NlProgram
 
 PROBLEMS = Path(__file__).parents[2] / "examples/problems"
 SEIR_SEI = 11492.649086
@@ -161,10 +159,7 @@ def test_definitions_too_large_to_write_out():
 
 def solved(m):
     pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=12, ncp=4)
-    program = NlProgram(m, {})
-    point = Ipopt()(program, program.start, {"tol": 1e-9})
-    assert point.converged
-    program.load(point.variables, point.multipliers)
+    ocp.solve_pyomo(m)
     return pyo.value(m.objective)
 
 
@@ -179,6 +174,75 @@ def test_the_users_model_can_be_cloned_and_extended():
     m = ocp.pyomo_model(BASE.with_entries({"minimize": "integral(u^2)"})).clone()
     m.goal = pyo.Constraint(expr=m.x["x", 1] == 4)
     assert solved(m) == pytest.approx(9)
+
+
+def discretised(m, method="dae.collocation", **options):
+    pyo.TransformationFactory(method).apply_to(m, **(options or {"nfe": 40, "ncp": 3}))
+    return m
+
+
+def test_the_users_model_holds_its_start_when_it_is_discretised():
+    m = discretised(ocp.pyomo_model(BASE, start={"u": lambda t: -2 * t}), nfe=3, ncp=3)
+    for t in m.t:
+        x = 1 - t**2
+        integral = t + 2 * t**3 / 3 + t**5 / 5
+        held = [m.u["u", t], m.x["x", t], m.dx["x", t], m.q[0, t], m.dq[0, t]]
+        exact = [-2 * t, x, -2 * t, integral, x**2 + 4 * t**2]
+        assert [each.value for each in held] == pytest.approx(exact, abs=1e-5)
+
+
+PAPERS = ["drug-resistance", "infective-immigrants", "knowlesi-resistance", "knowlesi-travellers"]
+
+
+@pytest.mark.parametrize("given", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "paper", ["seir-sei", *(pytest.param(each, marks=pytest.mark.slow) for each in PAPERS)]
+)
+def test_the_users_model_solves_on_every_paper(paper, given):
+    optimum = ocp.solve(paper)
+    m = discretised(ocp.pyomo_model(paper, start=optimum if given else None))
+    replayed = ocp.solve_pyomo(m)
+    assert pyo.value(m.objective) == pytest.approx(optimum.objective, rel=1e-3)
+    assert replayed.objective == pytest.approx(optimum.objective, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "options"),
+    [
+        ("dae.collocation", {"nfe": 4, "ncp": 3, "scheme": "LAGRANGE-LEGENDRE"}),
+        ("dae.finite_difference", {"nfe": 50, "scheme": "BACKWARD"}),
+        ("dae.finite_difference", {"nfe": 50, "scheme": "FORWARD"}),
+    ],
+)
+def test_the_controls_of_other_schemes_are_replayed(scheme, options):
+    replayed = ocp.solve_pyomo(discretised(ocp.pyomo_model(BASE), scheme, **options))
+    assert replayed.objective == pytest.approx(math.tanh(1), rel=1e-3)
+
+
+@pytest.mark.parametrize(("sense", "sign"), [("minimize", 1), ("maximize", -1)])
+def test_a_dual_is_the_change_of_the_objective_with_the_limit(sense, sign):
+    m = ocp.pyomo_model(BASE.with_entries({sense: f"{sign}*integral(u^2)"}))
+    m.goal, m.dual = pyo.Constraint(expr=m.x["x", 1] >= 3), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    ocp.solve_pyomo(discretised(m, nfe=4, ncp=2))
+    assert m.dual[m.goal] == pytest.approx(4 * sign, rel=1e-5)  # of (b − 1)² at b = 3
+
+
+def test_solve_pyomo_says_what_stops_it():
+    m = ocp.pyomo_model(BASE.with_entries({"controls": {"u": {"min": 0, "max": 1}}}))
+    with pytest.raises(ocp.InputError, match=r"from ocp\.pyomo_model"):
+        ocp.solve_pyomo(pyo.ConcreteModel())
+    with pytest.raises(ocp.InputError, match="Discretise the model first"):
+        ocp.solve_pyomo(m)
+    discretised(m, nfe=4, ncp=2).go = pyo.Var(within=pyo.Binary)
+    with pytest.raises(ocp.InputError, match="no whole numbers, such as go"):
+        ocp.solve_pyomo(m)
+    m.go.fix(1)
+    m.far = pyo.Constraint(expr=m.x["x", 1] >= 3 * m.go)
+    with pytest.raises(ocp.OcpError, match="IPOPT stopped with Infeasible"):
+        ocp.solve_pyomo(m)
+    m.far.set_value(pyo.Expr_if(m.x["x", 1] >= 1, m.x["x", 1], 0) >= 1)
+    with pytest.raises(ocp.InputError, match="without Expr_if"):
+        ocp.solve_pyomo(m)
 
 
 def test_controls_left_out_of_the_users_model_stay_off():

@@ -1,4 +1,4 @@
-"""One strategy of a model: simulated, solved, swept, or handed over to Pyomo."""
+"""One strategy of a model: simulated, solved or swept."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ocp.numerics.integrate import DivergedError
 from ocp.numerics.ipopt import Options
 from ocp.numerics.piecewise import Piecewise
 from ocp.passes.pipeline import Pipeline
-from ocp.problem.answer import Round
+from ocp.problem.answer import Answer, Round
 from ocp.results.populations import check_populations
 from ocp.results.solution import Simulation, Solution, SolveError
 from ocp.schedules.files import within_bounds
@@ -132,10 +132,17 @@ def solve_with(
     """Whatever a solve reaches. The `given` schedules are among its starts."""
     solver = settings.solver or optimum
     answer = solver(settings, model.system, model.select_controls(controls), given)
+    return checked_solution(settings, model, answer)
+
+
+def checked_solution(settings: Settings, model: Model, answer: Answer) -> Solution:
+    """`answer` with the model's names. Raises InputError if it makes a population negative."""
     solution = Solution(model=model, **vars(answer))
-    if solution.status in ("optimal", "inaccurate"):
+    # On a fixed mesh, that is the model's fault only beyond the accuracy that was verified.
+    tol = solution.achieved_tol if settings.mesh else settings.tol
+    if solution.status in ("optimal", "inaccurate") and tol is not None:
         with np.errstate(all="ignore"):
-            check_populations(solution, settings.tol)
+            check_populations(solution, tol)
     return solution
 
 
@@ -144,17 +151,3 @@ def textbook_sweep(
 ) -> TextbookSweep:
     """What the papers' sweep reaches, with the fields of `SweepSettings` that are given."""
     return sweep(model.system, model.select_controls(controls), SweepSettings(**settings))
-
-
-def pyomo_model(model: ModelLike, controls: Iterable[str] | None = None) -> Any:
-    """The problem as a pyomo.environ.ConcreteModel, not yet discretised and not scaled.
-
-    It has the ContinuousSet `t`, the variables `x[state, t]`, `u[control, t]` and `q[k, t]` (the
-    integrals), the constraints `equations`, `integrals`, `paths`, `targets` and `held`, and
-    `objective`. Controls that are not in `controls` (default: all) are bound to their off values.
-    With a free horizon, `t` runs from 0 to 1 and time is `t * horizon`.
-    """
-    from ocp.solvers.pyomo.model import undiscretised  # loads Pyomo
-
-    model = as_model(model)
-    return undiscretised(model.system, model.select_controls(controls), model.name)

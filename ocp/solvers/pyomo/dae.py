@@ -5,32 +5,20 @@ From collocation it borrows the start, the scaling and the mesh, with its arcs a
 
 Pyomo.DAE rounds its points to six decimals, which would ruin a short interval. So its
 ContinuousSet counts intervals, and each equation is multiplied by its interval's width.
-
-From a discretised Pyomo model to IPOPT, with nothing but what pip installs.
-
-Pyomo's own routes need an ipopt executable or the AMPL solver library. So the model is written as
-an .nl file, which CasADi reads and differentiates.
-
-Solving Pyomo's transcription on one mesh.
 """
 
 from __future__ import annotations
 
-import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
-from pyomo.repn.plugins.nl_writer import NLWriter
 
-from ocp.numerics.arrays import Array, Indices, positive
-from ocp.numerics.ipopt import Options, PrimalDual
-from ocp.numerics.kernel import Kernel, symbols
+from ocp.numerics.arrays import Array, positive
+from ocp.numerics.ipopt import PrimalDual
 from ocp.numerics.mesh import Mesh
 from ocp.numerics.program import Affine
 from ocp.problem.hamiltonian import Hamiltonian
@@ -40,98 +28,29 @@ from ocp.solvers.collocation.path_limits import PathLimits
 from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE, state_sizes
 from ocp.solvers.collocation.variables import Clock, Variables, controls_at_nodes
 from ocp.solvers.pyomo.equations import Frame, PyomoModel, Term, add_equations
+from ocp.solvers.pyomo.program import COLD, NlProgram
 from ocp.solvers.task import Task
 from ocp.verify.candidate import Candidate
 
-
-def _pattern(matrix: Any) -> tuple[Indices, Indices]:
-    rows, columns = np.array(matrix.sparsity().get_triplet(), dtype=np.intp)
-    return rows, columns
-
-
-class NlProgram:
-    """A Pyomo model as a Program.
-
-    `sizes` gives the unit of each variable, constraint and the objective, by id; the default is 1.
-    """
-
-    def __init__(self, m: PyomoModel, sizes: Mapping[int, float]) -> None:
-        nl = ca.NlpBuilder()
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder) / "model.nl"
-            with path.open("w", newline="\n") as stream:
-                written = NLWriter().write(
-                    m,
-                    stream,
-                    export_defined_variables=False,
-                    linear_presolve=False,
-                    scale_model=False,
-                    skip_trivial_constraints=False,
-                )
-            nl.import_nl(str(path))
-        self._variables, self._constraints = written.variables, written.constraints
-        self._columns = np.array([sizes.get(id(each), 1.0) for each in self._variables])
-        self._rows = np.array([sizes.get(id(each), 1.0) for each in self._constraints])
-        self._unit = sizes.get(id(m.objective), 1.0)
-        self.start = np.array([each.value for each in self._variables], float) / self._columns
-        self.lower, self.upper = np.array([nl.x_lb, nl.x_ub]) / self._columns
-        self.limits = np.array(nl.g_lb) / self._rows, np.array(nl.g_ub) / self._rows
-
-        # The reader has already negated an objective that is maximised.
-        read = ca.Function("nl", [ca.vertcat(*nl.x)], [ca.vertcat(nl.f, *nl.g)])
-        v = symbols("v", len(self._columns))
-        values = read(v * self._columns) / np.append(self._unit, self._rows)
-        weights = symbols("weights", values.numel())
-        jacobian = ca.jacobian(values[1:], v)
-        hessian = ca.triu(ca.hessian(ca.dot(weights, values), v)[0])
-        self.jacobian_pattern, self.hessian_pattern = _pattern(jacobian), _pattern(hessian)
-        self._values = Kernel([v], [values])
-        self._first = Kernel([v], [ca.gradient(values[0], v), jacobian.nz[:]])
-        self._second = Kernel([v, weights], [hessian.nz[:]])
-
-    def values(self, v: Array) -> Array:
-        return self._values(v)[0]
-
-    def derivatives(self, v: Array) -> tuple[Array, Array]:
-        gradient, jacobian = self._first(v)
-        return gradient, jacobian
-
-    def hessian(self, v: Array, multipliers: Array) -> Array:
-        return self._second(v, multipliers)[0]
-
-    def load(self, v: Array, multipliers: Array) -> dict[int, float]:
-        """Put `v` into the Pyomo model. Returns the constraints' unscaled multipliers, by id."""
-        for variable, value in zip(self._variables, (v * self._columns).tolist(), strict=True):
-            variable.set_value(value, skip_validation=True)
-        unscaled = multipliers * self._unit / self._rows
-        return dict(zip(map(id, self._constraints), unscaled.tolist(), strict=True))
-
-
+# Pyomo finds its differentiation matrix from monomials, and loses a digit with each degree: its
+# rows sum to 2e-11 at this one, and to 1e-9 at degree 9.
+MAX_DEGREE = 7
+# Pyomo builds each node in Python: beyond this many state values, a solve takes minutes.
+MAX_VALUES = 60_000
 # An integral worth less than this share of its total need not be accurate relative to itself.
 NEGLIGIBLE = 1e-3
 
 
-def _linear(m: PyomoModel, affine: Affine, node: int, column: int = 0) -> Term:
-    terms = zip(affine.weight[node, column].tolist(), affine.index[node, column], strict=True)
-    return float(affine.offset[node, column]) + sum(w * m.v[int(i)] for w, i in terms if w)
-
-
-def _continued(hamiltonian: Hamiltonian, u: Array) -> Array:
-    """Controls at a bound go on beyond it, so that a polynomial through them finds the kink.
-
-    All others stay as Pyomo's program left them, for the verifier to judge.
-    """
-    strategy, minimiser = hamiltonian.strategy, hamiltonian.unclipped(u)
-    return np.where(np.clip(minimiser, strategy.lower, strategy.upper) == u, minimiser, u)
-
-
-def _integral_sizes(trajectory: Trajectory) -> Array:
-    """An integral near zero is sized by what would move the objective or a constraint."""
-    sizes = np.append(trajectory.objective_size, trajectory.terminal_sizes)[:, None]
-    gradients = np.abs(trajectory.gradients[: len(sizes), trajectory.problem.states : -1])
-    leverage = (gradients / sizes).max(axis=0)
-    least = np.divide(NEGLIGIBLE, leverage, where=leverage > 0, out=np.zeros(len(leverage)))
-    return positive(np.maximum(trajectory.integral_sizes, least))
+def collocate(task: Task, mesh: Mesh, guess: Candidate, tol: float) -> Candidate:
+    """The optimum of Pyomo's transcription on `mesh`, which it gives one degree throughout."""
+    degree = min(mesh.degrees.max(), MAX_DEGREE)
+    mesh = mesh.halved(mesh.degrees > degree)
+    mesh = replace(mesh, degrees=np.full(len(mesh), degree))
+    if len(mesh.times) * task.strategy.problem.states > MAX_VALUES:
+        return replace(guess, failure="the mesh is too large for Pyomo")
+    transcription = DaeTranscription(task.strategy, mesh, guess)
+    program, options = transcription.program, {**COLD, "tol": max(tol / 100, 1e-12)}
+    return transcription.read(task.ipopt(program, program.start, options, task.overdue))
 
 
 class DaeTranscription:
@@ -198,7 +117,7 @@ class DaeTranscription:
         return [entries.get((key, point)) for point in list(self.m.t)[1:] for key in keys]
 
     def _started(self, v: Array) -> dict[int, float]:
-        """Set the variables to the guess, and return the size of each variable and constraint."""
+        """The size of each variable and constraint by id, once the variables hold the guess."""
         m, mesh, guess, problem = self.m, self.mesh, self.guess, self.strategy.problem
         trajectory, count = guess.trajectory, len(self.numbers)
         x, widths = mesh.sample(trajectory.states), mesh.widths[mesh.interval, None]
@@ -281,30 +200,26 @@ class DaeTranscription:
         )
 
 
-# Pyomo finds its differentiation matrix from monomials, and loses a digit with each degree: its
-# rows sum to 2e-11 at this one, and to 1e-9 at degree 9.
-MAX_DEGREE = 7
-# Pyomo builds each node in Python: beyond this many state values, a solve takes minutes.
-MAX_VALUES = 60_000
-# The start has no multipliers, and IPOPT would otherwise move it well inside the bounds.
-COLD: Options = {
-    "mu_init": 1e-6,
-    "bound_push": 1e-6,
-    "bound_frac": 1e-6,
-    "slack_bound_push": 1e-6,
-    "slack_bound_frac": 1e-6,
-    "bound_mult_init_method": "mu-based",
-    "constr_mult_init_max": 1e12,
-}
+def _linear(m: PyomoModel, affine: Affine, node: int, column: int = 0) -> Term:
+    """One entry of `affine`, as a Pyomo expression of `m.v`."""
+    terms = zip(affine.weight[node, column].tolist(), affine.index[node, column], strict=True)
+    return float(affine.offset[node, column]) + sum(w * m.v[int(i)] for w, i in terms if w)
 
 
-def collocate(task: Task, mesh: Mesh, guess: Candidate, tol: float) -> Candidate:
-    """The optimum of Pyomo's transcription on `mesh`, which it gives one degree throughout."""
-    degree = min(mesh.degrees.max(), MAX_DEGREE)
-    mesh = mesh.halved(mesh.degrees > degree)
-    mesh = replace(mesh, degrees=np.full(len(mesh), degree))
-    if len(mesh.times) * task.strategy.problem.states > MAX_VALUES:
-        return replace(guess, failure="the mesh is too large for Pyomo")
-    transcription = DaeTranscription(task.strategy, mesh, guess)
-    program, options = transcription.program, {**COLD, "tol": max(tol / 100, 1e-12)}
-    return transcription.read(task.ipopt(program, program.start, options, task.overdue))
+def _continued(hamiltonian: Hamiltonian, u: Array) -> Array:
+    """The controls `u`, with the unbounded minimiser of H in place of each that is at a bound.
+
+    A polynomial through them then finds the kink. All others stay as Pyomo's program left them,
+    for the verifier to judge.
+    """
+    strategy, minimiser = hamiltonian.strategy, hamiltonian.unclipped(u)
+    return np.where(np.clip(minimiser, strategy.lower, strategy.upper) == u, minimiser, u)
+
+
+def _integral_sizes(trajectory: Trajectory) -> Array:
+    """Each integral's size or, near zero, what it takes to move the objective or a constraint."""
+    sizes = np.append(trajectory.objective_size, trajectory.terminal_sizes)[:, None]
+    gradients = np.abs(trajectory.gradients[: len(sizes), trajectory.problem.states : -1])
+    leverage = (gradients / sizes).max(axis=0)
+    least = np.divide(NEGLIGIBLE, leverage, where=leverage > 0, out=np.zeros(len(leverage)))
+    return positive(np.maximum(trajectory.integral_sizes, least))

@@ -57,78 +57,19 @@ PYOMO = arithmetic_from(
 )
 
 
-def _term(
-    expression: Expression, names: Mapping[str, Term], totals: Mapping[Call, Term] | None = None
-) -> Term:
-    try:
-        return evaluate(expression, names, PYOMO, totals)
-    except (ArithmeticError, ValueError) as error:  # plain numbers are evaluated at once
-        raise NotApplicableError(
-            "Pyomo does not apply: a term of the equations is infinite or undefined at some time, "
-            "whatever the states are. Use collocation."
-        ) from error
-
-
 @dataclass(frozen=True)
 class Frame:
     """What each point of a ContinuousSet stands for.
 
     `pace` is d(time)/d(point). `near` is a plain time in the same straight piece of every series.
+    `start` gives the first value of "x", "q", "dx" or "dq" for a state or an integral.
     """
 
     time: Callable[[PyomoModel, float], Term]
     pace: Callable[[PyomoModel, float], Term]
     near: Callable[[float], float]
     control: Callable[[PyomoModel, str, float], Term]
-
-
-def _on_line(series: Series, time: Term, near: float) -> Term:
-    if series.steps:
-        return series.at(near)
-    times, values = series.times, series.values
-    k = int(np.clip(np.searchsorted(times, near), 1, len(times) - 1))
-    slope = (values[k] - values[k - 1]) / (times[k] - times[k - 1])
-    return values[k - 1] + slope * (time - times[k - 1])
-
-
-def _without_jumps(system: System) -> tuple[System, dict[str, Expression]]:
-    """The model with a name for each condition and each count of whole periods, and their formulas.
-
-    Those are plain numbers within a piece, so Pyomo never sees a jump.
-    """
-    jumps: dict[str, Expression] = {}
-
-    def named(formula: Expression) -> Name:
-        jumps[name := f"jump {to_text(formula)}"] = written_out(formula, system.definitions)
-        return Name(name)
-
-    def rewritten(node: Expression) -> Expression:
-        if not isinstance(node, Call):
-            return node
-        if node.function in COMPARISONS:
-            return named(node)
-        arguments = tuple(map(rewritten, node.arguments))
-        if node.function != "mod":
-            return Call(node.function, arguments)
-        periods = named(Call("/", (minus(node.arguments[0], node), node.arguments[1])))
-        return minus(arguments[0], Call("*", (periods, arguments[1])))
-
-    return system.mapped(rewritten), jumps
-
-
-def _check_size(system: System, used: list[Expression]) -> None:
-    sizes: dict[str, int] = {}
-
-    def size(expression: Expression) -> int:
-        return sum(sizes.get(n.name, 1) if isinstance(n, Name) else 1 for n in walk(expression))
-
-    for name, definition in system.definitions.items():
-        sizes[name] = size(definition)
-    if sum(map(size, used)) > MAX_OPERATIONS:
-        raise NotApplicableError(
-            "Pyomo does not apply: with every definition written out, the equations have more "
-            f"than {MAX_OPERATIONS} operations. Use collocation."
-        )
+    start: Callable[[str, Any, float], float] = lambda *_: 0.0
 
 
 def add_equations(m: PyomoModel, system: System, frame: Frame) -> None:
@@ -150,10 +91,15 @@ def add_equations(m: PyomoModel, system: System, frame: Frame) -> None:
 
     m.states = states = pyo.Set(initialize=list(system.equations))
     m.totals = numbers = pyo.Set(initialize=range(len(integrals)), dimen=1)
-    m.x = pyo.Var(states, m.t, initialize=lambda _, name, __: initial[name])
-    m.q = pyo.Var(numbers, m.t, initialize=0.0)
-    m.dx = DerivativeVar(m.x, wrt=m.t, initialize=0.0)
-    m.dq = DerivativeVar(m.q, wrt=m.t, initialize=0.0)
+
+    def start(variable: str) -> Callable[[PyomoModel, object, float], float]:
+        """A rule, which Pyomo also calls at each point that discretising adds."""
+        return lambda _, key, point: frame.start(variable, key, point)
+
+    m.x = pyo.Var(states, m.t, initialize=start("x"))
+    m.q = pyo.Var(numbers, m.t, initialize=start("q"))
+    m.dx = DerivativeVar(m.x, wrt=m.t, initialize=start("dx"))
+    m.dq = DerivativeVar(m.q, wrt=m.t, initialize=start("dq"))
     for name, value in initial.items():
         m.x[name, first].fix(value)
     for k in numbers:
@@ -211,7 +157,71 @@ def add_equations(m: PyomoModel, system: System, frame: Frame) -> None:
     m.objective = pyo.Objective(expr=total(m, objective), sense=sense)
 
 
+def _term(
+    expression: Expression, names: Mapping[str, Term], totals: Mapping[Call, Term] | None = None
+) -> Term:
+    try:
+        return evaluate(expression, names, PYOMO, totals)
+    except (ArithmeticError, ValueError) as error:  # plain numbers are evaluated at once
+        raise NotApplicableError(
+            "Pyomo does not apply: a term of the equations is infinite or undefined at some time, "
+            "whatever the states are. Use collocation."
+        ) from error
+
+
+def _on_line(series: Series, time: Term, near: float) -> Term:
+    """The series at `time`, on the straight piece that holds the plain time `near`."""
+    if series.steps:
+        return series.at(near)
+    times, values = series.times, series.values
+    k = int(np.clip(np.searchsorted(times, near), 1, len(times) - 1))
+    slope = (values[k] - values[k - 1]) / (times[k] - times[k - 1])
+    return values[k - 1] + slope * (time - times[k - 1])
+
+
+def _without_jumps(system: System) -> tuple[System, dict[str, Expression]]:
+    """The system with a name for each condition and count of whole periods, and their formulas.
+
+    Those are plain numbers within a piece, so Pyomo never sees a jump.
+    """
+    jumps: dict[str, Expression] = {}
+
+    def named(formula: Expression) -> Name:
+        jumps[name := f"jump {to_text(formula)}"] = written_out(formula, system.definitions)
+        return Name(name)
+
+    def rewritten(node: Expression) -> Expression:
+        if not isinstance(node, Call):
+            return node
+        if node.function in COMPARISONS:
+            return named(node)
+        arguments = tuple(map(rewritten, node.arguments))
+        if node.function != "mod":
+            return Call(node.function, arguments)
+        periods = named(Call("/", (minus(node.arguments[0], node), node.arguments[1])))
+        return minus(arguments[0], Call("*", (periods, arguments[1])))
+
+    return system.mapped(rewritten), jumps
+
+
+def _check_size(system: System, used: list[Expression]) -> None:
+    """Raises NotApplicableError if the `used` formulas are too long once written out."""
+    sizes: dict[str, int] = {}
+
+    def size(expression: Expression) -> int:
+        return sum(sizes.get(n.name, 1) if isinstance(n, Name) else 1 for n in walk(expression))
+
+    for name, definition in system.definitions.items():
+        sizes[name] = size(definition)
+    if sum(map(size, used)) > MAX_OPERATIONS:
+        raise NotApplicableError(
+            "Pyomo does not apply: with every definition written out, the equations have more "
+            f"than {MAX_OPERATIONS} operations. Use collocation."
+        )
+
+
 def _relation(constraint: Constraint, difference: Term) -> Term:
+    """What a Pyomo rule returns for the constraint, given left − right as `difference`."""
     relation = constraint.relation
     if _plain(difference):  # nothing that is optimised enters it
         met = {"<=": difference <= 0, ">=": difference >= 0, "==": difference == 0}[relation]

@@ -4,25 +4,41 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.polynomial import chebyshev
 from pyomo.dae import ContinuousSet
 
-from ocp.errors import NotApplicableError
-from ocp.numerics.piecewise import APART, inside
+from ocp.errors import InputError, NotApplicableError, OcpError
+from ocp.numerics.arrays import Array
+from ocp.numerics.integrate import DivergedError
+from ocp.numerics.ipopt import Ipopt, Options
+from ocp.numerics.piecewise import APART, Piecewise, Quadrature, basis, inside, with_stops
 from ocp.passes.peaks import decisive_peaks
 from ocp.passes.pipeline import Pipeline
 from ocp.passes.rewriting import values
-from ocp.problem.strategy import Strategy
+from ocp.problem.strategy import Strategy, clipped, horizons
+from ocp.simulation.replay import START_RTOL
+from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE
+from ocp.solvers.optima import search
 from ocp.solvers.pyomo import NO_JUMPS
 from ocp.solvers.pyomo.equations import Frame, PyomoModel, Term, add_equations
+from ocp.solvers.pyomo.program import COLD, NlProgram
+from ocp.solvers.settings import Settings
+from ocp.solvers.task import Task
 from ocp.system.parts import Selection
 from ocp.system.system import System
 
+# Nothing follows a failure, so IPOPT gets more iterations than in a round of refinement.
+OPTIONS: Options = {**COLD, "mu_init": 1e-4, "tol": 1e-9, "max_iter": 1000}
 
-def undiscretised(system: System, selection: Selection, name: str) -> PyomoModel:
-    """The ConcreteModel that `ocp.pyomo_model` describes."""
+
+def undiscretised(
+    system: System, selection: Selection, name: str, schedule: Piecewise | None
+) -> PyomoModel:
+    """The ConcreteModel that `ocp.pyomo_model` describes, which starts from `schedule`."""
     system.check_objective()
     system = replace(system, outcomes={})
     problem = Pipeline(system).problem
@@ -46,9 +62,10 @@ def undiscretised(system: System, selection: Selection, name: str) -> PyomoModel
             'use method="pyomo".'
         )
     m = pyo.ConcreteModel(name)
+    schedule = schedule or _coarse_optimum(Pipeline(system, selection))
+    start = _Start(system, _within_bounds(system, selection, schedule))
     if horizon.free:
-        start = (horizon.min + horizon.max) / 2 if math.isfinite(horizon.max) else horizon.min + 1
-        m.horizon = pyo.Var(bounds=(horizon.min, horizon.max), initialize=start)
+        m.horizon = pyo.Var(bounds=(horizon.min, horizon.max), initialize=schedule.breaks[-1])
         m.t = ContinuousSet(bounds=(0.0, 1.0))
     else:
         rewritten = Pipeline(system, selection).problem  # which has the bounds' kinks
@@ -73,12 +90,11 @@ def undiscretised(system: System, selection: Selection, name: str) -> PyomoModel
             for key, bound in zip(("min", "max"), fixed[name], strict=True)
         )
 
-    off = dict(zip(names, np.clip(problem.off, lower, upper).tolist(), strict=True))
     m.u = pyo.Var(
         names,
         m.t,
         bounds=bounds,
-        initialize=lambda b, u, t: sorted([off[u], *bounds(b, u, t)])[1],
+        initialize=lambda b, u, t: sorted([start.value("u", u, t), *bounds(b, u, t)])[1],
     )
 
     def held(block: PyomoModel, name: str, t: float) -> Term:
@@ -94,6 +110,130 @@ def undiscretised(system: System, selection: Selection, name: str) -> PyomoModel
         pace=lambda block, _: block.horizon if horizon.free else 1.0,
         near=near,
         control=lambda block, name, t: block.u[name, t],
+        start=start.value,
     )
     add_equations(m, system, frame)
     return m
+
+
+def solve_discretised(m: PyomoModel, ipopt: Ipopt) -> None:
+    """Put IPOPT's optimum into the variables of `m`, and its duals into any suffix `m.dual`.
+
+    Raises OcpError, and changes nothing, if IPOPT does not converge.
+    """
+    if not m.t.get_discretization_info():
+        raise InputError(
+            "Discretise the model first, as with "
+            'TransformationFactory("dae.collocation").apply_to(m, nfe=40, ncp=3).'
+        )
+    objectives = list(m.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) != 1:
+        raise InputError(f"The model has {len(objectives)} active objectives. It needs one.")
+    for each in m.component_data_objects(pyo.Var):
+        if not (each.fixed or each.is_continuous()):
+            raise InputError(f"IPOPT takes no whole numbers, such as {each.name}. Fix or relax it.")
+    size = abs(pyo.value(objectives[0], exception=False) or 1.0) / OBJECTIVE_SIZE
+    try:
+        program = NlProgram(m, {id(objectives[0]): size, **_sizes(m)})
+    except RuntimeError as error:
+        raise InputError(
+            "CasADi cannot read this Pyomo model. Write what was added without Expr_if or external "
+            "functions."
+        ) from error
+    point = ipopt(program, program.start, OPTIONS)
+    if not point.converged:
+        raise OcpError(
+            f"IPOPT stopped with {point.status}. Check that what was added can be met, use more "
+            "elements, or give pyomo_model a solution as its start."
+        )
+    duals = program.load(point.variables, point.multipliers)
+    if isinstance(suffix := m.component("dual"), pyo.Suffix):
+        sign = -1 if objectives[0].is_minimizing() else 1
+        suffix.update((each, sign * duals[id(each)]) for each in program.constraints)
+
+
+def schedule_of(m: PyomoModel, system: System, selection: Selection) -> Piecewise:
+    """The controls that `m` holds: in each element, the polynomial through its points."""
+    scheme, points = m.t.get_discretization_info()["scheme"], np.array(list(m.t))
+    breaks = np.array(m.t.get_finite_elements(), float)
+    values = np.array([[m.u[name, t].value for name in system.controls] for t in m.t], float)
+    # A control at any other point has no effect.
+    first, last = {"FORWARD Difference": (0, 0), "LAGRANGE-LEGENDRE": (1, 0)}.get(scheme, (1, 1))
+    series = []
+    for a, b in pairwise(points.searchsorted(breaks)):
+        local = np.interp(points[a + first : b + last], points[[a, b]], [-1, 1])
+        series.append(np.linalg.solve(basis(local, len(local)), values[a + first : b + last]))
+    end = m.horizon.value if system.stated_horizon().free else breaks[-1]
+    return _within_bounds(system, selection, Piecewise(breaks, np.array(series)).stretched(end))
+
+
+def _coarse_optimum(form: Pipeline) -> Piecewise:
+    """A schedule from one descent. With no control as its start, IPOPT can run off for good."""
+    strategy = form.strategy
+    choice = strategy.free.any() or strategy.problem.horizon.free
+    if choice and (basins := search(Task(strategy, Settings(starts=1)), ()).ranked):
+        return form.back(basins[0].controls)
+    return form.back(Piecewise.constant(horizons(strategy)[-1], strategy.problem.off))
+
+
+def _within_bounds(system: System, selection: Selection, schedule: Piecewise) -> Piecewise:
+    """`schedule`, cut off at the strategy's bounds, which may vary in time."""
+    form = Pipeline(system, selection)
+    return form.back(clipped(form.forward(schedule), form.strategy.lower, form.strategy.upper))
+
+
+def _sizes(m: PyomoModel) -> dict[int, float]:
+    """A unit for each variable, by id: the largest value that its curve starts with."""
+    sizes: dict[int, float] = {}
+    for variable, rate in ((m.x, m.dx), (m.q, m.dq), (m.u, None)):
+        for key in dict.fromkeys(key for key, _ in variable):
+            curve = [variable[key, t] for t in m.t]
+            bounds = (abs(bound or 0.0) for each in curve for bound in each.bounds if rate is None)
+            size = max(*(abs(each.value or 0.0) for each in curve), *bounds) or 1.0
+            sizes |= dict.fromkeys(map(id, curve), size)
+            if rate is not None:
+                pace = m.t.get_discretization_info()["nfe"] / m.t.last()
+                sizes |= {id(rate[key, t]): size * pace for t in m.t}
+    if horizon := m.component("horizon") is not None and m.horizon.value:
+        sizes[id(m.horizon)] = horizon
+    return sizes
+
+
+class _Start:
+    """The first values of the variables, from a replay of `schedule`."""
+
+    def __init__(self, system: System, schedule: Piecewise) -> None:
+        try:
+            self._run = run = Pipeline(system).replay(schedule, START_RTOL)
+        except DivergedError as error:
+            raise InputError(f"Under the start, {error}. Give another, as start.") from error
+        self._pace = run.horizon if system.stated_horizon().free else 1.0
+        self._places = {
+            name: i for names in (system.equations, system.controls) for i, name in enumerate(names)
+        }
+        points = Quadrature(with_stops(run.states.breaks, run.controls.breaks))
+        rates = run.problem.rates(points(run.states), points(run.controls), points.times)[1]
+        series = chebyshev.chebint(points.through(rates).coefficients, lbnd=-1, axis=1)
+        series *= np.diff(points.breaks)[:, None, None] / 2
+        series[1:, 0] += series.sum(axis=1).cumsum(axis=0)[:-1]
+        self._integrals = Piecewise(points.breaks, series)
+        self._values: dict[float, dict[str, Array]] = {}
+
+    def value(self, variable: str, key: str | int, point: float) -> float:
+        """That of "x", "u", "q", "dx" or "dq" for a name, or for an integral's number."""
+        if point not in self._values:
+            run = self._run
+            # An element includes its end, so a jump there shows the side before it.
+            time = np.array([max(point * self._pace - APART * run.horizon, 0.0)])
+            x, u = run.true_states(time[0]), run.controls(time[0])
+            dx, dq = (self._pace * each for each in run.problem.rates(x, u, time)[:2])
+            self._values[point] = {
+                "x": x,
+                "u": u,
+                "q": self._integrals(time[0]),
+                "dx": dx,
+                "dq": dq,
+            }
+        return float(
+            self._values[point][variable][self._places[key] if isinstance(key, str) else key]
+        )

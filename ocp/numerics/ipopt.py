@@ -7,7 +7,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
@@ -73,6 +73,7 @@ class PrimalDual:
     bound_multipliers: Array
     status: str = ""
     iterations: int = 0
+    tolerance: float = math.nan  # that IPOPT was given
 
     @property
     def converged(self) -> bool:
@@ -112,7 +113,8 @@ class Ipopt:
         run = _run_casadi if self.interface == "casadi" else _run_cyipopt
         with _deferred_interrupt() as interrupted, np.errstate(all="ignore"):
             evaluator = _Evaluator(program, lambda: bool(interrupted) or overdue())
-            return run(evaluator, start, merged, self.options)
+            point = run(evaluator, start, merged, self.options)
+        return replace(point, tolerance=float({**merged, **self.options}.get("tol", math.nan)))
 
 
 def centred(program: Program, point: PrimalDual, barrier: float) -> PrimalDual:

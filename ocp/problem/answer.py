@@ -95,7 +95,7 @@ class Round:
     """One solve on one mesh. `start` counts, from 1, the local optima that were refined.
 
     `outcome` names how it ended. `note` says why it was set aside, and is empty if it was not.
-    `best` is the objective of the best answer so far.
+    `best` is the objective of the best answer so far, and `tolerance` is IPOPT's, if it ran.
     """
 
     start: int
@@ -108,6 +108,7 @@ class Round:
     best: float
     note: str = ""
     outcome: str = ""
+    tolerance: float = math.nan
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -219,4 +219,5 @@ def _row(run: Run, candidate: Candidate, assessment: Assessment) -> Round:
         best=sign * run.best.trajectory.objective,
         note=assessment.note,
         outcome=assessment.outcome.value,
+        tolerance=candidate.tolerance,
     )

@@ -67,7 +67,7 @@ def _product(*factors: Expression) -> Expression:
 
 
 def _elastic(system: System, trajectory: Trajectory) -> System:
-    """The system with a constant slack for each constraint, in units of its size there."""
+    """The system with a constant slack for each stated constraint, in units of its size there."""
     problem = trajectory.problem
     names = (*problem.terminal.names, *problem.paths.names)
     sizes = dict(
@@ -75,8 +75,9 @@ def _elastic(system: System, trajectory: Trajectory) -> System:
             names, np.append(trajectory.terminal_sizes, trajectory.path_sizes).tolist(), strict=True
         )
     )
-    controls, constraints = dict(system.controls), {}
-    for name, each in system.constraints.items():
+    controls, stated = dict(system.controls), system.stated_constraints
+    constraints = {name: each for name, each in system.constraints.items() if each.added}
+    for name, each in stated.items():
         slack = Name(SLACK + name)
         controls[slack.name] = Control("", 0.0, math.inf, 0.0, None, {}, constant=True)
         for relation, sign in SIDES:
@@ -87,7 +88,7 @@ def _elastic(system: System, trajectory: Trajectory) -> System:
                 )
     # Errors are relative to the objective's terms that are not constants, so its 1 is a decision.
     controls[UNIT] = Control("", 1.0, 1.0, 1.0, None, {}, constant=True)
-    objective = Call("+", (Name(UNIT), *(Name(SLACK + name) for name in system.constraints)))
+    objective = Call("+", (Name(UNIT), *(Name(SLACK + name) for name in stated)))
     return replace(
         system,
         controls=controls,
@@ -108,11 +109,11 @@ def _conflict(system: System, closest: Answer, tol: float) -> str:
         return ""
     assert closest.trajectory is not None
     levels = closest.trajectory.controls.first[len(system.controls) : -1].tolist()
-    slacks = dict(zip(system.constraints, levels, strict=True))
+    slacks = dict(zip(system.stated_constraints, levels, strict=True))
     missed = {name: slack for name, slack in slacks.items() if slack > 1e-2 * needed}
     # A constraint that is met, but stands in the way of another, has a price.
     active = {key[:-3] for key, each in closest.constraints.items() if each.shadow_price != 0}
-    names = [name for name in system.constraints if name in missed or name in active]
+    names = [name for name in slacks if name in missed or name in active]
     misses = " and ".join(f'"{name}" by {_percent(slack)}' for name, slack in missed.items())
     return (
         f"{_listed(system, names)} cannot be met{' together' if len(names) > 1 else ''}: the "

@@ -98,4 +98,5 @@ def history_row(
         estimate.error,
         sign * best.trajectory.objective,
         outcome=(Outcome.MET if estimate.meets(tol) else Outcome.IMPROVED).value,
+        tolerance=candidate.tolerance,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -34,6 +35,7 @@ class Candidate:
     iterations: int = 0
     limited: bool = False  # a control, a switch or the horizon stopped at its trust region's edge
     solver: str = "IPOPT"
+    tolerance: float = math.nan  # IPOPT's, if it was the solver
 
     @cached_property
     def floors(self) -> Array:

@@ -73,7 +73,7 @@ def confirmed(task: Task, answer: Candidate, tol: float) -> Candidate:
     options = {"tol": 1e-2 * math.sqrt(tol), "mu_init": 1e-5 * tol, "max_iter": CONFIRMING}
     point = task.ipopt(transcription.program, transcription.point(), options, task.overdue)
     if point.converged and not point.iterations:
-        return replace(answer, solver="IPOPT", iterations=0)
+        return replace(answer, solver="IPOPT", iterations=0, tolerance=point.tolerance)
     return transcription.read(point)
 
 

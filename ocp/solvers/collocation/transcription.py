@@ -242,6 +242,7 @@ class Transcription:
             "" if point.converged else f"IPOPT stopped with {point.status}",
             point.iterations,
             self.clock.limited(v) or bool((abs(v - self.start) > 0.99 * self._radii).any()),
+            tolerance=point.tolerance,
         )
 
 

@@ -72,10 +72,12 @@ def obstacle(strategy: Strategy) -> str:
     linear = [
         name for name, each in zip(problem.system.controls, strategy.linear, strict=True) if each
     ]
-    if problem.constrained:
+    if problem.system.stated_constraints:
         return "a sweep cannot enforce constraints"
     if problem.horizon.free:
         return "a sweep needs a fixed horizon"
+    if problem.constrained:
+        return "a sweep cannot lower a peak"
     if problem.pulses:
         return NO_JUMPS.format(problem.system.cause_of_jumps)
     if linear:

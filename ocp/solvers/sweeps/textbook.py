@@ -114,10 +114,12 @@ def sweep(system: System, selection: Selection, settings: SweepSettings) -> Text
 
 def _obstacle(strategy: Strategy) -> str:
     problem = strategy.problem
-    if problem.constrained:
+    if problem.system.stated_constraints:
         return "it cannot enforce constraints"
     if problem.horizon.free:
         return "it needs a fixed horizon"
+    if problem.constrained:
+        return "it cannot lower a peak"
     if problem.pulses:
         return NO_JUMPS.format(problem.system.cause_of_jumps)
     if (strategy.free & strategy.decisions).any():

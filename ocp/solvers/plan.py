@@ -9,7 +9,13 @@ import numpy as np
 
 from ocp.numerics.ipopt import MOST_ITERATIONS
 from ocp.numerics.mesh import Mesh
-from ocp.solvers.collocation.adaptation import adapted, confirming, first_mesh, nodal_mesh
+from ocp.solvers.collocation.adaptation import (
+    adapted,
+    confirming,
+    first_mesh,
+    held_jumps,
+    nodal_mesh,
+)
 from ocp.solvers.collocation.jumps import released
 from ocp.solvers.collocation.structure import with_arcs, with_needles
 from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE, Trust
@@ -138,8 +144,17 @@ def trust(run: Run, planned: Plan) -> Trust:
         ),
         radius=RADIUS / run.failures if run.failures else math.inf,
         stretch=cold and problem.horizon.free and not (len(problem.jumps) or problem.pulses),
-        slide=planned.attempt.held,
+        sliding=_sliding(last, planned),
         # A fast form is worth no more than half the iterations, since the safe one can follow.
         iterations=MOST_ITERATIONS // 2 if planned.attempt.fast else MOST_ITERATIONS,
         drift=last.residuals.drift,
     )
+
+
+def _sliding(last: ErrorEstimate, planned: Plan) -> tuple[float, ...]:
+    """The breaks that move: those that may hold a jump, in a round that is to confirm an answer,
+    and two that let a campaign change its date in one step."""
+    mesh = planned.mesh
+    jumps = held_jumps(last.residuals) if planned.halves and mesh.arcs is None else ()
+    dates = mesh.breaks[[len(mesh) // 5, 4 * len(mesh) // 5]] if planned.attempt.held else ()
+    return (*jumps, *dates)

@@ -77,11 +77,11 @@ def advance(run: Run, attempt: Attempt, assessment: Assessment, tol: float) -> R
             last=estimate,
             attempt=replace(attempt, shortfalls=shortfalls, held=held),
         )
-    if estimate and outcome is Outcome.MET:
+    # An answer that meets its aim, and yet loses to one that does not, would be repeated for ever.
+    if estimate and outcome is Outcome.MET and best.meets(attempt.aim):
         return replace(run, best=best, last=estimate, attempt=None)
     # Retreat to the best answer. A fast form's failure does not count: the safe form follows.
+    note = assessment.note or "an unverified schedule does better"
     failures = run.failures + (not attempt.fast or outcome is Outcome.SADDLE)
     last = assessment.beyond or best
-    return replace(
-        run, best=best, last=last, attempt=None, failures=failures, reason=assessment.note
-    )
+    return replace(run, best=best, last=last, attempt=None, failures=failures, reason=note)

@@ -92,9 +92,10 @@ class ErrorEstimate:
     def _integration_error(self) -> float:
         residuals = self.residuals
         n, size = self.strategy.problem.states, self.trajectory.objective_size
-        unresolved = (
-            0.0 if residuals.sizes is None else residuals.costates.peaks() @ residuals.sizes[:n]
-        )
+        if residuals.sizes is None:  # a rough replay's error is relative to the objective's terms
+            terms = np.abs(self.trajectory.gradients[0, :-1]) @ np.abs(self.trajectory.end[:-1])
+            return float(residuals.rtol * INTEGRATION_GROWTH * max(terms / size, 1.0))
+        unresolved = residuals.costates.peaks() @ residuals.sizes[:n]
         return float(residuals.rtol * (INTEGRATION_GROWTH + unresolved / size))
 
     @cached_property

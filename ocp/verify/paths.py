@@ -30,6 +30,8 @@ INSIDE = 1e-9
 NEGLIGIBLE = 1e-13
 
 BISECTIONS = 56
+# A control can relieve a constraint if it may move that way by this share of its room.
+RELIEF = 1e-2
 # Passes over the constraints, when there are several.
 PASSES = 3
 
@@ -181,13 +183,14 @@ def constrained_gap(
     derivatives: tuple[Array, Array],
     densities: Array,
     room: tuple[Array, Array],
-) -> Array:
+) -> tuple[Array, Array]:
     """The Hamiltonian gap at each `point` (x, u, t), under constraints on the controls themselves.
 
     H is replaced by its parabola in each control, and the constraints by their tangents. For any
     multipliers μ of the right sign, the least value of H + μ·h over the controls' bounds is below
     the constrained minimum of H. The μ that makes it greatest is found by bisection, so the gap
-    does not depend on how well the method resolved its own μ.
+    does not depend on how well the method resolved its own μ. Second comes what that μ, in place
+    of the method's, adds to ∂H/∂u.
 
     `derivatives` are the first and second of H in each control, with the method's `densities` of
     the multipliers included. `room` is how far each control may move down and up.
@@ -218,4 +221,11 @@ def constrained_gap(
         gradient = others + middle[..., None] * row
     move = best_move(gradient)
     least = (gradient * move + curvature * move**2 / 2).sum(axis=-1)
-    return np.asarray(np.maximum(-least - (multipliers * values).sum(axis=-1), 0.0))
+    gap = np.maximum(-least - (multipliers * values).sum(axis=-1), 0.0)
+    # Where no control can relieve a constraint, its multiplier may truly be a point mass.
+    whole = strategy.problem.kernel(_control_jacobian)(*point)[1].reshape(jacobians.shape)
+    outward = jacobians * np.where(np.isinf(limits.upper), -1.0, 1.0)[:, None]
+    widths = (up - down)[..., None, :]
+    relief = np.where(outward > 0, -down[..., None, :], up[..., None, :]) > RELIEF * widths
+    relieved = (relief & (jacobians != 0) & strategy.regular).any(axis=-1)
+    return gap, (((multipliers - densities) * relieved)[..., None] * whole).sum(axis=-2)

@@ -218,18 +218,18 @@ class Conditions:
             np.maximum(self.bound_gap - ripple, 0.0) * moving.any(axis=1, keepdims=True)
         )
 
-    def mixed_gap(self, pieces: Mask) -> Array:
-        """The gap on the chosen `pieces`, for moves that keep to the mixed constraints."""
-        gap, (down, up) = np.zeros(self.u.shape[:2]), self._room
-        if pieces.any():
-            gap[pieces] = constrained_gap(
+    def mixed_gap(self, pieces: Mask) -> tuple[Array, Array]:
+        """`constrained_gap` on the chosen `pieces`, and zeros on the others."""
+        gap, slopes, (down, up) = np.zeros(self.u.shape[:2]), np.zeros(self.u.shape), self._room
+        if pieces.any() and self.strategy.timed.any():
+            gap[pieces], slopes[pieces] = constrained_gap(
                 self.strategy,
                 (self.hamiltonians[0].x[pieces], self.u[pieces], self.points.times[pieces]),
                 (self.gradient[pieces], self.curvature[pieces]),
                 self.points(self.multipliers.paths)[pieces],
                 (down[pieces], up[pieces]),
             )
-        return gap
+        return gap, slopes
 
     def restrict_states(self, active: Mask) -> Mask:
         """Where the `active` constraints (pieces, constraints) amount to one on the states."""

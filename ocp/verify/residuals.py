@@ -186,14 +186,29 @@ class Residuals:
     @cached_property
     def gap(self) -> Array:
         """Each interval's Hamiltonian gap, but for that of singular and boundary controls."""
-        conditions, mixed = self.conditions, self.constrained & ~self.boundary
+        conditions = self.conditions
         gap = np.where(self.constrained, 0.0, self.integral(conditions.gap - conditions.jump_gap))
-        if mixed.any() and self.strategy.timed.any():
-            gap += self.integral(conditions.mixed_gap(mixed[self._intervals]))
+        gap += self.integral(self._mixed[0])
         if self.boundary.any():
             gap += np.where(self._within_boundary, self.integral(conditions.boundary_gap), 0.0)
             gap += self.misplaced_gap
         return np.asarray(gap + self.gather(conditions.held_gap) / self.trajectory.objective_size)
+
+    @cached_property
+    def _mixed(self) -> tuple[Array, Array]:
+        return self.conditions.mixed_gap((self.constrained & ~self.boundary)[self._intervals])
+
+    @cached_property
+    def _decision_gap(self) -> Array:
+        """How far the decisions are from stationary under the multipliers that the gap has used.
+
+        A spike in the method's own multiplier, at a break, can hold a peak's height off its best.
+        """
+        total, strategy = np.zeros(len(self.mesh)), self.strategy
+        for i in np.flatnonzero(strategy.free & strategy.decisions).tolist():
+            parts = self.integral(self._mixed[1][..., i]) * self.conditions.sizes[i]
+            total += abs(parts.sum()) * np.abs(parts) / (np.abs(parts).sum() or 1.0)
+        return total
 
     @cached_property
     def curved_gap(self) -> Array:
@@ -226,7 +241,7 @@ class Residuals:
         if not self.constrained.any():
             return np.zeros(len(self.mesh))
         mean = self.conditions.mean_gap(self._intervals, len(self.mesh)).sum(axis=1)
-        gap = mean / self.trajectory.objective_size + self.paths.wrong_sign
+        gap = mean / self.trajectory.objective_size + self.paths.wrong_sign + self._decision_gap
         return np.where(self.constrained, gap, 0.0)
 
     @cached_property

@@ -143,3 +143,20 @@ def test_a_cost_that_starts_at_a_threshold():
     s = (math.sqrt(17) - 1) / 4
     expected = s / 2 - s**2 / 8 - s**3 / 3 + s**3 / 6
     assert ocp.solve(model).objective == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"starts": 1, "tol": 1e-7}])
+def test_a_break_does_not_hold_a_peak_off_its_best_height(options):
+    """The optimum is u = min(t/4, 1/4)."""
+    model = ocp.loads("""
+        horizon = 2
+        minimize = "log(final(I)) + integral(u^2/2) + 0.75*peak(u)"
+        initial.I = 1
+        controls.u = { max = "t/4" }
+        equations.I = "(1 - u)*I"
+        outcomes.most = "peak(u)"
+    """)
+    solution = ocp.solve(model, **options)
+    exact = 2 - 3 / 8 + 1 / 24 + 3 / 16
+    assert solution.objective == pytest.approx(exact, rel=options.get("tol", 1e-8))
+    assert solution.outcomes["most"] == pytest.approx(0.25, abs=solution.outcome_errors["most"])

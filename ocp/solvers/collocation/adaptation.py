@@ -57,6 +57,8 @@ SINGULAR_OVERSTATEMENT = 10.0
 MOST_PARTS = 4
 # Cuts around a contact with a constraint, in widths of the interval that held it.
 CONTACT_CUTS = np.array([-0.5, -0.1, 0.0, 0.1, 0.5])
+# A change of this share of a control's size is a jump.
+JUMP = 0.1
 
 
 def first_mesh(strategy: Strategy, guess: Candidate, *, nodal: bool, fineness: float = 1.0) -> Mesh:
@@ -164,6 +166,19 @@ def confirming(residuals: Residuals, finer: Mesh) -> Mesh:
     mesh = residuals.mesh
     parents = mesh.locate(finer.middles)
     return finer.halved(residuals.degenerate[parents] & (finer.widths > 0.6 * mesh.widths[parents]))
+
+
+def held_jumps(residuals: Residuals) -> Array:
+    """The breaks at which a linear control jumps, in an answer that has a boundary arc.
+
+    The constraint's multiplier can make such a jump look optimal a little off its best time, and
+    halving the intervals beside it leaves it where it is.
+    """
+    mesh, controls, strategy = residuals.mesh, residuals.trajectory.controls, residuals.strategy
+    inner, inside = mesh.breaks[1:-1], 1e-6 * mesh.widths
+    jumps = np.abs(controls(inner + inside[1:]) - controls(inner - inside[:-1]))
+    large = (jumps > JUMP * residuals.conditions.sizes) & strategy.linear
+    return np.asarray(inner[large.any(axis=1) & residuals.boundary.any()])
 
 
 class Monitor:

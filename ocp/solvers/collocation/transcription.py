@@ -54,7 +54,7 @@ class Trust:
     barrier: float = 1e-6  # IPOPT's first barrier parameter; a small one stays near the guess
     radius: float = math.inf  # how far a control may move, as a share of its size
     stretch: bool = False  # breakpoints move with a free horizon, to find it roughly
-    slide: bool = False  # parts of the mesh move, so that a campaign can change its date in a step
+    sliding: tuple[float, ...] = ()  # the breaks nearest to these times move, with those around
     iterations: int = MOST_ITERATIONS
     drift: Array | float = 0.0  # how far the last replay missed each terminal value, relatively
 
@@ -87,7 +87,7 @@ class Transcription:
         self.jumps = jumps = Jumps(variables, strategy, mesh, guess, self.x)
         self.u = controls_at_nodes(variables, strategy, mesh, u, self.u_sizes)
         self.clock = clock = Clock(
-            variables, strategy, mesh, trust.stretch, trust.slide, jumps.pulsed
+            variables, strategy, mesh, trust.stretch, trust.sliding, jumps.pulsed
         )
         functions = problem.compiled.kept(Functions, clock.moves)
         self.integrals = n + np.array(functions.variable, dtype=np.intp)

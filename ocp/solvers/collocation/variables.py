@@ -26,8 +26,6 @@ SWITCH_FREEDOM = 0.45
 # many intervals.
 PULSE_FREEDOM = 0.98
 PULSE_REACH = 2.0
-# The breaks that move when a mesh slides, as shares of its intervals.
-SLIDING_KNOTS = np.array([0.2, 0.8])
 # A last period shorter than this share of its present length is better dropped.
 SHORTEST_TAIL = 0.01
 
@@ -138,7 +136,7 @@ class Clock:
         strategy: Strategy,
         mesh: Mesh,
         stretch: bool = False,
-        slide: bool = False,
+        sliding: tuple[float, ...] = (),
         pulsed: Mask | bool = False,
     ) -> None:
         horizon, end = strategy.problem.horizon, mesh.horizon
@@ -147,9 +145,8 @@ class Clock:
             fixed[mesh.nearest(strategy.breakpoints(end))] = True
         moving = np.zeros(len(mesh) + 1, bool)
         moving[mesh.switches] = ~fixed[mesh.switches]
-        if slide:
-            sliding = (SLIDING_KNOTS * len(mesh)).astype(int)
-            moving[sliding] = ~fixed[sliding] & (sliding > 0)
+        chosen_breaks = mesh.nearest(np.array(sliding))
+        moving[chosen_breaks] = ~fixed[chosen_breaks] & (chosen_breaks > 0)
         fixed[[0, -1]] = True
         pulses = pulsed & ~fixed
         moving |= pulses

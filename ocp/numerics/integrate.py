@@ -24,7 +24,7 @@ STEPS = 60
 # A piece this short, as a share of the horizon, holds a singularity: halving will not help.
 SHORTEST = 1e-11
 # About how often LSODA calls the equations in each piece.
-CALLS = 40
+CALLS = 200
 # Failed LSODA calls after which the equations count as not integrable.
 MAX_FAILURES = 8
 # Halvings, times the square of the digits asked, after which pieces are stored as they are: noise

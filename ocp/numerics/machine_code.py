@@ -12,7 +12,6 @@ import hashlib
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -122,7 +121,7 @@ def loaded(assembly: str, name: str, returns: Any, *, optimised: bool) -> Callab
         raise UnsupportedError
     with _lock:
         machine = llvm.Target.from_default_triple().create_target_machine(
-            llvm.get_host_cpu_name(), _features(), opt=int(optimised), jit=True
+            opt=int(optimised), jit=True
         )
         module = llvm.parse_assembly(assembly)
         if optimised and " = alloca " in assembly:  # variables are kept in registers
@@ -275,14 +274,6 @@ def _module(function: ca.Function) -> str:
             f"%new{i} = add i64 %at{i}, %move{i}\nstore i64 %new{i}, ptr %at{i}p"
         )
     return "\n".join([*lines, "br label %repeat\nend: ret i64 %done }"])
-
-
-@cache
-def _features() -> str:
-    """This processor's instruction sets, where LLVM can tell. Later ones have more registers."""
-    with suppress(RuntimeError):
-        return str(_llvm().get_host_cpu_features().flatten())
-    return ""
 
 
 @cache

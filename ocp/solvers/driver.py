@@ -119,13 +119,10 @@ def _solve(task: Task, run: Run, planned: Plan) -> Candidate:
     if mesh is last.mesh:
         return confirmed(task, last, aim)
     if applies(task.strategy, mesh, run.last.trajectory):
-        releases = run.last.residuals.releases
-        if (
-            run.attempt
-            and run.last.meets(ROUGH)
-            and releases.dates_error > max(3 * run.last.measured_error, aim / 2)
-        ):
-            return slid(task, last, releases.movable, aim)
+        if run.attempt and run.last.meets(ROUGH):
+            releases = run.last.residuals.releases
+            if releases.dates_error > max(3 * run.last.measured_error, aim / 2):
+                return slid(task, last, releases.movable, aim)
         candidate = descend(task, mesh, planned.guess, aim)
         if planned.attempt.fast or not candidate.failure:
             return candidate

@@ -168,10 +168,12 @@ class ErrorEstimate:
         # There an outcome's error is taken to be of first order where the objective's is of second.
         blind = self.strategy.held.any() or residuals.constrained.any()
         unseen = self.train_error + blind * self.measured_error
+        # The states also respond to what cancels within an interval, so their part counts twice.
+        response = self.flatness + (self.flatness - GAP_SAFETY)
         magnitudes = run.magnitudes[len(run.magnitudes) - len(run.outcomes) :]
         return np.asarray(
             np.abs(self.candidate.trajectory.outcomes - run.outcomes)
-            + self.flatness * np.abs(residuals.outcome_shifts).sum(axis=1)
+            + response * np.abs(residuals.outcome_shifts).sum(axis=1)
             + CHANGE_SAFETY * self.outcome_changes
             + Tolerances(unseen).first_order * np.abs(run.outcomes)
             + INTEGRATION_GROWTH * residuals.rtol * magnitudes

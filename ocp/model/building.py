@@ -15,6 +15,7 @@ from ocp.expr.parser import parse
 from ocp.expr.tree import HORIZON, TIME, Expression, Name, Number, names, substitute, to_text, walk
 from ocp.model import draws, entries, observations, sections
 from ocp.model import series as time_series
+from ocp.model.comparisons import comparison, remark
 from ocp.model.controls import Timeline, control, strategy
 from ocp.model.documents import Document
 from ocp.model.entries import Description, described, located
@@ -63,7 +64,7 @@ def build(document: Document, name: str, origins: Origins, *, stored: bool) -> S
         }
     strategies = reader.each("strategies", lambda n, value: strategy(n, value, controls, timeline))
     comparisons = reader.each(
-        "comparisons", lambda n, value: sections.comparison(n, value, strategies, controls, scope)
+        "comparisons", lambda n, value: comparison(n, value, strategies, controls, scope)
     )
     texts = {key: reader.text(key) for key in TEXTS}
     model = Specification(
@@ -101,6 +102,8 @@ def build(document: Document, name: str, origins: Origins, *, stored: bool) -> S
         fit=reader.fit(),
         uncertainty=reader.uncertainty(),
         comparisons=tuple(comparisons.values()),
+        claims=reader.each("claims", lambda _, value: remark(value, "verdict", "finding")),
+        departures=reader.each("departures", lambda _, value: remark(value, "instead", "why")),
         descriptions=FrozenMap(reader.descriptions),
         used=frozenset(scope.used).union(*(each.show for each in comparisons.values())),
         _origins=origins,

@@ -20,6 +20,10 @@ from ocp.model.groups import identity
 TEXTS = ("title", "source", "time_unit")
 SENSES = ("minimize", "maximize")
 KEYS = ("model", *TEXTS, "start_date", "horizon", "run_in", *SENSES)
+# Text about a paper, which holds only for the model of the file that has it.
+REMARKS = ("claims", "departures")
+# These say what the report shows, and hold no formulas of the model.
+_REPORTED = ("comparisons", *REMARKS)
 TABLES = (
     "groups",
     "parameters",
@@ -36,13 +40,13 @@ TABLES = (
     "data",
     "fit",
     "uncertainty",
-    "comparisons",
+    *_REPORTED,
 )
 DESCRIPTIVE = ("label", "unit", "assumed", "heading")
 # A scenario may move a name between these, such as a constant rate that becomes seasonal.
 INTERCHANGEABLE = ("parameters", "definitions", "controls")
 # The keys of these tables are shown as text and never used in formulas, so they stay as typed.
-CAPTIONED = ("pulses", "constraints", "outcomes", "strategies", "data", "comparisons")
+CAPTIONED = ("pulses", "constraints", "outcomes", "strategies", "data", *_REPORTED)
 _SYNONYMS = {
     "objective": "minimize",
     "states": "initial",
@@ -174,6 +178,8 @@ def merge(base: Document, overrides: Document, origins: Origins) -> Document:
     merged = _respelt(base, overrides)
     if any(sense in overrides for sense in SENSES):
         merged = {key: value for key, value in merged.items() if key not in SENSES}
+    if not set(overrides) <= {"model", "title", "source", *_REPORTED}:
+        merged = {key: value for key, value in merged.items() if key not in REMARKS}
     if "strategies" in overrides:
         # A new [strategies] table replaces the old one whole, with the figures that refer to it.
         merged["strategies"], merged["comparisons"] = {}, {}
@@ -281,7 +287,7 @@ def with_formulas(
     for key, value in document.items():
         if key in ("horizon", "run_in", *SENSES):
             copy[key] = changed(value, Place(key))
-        elif key in TABLES and key not in ("groups", "comparisons"):
+        elif key in TABLES and key not in ("groups", *_REPORTED):
             copy[key] = {name: changed(each, Place(key, name)) for name, each in value.items()}
     return copy
 

@@ -1,4 +1,4 @@
-"""Read the structured entries: horizon, run-in, constraints, comparisons, distributions."""
+"""Read the structured entries: horizon, run-in, constraints and distributions."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from ocp.errors import InputError
 from ocp.expr.advice import knowing
 from ocp.expr.parser import parse_relation
 from ocp.expr.tokens import normal_name
-from ocp.expr.tree import TOTALS, Expression, Name, Number, calls, names, to_text
-from ocp.model.entries import check_keys, kind_of, name_list, text
+from ocp.expr.tree import TOTALS, Expression, Number, calls, names, to_text
+from ocp.model.entries import kind_of, text
 from ocp.model.groups import Grouping
 from ocp.model.scope import Scope
 from ocp.system.parts import Constraint, Horizon
@@ -114,49 +114,6 @@ def chosen_controls(
     return tuple(name for name in controls if name in wanted)
 
 
-def comparison(
-    name: str, value: Any, strategies: Collection[str], controls: Collection[str], scope: Scope
-) -> Comparison:
-    if not isinstance(value, dict) or not {"strategies", "show"} & set(value):
-        raise InputError('write a figure like { strategies = ["none", "A"], show = ["I", "u1"] }.')
-    check_keys(value, ("title", "strategies", "show"))
-    compared = name_list(value.get("strategies", []), "strategies")
-    show = [normal_name(each) for each in name_list(value.get("show", []), "names")]
-    if not compared or not show:
-        raise InputError("a figure needs both strategies and show. List at least one in each.")
-    for index, each in enumerate(compared):
-        if each == NO_CONTROL or each in strategies:
-            continue
-        if strategies:
-            advice = suggestion(each, [NO_CONTROL, *strategies])
-            raise InputError(f"unknown strategy {quoted(each)}.{advice}")
-        compared[index] = _subset_name(each, controls, scope.grouping)
-    named = {**scope.tables, **dict.fromkeys(controls, "controls")}
-    pulsed = scope.grouping.pulsed.keys()
-    drawable = [
-        each
-        for each, table in named.items()
-        if table != "parameters" and pulsed.isdisjoint(scope.roots(Name(each)) if pulsed else ())
-    ]
-    show = [name for each in show for name in scope.grouping.members(each, drawable)]
-    for each in show:
-        if each not in drawable:
-            advice = suggestion(each, drawable)
-            raise InputError(f"{quoted(each)} is not a state, control or definition.{advice}")
-    return Comparison(text(value.get("title", name), "title"), tuple(compared), tuple(show))
-
-
-def _subset_name(text: str, controls: Collection[str], grouping: Grouping) -> str:
-    chosen = grouping.together(chosen_controls(text.split("+"), controls, grouping))
-    for name, members in chosen.items():
-        if members != grouping.together(controls)[name]:
-            raise InputError(
-                f"{quoted(text)} is not among the subsets, which take the family {name} whole. "
-                "Name it under [strategies]."
-            )
-    return "+".join(chosen)
-
-
 def distribution(value: Any, scope: Scope) -> Distribution:
     """A family and its arguments; the analysis that samples it checks what they mean."""
     if not isinstance(value, Mapping) or "distribution" not in value:
@@ -170,12 +127,3 @@ def distribution(value: Any, scope: Scope) -> Distribution:
 class Distribution:
     family: str
     arguments: Mapping[str, float]
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """A figure that a file asks for: states, definitions or controls under some strategies."""
-
-    title: str
-    strategies: tuple[str, ...]
-    show: tuple[str, ...]

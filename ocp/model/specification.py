@@ -10,10 +10,11 @@ from ocp.common.arguments import wrong_type
 from ocp.common.provenance import Origins
 from ocp.errors import InputError
 from ocp.expr.tree import HORIZON, Expression
+from ocp.model.comparisons import Comparison, Remark
 from ocp.model.entries import Description, located
 from ocp.model.groups import Grouping
 from ocp.model.observations import Bounds, Observations
-from ocp.model.sections import NO_CONTROL, Comparison, Distribution, chosen_controls
+from ocp.model.sections import NO_CONTROL, Distribution, chosen_controls
 from ocp.system.parts import Constraint, Control, Horizon, Pulse, Selection, Series
 from ocp.system.system import System
 from ocp.tables.dates import Calendar
@@ -63,6 +64,8 @@ class Specification:
     fit: Mapping[str, Bounds]
     uncertainty: Mapping[str, Distribution]
     comparisons: tuple[Comparison, ...]
+    claims: Mapping[str, Remark]
+    departures: Mapping[str, Remark]
     descriptions: Mapping[str, Description]
     used: frozenset[str]  # the names that some formula or figure uses
     _origins: Origins = field(compare=False)

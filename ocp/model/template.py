@@ -33,6 +33,8 @@ _GUIDE = {
     "fit": "The parameters and initial values to estimate from the data.",
     "uncertainty": 'Distributions for "ocp uncertainty".',
     "comparisons": "Figures for the report.",
+    "claims": "What a paper says, and what was found. Revise or delete these if the model changes.",
+    "departures": "Where this model differs from the paper's, and why.",
 }
 _STARTER = """\
 # An SIR epidemic to start from. Replace it with your own equations, then: ocp run THIS_FILE

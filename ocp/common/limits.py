@@ -16,6 +16,10 @@ MAX_NAME_CHARACTERS = 100
 MAX_HELD_PERIODS = 100_000
 # Pulses within the horizon, and the values that their controls take. Weekly for a decade is 520.
 MAX_PULSES = 2_000
+# The values of a whole-number control. A search tries each of them in each period.
+MAX_VALUES = 100
+# Switches whose times are optimised, each a decision and a pulse.
+MAX_FREE_SWITCHES = 50
 # Periods of mod(t, ...) in the horizon or the run-in. The search for its jumps has 8,192 samples.
 MAX_MOD_PERIODS = 8_000
 # Real scenarios build on one or two files.

@@ -16,7 +16,7 @@ from ocp.expr.tree import HORIZON, TIME, Expression, Name, Number, names, substi
 from ocp.model import draws, entries, observations, sections
 from ocp.model import series as time_series
 from ocp.model.comparisons import comparison, remark
-from ocp.model.controls import Timeline, control, strategy
+from ocp.model.controls import Timeline, check_timing, control, strategy
 from ocp.model.documents import Document
 from ocp.model.entries import Description, described, located
 from ocp.model.families import expand
@@ -56,6 +56,9 @@ def build(document: Document, name: str, origins: Origins, *, stored: bool) -> S
     pulses = reader.each("pulses", pulse_reader.read)
     controls = FrozenMap(pulse_reader.controls())
     scope.grouping = grouping = replace(grouping, pulsed=FrozenMap(pulse_reader.pulsed))
+    for unused in (each for each in written if each not in grouping.pulsed):
+        with located(origins, entry_name("controls", unused)):
+            check_timing(written[unused])
     if grouping.pulsed:
         definitions = {
             name: each
@@ -93,7 +96,7 @@ def build(document: Document, name: str, origins: Origins, *, stored: bool) -> S
         definitions=FrozenMap(definitions),
         equations=equations,
         pulses=pulses,
-        constraints=reader.constraints(),
+        constraints=reader.constraints(pulse_reader),
         outcomes=reader.each("outcomes", reader.outcome),
         new_infections=reader.each("new_infections", reader.new_infection),
         disease_free=reader.each("disease_free", reader.disease_free),
@@ -308,14 +311,17 @@ class _Reader:
                     return self.scope.total(self.scope.formula(self.document[sense], points=True))
         return None
 
-    def constraints(self) -> FrozenMap[Constraint]:
+    def constraints(self, pulses: PulseReader) -> FrozenMap[Constraint]:
         limits: dict[str, Constraint] = {}
 
         def read(name: str, value: Any) -> None:
-            for part, constraint in sections.constraints(name, value, self.scope).items():
+            written = sections.constraints(name, value, self.scope).items()
+            forms = (form for each in written for form in pulses.at_each_time(*each).items())
+            for part, constraint in forms:
                 if limits.setdefault(part, constraint) is not constraint:
                     raise InputError(
-                        f"duplicate name: a two-sided limit also gives {quoted(part)}. Rename one."
+                        "duplicate name: a two-sided limit, or one on a pulse's controls, also "
+                        f"gives {quoted(part)}. Rename one."
                     )
 
         self.each("constraints", read)

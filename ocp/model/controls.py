@@ -1,4 +1,4 @@
-"""Read the controls, with bounds that may vary in time, and the strategies that use them."""
+"""Read the controls, with their bounds or their values, and the strategies that use them."""
 
 from __future__ import annotations
 
@@ -9,14 +9,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ocp.common.frozen import FrozenMap
-from ocp.common.suggest import quoted
+from ocp.common.limits import MAX_FREE_SWITCHES, MAX_VALUES
+from ocp.common.suggest import listed, quoted
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
 from ocp.expr.tree import HORIZON, JUMPS, TIME, Expression, calls, evaluate, names, names_used, walk
 from ocp.model.entries import check_keys, flag, infinity, kind_of, name_list, text, value_of
+from ocp.model.schema import WHOLE_KEYS
 from ocp.model.scope import Scope
 from ocp.model.sections import NO_CONTROL, check_order, chosen_controls, uses_parameters
 from ocp.system.parts import CONSTANT, OPTIMAL, Control, Horizon, Selection, Series
+from ocp.system.whole import broken_rule, nearest, switch_times
 
 # The times at which a formula of time is compared with a bound, beside the rows of its series.
 SAMPLES = 1000
@@ -115,12 +118,26 @@ def time_range(
 
 def control(name: str, value: Any, timeline: Timeline) -> Control:
     """The control that an entry of [controls] gives: a label, or a table of its keys."""
-    entry, scope = {"label": value} if isinstance(value, str) else value, timeline.scope
+    entry = {"label": value} if isinstance(value, str) else value
     if not isinstance(entry, dict):
         raise InputError(
             f"found {kind_of(value)}. Write a label in quotes, or {{ min = 0, max = 1 }}."
         )
-    check_keys(entry, ("label", "min", "max", "off", "step", CONSTANT))
+    check_keys(entry, ("label", "min", "max", "off", "step", CONSTANT, *WHOLE_KEYS))
+    # A scenario, or a member of a family, removes an inherited key with false.
+    entry = {key: each for key, each in entry.items() if each is not False or key == "label"}
+    if "values" in entry:
+        return _whole_control(name, entry, timeline)
+    for key in (key for key in WHOLE_KEYS if key in entry):
+        raise InputError(
+            f"{key} is for a control that switches between a few values. List them, like "
+            f"values = [0, 1], or remove {key}."
+        )
+    return _real_control(name, entry, timeline)
+
+
+def _real_control(name: str, entry: dict[str, Any], timeline: Timeline) -> Control:
+    scope = timeline.scope
     numbers, formulas, varying = {"min": 0.0, "max": 1.0}, {}, {}
     for key in ("min", "max", "off", "step"):
         bound = key in ("min", "max")
@@ -166,6 +183,73 @@ def control(name: str, value: Any, timeline: Timeline) -> Control:
     return checked
 
 
+def _whole_control(name: str, entry: dict[str, Any], timeline: Timeline) -> Control:
+    """The control with its `values`. Bounds may stand beside them, as a scenario inherits those."""
+    values = _values(entry["values"], timeline.scope)
+    stated = _real_control(name, {"min": "-inf", "max": "inf", **entry}, timeline)
+    for key in stated.varying:
+        relation = "<=" if key == "max" else ">="
+        raise InputError(
+            f"a control with values cannot have a {key} that varies in time. Write it as a "
+            f'constraint, "{name} {relation} {entry[key]}".'
+        )
+    for value in (each for each in values if not stated.min <= each <= stated.max):
+        key = "min" if value < stated.min else "max"
+        raise InputError(
+            f"the value {value:g} lies beyond {key} = {getattr(stated, key):g}. Write {key} = "
+            f"{value:g}, or remove that value."
+        )
+    off = stated.off if "off" in entry else min(values, key=abs)
+    if values[0] < off < values[-1] and off not in values:
+        raise InputError(f"off = {off:g} is not one of its values. Add it to them, or choose one.")
+    whole = replace(stated, min=values[0], max=values[-1], off=off, formulas=FrozenMap())
+    return _with_switches(replace(whole, values=values), entry, timeline.scope)
+
+
+def _values(written: Any, scope: Scope) -> tuple[float, ...]:
+    """The distinct values, in rising order. Two formulas may happen to have the same value."""
+    if not isinstance(written, list) or len(written) < 2:
+        raise InputError("values must list two numbers or more, like values = [0, 1].")
+    if len(written) > MAX_VALUES:
+        raise InputError(
+            f"{len(written):,} values are over the limit of {MAX_VALUES}. Use fewer, or give min "
+            "and max in their place."
+        )
+    pairs = [scope.constant(each) for each in written]
+    for k, pair in enumerate(pairs):
+        if pair in pairs[:k]:
+            raise InputError(f"values lists {pair[1]:g} twice. Remove one, or correct it.")
+    return tuple(sorted({value for _, value in pairs}))
+
+
+def _with_switches(control: Control, entry: dict[str, Any], scope: Scope) -> Control:
+    """The control with its `max_switches` and `min_duration`."""
+    rules = {key: scope.constant(entry[key])[1] for key in WHOLE_KEYS[1:] if key in entry}
+    for key in rules if control.constant else ():
+        raise InputError(f"a constant control never switches. Remove {key}, or constant.")
+    most, least = rules.get("max_switches"), rules.get("min_duration")
+    if most is not None and not (most >= 1 and most.is_integer()):
+        raise InputError(f"max_switches is {most:g}. Give a whole number from 1 up.")
+    if most and most > MAX_FREE_SWITCHES and not control.step:
+        raise InputError(
+            f"max_switches = {most:g} is over the limit of {MAX_FREE_SWITCHES} for switches at "
+            "any time. Use fewer, or give it a step."
+        )
+    if least is not None and least <= 0:
+        raise InputError(f"min_duration is {least:g}. Give a time above 0, or leave it out.")
+    count = None if most is None else int(most)
+    return replace(control, max_switches=count, min_duration=least or 0.0)
+
+
+def check_timing(control: Control) -> None:
+    """Refuse a control with values, which no pulse uses, if nothing limits its switches."""
+    if control.switches_freely and control.max_switches is None:
+        raise InputError(
+            "it has values, and could switch between them without end. Give it a step, such as "
+            "step = 7; or max_switches = 2, to optimise when it switches; or constant = true."
+        )
+
+
 def strategy(
     name: str, value: Any, controls: Mapping[str, Control], timeline: Timeline
 ) -> Selection:
@@ -208,6 +292,8 @@ def _effort(name: str, control: Control, level: Any, timeline: Timeline) -> Expr
         raise InputError(f"{name} takes one value, not a formula of time. Give {advice}.")
     times = timeline.times(expression, *control.varying.values())
     values, bounds = timeline.values(expression, times), timeline.bounds(control, times)
+    if control.values:
+        _check_whole(name, control, times, values)
     for time, value, low, high in zip(times, values, *bounds, strict=True):
         slack = 1e-12 * abs(value)
         if not low - slack <= value <= high + slack and value != control.off:
@@ -217,3 +303,19 @@ def _effort(name: str, control: Control, level: Any, timeline: Timeline) -> Expr
                 "Correct it, or widen the bounds under [controls]."
             )
     return expression
+
+
+def _check_whole(name: str, control: Control, times: list[float], levels: list[float]) -> None:
+    """Refuse a given effort, sampled at `times`, that its values or their rules do not allow."""
+    exact = []
+    for level in levels:
+        exact.append(level if level == control.off else nearest(control, level))
+        if not math.isclose(level, exact[-1], rel_tol=ROUNDING):
+            values = listed(f"{each:g}" for each in control.values)
+            raise InputError(
+                f"{name} is {level:g}, which is not one of its values, {values}. Correct it, or "
+                "add it to them under [controls]."
+            )
+    # The samples lie just beside the times in a condition, and so miss them by a little.
+    if rule := broken_rule(control, switch_times(control, times, exact), times[-1] / SAMPLES):
+        raise InputError(f"{name} {rule}. Correct it, or change that under [controls].")

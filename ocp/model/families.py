@@ -324,6 +324,8 @@ class _Expansion:
                 if key not in _NOT_FORMULAS
             }
             spelt = value | {key: part[0] for key, part in parts.items()}
+            if table == "controls" and isinstance(listed := value.get("values"), list):
+                spelt["values"] = [self._spelt_out("", each, indices)[0] for each in listed]
             return spelt, parts["value"][1] if "value" in parts else (), ()
         if not isinstance(value, str) or table == "controls" or infinity(value):
             return value, (), ()

@@ -1,4 +1,7 @@
-"""Read the pulses. A control that only pulses use becomes one decision for each of their times."""
+"""Read the pulses. A control that only pulses use becomes one decision for each of their times.
+
+A constraint on such controls becomes one constraint for each of those times.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +17,16 @@ from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
 from ocp.expr.tree import (
     HORIZON,
+    TIME,
+    TOTALS,
     Call,
     Expression,
     Name,
     Number,
+    calls,
     minus,
     names,
+    substitute,
     to_text,
     written_out,
 )
@@ -27,7 +34,7 @@ from ocp.model.controls import ROUNDING, Timeline, time_range
 from ocp.model.entries import kind_of, text, value_of
 from ocp.model.families import PULSE_KEYS
 from ocp.model.sections import check_order
-from ocp.system.parts import Control, Pulse
+from ocp.system.parts import Constraint, Control, Pulse
 
 EXAMPLE = "Give its times, like at = [30, 60], or every = 365 with first = 120."
 TOO_MANY = (
@@ -84,6 +91,53 @@ class PulseReader:
             raise InputError(TOO_MANY)
         label = text(entry.get("label", ""), "label") or name
         return Pulse(label, times, FrozenMap(changes), FrozenMap(members))
+
+    def at_each_time(self, name: str, constraint: Constraint) -> dict[str, Constraint]:
+        """The constraint itself or, if it uses pulses' controls, its form at each of their times.
+
+        A control is off at the times of another's pulse. Forms are numbered if there are several.
+        """
+        scope, sides = self._scope, [constraint.left, constraint.right]
+        used = {each for side in sides for each in scope.roots(side)} if self._values else set()
+        pulsed = sorted(each for each in used if each in self._values)
+        if not pulsed or any(calls(side, *TOTALS) for side in sides):
+            return {name: constraint}
+        for other in sorted(used - scope.decisions - {*pulsed, TIME}):
+            raise InputError(
+                f"{pulsed[0]} has a value only at its pulse's times, so it cannot be compared with "
+                f"{other}, which is {scope.noun(other)}. Add a state with initial value 0 and "
+                'equation "0", let the pulse set it to the amount that is limited, and limit that.'
+            )
+        rounds = self._rounds(pulsed)
+        if len(pulsed) > 1 and rounds and all(len(each) == 1 for each in rounds.values()):
+            raise InputError(
+                f"it holds at each time of a pulse, but {pulsed[0]} and {pulsed[1]} never come at "
+                "the same time. Limit each alone, or let their pulses add them to a state, and "
+                "limit its final value."
+            )
+        off: dict[str, Expression] = {u: Number(self._controls[u].off) for u in pulsed}
+        sides, forms = [written_out(side, scope.definitions) for side in sides], {}
+        for number, (time, members) in enumerate(rounds.items(), start=1):
+            left, right = (substitute(side, {**off, **members, TIME: time}) for side in sides)
+            own = name if len(rounds) == 1 else f"{name}_{number}"
+            written = f"{constraint.text} at t = {to_text(time)}"
+            forms[own] = Constraint(written, left, constraint.relation, right, path=False)
+        return forms
+
+    def _rounds(self, pulsed: list[str]) -> dict[Expression, dict[str, Expression]]:
+        """For each time of these controls' pulses, the name of the value of each that acts then."""
+        rounds: dict[Expression, dict[str, Expression]] = {}
+        for name in pulsed:
+            for time, member in self._values[name].items():
+                if not self._scope.roots(time):  # so that 365 and 0 + 1*365 are one time
+                    time = Number(float(f"{value_of(time, self._scope.constants):.15g}"))
+                if name in rounds.setdefault(time, {}):
+                    raise InputError(
+                        f"{name} takes two values at t = {to_text(time)}. Write that time in the "
+                        "same way in both of its pulses."
+                    )
+                rounds[time][name] = Name(member)
+        return rounds
 
     def _times(self, entry: dict[str, Any]) -> tuple[Expression, ...]:
         """The pulse's times, less those that must fall after the horizon."""
@@ -154,8 +208,8 @@ class PulseReader:
     def _members(self, name: str, times: tuple[Expression, ...]) -> tuple[str, ...]:
         """The name of the control's value at each time. Pulses at one time share it."""
         control, values = self._controls[name], self._values.setdefault(name, {})
-        if control.step:
-            raise InputError(f"{name} takes one value at each pulse, so remove its step.")
+        for key in (k for k in ("step", "max_switches", "min_duration") if getattr(control, k)):
+            raise InputError(f"{name} takes one value at each pulse, so remove its {key}.")
         for time in times:
             if time in values:
                 continue

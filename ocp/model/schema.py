@@ -65,6 +65,7 @@ _SYNONYMS = {
 }
 
 _FORMULA_KEYS = ("value", "min", "max", "off", "step", "incidence", "sd", "k")
+WHOLE_KEYS = ("values", "max_switches", "min_duration")
 
 
 def after_merge(origins: Origins, file: str, base: Document, overrides: Document) -> Origins:
@@ -295,4 +296,6 @@ def with_formulas(
 def _holds_formula(table: str, entry: dict[str, Any], key: str) -> bool:
     if table == "uncertainty":
         return "distribution" in entry and key != "distribution"
+    if table == "controls" and key in WHOLE_KEYS:
+        return True
     return key != "label" if table in ("pulses", "strategies") else key in _FORMULA_KEYS

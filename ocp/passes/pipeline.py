@@ -23,6 +23,7 @@ from ocp.simulation.replay import replay
 from ocp.simulation.trajectory import Trajectory
 from ocp.system.parts import Selection
 from ocp.system.system import System
+from ocp.system.whole import check_real
 from ocp.verify.tolerances import Tolerances, withdrawn
 
 # It gives None for a system that it would not change.
@@ -39,13 +40,15 @@ RTOL = 1e-12
 class Pipeline:
     """`system` and `selection` are what the passes make of the `source` and of its strategy.
 
-    Without a strategy there is nothing to choose, and the result can be simulated only.
+    Without a strategy there is nothing to choose, and the result can be simulated only. One that
+    chooses from a list of values is refused, since a solver would take any value between them.
     """
 
     def __init__(self, source: System, strategy: Selection | None = None) -> None:
         self.source, self._used = source, Selection() if strategy is None else strategy
         self.system, self.selection = source, self._used
         self.passes: list[Pass] = []
+        check_real(source, self._used, "This analysis")
         for rewrite in STATING if strategy is None else (*STATING, *SOLVING):
             if made := rewrite(self.system, self.selection):
                 self.passes.append(made)

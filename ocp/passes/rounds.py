@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ocp.common.frozen import FrozenMap
-from ocp.expr.tree import Expression
+from ocp.expr.tree import Expression, Name, substitute
 from ocp.numerics.arrays import Indices
 from ocp.numerics.piecewise import APART, Piecewise, with_stops
 from ocp.passes.rewriting import Pass, with_curves
@@ -150,6 +150,8 @@ def equal_rounds(source: System, selection: Selection) -> EqualRounds | None:
         return None
     used = [name for name in selection if name not in copies]
     efforts = {name: each for name, each in selection.efforts.items() if name not in copies}
+    firsts: dict[str, Expression] = {copy: Name(first) for copy, first in copies.items()}
+    system = system.with_totals(lambda total: substitute(total, firsts))
     return EqualRounds(source, _sharing(system, copies), Selection(used, efforts), copies)
 
 

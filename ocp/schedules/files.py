@@ -1,4 +1,4 @@
-"""A schedule of controls from a file, and its check against their bounds."""
+"""A schedule of controls from a file, and its check against their bounds and values."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ from ocp.common.suggest import listed
 from ocp.errors import InputError
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
+from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, spread, with_stops
 from ocp.results.sampling import ROUNDING, bounds_at, long_programmes
 from ocp.schedules.rows import amounts, find_columns, from_rows, together
 from ocp.simulation.replay import SAMPLES
 from ocp.system.parts import Control, Horizon
+from ocp.system.whole import broken_rule, switch_times
 from ocp.tables.headings import PERCENT, scale
 from ocp.tables.table import Table, TableSource, read_table
 from ocp.tables.times import read_times
@@ -30,7 +32,8 @@ class BrokenBound:
     """A control passes its bound, first at `start` and last at `end`.
 
     Where it is furthest beyond, it is `worst` and the bound is `limit`. A `constant` control has
-    only that value.
+    only that value. For a control with values, `rule` says what it breaks, and `limit` is the
+    nearest of them.
     """
 
     control: str
@@ -39,8 +42,11 @@ class BrokenBound:
     start: float
     end: float
     constant: bool = False
+    rule: str = ""
 
     def __str__(self) -> str:
+        if self.rule:
+            return f"{self.control} {self.rule}"
         side = "above its upper" if self.worst > self.limit else "below its lower"
         if self.constant:
             return f"{self.control} is {self.worst:.6g}, {side} bound of {self.limit:g}"
@@ -51,7 +57,7 @@ class BrokenBound:
 def read_schedule(model: ModelLike, path: TableSource) -> Piecewise:
     """Read a time column and a column for each control. A repeated time is a jump.
 
-    A control with a `step` holds each row's value, and the others are joined by straight lines.
+    A control with a `step` or `values` holds each row's value, and straight lines join the others.
     With a free horizon, the last time is the horizon. Raises InputError if a bound is broken.
     """
     model = as_model(model)
@@ -65,8 +71,9 @@ def within_bounds(model: Model, schedule: Piecewise, source: object) -> Piecewis
     if broken := broken_bounds(model, schedule):
         origin = source if isinstance(source, str | os.PathLike) else "the schedule"
         varying = any(model.controls[each.control].varying for each in broken)
+        mend = "change that" if any(each.rule for each in broken) else "widen the bounds"
         raise InputError(
-            f"{origin}: {'; '.join(map(str, broken))}. Correct it, or widen the bounds under "
+            f"{origin}: {'; '.join(map(str, broken))}. Correct it, or {mend} under "
             f"[controls].{f' {JOINED}' * varying} `ocp check --controls-file` audits the "
             "schedule as it stands."
         )
@@ -147,7 +154,7 @@ def _control_values(table: Table, column: int, control: Control) -> list[float]:
 def broken_bounds(
     model: Model, schedule: Piecewise, used: tuple[str, ...] | None = None
 ) -> tuple[BrokenBound, ...]:
-    """The bounds that the schedule passes by more than rounding.
+    """The bounds, values and rules on switches that the schedule misses by more than rounding.
 
     A control that is not `used` is bound to its off value. By default, any control may stay off.
     """
@@ -162,6 +169,9 @@ def broken_bounds(
         sizes = [abs(each) for each in (control.min, control.max) if np.isfinite(each)]
         slack = ROUNDING * (max(sizes, default=0.0) or np.abs(u).max())
         if (np.abs(u - control.off) > slack).any() if used is None else name in used:
+            if control.values:
+                broken += broken_values(name, control, schedule.components(slice(i, i + 1)))
+                continue
             # A row's time is rounded too, so it may lie on either side of a jump in a bound.
             near = np.clip(times + ROUNDING * end * np.array([[0], [-1], [1]]), 0, end)
             lows, highs = bounds_at(model, name, near)
@@ -172,3 +182,27 @@ def broken_bounds(
                 bound, worst, first, last = map(float, (limit[k], u[k], when[0], when[-1]))
                 broken.append(BrokenBound(name, bound, worst, first, last, control.constant))
     return tuple(broken)
+
+
+def broken_values(
+    name: str, control: Control, curve: Piecewise, rounding: float = ROUNDING
+) -> list[BrokenBound]:
+    """How one control's `curve` leaves its values, or else breaks a rule on its switches.
+
+    Values and times may be off by the share `rounding`. At most one fault is listed.
+    """
+    local, values = chebyshev_points(curve.coefficients.shape[1] + 2), np.array(control.values)
+    times, u = spread(curve.breaks, local), curve.on(curve.breaks, local)[..., 0]
+    exact: Array = values[np.abs(u[..., None] - values).argmin(axis=-1)]
+    missed = np.abs(u - exact) > rounding * np.abs(values).max()
+    if len(when := times[missed]):
+        level, first = float(u[missed][0]), float(when[0])
+        at = "" if control.constant else f" at t = {first:.6g}"
+        allowed = listed(f"{each:g}" for each in control.values)
+        rule = f"is {level:.6g}{at}, which is not one of its values, {allowed}"
+        limit, last = float(exact[missed][0]), float(when[-1])
+        return [BrokenBound(name, limit, level, first, last, control.constant, rule)]
+    switches = switch_times(control, times.ravel().tolist(), exact.ravel().tolist())
+    if rule := broken_rule(control, switches, rounding * curve.breaks[-1]):
+        return [BrokenBound(name, np.nan, np.nan, switches[0], switches[-1], rule=rule)]
+    return []

@@ -37,7 +37,11 @@ def from_rows(
     """
     horizon, controls = model.system.stated_horizon(), [model.controls[name] for name in columns]
     values = np.column_stack([*columns.values(), times])[:, :-1]
-    steps = [each.step or 0.0 for each in controls if not each.constant]
+    steps = [
+        math.inf if each.switches_freely else each.step or 0.0
+        for each in controls
+        if not each.constant
+    ]
     # The row for the last period holds until the horizon.
     left = horizon.max - times[-1]
     if not horizon.free and 0 < left <= min(steps, default=0.0) + ROUNDING * horizon.max:
@@ -45,6 +49,8 @@ def from_rows(
     lines = over_horizon(origin, horizon, times, values)
     curves = {name: lines.components(slice(i, i + 1)) for i, name in enumerate(columns)}
     for name, control, column in zip(columns, controls, values.T, strict=True):
+        if control.switches_freely:
+            curves[name] = _until_next_row(times, column, lines.breaks[-1])
         if not control.step:
             continue
         held = _held(times, column, control.step, lines.breaks[-1])
@@ -57,6 +63,13 @@ def from_rows(
                 "Give one row for each period, at its start, or remove the step."
             )
     return curves
+
+
+def _until_next_row(times: Array, values: Array, end: float) -> Piecewise:
+    """Each row's value, held until the next row."""
+    breaks = with_ends(inside(times[1:][np.diff(values) != 0], end), end)
+    rows = np.searchsorted(times, (breaks[1:] + breaks[:-1]) / 2, side="right") - 1
+    return Piecewise(breaks, values[np.maximum(rows, 0), None, None])
 
 
 def _held(times: Array, values: Array, step: float, end: float) -> Piecewise | float:

@@ -42,6 +42,9 @@ class Control:
     """A `constant` control is one number for the whole horizon: a decision.
 
     A bound that varies in time has its formula in `varying`, and its extreme in `min` or `max`.
+
+    One with `values`, which rise from `min` to `max`, takes no others. It is off before t = 0, and
+    then switches at most `max_switches` times, at least `min_duration` apart.
     """
 
     label: str
@@ -53,6 +56,14 @@ class Control:
     formulas: Mapping[str, Expression]
     constant: bool = False
     varying: Mapping[str, Expression] = field(default_factory=FrozenMap)
+    values: tuple[float, ...] = ()
+    max_switches: int | None = None
+    min_duration: float = 0.0
+
+    @property
+    def switches_freely(self) -> bool:
+        """Whether it has `values`, and may switch between them at any time."""
+        return bool(self.values) and not (self.constant or self.step)
 
     @property
     def limits(self) -> tuple[float, float]:

@@ -30,8 +30,10 @@ from ocp.expr import advice
 from ocp.expr.functions import FUNCTIONS, PUBLIC
 from ocp.expr.tokens import Token, near, plain, tokenize
 from ocp.expr.tree import (
+    ALL,
     INDEX,
     POINT,
+    SPENT,
     SUM,
     TIME,
     TOTALS,
@@ -44,7 +46,7 @@ from ocp.expr.tree import (
     to_text,
 )
 
-CALLABLE = (*PUBLIC, "mod", *TOTALS)
+CALLABLE = (*PUBLIC, "mod", *(each for each in TOTALS if each != SPENT))
 # No model can use these as names. Never add to them: a stored file may have a parameter that is
 # named like a new function, which is therefore a function only before "(".
 RESERVED = (
@@ -172,6 +174,8 @@ class _Parser:
             self.take()
             if token.text in RESERVED or (token.text in CALLABLE and self.next.text == "("):
                 return self.call(token.text)
+            if token.text == SPENT and self.next.text == "(" and self.ahead(2)[1][:1].isalpha():
+                return self.call(SPENT)
             if token.text == "if" and self.next.text == "(":
                 return self.choice()
             if token.text == SUM and self.ahead(3)[::2] == ["(", "in"]:
@@ -225,9 +229,25 @@ class _Parser:
         elif function == "mod":
             if len(arguments) != 2:
                 raise self.error("mod takes two arguments", "Write it like mod(t, 365).")
+        elif function in ("integral", SPENT):
+            self.check_total(function, arguments)
         elif len(arguments) > 1:
             raise self.error(f"{function} has {len(arguments)} arguments", f"Write {function}(x).")
         return Call(function, tuple(arguments))
+
+    def check_total(self, function: str, arguments: list[Expression]) -> None:
+        """Refuse a total that has half a window, or `spent` of anything but a name."""
+        subject = ALL if function == SPENT else "x"
+        if len(arguments) not in (1, 3):
+            raise self.error(
+                f"{function} has {len(arguments)} arguments",
+                f"Write {function}({subject}), or {function}({subject}, start, end).",
+            )
+        if function == SPENT and getattr(arguments[0], "function", INDEX) != INDEX:
+            raise self.error(
+                f"{SPENT} takes the name of a cost",
+                f"Write {SPENT}({ALL}), or add totals, as in {SPENT}(a) + {SPENT}(b).",
+            )
 
     def choice(self) -> Expression:
         """What follows `if`."""

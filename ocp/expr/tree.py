@@ -17,7 +17,9 @@ TIME = "t"
 HORIZON = "horizon"
 POINT = "()"  # of a time and a name: I(30), the value at that time
 # Each has one value for the whole horizon. Its last argument is the formula that varies.
-TOTALS = ("integral", "final", "peak", POINT)
+SPENT = "spent"  # of a cost's name, or ALL, and perhaps the start and the end of a window
+ALL = "all"
+TOTALS = ("integral", "final", "peak", SPENT, POINT)
 COMPARISONS = ("<", "<=", ">", ">=", "==")
 # Where these change, a formula jumps.
 JUMPS = (*COMPARISONS, "mod")
@@ -44,7 +46,7 @@ class Call:
 
     `+`, `*`, `min` and `max` take two or more arguments, so a long sum stays shallow;
     `a - b` is `+(a, neg(b))`. So do `and` and `or`. `/`, `^`, `mod` and the comparisons take two,
-    as does POINT. `if` takes three, and all others one.
+    as does POINT. `if` takes three, as does a total over a window of time, and all others one.
     """
 
     function: str
@@ -57,6 +59,15 @@ Expression: TypeAlias = Number | Name | Call
 def joined(operator: str, parts: Sequence[Expression]) -> Expression:
     """`operator` applied to `parts`, or the part itself if there is only one."""
     return parts[0] if len(parts) == 1 else Call(operator, tuple(parts))
+
+
+def integral_between(rate: Expression, start: Expression, end: Expression | None) -> Call:
+    """The integral of `rate` from `start` to `end`, which is None for the final time."""
+    tests = [Call(">=", (Name(TIME), start))] if start != Number(0.0) else []
+    tests += [Call("<", (Name(TIME), end))] if end else []
+    return Call(
+        "integral", (Call("if", (joined("and", tests), rate, Number(0.0))) if tests else rate,)
+    )
 
 
 def operands(expression: Expression, operator: str) -> tuple[Expression, ...]:

@@ -17,6 +17,7 @@ from ocp.model import draws, entries, observations, sections
 from ocp.model import series as time_series
 from ocp.model.comparisons import comparison, remark
 from ocp.model.controls import Timeline, check_timing, control, strategy
+from ocp.model.costs import cost
 from ocp.model.documents import Document
 from ocp.model.entries import Description, described, located
 from ocp.model.families import expand
@@ -97,6 +98,7 @@ def build(document: Document, name: str, origins: Origins, *, stored: bool) -> S
         equations=equations,
         pulses=pulses,
         constraints=reader.constraints(pulse_reader),
+        costs=reader.each("costs", lambda name, entry: cost(name, entry, scope, pulses)),
         outcomes=reader.each("outcomes", reader.outcome),
         new_infections=reader.each("new_infections", reader.new_infection),
         disease_free=reader.each("disease_free", reader.disease_free),

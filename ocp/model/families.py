@@ -33,6 +33,7 @@ from ocp.model.groups import (
     Written,
     for_member,
     key_or_caption,
+    member_name,
     member_texts,
     read_group,
     read_key,
@@ -42,12 +43,15 @@ from ocp.model.subscripts import Bound, Expander, Indices
 
 _Sides: TypeAlias = tuple[Expression, ...]
 
-_DECLARING = (*INTERCHANGEABLE, "equations")
+_DECLARING = (*INTERCHANGEABLE, "equations", "costs")
 _OTHERS = ("initial", "constraints", "outcomes", "new_infections", "disease_free")
 # A member overrides its family within each of these sets of tables.
 _NAMESPACES = (
     INTERCHANGEABLE,
-    *((table,) for table in ("equations", *_OTHERS, "pulses", "data", "fit", "uncertainty")),
+    *(
+        (table,)
+        for table in ("equations", "costs", *_OTHERS, "pulses", "data", "fit", "uncertainty")
+    ),
 )
 _TYPESET = ("equations", "definitions", "parameters", "constraints")
 PULSE_KEYS = ("label", "at", "every", "first", "last")
@@ -312,11 +316,38 @@ class _Expansion:
                         result[name] = self._spelt_out("", value, {**indices, **own})[0]
         return result
 
+    def _pulse_name(self, text: str, indices: Indices) -> str:
+        """The pulse that a cost's member is paid at. Of a family of pulses, that is its own."""
+        key = key_in("pulses", text, self.groups)
+        if not key.axes and ("pulses", text) not in self.layers:
+            key = self._pulse_families.get(text, key)
+        labels = []
+        for axis in key.axes:
+            own = (b.member for b in indices.values() if b and b.group == axis.group)
+            bound = indices.get(axis.index)
+            labels.append(
+                bound.member if bound else next(own, "" if axis.group else axis.members[0])
+            )
+        if not all(labels):
+            raise InputError(
+                f"{key.stem} is a family of pulses. Give the cost the same subscripts, or name one."
+            )
+        return member_name(key.stem, tuple(labels))
+
+    @cached_property
+    def _pulse_families(self) -> dict[str, Key]:
+        widest_last = sorted(self._entries("pulses"), key=lambda each: each.key.size)
+        return {each.key.stem: each.key for each in widest_last if each.key.free}
+
     def _spelt_out(self, table: str, value: Any, indices: Indices) -> tuple[Any, _Sides, Labels]:
         """The value without subscripts; and, if it has a formula, its sides and relations."""
         total = table in ("outcomes", *SENSES)
         if table == "pulses" and isinstance(value, dict):
             return self._pulse(value, indices), (), ()
+        if table == "costs" and isinstance(value, dict) and isinstance(value.get("at"), str):
+            rest = {key: each for key, each in value.items() if key != "at"}
+            at = self._pulse_name(value["at"], indices)
+            return self._spelt_out(table, rest, indices)[0] | {"at": at}, (), ()
         if isinstance(value, dict):
             parts = {
                 key: self._spelt_out(table if total else "", item, indices)

@@ -32,6 +32,7 @@ TABLES = (
     "definitions",
     "equations",
     "pulses",
+    "costs",
     "constraints",
     "outcomes",
     "new_infections",

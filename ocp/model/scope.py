@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -16,6 +17,7 @@ from ocp.expr.tokens import is_name
 from ocp.expr.tree import (
     HORIZON,
     POINT,
+    SPENT,
     TIME,
     TOTALS,
     Call,
@@ -23,6 +25,7 @@ from ocp.expr.tree import (
     Name,
     Number,
     calls,
+    integral_between,
     names,
     names_used,
     operands,
@@ -136,7 +139,50 @@ class Scope:
         return expression, value_of(expression, self.constants)
 
     def total(self, expression: Expression) -> Expression:
-        """A formula of parameters, decisions and TOTALS, with final(I) for I at the horizon."""
+        """A formula of parameters, decisions and TOTALS.
+
+        In it, I at the horizon is final(I), and an integral's window is a condition on time.
+        """
+        windows = (each for each in calls(expression, "integral") if len(each.arguments) > 1)
+        expression = replaced(expression, {each: self._within(each) for each in windows})
+        spending = calls(expression, SPENT)
+        for each in spending:
+            self._window(each)
+        # The name of a cost is not among those of formulas.
+        self._check_total(
+            replaced(expression, dict.fromkeys(spending, Call("final", (Name(TIME),))))
+        )
+        at_end = (
+            call for call in calls(expression, POINT) if call.arguments[0] in self.final_times
+        )
+        return replaced(expression, {call: Call("final", call.arguments[1:]) for call in at_end})
+
+    def is_end(self, time: Expression) -> bool:
+        """Whether `time` is the free horizon."""
+        return isinstance(time, Name) and self.is_horizon(time.name) and HORIZON in self.decisions
+
+    def _within(self, integral: Call) -> Call:
+        self._window(integral)
+        rate, start, end = integral.arguments
+        return integral_between(rate, start, None if self.is_end(end) else end)
+
+    def _window(self, total: Call) -> None:
+        """Refuse a window that is not a fixed span of time from t = 0 on."""
+        if not (window := [self.known(each) for each in total.arguments[1:]]):
+            return
+        for inner in (call for each in window for call in calls(each, *TOTALS)):
+            raise InputError(
+                f"{quoted(to_text(inner))} cannot be the start or the end of a window."
+            )
+        start = self.constant_formula(window[0])[1]
+        end = math.inf if self.is_end(window[1]) else self.constant_formula(window[1])[1]
+        if not 0 <= start < end:
+            raise InputError(
+                f"the window of {total.function}(...) runs from t = {start:g} to {end:g}. Give a "
+                "start from 0 on, and then a later end."
+            )
+
+    def _check_total(self, expression: Expression) -> None:
         with knowing(self.tables):
             for total in calls(expression, *TOTALS):
                 check_points(total.arguments[-1], lambda _: False)
@@ -145,8 +191,8 @@ class Scope:
             advice = f"Write integral({name}) or final({name}), or make it a constant in"
             if self.tables.get(name) == "controls":
                 advice = (
-                    f"Write integral({name}); for one number, give it constant = true; and add "
-                    "the cost of a pulse to a state. A fixed value goes in"
+                    f"Write integral({name}); for one number, give it constant = true; and put "
+                    "the cost of a pulse in [costs]. A fixed value goes in"
                 )
             raise InputError(
                 f"{quoted(name)} is {self.noun(name)}, and stands outside any total. "
@@ -166,10 +212,6 @@ class Scope:
             if total.function == POINT:
                 self._check_point(total)
         self._check_constant_parts(expression)
-        at_end = (
-            call for call in calls(expression, POINT) if call.arguments[0] in self.final_times
-        )
-        return replaced(expression, {call: Call("final", call.arguments[1:]) for call in at_end})
 
     def _is_point(self, call: Call) -> bool:
         """Whether `name(...)` can be the value of something that varies, at one time."""

@@ -15,7 +15,7 @@ from ocp.model.entries import Description, located
 from ocp.model.groups import Grouping
 from ocp.model.observations import Bounds, Observations
 from ocp.model.sections import NO_CONTROL, Distribution, chosen_controls
-from ocp.system.parts import Constraint, Control, Horizon, Pulse, Selection, Series
+from ocp.system.parts import Constraint, Control, Cost, Horizon, Pulse, Selection, Series
 from ocp.system.system import System
 from ocp.tables.dates import Calendar
 
@@ -55,6 +55,7 @@ class Specification:
     definitions: Mapping[str, Expression]
     equations: Mapping[str, Expression]
     pulses: Mapping[str, Pulse]
+    costs: Mapping[str, Cost]
     constraints: Mapping[str, Constraint]
     outcomes: Mapping[str, Expression]
     new_infections: Mapping[str, Expression]
@@ -85,6 +86,7 @@ class Specification:
             constraints=self.constraints,
             outcomes=self.outcomes,
             pulses=self.pulses,
+            costs=self.costs,
             rounds=self.grouping.pulsed,
             initial=self.initial,
             initial_decisions=self.initial_decisions,

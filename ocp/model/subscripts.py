@@ -11,6 +11,7 @@ from ocp.errors import InputError
 from ocp.expr.tree import (
     INDEX,
     POINT,
+    SPENT,
     SUM,
     Call,
     Expression,
@@ -75,12 +76,18 @@ class Expander:
             return self._member(node, indices)
         if node.function == SUM:
             return self._sum(node, indices)
+        if node.function == SPENT and isinstance(whole := node.arguments[0], Name):
+            return Call(SPENT, (whole, *(self.expand(e, indices) for e in node.arguments[1:])))
         parts = [self._term(each, indices) for each in node.arguments]
         if node.function == "+":
             return _added(parts)
-        factors = {"*": parts, "/": parts[:1], "neg": parts, POINT: parts[1:]}.get(
-            node.function, []
-        )
+        factors = {
+            "*": parts,
+            "/": parts[:1],
+            "neg": parts,
+            POINT: parts[1:],
+            SPENT: parts[:1],
+        }.get(node.function, [])
         if any(each is None for each in factors):
             return None
         return Call(node.function, tuple(each or _ZERO for each in parts))

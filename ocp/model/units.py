@@ -190,7 +190,7 @@ class _Uses:
             + [time for pulse in pulses for time in pulse.times],
             "a share": [*model.initial_formulas.values()]
             + [change for pulse in pulses for change in pulse.changes.values()],
-            "a total": totals,
+            "a total": [*totals, *(each.value for each in model.costs.values())],
         }
         formulas = [(role, each) for role, group in roles.items() for each in group if each]
         users = defaultdict(list)

@@ -17,6 +17,7 @@ from ocp.expr.tree import (
     HORIZON,
     JUMPS,
     POINT,
+    SPENT,
     TIME,
     TOTALS,
     Call,
@@ -29,6 +30,7 @@ from ocp.expr.tree import (
     to_text,
 )
 from ocp.model.controls import ROUNDING, Timeline, time_range
+from ocp.model.costs import check_spent
 from ocp.model.entries import located, value_of
 from ocp.model.scope import Scope
 from ocp.model.series import earliest_time
@@ -55,6 +57,8 @@ def formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
 def check_usage(model: Specification, scope: Scope) -> None:
     """Refuse a condition, a time or a pulse's control that stands where it has no meaning."""
     pulses = {entry_name("pulses", name) for name in model.pulses}
+    pulses |= {entry_name("costs", name) for name, each in model.costs.items() if each.pulse}
+    decisions = Timeline(scope, model.series, model.horizon).with_horizon(model.controls)
     points, most = set[Call](), MAX_ENTRIES["equations"]
     for entry, expression in formulas(model):
         for point in calls(expression, POINT):
@@ -66,6 +70,9 @@ def check_usage(model: Specification, scope: Scope) -> None:
                         "Name their sum in [definitions], and take that at the time."
                     )
                 _check_time(model, scope, point)
+        for total in calls(expression, SPENT):
+            with located(model._origins, entry):
+                check_spent(total, scope, model.costs, model.pulses, decisions)
         for jump in calls(expression, *JUMPS):
             if problem := _misuse(model, scope, jump) or _too_fast(model, scope, jump):
                 raise model.error(entry, problem)
@@ -75,7 +82,7 @@ def check_usage(model: Specification, scope: Scope) -> None:
                     entry,
                     f"{name} is used by a pulse, so it has a value only at the pulse's times. For "
                     "one value at all times, give it constant = true. To count a pulse's cost, "
-                    f'add it to a state in the pulse, like spent = "spent + price*{name}".',
+                    f'write bill = {{ at = "PULSE", value = "price*{name}" }} under [costs].',
                 )
     if model.run_in:
         _check_run_in(model, scope)
@@ -218,6 +225,7 @@ def _pointwise_formulas(model: Specification) -> Iterator[tuple[str, Expression]
     """Each formula that is evaluated along the whole trajectory, with its entry."""
     for state, equation in model.equations.items():
         yield entry_name("equations", state), equation
+    yield from ((entry_name("costs", k), c.value) for k, c in model.costs.items() if not c.pulse)
     totals = [(entry_name("outcomes", name), each) for name, each in model.outcomes.items()]
     if model.objective is not None:
         totals.append((model.sense, model.objective))

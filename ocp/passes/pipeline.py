@@ -10,6 +10,7 @@ from typing import TypeAlias
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise
 from ocp.passes.bounds import fixed_bounds
+from ocp.passes.costs import counted_costs
 from ocp.passes.horizon import tied_horizon
 from ocp.passes.peaks import with_peak_errors, without_peaks
 from ocp.passes.point_values import recorded_values
@@ -30,7 +31,7 @@ from ocp.verify.tolerances import Tolerances, withdrawn
 Rewrite: TypeAlias = Callable[[System, Selection], Pass | None]
 
 # The passes that give a system's formulas their meaning, and so serve a simulation too.
-STATING: tuple[Rewrite, ...] = (recorded_values,)
+STATING: tuple[Rewrite, ...] = (counted_costs, recorded_values)
 # Those that leave a solver only known parameters, fixed bounds, and totals that are smooth.
 SOLVING: tuple[Rewrite, ...] = (tied_horizon, equal_rounds, fixed_bounds, without_peaks)
 

@@ -16,6 +16,7 @@ import numpy as np
 from ocp.expr.functions import Arithmetic, arithmetic_from
 from ocp.expr.tree import (
     POINT,
+    SPENT,
     TIME,
     Call,
     Expression,
@@ -98,8 +99,9 @@ class Symbols:
         totals = system.totals()
         integrals = list(dict.fromkeys(c for each in totals for c in calls(each, "integral")))
         peaks = list(dict.fromkeys(c for each in totals for c in calls(each, "peak")))
-        points = [call for each in totals for call in calls(each, POINT)]
-        outside = dict.fromkeys([*integrals, *peaks, *points], Number(1.0))
+        # These have no value until a pass has restated them.
+        unstated = [call for each in totals for call in calls(each, POINT, SPENT)]
+        outside = dict.fromkeys([*integrals, *peaks, *unstated], Number(1.0))
         used = names_used((replaced(each, outside) for each in totals), system.definitions)
         means = {z: Call("integral", (Name(z),)) for z in system.controls if z in used}
         integrals = list(dict.fromkeys([*integrals, *means.values(), *peaks]))
@@ -107,7 +109,7 @@ class Symbols:
         self.q = symbols("q", len(integrals))
         self._totals: dict[Call, Symbolic] = {c: self.q[i] for i, c in enumerate(integrals)}
         self._totals |= {c: self._totals[c] / self.t for c in peaks}
-        self._totals |= dict.fromkeys(points, ca.SX(np.nan))
+        self._totals |= dict.fromkeys(unstated, ca.SX(np.nan))
         self._decisions = column([self.values[z] for z in means])
         self._means = column([self._totals[c] for c in means.values()]) / self.t
         self._totals |= {

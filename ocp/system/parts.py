@@ -90,6 +90,24 @@ class Pulse:
     cause: str = "a pulse"
 
 
+@dataclass(frozen=True)
+class Cost:
+    """Money that is spent at the rate `value`, or paid at each time of a `pulse`.
+
+    A payment sees the states before the pulse, as the pulse's own formulas do. `family` is the name
+    that stands for this cost together with its like.
+    """
+
+    value: Expression
+    pulse: str = ""
+    family: str = ""
+    label: str = ""
+
+
+# A pulse that comes this share of its time before the edge of a window is at the edge.
+SAME_TIME = 1e-12
+
+
 class Selection(tuple[str, ...]):
     """The controls that a strategy uses. Those in `efforts` are not free to vary: each is given
     by a formula of time, or is CONSTANT. Without efforts, it equals the plain tuple."""

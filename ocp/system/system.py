@@ -15,7 +15,7 @@ from ocp.common.provenance import Origins, entry_name
 from ocp.errors import InputError, NotApplicableError
 from ocp.expr.functions import FLOATS, Arithmetic
 from ocp.expr.tree import HORIZON, TIME, Expression, evaluate, names_used
-from ocp.system.parts import Constraint, Control, Horizon, Pulse, Series
+from ocp.system.parts import Constraint, Control, Cost, Horizon, Pulse, Series
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -45,6 +45,7 @@ class System:
     initial_decisions: Mapping[str, Expression]
     # The time without control before t = 0. It is infinite for the equilibrium.
     run_in: float
+    costs: Mapping[str, Cost] = field(default_factory=FrozenMap)
     # The states that count from t = 0, and so leave the run-in with their initial values.
     running_totals: frozenset[str] = frozenset()
     # The states that a pulse or a decision may rightly take below zero.
@@ -80,6 +81,7 @@ class System:
             own = (*pulse.times, *pulse.changes.values())
             yield from ((entry_name("pulses", name), each) for each in own)
         yield from ((entry_name("initial", k), each) for k, each in self.initial_decisions.items())
+        yield from ((entry_name("costs", k), each.value) for k, each in self.costs.items())
         if self.objective is not None:
             yield self.sense, self.objective
 
@@ -124,6 +126,7 @@ class System:
                 name: replace(p, times=tuple(map(change, p.times)), changes=table(p.changes))
                 for name, p in self.pulses.items()
             },
+            costs={k: replace(each, value=change(each.value)) for k, each in self.costs.items()},
             initial_decisions=table(self.initial_decisions),
             objective=self.objective and change(self.objective),
         )

@@ -99,6 +99,21 @@ ROWS = {
         bought=2 - math.sqrt(32 / 3 / 12),
         sampled={"survey": math.exp(1 - 2 / 3)},
     ),
+    # a is 1 for u, and 1 for each round of c. Only the second round is within the window.
+    "costs as a rate and at pulses, a window on a total": Row(
+        {
+            "controls": {"u": {"max": 5}, "c": {"max": 5}},
+            "pulses": {"p": {"at": [0.5, 1], "I": "I*exp(-c)"}},
+            "costs": {"wages": "u^2/2", "bill": {"at": "p", "value": "c^2/2"}},
+            "outcomes": {"late": "spent(all, 1, 2)", "early": "integral(u, 0, 0.5)"},
+        },
+        cost="spent(all)",
+        idle=lambda r: 2 * r,
+        best=lambda r: 2 * r - 2,
+        bought=2 - math.sqrt(4 / 12),
+        sampled={"late": 1, "early": 0.5},
+        refused={"sweep": "pulse", "pyomo": "pulse", "derive": "payments at pulses"},
+    ),
     # a is 1 and 1/2 in the two periods of u, and 2 for z.
     "a condition, a held control, a decision, a run-in": Row(
         {

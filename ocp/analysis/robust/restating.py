@@ -13,6 +13,7 @@ from ocp.analysis.robust.present import Robust
 from ocp.analysis.transfer import carried_out
 from ocp.model.model import Model
 from ocp.numerics.piecewise import Piecewise, spread
+from ocp.passes.costs import without_costs
 from ocp.passes.ensemble import Ensemble
 from ocp.passes.rewriting import with_curves
 from ocp.problem.answer import ConstraintReport, Curves, usable
@@ -26,7 +27,8 @@ AGREEMENT = 1e-4
 
 def ensemble_of(model: Model, draws: Sequence[Model], used: Selection) -> tuple[Ensemble, Model]:
     """The ensemble of these draws, and a model in whose names its solution can be read."""
-    ensemble = Ensemble(model.system, [each.system for each in draws], used)
+    nominal, *systems = (without_costs(each.system) for each in (model, *draws))
+    ensemble = Ensemble(nominal, systems, used)
     labels = ensemble.each(model.descriptions, lambda name, _: model.descriptions[name])
     return ensemble, model.naming(ensemble.system, labels)
 
@@ -75,7 +77,7 @@ def _doubt(ensemble: Ensemble, result: Robust, runs: Sequence[Simulation | None]
     states, order = result.ensemble.trajectory.states, list(ensemble.system.equations)
     allowed = max(AGREEMENT, math.sqrt(result.achieved_tol or 0.0))
     for k, run in enumerate(runs):
-        columns = [order.index(ensemble.name(name, k)) for name in ensemble.nominal.equations]
+        columns = [order.index(ensemble.name(name, k)) for name in result.model.equations]
         copy = Piecewise(states.breaks, states.coefficients[..., columns])
         if (
             run is None

@@ -131,6 +131,7 @@ def model_formulas(model: Model) -> list[Block]:
     stated = written_model(model)
     sections |= {
         "Pulses": _pulses(stated),
+        "Costs": _costs(stated),
         "Start": _start(stated),
         "Constraints": _displayed(_constraints(model)),
         "Bounds on the controls": _bounds(stated),
@@ -140,6 +141,22 @@ def model_formulas(model: Model) -> list[Block]:
         blocks += [Heading("Groups"), paragraph(groups_text(model))]
     for title, content in sections.items():
         blocks += [Heading(title), *content] if content else []
+    return blocks
+
+
+def _costs(stated: WrittenModel) -> list[Block]:
+    """The rates, and then the payments at each pulse, or family of pulses."""
+    model, kinds = stated.model, dict[str, dict[str, Expression]]()
+    owners = {k: stem for stem, family in model.grouping.pulses.items() for k in family.members}
+    for name, cost in sorted(model.costs.items(), key=lambda each: bool(each[1].pulse)):
+        kinds.setdefault(owners.get(cost.pulse, cost.pulse), {})[name] = cost.value
+    blocks: list[Block] = []
+    for pulse, own in kinds.items():
+        entries = stated.table(own, "costs")
+        blocks += [
+            paragraph(f"Paid at each time of {pulse}:" if pulse else "Spent in each unit of time:"),
+            *_displayed([Statement(each.key.expression(), each.sides[0]) for each in entries]),
+        ]
     return blocks
 
 

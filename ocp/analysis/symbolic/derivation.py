@@ -36,6 +36,7 @@ from ocp.expr.tree import (
 )
 from ocp.model.groups import Key
 from ocp.model.model import Model
+from ocp.passes.costs import without_costs
 from ocp.passes.peaks import decisive_peaks
 from ocp.passes.point_values import points_by_time, with_recording
 from ocp.system.parts import Constraint, Control
@@ -45,6 +46,7 @@ _FREE = Control("", -math.inf, math.inf, 0.0, None, FrozenMap(), constant=True)
 
 def derivation_of(model: Model) -> DerivationData:
     """The Hamiltonian, adjoint equations, transversality and characterisation of the controls."""
+    model = _with_rates(model) if model.costs else model
     if model.objective is None:
         advice = 'adjoints need an objective. Add one, such as minimize = "integral(I + u^2)".'
         raise NotApplicableError(str(model.error("minimize", advice)))
@@ -77,6 +79,18 @@ def derivation_of(model: Model) -> DerivationData:
         peaks=FrozenMap({name: call.arguments[0] for name, call in peaks.items()}),
         points=FrozenMap((name, tuple(each)) for name, each in points.items()),
     )
+
+
+def _with_rates(model: Model) -> Model:
+    """The model with integrals for what its objective and constraints spend."""
+    system = without_costs(replace(model.unlabelled, outcomes={}))
+    for state in list(system.equations)[len(model.equations) :]:
+        problem = (
+            f"{state} holds payments at pulses, whose conditions are not derived. To derive them, "
+            "add each payment to a state in its pulse, and use that state's final value."
+        )
+        raise NotApplicableError(str(model.error("[costs]", problem)))
+    return replace(model, objective=system.objective, constraints=system.constraints)
 
 
 @dataclass(frozen=True, kw_only=True)

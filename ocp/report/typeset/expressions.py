@@ -8,6 +8,7 @@ dx/dt, `partial(H, u)`, `optimal(u)` for u*, `period(x)` for the integral over o
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,12 +16,14 @@ from ocp.expr.tree import (
     COMPARISONS,
     INDEX,
     POINT,
+    SPENT,
     SUM,
     TIME,
     Call,
     Expression,
     Name,
     Number,
+    integral_between,
     subscript_parts,
 )
 from ocp.report.typeset.boxes import (
@@ -93,6 +96,14 @@ def layout(expression: Expression, notation: Notation) -> Row:
     if function == POINT:
         time, subject = (layout(each, notation) for each in arguments)
         return (*subject, *fenced(time))
+    if function == "integral" and len(arguments) > 1:
+        return layout(integral_between(*arguments), notation)
+    if function == SPENT:
+        costs, *rows = (layout(each, notation) for each in arguments)
+        rows.insert(
+            0, (Atom("word", arguments[0].name),) if isinstance(arguments[0], Name) else costs
+        )
+        return (Atom("word", SPENT), *fenced(_with_commas(rows)))
     if function == "at":
         return _at_pulse(expression, notation)
     rows = [layout(argument, notation) for argument in arguments]
@@ -126,11 +137,7 @@ def layout(expression: Expression, notation: Notation) -> Row:
         case "abs":
             return fenced(rows[0], "||")
         case "min" | "max":
-            listed = rows[0]
-            for row in rows[1:]:
-                gap = (SPACE, Break()) if width(listed) > SHORT else (SPACE,)
-                listed += (Atom("sign", ","), *gap, *row)
-            return (Atom("word", function), *fenced(listed, "{}"))
+            return (Atom("word", function), *fenced(_with_commas(rows), "{}"))
         case "step":
             condition = (*rows[0], relation_sign(">"), Atom("number", "0"))
             return (Atom("word", "1"), *fenced(condition, "[]"))
@@ -150,6 +157,14 @@ def layout(expression: Expression, notation: Notation) -> Row:
         case "integral" | "period" | "final" | "rate" | "partial" | "optimal":
             return _calculus(expression, rows, notation)
     return (Atom("word", "sgn" if function == "sign" else function), *fenced(rows[0]))
+
+
+def _with_commas(rows: Sequence[Row]) -> Row:
+    listed = rows[0]
+    for row in rows[1:]:
+        gap = (SPACE, Break()) if width(listed) > SHORT else (SPACE,)
+        listed += (Atom("sign", ","), *gap, *row)
+    return listed
 
 
 def _at_pulse(call: Call, notation: Notation) -> Row:

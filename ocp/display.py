@@ -196,11 +196,12 @@ class SingleRun(Result):
     ) -> Figure:
         """A panel for each control and state, or for each of `names`, which may be definitions.
 
+        A solution also has costate_STATE, and multiplier_CONSTRAINT for each path constraint.
         In `ax` the curves share one panel, and are by default the controls in use.
         """
         from ocp.analysis.single.present import curve_names, draw
 
-        chosen = curve_names(self.model, names)
+        chosen = curve_names(self, names)
         return Result._plotted(
             self, ax, lambda: self._figure(chosen), lambda axes: draw(axes, self, chosen)
         )

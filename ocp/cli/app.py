@@ -67,6 +67,8 @@ def run(
     starts: options.Starts = None,
     seed: options.Seed = 0,
     time_limit: options.TimeLimit = None,
+    nlp_solver: options.NlpSolver = options.IpoptBuild.casadi,
+    ipopt_option: options.IpoptOption = None,
     jobs: options.Jobs = None,
     verbose: options.Verbose = False,
     json: options.Json = False,
@@ -81,6 +83,7 @@ def run(
 
     out = options.directory(out, no_report, json, model.name, "results")
     flags = options.twins(context, run)
+    flags["ipopt_options"] = options.ipopt_options(ipopt_option)
     Output(Study, model, out, json, jobs=jobs, verbose=verbose).run(
         f"Solving {len(strategies_of(model))} strategies",
         lambda progress: run(model, sweep=not no_sweep, progress=progress, **flags),
@@ -97,6 +100,22 @@ def solve(
     ] = options.Method.collocation,
     nlp_solver: options.NlpSolver = options.IpoptBuild.casadi,
     ipopt_option: options.IpoptOption = None,
+    mesh: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N",
+            help="A fixed mesh, which is not refined: N equal intervals, or times such as 0,10,50.",
+        ),
+    ] = None,
+    degree: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="Collocation points in each interval of --mesh. Default: 3."
+        ),
+    ] = None,
+    guess: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A controls file, as one of the starts.")
+    ] = None,
     changes: options.Set = None,
     out: options.Out = None,
     tol: options.Tol = options.DEFAULT_TOL,
@@ -107,12 +126,13 @@ def solve(
     json: options.Json = False,
 ) -> None:
     """Solve one strategy, and verify it."""
-    model = options.load_model(source, changes)
+    model = options.load_model(source, changes)._also_reading(guess)
 
     from ocp.analysis.single.run import solve
     from ocp.results.solution import Solution
 
     flags = options.twins(context, solve)
+    flags["mesh"] = options.mesh(mesh)
     Output(Solution, model, out, json, verbose=verbose).run(
         "Solving",
         lambda progress: solve(

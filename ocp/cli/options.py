@@ -193,6 +193,18 @@ def ipopt_options(texts: list[str] | None) -> dict[str, int | float | str]:
     return {name: typed(text) for name, text in assignments("--ipopt-option", texts).items()}
 
 
+def mesh(text: str | None) -> int | list[float] | None:
+    """The number of intervals, or the times, that --mesh gives."""
+    if text is None:
+        return None
+    try:
+        return [float(each) for each in text.split(",")] if "," in text else int(text)
+    except ValueError:
+        raise InputError(
+            f'--mesh "{text}": give a whole number of intervals, or times such as 0,10,50.'
+        ) from None
+
+
 def load_model(source: str, changes: list[str] | None = None) -> Model:
     """The model with its --set changes made."""
     from ocp.model.loading import load

@@ -143,6 +143,7 @@ class Answer(Totals):
     continuous_objective: float = field(default=math.nan, repr=False)
     # The final mesh: its times and the degree of each interval.
     mesh: tuple[tuple[float, ...], tuple[int, ...]] = field(default=((), ()), repr=False)
+    fixed_mesh: bool = field(default=False, repr=False)  # the user chose it
     seconds: float = field(default=0.0, repr=False)
     # The tightest tolerance at which every check passed.
     achieved_tol: float | None = field(default=None, repr=False)

@@ -16,7 +16,7 @@ from ocp.numerics.piecewise import Piecewise, chebyshev_points, inside
 from ocp.problem.compiled import CompiledSystem
 from ocp.problem.problem import problem_of
 from ocp.problem.pulses import Jump
-from ocp.results.solution import Simulation, Solution
+from ocp.results.solution import Simulation, Solution, path_constraints, path_multipliers
 
 # How far a straight line between rows may stray, as a share of the curve's peak. The objective is
 # stationary in the controls but a budget is not, so they get the finer limit.
@@ -52,6 +52,12 @@ def sample(simulation: Simulation, name: str, times: ArrayLike) -> Array:
 def curve(simulation: Simulation, name: str) -> tuple[Array, Array]:
     """Times and values of `name` that straight lines can join: they show its jumps and its peak."""
     model, (controls, states) = simulation.model, _trajectory(simulation)
+    if name.startswith(("costate_", "multiplier_")) and (dual := duals(simulation).get(name)):
+        breaks = dual.breaks
+        sides = np.add.outer(breaks, SIDE * breaks[-1] * np.array([-1, 1])).ravel()
+        grid = _spaced(breaks, _rows_needed(dual, breaks, STATE_SAG))
+        times = np.unique(np.clip(np.append(grid, sides), 0, breaks[-1]))
+        return times, dual(times)[:, 0]
     if name in model.controls:
         place = list(model.controls).index(name)
         shaping = [controls.components(slice(place, place + 1))]
@@ -67,6 +73,22 @@ def curve(simulation: Simulation, name: str) -> tuple[Array, Array]:
     peak = _peak_times(grid, sample(simulation, name, grid)[:, None])
     times = np.unique(np.clip(np.concatenate([grid, peak, sides]), 0, end))
     return times, sample(simulation, name, times)
+
+
+def duals(simulation: Simulation) -> dict[str, Piecewise]:
+    """Its curves costate_STATE and multiplier_CONSTRAINT, unless the model has such a name."""
+    model, path = simulation.model, simulation.trajectory
+    taken = {*model.controls, *model.equations, *model.definitions, *model.series}
+    kinds = (
+        ("costate", model.equations, path and path.costates),
+        ("multiplier", path_constraints(model), path_multipliers(simulation)),
+    )
+    return {
+        f"{kind}_{name}": curves.components(slice(i, i + 1))
+        for kind, names, curves in kinds
+        for i, name in enumerate(names)
+        if curves and f"{kind}_{name}" not in taken
+    }
 
 
 def _peak_times(times: Array, values: Array) -> Array:

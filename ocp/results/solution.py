@@ -18,8 +18,8 @@ from ocp.expr.parser import parse
 from ocp.expr.tree import evaluate
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.numerics.piecewise import APART, Piecewise
-from ocp.problem.answer import Answer, Curves, Totals
+from ocp.numerics.piecewise import APART, Piecewise, Quadrature
+from ocp.problem.answer import Answer, Curves, Totals, usable
 from ocp.system.parts import CONSTANT, Selection
 
 Curve: TypeAlias = Callable[[ArrayLike], Any]
@@ -39,7 +39,7 @@ class Simulation(Totals, display.SingleRun):
 
     def control(self, name: str) -> Curve:
         """The control as a function of a time, or of an array of times."""
-        index = self._index("control", name, self.model.controls)
+        index = index_of("control", name, self.model.controls)
         return self._curve(self._path().controls, index, *self.model.controls[name].limits)
 
     @property
@@ -76,18 +76,12 @@ class Simulation(Totals, display.SingleRun):
 
     def state(self, name: str) -> Curve:
         """The state as a function of a time, or of an array of times."""
-        return self._curve(self._path().states, self._index("state", name, self.model.equations))
+        return self._curve(self._path().states, index_of("state", name, self.model.equations))
 
     def _path(self) -> Curves:
         if self.trajectory is None:
             raise OcpError("This attempt ended before it had a trajectory.")
         return self.trajectory
-
-    @staticmethod
-    def _index(kind: str, name: str, known: Mapping[str, object]) -> int:
-        if not isinstance(name, str) or name not in known:
-            raise InputError(f'Unknown {kind} "{name}". The model has: {", ".join(known)}.')
-        return list(known).index(name)
 
     def _curve(
         self, path: Piecewise, index: int, low: float = -math.inf, high: float = math.inf
@@ -116,7 +110,7 @@ class Solution(Answer, Simulation):
         object.__setattr__(self, "maximize", self.model.maximize)
 
     def _ending(self, directory: Path | None) -> display.Ending:
-        verified = self.status == "optimal"
+        verified = self.status == "optimal" or (self.fixed_mesh and usable(self))
         error = "" if verified else f"{self.status}: {self.message}"
         return display.Ending(verified, self.warnings, error)
 
@@ -146,7 +140,56 @@ class Solution(Answer, Simulation):
         costates = self._path().costates
         if costates is None:
             raise OcpError("This attempt ended before it had costates.")
-        return self._curve(costates, self._index("state", name, self.model.equations))
+        return self._curve(costates, index_of("state", name, self.model.equations))
+
+    def multiplier(self, name: str) -> Curve:
+        """A path constraint's multiplier, as a function of a time or of an array of times.
+
+        It multiplies left − right in the Hamiltonian, so its integral is minus the shadow price.
+        """
+        index_of("constraint", name, self.model.constraints)
+        if name not in (paths := path_constraints(self.model)):
+            raise InputError(
+                f'"{name}" limits a total, so its multiplier is one number: minus '
+                f'constraints["{name}"].shadow_price.'
+            )
+        if (multipliers := path_multipliers(self)) is None:
+            raise OcpError("This attempt ended before it had multipliers.")
+        return self._curve(multipliers, paths.index(name))
+
+
+def path_constraints(model: Model) -> list[str]:
+    """The constraints that hold at all times, in the order of `Curves.multipliers`."""
+    return [name for name, each in model.constraints.items() if each.path]
+
+
+def path_multipliers(run: Simulation) -> Piecewise | None:
+    """The path constraints' multipliers, as straight lines between the breaks of the mesh.
+
+    A solver's polynomials swing widely within an interval, since only their low moments affect the
+    answer. So each break gets their mean under its hat function, which keeps their integral. A
+    constraint that does not bind gets 0, in place of the trace of IPOPT's barrier.
+    """
+    if run.trajectory is None or (densities := run.trajectory.multipliers) is None:
+        return None
+    points, widths = Quadrature(densities.breaks), np.diff(densities.breaks)[:, None]
+    values = points(densities)
+    rising = (points.times - points.breaks[:-1, None, None]) / widths[..., None]
+
+    def by_break(left: Array, right: Array) -> Array:
+        return np.pad(left, [(0, 1), (0, 0)]) + np.pad(right, [(1, 0), (0, 0)])
+
+    masses = by_break(points.pieces(values * (1 - rising)), points.pieces(values * rising))
+    reports = map(run.constraints.get, path_constraints(run.model))
+    binding = np.array([each is None or each.binding for each in reports])
+    return Piecewise.lines(points.breaks, binding * masses / by_break(widths / 2, widths / 2))
+
+
+def index_of(kind: str, name: str, known: Mapping[str, object]) -> int:
+    """The place of `name` among the `known` names of its kind. Raises InputError if it has none."""
+    if not isinstance(name, str) or name not in known:
+        raise InputError(f'Unknown {kind} "{name}". The model has: {", ".join(known) or "none"}.')
+    return list(known).index(name)
 
 
 def selection_of(solution: Solution) -> Selection:

@@ -128,14 +128,16 @@ def judged(answer: Answer, result: Result, tol: float) -> Answer:
     """`answer`, with a message about its mesh, and no claim that another schedule refutes."""
     estimate = result.estimate
     assert estimate is not None
-    mesh = estimate.candidate.mesh
+    answer, mesh = replace(answer, fixed_mesh=True), estimate.candidate.mesh
     where = f"On this mesh (intervals: {len(mesh)}, degree: {mesh.degrees.max()})"
     if answer.achieved_tol is None:
         failed = "; ".join(complaints(estimate, LOOSEST))
         message = f"{where} it is not verified even to {LOOSEST:g}: {failed}. Use more intervals."
         return withdrawn(replace(answer, error_estimate=math.nan), "mesh", message)
     for rival in result.answers:
-        if rival.as_rival.beats(estimate.as_answer(answer.achieved_tol)):
+        # A start has no multipliers to price what it gains by breaking a constraint.
+        feasible = rival.residuals.feasibility.violation <= answer.achieved_tol / 100
+        if feasible and rival.as_rival.beats(estimate.as_answer(answer.achieved_tol)):
             objective = estimate.strategy.problem.sign * rival.trajectory.objective
             return refuted(replace(answer, error_estimate=math.nan), "another schedule", objective)
     if answer.status == "optimal":

@@ -135,6 +135,13 @@ def test_decisions(follow):
     assert variables["plan"].pulses == {"mda": [14, 45, 74]}
 
 
+def test_transcription(follow):
+    _, variables = follow("docs/transcription.md", "sir.toml")
+    assert variables["limited"].message.startswith("Not verified as an optimum")
+    assert variables["limited"].objective == pytest.approx(variables["stated"].objective, rel=1e-4)
+    assert variables["replay"].objective == pytest.approx(variables["stated"].objective, rel=1e-4)
+
+
 def test_from_matlab(follow):
     (model, _) = blocks("docs/from-matlab.md", "toml")
     control = ocp.solve(ocp.loads(model)).control("u")

@@ -1,13 +1,14 @@
 """A mesh, a degree and a guess that the user chooses."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ocp
 
-REGULATOR = ocp.loads("""
+TEXT = """
 horizon = 1
 minimize = "integral(x^2 + u^2)"
 [initial]
@@ -16,7 +17,8 @@ x = 1
 u = { min = -inf, max = inf }
 [equations]
 x = "u"
-""")
+"""
+REGULATOR = ocp.loads(TEXT)
 BOUNDED = {"u": {"min": -1, "max": 1}}
 # The entries that differ from REGULATOR, and the optimum in closed form.
 CASES = {
@@ -124,3 +126,29 @@ def test_an_infeasible_problem_is_called_so():
 def test_refusals(keywords, cause):
     with pytest.raises(ocp.InputError, match=cause):
         ocp.solve(REGULATOR, **keywords)
+
+
+def test_the_command(cli):
+    Path("m.toml").write_text(TEXT)
+    first, _ = cli("solve m.toml --mesh 4 --degree 2 --out first --json")
+    assert first["status"] == "inaccurate" and first["history"][0]["nodes"] == 8
+    again, _ = cli("solve m.toml --mesh 0,0.4,1 --guess first/trajectory.csv --starts 1 --json")
+    assert again["history"][0]["nodes"] == 6
+    assert again["objective"] == pytest.approx(math.tanh(1), rel=again["achieved_tol"])
+    assert "not verified" in cli("solve m.toml --mesh 1 --degree 1", 1)[1]
+    assert "whole number of intervals" in cli("solve m.toml --mesh 2.5", 2)[1]
+
+
+def test_the_command_keeps_its_guess(cli):
+    Path("m.toml").write_text(TEXT)
+    Path("out").mkdir()
+    Path("out/trajectory.csv").write_text(guess := "t,u\n0,0\n1,0\n")
+    cli("solve m.toml --guess out/trajectory.csv --out out", 2)
+    assert Path("out/trajectory.csv").read_text() == guess
+
+
+def test_run_gives_ipopt_its_options(cli):
+    Path("m.toml").write_text(TEXT)
+    command = "run m.toml --no-sweep --jobs 1 --json --nlp-solver casadi --ipopt-option"
+    assert "Number of Iterations" in cli(f"{command} print_level=5")[1]
+    assert "IPOPT refused" in cli(f"{command} no_such=1", 2)[1]

@@ -11,6 +11,7 @@ from ocp.analysis.ranking.solving import solve_strategies, uncontrolled_run
 from ocp.common.provenance import versions
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
+from ocp.numerics.ipopt import Options
 from ocp.parallel.runner import Progress, Runner
 from ocp.parallel.workers import Workers
 from ocp.solvers.settings import Settings
@@ -30,18 +31,27 @@ def run(
     starts: int | None = None,
     seed: int = 0,
     time_limit: float | None = None,
+    nlp_solver: str = "casadi",
+    ipopt_options: Options | None = None,
 ) -> Study:
     """Solve every strategy, verify each, and rank them. A failed solve is reported, not raised.
 
     `jobs` processes share the work (default: the usable cores), and do not affect the results.
     `sweep` also runs the forward-backward sweeps. The ranking is on the outcomes `cost` and
     `burden` (by default those so named), or on `gain` where more is better; `wtp` is a willingness
-    to pay. `progress(done, total)` is called as tasks finish. `starts`, `seed` and `time_limit`
-    apply to each solve, as in `solve`.
+    to pay. `progress(done, total)` is called as tasks finish. `starts`, `seed`, `time_limit`,
+    `nlp_solver` and `ipopt_options` apply to each solve, as in `solve`.
     """
     model = as_model(model)
     basis = choose_basis(model, cost, burden, gain, wtp)
-    settings = Settings(tol=tol, starts=starts, seed=seed, time_limit=time_limit)
+    settings = Settings(
+        tol=tol,
+        starts=starts,
+        seed=seed,
+        time_limit=time_limit,
+        nlp_solver=nlp_solver,
+        ipopt_options=ipopt_options,
+    )
     with Workers(jobs) as workers:
         study = solve_study(model, workers, settings, basis, sweep=sweep, progress=progress)
     return replace(study, jobs=workers.jobs)

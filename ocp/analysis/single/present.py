@@ -36,7 +36,7 @@ from ocp.report.figures.trajectories import draw_curves, plot_solution
 from ocp.report.labels import described, unit
 from ocp.report.text import csv_numbers, json_text, number, some
 from ocp.report.timing import dated_span, timetable
-from ocp.results.sampling import end_states, trajectory_table
+from ocp.results.sampling import duals, end_states, trajectory_table
 from ocp.results.solution import Simulation, Solution
 
 if TYPE_CHECKING:
@@ -277,16 +277,27 @@ def draw(axes: Axes, run: Simulation, names: Sequence[str] = ()) -> None:
     draw_curves(axes, run, names or used or list(run.model.equations))
 
 
-def curve_names(model: Model, names: str | Sequence[str] | None) -> list[str]:
+def curve_names(run: Simulation, names: str | Sequence[str] | None) -> list[str]:
     """The curves that `names` stand for: a family, or a pulse's control, gives all its members."""
     if names is not None and not isinstance(names, Iterable):
         raise wrong_type("names", "a name or a list of names", names)
-    known = [*model.controls, *model.equations, *model.definitions, *model.series]
+    model = run.model
+    known = [*model.controls, *model.equations, *model.definitions, *model.series, *duals(run)]
     written, curves = [*known, *model.grouping.pulsed], []
     for name in [names] if isinstance(names, str) else [] if names is None else names:
-        members = model.grouping.members(name, known) if isinstance(name, str) else [name]
+        members = _members(model, name, known) if isinstance(name, str) else [name]
         if members[0] not in written:
             advice = suggestion(str(name), [*written, *model.grouping.together(known)])
             raise InputError(f"There is no {quoted(name)} to plot.{advice}")
         curves += members
     return curves
+
+
+def _members(model: Model, name: str, known: Sequence[str]) -> list[str]:
+    """The `known` names that `name` stands for, which may be a family's costates or multipliers."""
+    kind, _, rest = name.partition("_")
+    own = {"costate": model.equations, "multiplier": model.constraints}.get(kind)
+    members = model.grouping.members(name, known)
+    if own is None or members[0] in known:
+        return members
+    return [f"{kind}_{each}" for each in model.grouping.members(rest, own)]

@@ -20,7 +20,7 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.ipopt import COMMON, Ipopt, Options
 from ocp.numerics.kernel import Symbolic
 from ocp.numerics.piecewise import APART
-from ocp.results.solution import Simulation, Solution, SolveError
+from ocp.results.solution import Simulation, Solution, SolveError, index_of
 from ocp.schedules.forms import Schedule, as_schedule
 from ocp.solvers.fixed_mesh import ITERATIONS
 from ocp.solvers.open_program import FEASIBLE, OpenProgram, excess
@@ -84,13 +84,11 @@ class Nlp:
 
     def state(self, name: str, t: ArrayLike) -> Symbolic:
         """The state in the model's units, at a time or, as a column, at several."""
-        return self._program.state(
-            Solution._index("state", name, self._model.equations), self._times(t)
-        )
+        return self._program.state(index_of("state", name, self._model.equations), self._times(t))
 
     def control(self, name: str, t: ArrayLike = 0.0) -> Symbolic:
         """The control in the model's units, at a time or, as a column, at several."""
-        index = Solution._index("control", name, self._model.controls)
+        index = index_of("control", name, self._model.controls)
         return self._program.control(index, self._times(t))
 
     def constrain(

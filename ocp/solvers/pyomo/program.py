@@ -80,7 +80,7 @@ class NlProgram:
         self.limits = np.array(nl.g_lb) / self._rows, np.array(nl.g_ub) / self._rows
 
     def values(self, v: Array) -> Array:
-        return self._values(v)[0] / self._sizes
+        return np.asarray(self._values(v)[0] / self._sizes)
 
     def derivatives(self, v: Array) -> tuple[Array, Array]:
         gradient, jacobian = self._first(v)

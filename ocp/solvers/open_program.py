@@ -74,7 +74,9 @@ class OpenProgram:
         mesh = planned.mesh
         if degrees is not None:
             listed = np.array(settings.mesh)
-            own = Mesh(listed * mesh.horizon / listed[-1], degrees, nodal=mesh.nodal)
+            # Under a path constraint, a solve ends with controls of low degree.
+            nodal = mesh.nodal and not len(strategy.problem.paths)
+            own = Mesh(listed * mesh.horizon / listed[-1], degrees, nodal=nodal)
             mesh = own.with_breaks(mesh.breaks)
         # Breakpoints that stretch with the horizon would need a second solve to put them back.
         trust = replace(trust, stretch=False)

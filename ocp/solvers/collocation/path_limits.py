@@ -112,8 +112,10 @@ class PathLimits:
                 lower, upper = (np.full(nodes.shape, e[i]) for e in (paths.lower, paths.upper))
                 exact = touches[intervals, i].copy()
                 if on_states and count > 1:
-                    # A state is continuous, so the interval before has held its first value.
-                    lower[~jumps[intervals], 0], upper[~jumps[intervals], 0] = -np.inf, np.inf
+                    # A state is continuous, so the interval before has held its first value. Nodal
+                    # controls could still drive it beyond the limit before the first node.
+                    held = ~jumps[intervals] & (not mesh.nodal)
+                    lower[held, 0], upper[held, 0] = -np.inf, np.inf
                     if intervals[0] == 0 and not jumps[0]:
                         # No control can move a state that starts on its limit.
                         basis[0], lower[0], upper[0] = np.eye(count), paths.lower[i], paths.upper[i]

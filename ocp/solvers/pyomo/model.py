@@ -164,7 +164,9 @@ def schedule_of(m: PyomoModel, system: System, selection: Selection) -> Piecewis
         local = np.interp(points[a + first : b + last], points[[a, b]], [-1, 1])
         series.append(np.linalg.solve(basis(local, len(local)), values[a + first : b + last]))
     end = m.horizon.value if system.stated_horizon().free else breaks[-1]
-    return _within_bounds(system, selection, Piecewise(breaks, np.array(series, float)).stretched(end))
+    return _within_bounds(
+        system, selection, Piecewise(breaks, np.array(series, float)).stretched(end)
+    )
 
 
 def _coarse_optimum(form: Pipeline) -> Piecewise:

@@ -102,7 +102,7 @@ def step(task: Task, run: Run, goal: float) -> tuple[Run, Round | None]:
     if planned is None:
         return replace(run, ended=True), None
     attempt, mesh, tol = planned.attempt, planned.mesh, task.settings.tol
-    if limit := _limit(task, run, planned):
+    if limit := _limit(task, run, planned, goal):
         return replace(run, ended=True, reason=limit), None
     if attempt.fast:
         run = replace(run, fast_tried=level(run, tol))
@@ -129,7 +129,7 @@ def _solve(task: Task, run: Run, planned: Plan) -> Candidate:
     return collocate(task, mesh, planned.guess, trust(run, planned), aim)
 
 
-def _limit(task: Task, run: Run, planned: Plan) -> str:
+def _limit(task: Task, run: Run, planned: Plan, goal: float) -> str:
     """Which limit forbids the round, if any."""
     work = run.work + task.work(len(planned.mesh.times), run.last.candidate)
     tol, best = task.settings.tol, run.best
@@ -138,7 +138,9 @@ def _limit(task: Task, run: Run, planned: Plan) -> str:
     # The first digits are limited by failures alone, unless they only inform a report or come from
     # DDP, whose rounds always gain a little.
     optional = best.meets(ROUGH) or task.share < 1 or run.last.candidate.solver == NAME
-    if optional and work > task.allowance:
+    # The run that is to give the answer gets twice the work for its first two digits.
+    needed = goal <= tol and task.share == 1 and not best.meets(LOOSEST)
+    if optional and work > task.allowance * (1 + needed):
         return "further digits would take too long"
     return task.exhausted(planned.mesh)
 

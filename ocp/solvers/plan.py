@@ -154,7 +154,7 @@ def trust(run: Run, planned: Plan) -> Trust:
 def _sliding(last: ErrorEstimate, planned: Plan) -> tuple[float, ...]:
     """The breaks that move: those that may hold a jump, in a round that is to confirm an answer,
     and two that let a campaign change its date in one step."""
-    mesh = planned.mesh
-    jumps = held_jumps(last.residuals) if planned.halves and mesh.arcs is None else ()
-    dates = mesh.breaks[[len(mesh) // 5, 4 * len(mesh) // 5]] if planned.attempt.held else ()
-    return (*jumps, *dates)
+    mesh, dates = planned.mesh, (0.2, 0.8) if planned.attempt.held else ()
+    if not planned.halves or mesh.arcs is not None:
+        return dates
+    return (*(mesh.nearest(held_jumps(last.residuals)) + 0.5) / len(mesh), *dates)

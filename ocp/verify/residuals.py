@@ -156,8 +156,9 @@ class Residuals:
         return held & self.strategy.timed.any()
 
     @cached_property
-    def _within_boundary(self) -> Mask:
-        """At a junction the costates jump, and the mesh smears that over nearby intervals."""
+    def within_boundary(self) -> Mask:
+        """The intervals of boundary arcs, but for those near a junction. There the costates jump,
+        and the mesh smears that."""
         return np.asarray(np.convolve(self.boundary, np.ones(5))[2:-2] == 5)
 
     @cached_property
@@ -181,7 +182,7 @@ class Residuals:
         """
         moving = (~self.conditions.at_bound & self.strategy.timed).sum(axis=1)
         spare = self.gather((moving > 1).astype(float)) > 0
-        return (self.boundary & (spare | self.sliding | ~self._within_boundary)) | self.singular
+        return (self.boundary & (spare | self.sliding | ~self.within_boundary)) | self.singular
 
     @cached_property
     def gap(self) -> Array:
@@ -190,7 +191,7 @@ class Residuals:
         gap = np.where(self.constrained, 0.0, self.integral(conditions.gap - conditions.jump_gap))
         gap += self.integral(self._mixed[0])
         if self.boundary.any():
-            gap += np.where(self._within_boundary, self.integral(conditions.boundary_gap), 0.0)
+            gap += np.where(self.within_boundary, self.integral(conditions.boundary_gap), 0.0)
             gap += self.misplaced_gap
         return np.asarray(gap + self.gather(conditions.held_gap) / self.trajectory.objective_size)
 

@@ -178,7 +178,9 @@ def held_jumps(residuals: Residuals) -> Array:
     inner, inside = mesh.breaks[1:-1], 1e-6 * mesh.widths
     jumps = np.abs(controls(inner + inside[1:]) - controls(inner - inside[:-1]))
     large = (jumps > JUMP * residuals.conditions.sizes) & strategy.linear
-    return np.asarray(inner[large.any(axis=1) & residuals.boundary.any()])
+    # Along the arc, the control only ripples.
+    along = residuals.within_boundary[1:] & residuals.within_boundary[:-1]
+    return np.asarray(inner[large.any(axis=1) & ~along & residuals.boundary.any()])
 
 
 class Monitor:

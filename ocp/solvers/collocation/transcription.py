@@ -54,7 +54,7 @@ class Trust:
     barrier: float = 1e-6  # IPOPT's first barrier parameter; a small one stays near the guess
     radius: float = math.inf  # how far a control may move, as a share of its size
     stretch: bool = False  # breakpoints move with a free horizon, to find it roughly
-    sliding: tuple[float, ...] = ()  # the breaks nearest to these times move, with those around
+    sliding: tuple[float, ...] = ()  # the breaks that move, as shares of the mesh's intervals
     iterations: int = MOST_ITERATIONS
     drift: Array | float = 0.0  # how far the last replay missed each terminal value, relatively
 

@@ -145,7 +145,7 @@ class Clock:
             fixed[mesh.nearest(strategy.breakpoints(end))] = True
         moving = np.zeros(len(mesh) + 1, bool)
         moving[mesh.switches] = ~fixed[mesh.switches]
-        chosen_breaks = mesh.nearest(np.array(sliding))
+        chosen_breaks = (np.array(sliding) * len(mesh)).astype(int)
         moving[chosen_breaks] = ~fixed[chosen_breaks] & (chosen_breaks > 0)
         fixed[[0, -1]] = True
         pulses = pulsed & ~fixed

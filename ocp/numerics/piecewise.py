@@ -142,6 +142,13 @@ class Piecewise:
         local, weights = lobatto(self.coefficients.shape[1] + 2)
         return np.asarray(np.diff(self.breaks) / 2 @ (weights @ self.on(self.breaks, local)))
 
+    def running_integral(self) -> Piecewise:
+        """The integral from the start up to each time."""
+        series = chebyshev.chebint(self.coefficients, lbnd=-1, axis=1)
+        series = series * np.diff(self.breaks)[:, None, None] / 2
+        series[1:, 0] += series.sum(axis=1).cumsum(axis=0)[:-1]
+        return Piecewise(self.breaks, series)
+
     def derivative(self) -> Piecewise:
         slopes = chebyshev.chebder(self.coefficients, axis=1)
         return Piecewise(self.breaks, slopes * (2 / np.diff(self.breaks))[:, None, None])

@@ -18,9 +18,10 @@ from ocp.expr.parser import parse
 from ocp.expr.tree import evaluate
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.numerics.piecewise import APART, Piecewise, Quadrature
+from ocp.numerics.piecewise import APART, Piecewise
 from ocp.problem.answer import Answer, Curves, Totals, usable
 from ocp.system.parts import CONSTANT, Selection
+from ocp.verify.smoothing import local_means
 
 Curve: TypeAlias = Callable[[ArrayLike], Any]
 
@@ -164,25 +165,13 @@ def path_constraints(model: Model) -> list[str]:
 
 
 def path_multipliers(run: Simulation) -> Piecewise | None:
-    """The path constraints' multipliers, as straight lines between the breaks of the mesh.
-
-    A solver's polynomials swing widely within an interval, since only their low moments affect the
-    answer. So each break gets their mean under its hat function, which keeps their integral. A
-    constraint that does not bind gets 0, in place of the trace of IPOPT's barrier.
-    """
-    if run.trajectory is None or (densities := run.trajectory.multipliers) is None:
+    """The local means of the path constraints' multipliers: 0 for one that does not bind."""
+    if run.trajectory is None or run.trajectory.multipliers is None:
         return None
-    points, widths = Quadrature(densities.breaks), np.diff(densities.breaks)[:, None]
-    values = points(densities)
-    rising = (points.times - points.breaks[:-1, None, None]) / widths[..., None]
-
-    def by_break(left: Array, right: Array) -> Array:
-        return np.pad(left, [(0, 1), (0, 0)]) + np.pad(right, [(1, 0), (0, 0)])
-
-    masses = by_break(points.pieces(values * (1 - rising)), points.pieces(values * rising))
+    means = local_means(run.trajectory.multipliers)
     reports = map(run.constraints.get, path_constraints(run.model))
     binding = np.array([each is None or each.binding for each in reports])
-    return Piecewise.lines(points.breaks, binding * masses / by_break(widths / 2, widths / 2))
+    return Piecewise(means.breaks, binding * means.coefficients)
 
 
 def index_of(kind: str, name: str, known: Mapping[str, object]) -> int:

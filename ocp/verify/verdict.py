@@ -12,6 +12,7 @@ from ocp.simulation.troughs import artefacts
 from ocp.verify.arcs import arcs
 from ocp.verify.estimate import ErrorEstimate
 from ocp.verify.paths import HEIGHT
+from ocp.verify.smoothing import smooth_costates
 from ocp.verify.tolerances import LOOSEST, Tolerances
 
 # The controls that a message lists.
@@ -54,12 +55,11 @@ def solution(
 
 def curves(estimate: ErrorEstimate) -> Curves:
     run, problem = estimate.trajectory, estimate.strategy.problem
-    densities = (
-        estimate.residuals.multipliers.paths.scaled(problem.sign) if len(problem.paths) else None
-    )
-    return Curves(
-        run.controls, run.true_states, estimate.residuals.costates.scaled(problem.sign), densities
-    )
+    costates, densities = estimate.residuals.costates, None
+    if len(problem.paths):
+        costates = smooth_costates(run, costates, estimate.residuals.multipliers.paths)
+        densities = estimate.residuals.multipliers.paths.scaled(problem.sign)
+    return Curves(run.controls, run.true_states, costates.scaled(problem.sign), densities)
 
 
 def complaints(estimate: ErrorEstimate, tol: float) -> list[str]:

@@ -32,10 +32,22 @@ def test_a_state_constraint(floored):
     assert mu(on_arc) == pytest.approx(-1.6, rel=1e-2)
     assert mu(np.linspace(0, 0.6, 30)) == pytest.approx(0, abs=1e-4)
     assert floored.costate("x")(0.2) == pytest.approx(1.6 * math.sinh(MEETS - 0.2), rel=1e-3)
+    assert floored.costate("x")(np.linspace(0.75, 1, 200)) == pytest.approx(0, abs=1e-3)
     price = floored.constraints["floor"].shadow_price
     assert -mu(np.linspace(0, 1, 20001)).mean() == pytest.approx(price, rel=1e-3)
     assert price == pytest.approx(1.6 * (1 - MEETS), rel=1e-3)
     assert not floored.multiplier("far")(on_arc).any()
+
+
+def test_a_point_mass_is_a_jump_of_the_costate():
+    """x(1) ≥ 3 is the only value that binds, so u = 2, λ = −4, and μ has the mass −4 at t = 1."""
+    model = BASE.with_entries({"minimize": "integral(u^2)", "constraints": {"end": "x >= 3*t"}})
+    solution, times = ocp.solve(model, mesh=20, starts=1), np.linspace(0, 0.9, 50)
+    assert solution.costate("x")(times) == pytest.approx(-4, rel=1e-5)
+    assert solution.multiplier("end")(times) == pytest.approx(0, abs=1e-4)
+    assert solution.multiplier("end")(np.linspace(0, 1, 20001)).mean() == pytest.approx(
+        -4, rel=1e-2
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ from itertools import pairwise
 
 import numpy as np
 import pyomo.environ as pyo
-from numpy.polynomial import chebyshev
 from pyomo.dae import ContinuousSet
 
 from ocp.errors import InputError, NotApplicableError, OcpError
@@ -215,10 +214,7 @@ class _Start:
         }
         points = Quadrature(with_stops(run.states.breaks, run.controls.breaks))
         rates = run.problem.rates(points(run.states), points(run.controls), points.times)[1]
-        series = chebyshev.chebint(points.through(rates).coefficients, lbnd=-1, axis=1)
-        series *= np.diff(points.breaks)[:, None, None] / 2
-        series[1:, 0] += series.sum(axis=1).cumsum(axis=0)[:-1]
-        self._integrals = Piecewise(points.breaks, series)
+        self._integrals = points.through(rates).running_integral()
         self._values: dict[float, dict[str, Array]] = {}
 
     def value(self, variable: str, key: str | int, point: float) -> float:

@@ -18,6 +18,8 @@ MAX_HELD_PERIODS = 100_000
 MAX_PULSES = 2_000
 # The values of a whole-number control. A search tries each of them in each period.
 MAX_VALUES = 100
+# Whole numbers in one search, which simulates a change of each. Daily for five years is 1,826.
+MAX_WHOLE_NUMBERS = 2_000
 # Switches whose times are optimised, each a decision and a pulse.
 MAX_FREE_SWITCHES = 50
 # Periods of mod(t, ...) in the horizon or the run-in. The search for its jumps has 8,192 samples.

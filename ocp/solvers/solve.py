@@ -27,6 +27,7 @@ from ocp.simulation.replay import ROUGH, replay
 from ocp.simulation.trajectory import Multipliers
 from ocp.solvers import infeasible
 from ocp.solvers.answers import Result, starting_point
+from ocp.solvers.discrete.solve import whole_optimum
 from ocp.solvers.driver import optimise
 from ocp.solvers.fixed_mesh import check_mesh, judged, on_fixed_mesh
 from ocp.solvers.optima import cut_short, replayed, search, summary
@@ -38,6 +39,7 @@ from ocp.solvers.sweeps.safeguarded import check_applies
 from ocp.solvers.task import Task
 from ocp.system.parts import Selection
 from ocp.system.system import System
+from ocp.system.whole import chosen_whole
 from ocp.verify.candidate import Candidate
 from ocp.verify.estimate import ErrorEstimate
 from ocp.verify.tolerances import LOOSEST, Tolerances
@@ -61,6 +63,8 @@ def optimum(
     """Whatever a solve reaches, verified or not. The `given` schedules are among its starts."""
     system.check_objective()
     check_instants(system)
+    if chosen_whole(system, selection):
+        return whole_optimum(optimum, settings, system, selection, given)
     began, task = time.time(), Task(Pipeline(system).strategy, settings)
     check_mesh(settings, task.strategy.problem)
     with np.errstate(all="ignore"):

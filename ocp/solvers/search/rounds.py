@@ -26,16 +26,117 @@ SAME_DATE = 0.04
 REVIVED = 0.15
 
 
-class Rounds:
+class Moves:
+    """Changes to a plan, which has the rounds of one member after another, so many for each.
+
+    A move returns up to `count` changed plans, a row for each, drawn at random if there are more.
+    """
+
+    def __init__(self, lengths: list[int], random: np.random.Generator) -> None:
+        self._random = random
+        self._owners = np.repeat(np.arange(len(lengths)), lengths)
+        self._members = np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1])
+
+    def added(self, plan: Array, count: int) -> Array:
+        """One more round."""
+        chosen = self._some(np.flatnonzero(plan <= HELD), count)
+        return np.where(chosen[:, None] == np.arange(len(plan)), self._usual(plan), plan)
+
+    def dropped(self, plan: Array, count: int) -> Array:
+        """One round fewer."""
+        chosen = self._some(np.flatnonzero(plan > HELD), count)
+        return np.where(chosen[:, None] == np.arange(len(plan)), 0.0, plan)
+
+    def swapped(self, plan: Array, count: int) -> Array:
+        """A round given up for another, of any member."""
+        old, new = self._pairs(np.flatnonzero(plan > HELD), np.flatnonzero(plan <= HELD), count)
+        plans, rows = np.tile(plan, (len(old), 1)), np.arange(len(old))
+        plans[rows, old], plans[rows, new] = 0.0, plan[old]
+        return plans
+
+    def shifted(self, plan: Array, count: int) -> Array:
+        """A run of one member's rounds, each held one chance earlier or later."""
+        held, plans = np.flatnonzero(plan > HELD), []
+        for first, direction in zip(*self._pairs(held, np.array([-1, 1]), count), strict=True):
+            member = self._members[self._owners[first]]
+            lasts = held[(held >= first) & (held <= member[-1])]
+            for last in self._some(lasts, max(count // (2 * len(held)), 1)).tolist():
+                window = member[(member >= first + min(direction, 0))]
+                window = window[window <= last + max(direction, 0)]
+                plans.append(plan.copy())
+                plans[-1][window] = np.roll(plan[window], direction)
+        return np.reshape(plans, (-1, len(plan)))
+
+    def transposed(self, plan: Array, count: int) -> Array:
+        """Two rounds of one member, at most two chances apart, with their sizes exchanged."""
+        plans = []
+        for first, gap in zip(
+            *self._pairs(np.arange(len(plan)), np.array([1, 2]), count), strict=True
+        ):
+            pair = [first, first + gap]
+            alike = (
+                pair[1] >= len(plan) or np.ptp(self._owners[pair]) or np.ptp(plan[pair]) < 1 - FULL
+            )
+            if not alike:
+                plans.append(plan.copy())
+                plans[-1][pair] = plan[pair[::-1]]
+        return np.reshape(plans, (-1, len(plan)))
+
+    def respaced(self, plan: Array, count: int) -> Array:
+        """One member's rounds at even steps, and about as many of them."""
+        members, plans = [each for each in self._members if len(each) > 3], {}
+        for _ in range(count if members else 0):
+            index = int(self._random.integers(len(members)))
+            member, random = members[index], self._random
+            wanted = max((plan[member] > HELD).sum() + random.uniform(-1.5, 1.5), 1.0)
+            step = max(round(len(member) / wanted), 1)
+            if (key := (index, step, int(random.integers(step)))) not in plans:
+                plans[key] = own = plan.copy()
+                own[member] = 0.0
+                own[member[key[2] :: step]] = self._usual(plan)
+        return np.reshape(list(plans.values()), (-1, len(plan)))
+
+    def served(self, plan: Array, count: int) -> Array:
+        """A member served in full, or given up."""
+        members = np.arange(len(self._members) if len(self._members) > 1 else 0)
+        chosen, levels = self._pairs(members, np.arange(2), count)
+        return np.where(chosen[:, None] == self._owners, levels[:, None], plan)
+
+    def reallocated(self, plan: Array, count: int) -> Array:
+        """Two members' rounds exchanged or, if their chances differ, one's given to the other."""
+        members = np.arange(len(self._members))
+        givers, takers = self._pairs(np.unique(self._owners[plan > HELD]), members, count)
+        plans = np.tile(plan, (len(givers), 1))
+        for row, giver, taker in zip(plans, givers, takers, strict=True):
+            one, other = self._members[giver], self._members[taker]
+            if len(one) == len(other):
+                row[one], row[other] = plan[other], plan[one]
+            else:
+                row[one], row[other] = 0.0, np.maximum(plan[other], plan[one].max())
+        return plans
+
+    def _usual(self, plan: Array) -> float:
+        held = plan[plan > HELD]
+        return float(held @ held / held.sum()) if len(held) else USUAL
+
+    def _some(self, options: Indices, count: int) -> Indices:
+        return options if len(options) <= count else self._random.choice(options, count, False)
+
+    def _pairs(self, firsts: Indices, seconds: Indices, count: int) -> tuple[Indices, Indices]:
+        total = len(firsts) * len(seconds)
+        i, j = np.divmod(self._random.choice(total, min(count, total), False), len(seconds) or 1)
+        return firsts[i], seconds[j]
+
+
+class Rounds(Moves):
     """The variables of `grid` that are the sizes of rounds, and those that are their `dates`.
 
     A member is one control's rounds, in order: its values at the times of a pulse, its periods if
-    it is held, or else its one value. A plan has each round's share of its full size. A move
-    returns up to `count` changed plans, a row for each, drawn at random if there are more.
+    it is held, or else its one value. A plan has each round's share of its full size.
     """
 
     def __init__(self, grid: Grid, random: np.random.Generator) -> None:
-        self._grid, self._random = grid, random
+        self._grid = grid
         strategy, symbols = grid.strategy, grid.strategy.problem.compiled.symbols
         self._variable = np.full(len(grid.off), -1)
         self._variable[grid.decided] = np.arange(grid.decisions.start, grid.decisions.stop)
@@ -55,10 +156,8 @@ class Rounds:
             members += list(self._variable[left & acting, None])
         if not grid.free_horizon:
             members += map(np.unique, grid.index.T[strategy.held[grid.varying]])
-        lengths = [len(each) for each in members]
+        super().__init__([len(each) for each in members], random)
         self.sizes: Indices = np.concatenate([np.zeros(0, np.intp), *members])
-        self._owners = np.repeat(np.arange(len(members)), lengths)
-        self._members = np.split(np.arange(len(self.sizes)), np.cumsum(lengths)[:-1])
         lower, upper = grid.bounds[:, self.sizes]
         self._full = np.where(upper > 0, np.minimum(upper, 1.0), np.maximum(lower, -1.0))
 
@@ -152,96 +251,6 @@ class Rounds:
         """`v` after a move of any kind."""
         varied = self.moved(v, MOVES[self._random.integers(len(MOVES))], 1)
         return np.asarray(varied[0, self._random.integers(2)]) if len(varied) else v
-
-    def added(self, plan: Array, count: int) -> Array:
-        """One more round."""
-        chosen = self._some(np.flatnonzero(plan <= HELD), count)
-        return np.where(chosen[:, None] == np.arange(len(plan)), self._usual(plan), plan)
-
-    def dropped(self, plan: Array, count: int) -> Array:
-        """One round fewer."""
-        chosen = self._some(np.flatnonzero(plan > HELD), count)
-        return np.where(chosen[:, None] == np.arange(len(plan)), 0.0, plan)
-
-    def swapped(self, plan: Array, count: int) -> Array:
-        """A round given up for another, of any member."""
-        old, new = self._pairs(np.flatnonzero(plan > HELD), np.flatnonzero(plan <= HELD), count)
-        plans, rows = np.tile(plan, (len(old), 1)), np.arange(len(old))
-        plans[rows, old], plans[rows, new] = 0.0, plan[old]
-        return plans
-
-    def shifted(self, plan: Array, count: int) -> Array:
-        """A run of one member's rounds, each held one chance earlier or later."""
-        held, plans = np.flatnonzero(plan > HELD), []
-        for first, direction in zip(*self._pairs(held, np.array([-1, 1]), count), strict=True):
-            member = self._members[self._owners[first]]
-            lasts = held[(held >= first) & (held <= member[-1])]
-            for last in self._some(lasts, max(count // (2 * len(held)), 1)).tolist():
-                window = member[(member >= first + min(direction, 0))]
-                window = window[window <= last + max(direction, 0)]
-                plans.append(plan.copy())
-                plans[-1][window] = np.roll(plan[window], direction)
-        return np.reshape(plans, (-1, len(plan)))
-
-    def transposed(self, plan: Array, count: int) -> Array:
-        """Two rounds of one member, at most two chances apart, with their sizes exchanged."""
-        plans = []
-        for first, gap in zip(
-            *self._pairs(np.arange(len(plan)), np.array([1, 2]), count), strict=True
-        ):
-            pair = [first, first + gap]
-            alike = (
-                pair[1] >= len(plan) or np.ptp(self._owners[pair]) or np.ptp(plan[pair]) < 1 - FULL
-            )
-            if not alike:
-                plans.append(plan.copy())
-                plans[-1][pair] = plan[pair[::-1]]
-        return np.reshape(plans, (-1, len(plan)))
-
-    def respaced(self, plan: Array, count: int) -> Array:
-        """One member's rounds at even steps, and about as many of them."""
-        members, plans = [each for each in self._members if len(each) > 3], {}
-        for _ in range(count if members else 0):
-            index = int(self._random.integers(len(members)))
-            member, random = members[index], self._random
-            wanted = max((plan[member] > HELD).sum() + random.uniform(-1.5, 1.5), 1.0)
-            step = max(round(len(member) / wanted), 1)
-            if (key := (index, step, int(random.integers(step)))) not in plans:
-                plans[key] = own = plan.copy()
-                own[member] = 0.0
-                own[member[key[2] :: step]] = self._usual(plan)
-        return np.reshape(list(plans.values()), (-1, len(plan)))
-
-    def served(self, plan: Array, count: int) -> Array:
-        """A member served in full, or given up."""
-        members = np.arange(len(self._members) if len(self._members) > 1 else 0)
-        chosen, levels = self._pairs(members, np.arange(2), count)
-        return np.where(chosen[:, None] == self._owners, levels[:, None], plan)
-
-    def reallocated(self, plan: Array, count: int) -> Array:
-        """Two members' rounds exchanged or, if their chances differ, one's given to the other."""
-        members = np.arange(len(self._members))
-        givers, takers = self._pairs(np.unique(self._owners[plan > HELD]), members, count)
-        plans = np.tile(plan, (len(givers), 1))
-        for row, giver, taker in zip(plans, givers, takers, strict=True):
-            one, other = self._members[giver], self._members[taker]
-            if len(one) == len(other):
-                row[one], row[other] = plan[other], plan[one]
-            else:
-                row[one], row[other] = 0.0, np.maximum(plan[other], plan[one].max())
-        return plans
-
-    def _usual(self, plan: Array) -> float:
-        held = plan[plan > HELD]
-        return float(held @ held / held.sum()) if len(held) else USUAL
-
-    def _some(self, options: Indices, count: int) -> Indices:
-        return options if len(options) <= count else self._random.choice(options, count, False)
-
-    def _pairs(self, firsts: Indices, seconds: Indices, count: int) -> tuple[Indices, Indices]:
-        total = len(firsts) * len(seconds)
-        i, j = np.divmod(self._random.choice(total, min(count, total), False), len(seconds) or 1)
-        return firsts[i], seconds[j]
 
 
 Move: TypeAlias = Callable[[Rounds, Array, int], Array]

@@ -1,0 +1,1 @@
+"""Whole-number decisions in one coupled system: a search, above the continuous solve."""

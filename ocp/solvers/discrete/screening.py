@@ -10,8 +10,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import LinearConstraint, milp
 
 from ocp.numerics.arrays import Array, Indices
 from ocp.solvers.discrete.choices import Choices
@@ -115,6 +113,9 @@ class Neighbourhood:
 
         Under a budget that is a knapsack problem. There is no row if no limit is near.
         """
+        from scipy import sparse
+        from scipy.optimize import LinearConstraint, milp
+
         totals, changes = self._with_switches(plans, changes)
         sound = np.abs(changes).max(axis=1, initial=0.0) < DIVERGED / 2
         plans, changes, limits = plans[sound], changes[sound], len(totals) - 1

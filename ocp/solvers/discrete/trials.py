@@ -108,8 +108,9 @@ class Simulations(Trials):
         violations = np.maximum(totals[:, 1:], 0).sum(axis=1).tolist()
         near = totals[:, 1:].max(axis=1, initial=-np.inf) > -2 * DOUBT
         near |= bool(len(shooting.problem.paths))  # whose peaks may lie between two steps
+        allowed = self._choices.allowed(plans)  # others are simulated only to predict from
         for k in np.argsort(values, kind="stable").tolist():
-            if (key := plans[k].tobytes()) not in self.known:
+            if allowed[k] and (key := plans[k].tobytes()) not in self.known:
                 self.known[key] = trial = Trial(plans[k], v[k], violations[k], values[k])
                 if not trial.violation and trial.value < self._record:
                     trial = self._confirmed(trial) if near[k] else trial

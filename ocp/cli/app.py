@@ -366,6 +366,9 @@ def icer(
         str | None, typer.Option(metavar="NAME", help="The file's encoding, such as cp1250.")
     ] = None,
     out: options.Out = None,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Show the rounds of ICER elimination.")
+    ] = False,
     json: options.Json = False,
 ) -> None:
     """Rank any table of strategy, cost and effect."""
@@ -373,7 +376,7 @@ def icer(
     from ocp.analysis.icer.run import rank_table
 
     flags = options.twins(context, rank_table)
-    Output(Ranking, None, out, json).run("", lambda _: rank_table(table, **flags))
+    Output(Ranking, None, out, json, verbose=verbose).run("", lambda _: rank_table(table, **flags))
 
 
 @app.command()

@@ -11,6 +11,7 @@ from numbers import Integral, Real
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+from ocp.expr.tree import Expression, Name, to_text
 from ocp.report.text import csv_text, number
 
 if TYPE_CHECKING:
@@ -39,12 +40,40 @@ class Placed:
     where: Where = field(default=Where.ALWAYS, kw_only=True)
 
 
+class Typeset(str):
+    """Text with formulas among its `parts`. LaTeX typesets those, and elsewhere it is plain."""
+
+    parts: tuple[str | Expression, ...]
+
+
+def typeset(*parts: str | Expression) -> Typeset:
+    text = Typeset("".join(each if isinstance(each, str) else to_text(each) for each in parts))
+    text.parts = tuple(part for each in parts for part in parts_of(each))
+    return text
+
+
+def parts_of(text: str | Expression) -> tuple[str | Expression, ...]:
+    return text.parts if isinstance(text, Typeset) else (text,)
+
+
+def symbol(name: str) -> Typeset:
+    """One of the model's names, for a cell or a heading."""
+    return typeset(Name(name))
+
+
+def joined(separator: str, texts: Iterable[str]) -> Typeset:
+    """As `separator.join(texts)`, but keeps their formulas."""
+    return typeset(*[part for each in texts for part in (separator, each)][1:])
+
+
 def digits(count: int, *, padded: bool = False) -> Callable[[float], str]:
     """The format of a number with `count` significant digits."""
     return partial(number, digits=count, padded=padded)
 
 
 def _plain(value: object) -> str:
+    if isinstance(value, str):
+        return value  # str() would lose the formulas of a Typeset
     return number(value) if isinstance(value, float) else str(value)
 
 

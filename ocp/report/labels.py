@@ -89,8 +89,13 @@ def strategy_name(model: Model, name: str) -> str:
     """For a sentence: in quotes, unless it is a letter or two or just a list of controls."""
     if name == NO_CONTROL:
         return "no control"
+    return name if len(name) <= 2 or is_list_of_controls(model, name) else f'"{name}"'
+
+
+def is_list_of_controls(model: Model, name: str) -> bool:
+    """Whether a strategy's name is such as u1+u2, or none."""
     known = {*model.controls, *model.grouping.pulsed, *model.grouping.together(model.controls)}
-    return name if len(name) <= 2 or known.issuperset(name.split("+")) else f'"{name}"'
+    return name == NO_CONTROL or known.issuperset(name.split("+"))
 
 
 def status_text(status: str) -> str:

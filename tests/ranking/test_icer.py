@@ -6,7 +6,8 @@ from itertools import pairwise
 import pytest
 
 import ocp
-from ocp.analysis.icer.ranking import CostEffect, rank
+from ocp.analysis.icer.increments import CostEffect
+from ocp.analysis.icer.ranking import rank
 
 EXAMPLE = [(5000, 1), (12000, 1.5), (10000, 2), (25000, 3), (35000, 4), (55000, 5)]
 

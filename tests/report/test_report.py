@@ -18,7 +18,7 @@ from reference_values import TABLES
 
 import ocp
 from ocp.analysis.icer.figures import plot_plane
-from ocp.analysis.icer.ranking import CostEffect
+from ocp.analysis.icer.increments import CostEffect
 from ocp.analysis.ranking.present import results_text
 from ocp.report.columns import Printed, Where
 from ocp.report.document import Deferred
@@ -128,7 +128,7 @@ def test_the_latex_tables_compile(folder, tmp_path):
     inputs = "".join(path.read_text() for path in folder.glob("tables/*.tex"))
     assert inputs.count(r"\begin{tabular}") == 4
     inputs += latex_table(
-        Printed(["Name", "A number"], [["long " * 30, "-1e-9"]] * 90, "lr"), "Long"
+        Printed(["Name", "A number"], [["long " * 30, "-1e-9"]] * 90, "lr"), "Long", "long"
     )
     (tmp_path / "all.tex").write_text(
         rf"\documentclass{{article}}\begin{{document}}{inputs}\end{{document}}"

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ocp.analysis.icer.ranking import CostEffect
+from ocp.analysis.icer.increments import CostEffect
 from ocp.analysis.uncertainty.statistics import acceptability, interval, partial_rank_correlations
 
 

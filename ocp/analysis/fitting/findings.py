@@ -14,7 +14,7 @@ from ocp.analysis.fitting.result import Estimate, FitData, Profile
 from ocp.analysis.single.present import unit_column
 from ocp.expr.tree import to_text
 from ocp.model.observations import Observations
-from ocp.report.columns import Column, Table, Where, by_place, digits, keyed
+from ocp.report.columns import Column, Table, Where, by_place, digits, keyed, symbol
 from ocp.report.document import only
 from ocp.report.labels import described
 from ocp.report.text import listed, number, some
@@ -38,7 +38,9 @@ def quantities(fit: FitData) -> dict[str, tuple[Estimate, Profile]]:
 
 def estimate_table(fit: FitData) -> Table:
     table = keyed(
-        Column("name", "Name"), ESTIMATE, ((n, e) for n, (e, _) in quantities(fit).items())
+        Column("name", "Name", format=symbol, meaning="What was estimated."),
+        ESTIMATE,
+        ((n, e) for n, (e, _) in quantities(fit).items()),
     )
     about = unit_column(fit.model), Column("", "Meaning", partial(_meaning, fit))
     wide = only(~Where.TERMINAL, *(each.via(itemgetter(0)) for each in about))
@@ -76,8 +78,8 @@ def _meaning(fit: FitData, name: str) -> str:
 
 
 ESTIMATE = (
-    Column("value", "Estimate", cell=_value),
-    Column("se", "Standard error", format=digits(3, padded=True)),
+    Column("value", "Estimate", cell=_value, meaning="The maximum-likelihood estimate."),
+    Column("se", "Standard error", format=digits(3, padded=True), meaning="Its standard error."),
     Column("", "95% interval", _interval),
     *map(Column, ("low", "high", "identifiable", "on_bound")),
 )
@@ -86,10 +88,11 @@ ESTIMATE = (
 def correlation_table(fit: FitData) -> Table:
     names = [name for name in fit.correlations if name in fit.model.fit]
     columns = [
-        Column("", name, itemgetter(name), lambda r: f"{round(r, 3) + 0:.3f}") for name in names
+        Column("", symbol(name), itemgetter(name), lambda r: f"{round(r, 3) + 0:.3f}")
+        for name in names
     ]
     rows = [(name, fit.correlations[name]) for name in names if len(names) > 1]
-    return keyed(Column("", "Correlation"), columns, rows)
+    return keyed(Column("", "Correlation", format=symbol), columns, rows)
 
 
 def series_table(fit: FitData) -> Table:

@@ -90,6 +90,24 @@ def choose_columns(
     return _name_column(table, (cost_column, effect_column)), cost_column, effect_column
 
 
+def ratio_columns(table: Table, effect: int) -> list[int]:
+    """The columns of ICERs, less any that is for each unit of another column than `effect`."""
+    headings = table.header or ()
+    ratios = [
+        column
+        for column, heading in enumerate(headings)
+        if has(heading, {"icer", "icur"}) or words(heading) >= {"incremental", "ratio"}
+        if not has(heading, {"error", "se", "sd", "lower", "upper", "low", "high", "rank"})
+    ]
+
+    def for_another(column: int) -> bool:
+        per = {word.removesuffix("s") for word in words(denominator(headings[column]))} - GAINS
+        counted = [c for c, each in enumerate(headings) if c not in ratios and has(each, per)]
+        return bool(counted) and effect not in counted
+
+    return [column for column in ratios if column != effect and not for_another(column)]
+
+
 # These three say why a column would rank the wrong way round, and what to do. Or they return None.
 
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, TypeAlias
 
+from ocp.analysis.icer.increments import CostEffect, Elimination, eliminations
 from ocp.common.frozen import FrozenMap
 from ocp.common.provenance import Sources
 
 Dominance: TypeAlias = Literal["frontier", "dominated", "extendedly_dominated", "tied"]
+MOST_ELIMINATED = 256  # strategies; the rounds grow as the square of their number
 
 
 @dataclass(frozen=True)
@@ -46,10 +49,24 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Misprint:
+    """A table's own ICER that rounding cannot explain. `computed` is that `against` another row.
+
+    It is None, as is `against`, for a strategy that has no ICER.
+    """
+
+    name: str
+    printed: float
+    computed: float | None
+    against: str | None
+
+
+@dataclass(frozen=True)
 class RankingData:
     """`strategies` in the order given, and the names on the `frontier` from the cheapest up.
 
     The ranking of a file also has the `columns` that were read, and warnings in `notes`.
+    `misprints` is None unless the file has ICERs of its own.
     """
 
     strategies: tuple[Rank, ...]
@@ -58,10 +75,19 @@ class RankingData:
     recommended: str | None
     columns: Mapping[str, Source] = field(default_factory=FrozenMap)
     notes: tuple[str, ...] = ()
+    misprints: tuple[Misprint, ...] | None = None
+    _points: tuple[CostEffect, ...] = field(default=(), compare=False, repr=False)
     _sources: Sources = field(default_factory=Sources, compare=False, repr=False)
 
     def __getitem__(self, name: str) -> Rank:
         return {each.name: each for each in self.strategies}[name]
+
+    @cached_property
+    def eliminations(self) -> tuple[Elimination, ...]:
+        """The rounds of ICER elimination, or none if there are more than 256 strategies."""
+        if len(self._points) > MOST_ELIMINATED:
+            return ()
+        return tuple(eliminations(self._points, set(self.frontier)))
 
     def by_cost(self) -> list[Rank]:
         return sorted(self.strategies, key=lambda each: (each.cost, -each.effect))

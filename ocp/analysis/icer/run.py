@@ -7,8 +7,10 @@ import warnings
 from dataclasses import replace
 
 from ocp.analysis.icer.headings import GAINS, INCREMENTS, basis, choose_columns, has
+from ocp.analysis.icer.increments import ROUNDING, CostEffect
+from ocp.analysis.icer.misprints import find_misprints
 from ocp.analysis.icer.present import Ranking
-from ocp.analysis.icer.ranking import ROUNDING, CostEffect, check_wtp, rank
+from ocp.analysis.icer.ranking import check_wtp, rank
 from ocp.analysis.icer.result import Source
 from ocp.common.arguments import check_texts
 from ocp.common.frozen import FrozenMap
@@ -45,6 +47,7 @@ def icer(
     `do_nothing` adds a row of no cost and no effect, as effects that are averted or gained do
     unasked. `sheet` chooses from a workbook, `decimal` is "." or ",", and `encoding` is such as
     "cp1250". A choice that loses money is remarked on in the result's `notes`, and is warned of.
+    If the table has an ICER column, `misprints` lists those that rounding cannot explain.
     """
     ranking = rank_table(
         path,
@@ -125,8 +128,11 @@ def rank_table(
         "effect" if burden is None else "burden": _source(table, effect_column, effect_scale),
     }
     taken = {role: source for role, source in columns.items() if source is not None}
-    notes = () if burden else _loss(ranking)
-    return replace(ranking, columns=FrozenMap(taken), notes=notes, _sources=Sources.of(path))
+    ranking = replace(ranking, columns=FrozenMap(taken), _sources=Sources.of(path))
+    misprints, notes = find_misprints(ranking, table, names)
+    return replace(
+        ranking, misprints=misprints, notes=(*notes, *(() if burden else _loss(ranking)))
+    )
 
 
 def _source(table: Table, column: int | None, factor: float = 1.0) -> Source | None:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ocp.analysis.icer.figures import draw_plane
+from ocp.analysis.icer.present import ROUNDS, elimination_data
 from ocp.analysis.ranking import figures
 from ocp.analysis.ranking import findings as study_findings
 from ocp.analysis.ranking import tables as study_tables
@@ -75,12 +76,7 @@ PLACES = {
     "stands for both.",
 }
 MOST_OPEN_REASONS = 3  # a longer list starts folded
-CAPTIONS = {
-    "tables/strategies": "The strategies",
-    "tables/evidence": "The evidence for each solution",
-    "tables/sweep": "The forward-backward sweeps",
-    "tables/parameters": "Parameters and initial values",
-}
+TABLES = ("strategies", "eliminations", "evidence", "sweep", "parameters")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +93,7 @@ class Study(StudyData, Result):
         return {
             "strategies": partial(study_tables.strategy_table, self),
             **stacked_tables(STRATEGY, self.solutions, OF_A_RUN | OF_A_SOLVE),
+            "eliminations": partial(elimination_data, self.ranking),
             "parameters": partial(study_tables.parameter_table, self.model),
         }
 
@@ -122,14 +119,22 @@ class Study(StudyData, Result):
             "results.json": results_text(self),
             "strategies.csv": study_tables.strategy_table(self).csv(),
         }
+        captions = study_tables.captions(self) | {
+            "evidence": f"The evidence for each solution: {page.title}. Errors and gaps are "
+            "relative.",
+            "sweep": f"The forward-backward sweeps: {page.title}. A gap is relative to the "
+            "objective by collocation.",
+            "parameters": f"Parameters and initial values: {page.title}.",
+        }
         tables = (
             study_tables.ranked_table(self),
-            evidence_table(self.solutions),
+            study_tables.rounds_table(self),
+            evidence_table(self.solutions, study_tables.name_column(self.model)),
             study_tables.sweep_table(self),
-            value_table(self.model),
+            replace(value_table(self.model), stressed=None),
         )
-        for (stem, caption), table in zip(CAPTIONS.items(), tables, strict=True):
-            files |= table_files(stem, table, f"{caption}: {self.model.title}")
+        for name, table in zip(TABLES, tables, strict=True):
+            files |= table_files(f"tables/{name}", table, captions[name], page.notation)
         return files
 
     @classmethod
@@ -139,7 +144,7 @@ class Study(StudyData, Result):
             *(cls._page, "results.json", "strategies.csv"),
             *_trajectory_names(strategies),
             *chart_names(figures.stems(model, strategies)),
-            *table_names(CAPTIONS),
+            *table_names(f"tables/{name}" for name in TABLES),
         ]
 
     def _ending(self, directory: Path | None) -> Ending:
@@ -204,6 +209,10 @@ def _ranking(study: StudyData) -> Iterator[Block]:
         shown = table.printed(Where.PAGE).header
         terms = {c.heading: c.meaning for c in table.columns if c.meaning and c.heading in shown}
         glossary = Glossary([*terms.items(), *PLACES.items()])
+        if (rounds := study_tables.rounds_table(study)).rows:
+            yield Details(
+                "The rounds of ICER elimination", [aside(ROUNDS), rounds], where=Where.PAGE
+            )
         yield Details("How to read the ranking", [glossary], where=Where.PAGE)
 
 

@@ -12,8 +12,9 @@ from typing import Self
 import numpy as np
 
 from ocp import display
+from ocp.analysis.icer.increments import CostEffect, Elimination, ratio_error
 from ocp.analysis.icer.present import Ranking, ratio_text
-from ocp.analysis.icer.ranking import CostEffect, check_wtp, rank, ratio_error
+from ocp.analysis.icer.ranking import check_wtp, rank
 from ocp.analysis.icer.result import Dominance
 from ocp.analysis.ranking.net_benefit import NetBenefitOptimum, solve_for_net_benefit
 from ocp.analysis.ranking.solving import SweepResult, solve_strategies, uncontrolled_run
@@ -173,6 +174,11 @@ class StudyData:
     @property
     def frontier(self) -> tuple[str, ...]:
         return self.ranking.frontier if self.ranking else ()
+
+    @property
+    def eliminations(self) -> tuple[Elimination, ...]:
+        """The rounds of ICER elimination that lead to the frontier."""
+        return self.ranking.eliminations if self.ranking else ()
 
     @property
     def recommended(self) -> str | None:

@@ -10,15 +10,22 @@ from operator import attrgetter
 from typing import Any
 
 from ocp.analysis.icer.present import (
+    AGAINST,
+    PLACE,
     RATIO_ERRORS,
+    ROUNDS,
     choice_ranges,
+    elimination_fields,
+    elimination_table,
     in_ranked_order,
+    increment_column,
     net_benefit_column,
     place_text,
     ratio_column,
 )
 from ocp.analysis.ranking.findings import has_freedom, label, usable_solutions
 from ocp.analysis.ranking.result import (
+    NO_CONTROL,
     LongerHorizon,
     StrategyResult,
     StudyData,
@@ -26,65 +33,116 @@ from ocp.analysis.ranking.result import (
     outcome_error,
 )
 from ocp.analysis.ranking.solving import relative_gap
-from ocp.analysis.ranking.verdicts import OBJECTIVE_DIGITS, outcome_format
+from ocp.analysis.ranking.verdicts import OBJECTIVE_DIGITS, outcome_format, without_noise
 from ocp.analysis.single.present import simulation_fields
 from ocp.model.model import Model
 from ocp.problem.answer import usable
-from ocp.report.columns import Column, Table, Where, by_place, digits, record
-from ocp.report.labels import interventions, marked, status_text
+from ocp.report.columns import (
+    Column,
+    Table,
+    Where,
+    by_place,
+    digits,
+    joined,
+    record,
+    symbol,
+    typeset,
+)
+from ocp.report.labels import (
+    described,
+    interventions,
+    is_list_of_controls,
+    marked,
+    status_text,
+    with_unit,
+)
 from ocp.report.text import number, percent
 from ocp.results.solution import Solution
+from ocp.system.parts import CONSTANT
 
 MOST_OUTCOMES = 4  # printed when nothing is ranked; the rest are in strategies.csv
 NARROW = Where.TERMINAL | Where.PRINT
+OBJECTIVE = "The value of the model's minimize or maximize formula."
+AGAINST_IDLE = ("averted", "net_benefit", "efficiency", "iar")  # differences from no control
 NET_BENEFIT_OPTIMUM = (
-    *map(Column, ("status", "cost", "effect", "net_benefit", "advantage")),
-    *(Column(key, value=f"solution.{key}") for key in ("message", "arcs")),
+    Column("status", meaning="That of the solve for net benefit."),
+    Column("cost", meaning="The schedule's cost."),
+    Column("effect", meaning="Its effect, against no control."),
+    net_benefit_column(),
+    Column("advantage", meaning="Its net benefit less the recommended strategy's; 0 within error."),
+    Column("message", value="solution.message", meaning="Why it is not optimal, if it is not."),
+    Column("arcs", value="solution.arcs", meaning="When each control is at a bound, or between."),
 )
 LONGER_HORIZON = (
-    *map(Column, ("horizon", "changes", "reason")),
-    *(Column(key, value=f"study.{key}") for key in ("frontier", "recommended", "best")),
+    Column("horizon", meaning="Twice the model's horizon."),
+    Column("changes", meaning="Whether the choice is another over that horizon."),
+    Column("reason", meaning="Why there is no ranking over it, if there is none."),
+    Column("frontier", value="study.frontier", meaning="The frontier over it."),
+    Column("recommended", value="study.recommended", meaning="The recommended strategy over it."),
+    Column("best", value="study.best", meaning="The strategy of best objective over it."),
 )
+# Only in strategies.csv, by their keys. The JSON has them within each solution and its sweep.
+FLATTENED = {
+    "sweep_status": ("sweep.status", "How the safeguarded sweep ended."),
+    "sweep_objective": ("sweep.objective", "The objective that it reached."),
+    "textbook_status": ("sweep.textbook.status", "How the textbook sweep ended."),
+    "textbook_objective": ("sweep.textbook.objective", "The objective that it reached."),
+    "achieved_tol": ("solution.achieved_tol", "The tightest tolerance at which it is verified."),
+}
 
 
 def strategy_table(study: StudyData) -> Table:
     """Every strategy, in the study's order. One that is not verified has no numbers in the CSV.
 
-    The terminal and LaTeX get fewer columns, so that they fit.
+    The terminal gets fewer columns, so that it fits.
     """
+    model = study.model
+    listing = all(
+        each.name.split("+") == (controls_cell(each) or NO_CONTROL).split(", ")
+        for each in study.strategies
+    )
+    own = [
+        name_column(model),
+        Column(
+            "controls",
+            "Controls" * (not listing),
+            _controls,
+            cell=controls_cell,
+            where=~(Where.JSON | Where.TERMINAL),
+            meaning="The controls that it may use. All others are off.",
+        ),
+        Column("status", where=Where.CSV, meaning="How its solve ended: optimal only if verified."),
+        _solved("objective", "Objective", digits(OBJECTIVE_DIGITS, padded=True), OBJECTIVE),
+        _solved("error_estimate", "", number, "The objective's relative error."),
+        _solved(
+            "horizon",
+            "Horizon" * has_free_horizon(model),
+            digits(5, padded=True),
+            "The final time.",
+        ),
+    ]
     placed = [
         _effect_column(study),
-        replace(
-            ratio_column("acer", padded=True), where=~NARROW if study.recommended else Where.ALWAYS
-        ),
-        Column("dominance"),
+        *_increments(study),
+        replace(ratio_column("acer", padded=True), where=~Where.TERMINAL),
+        Column("dominance", meaning=PLACE),
         ratio_column("icer", padded=True),
         net_benefit_column(padded=True),
-        Column("against", where=Where.JSON, meaning="The strategies that decided its place."),
+        Column("against", where=Where.JSON, meaning=AGAINST),
         *RATIO_ERRORS,
-        Column("sweep", where=Where.JSON),
-        Column("sweep_status", value="sweep.status", where=Where.CSV),
-        Column("sweep_objective", value="sweep.objective", where=Where.CSV),
-        Column("textbook_status", value="sweep.textbook.status", where=Where.CSV),
-        Column("textbook_objective", value="sweep.textbook.objective", where=Where.CSV),
-        Column("achieved_tol", value="solution.achieved_tol", where=Where.CSV),
+        Column("sweep", where=Where.JSON, meaning="What the two sweeps gave."),
+        *(Column(k, value=v, where=Where.CSV, meaning=m) for k, (v, m) in FLATTENED.items()),
     ]
-    horizon = "Horizon" * has_free_horizon(study.model)
-    own = [
-        Column("name", "Strategy"),
-        Column("controls", value=_controls, where=Where.CSV),
-        Column("status", where=Where.CSV),
-        _solved(
-            "objective", "Objective", attrgetter("objective"), digits(OBJECTIVE_DIGITS, padded=True)
-        ),
-        _solved("error_estimate", "", attrgetter("error_estimate")),
-        _solved("horizon", horizon, attrgetter("horizon"), digits(5, padded=True)),
-    ]
+    heading = "Ranking" if study.ranking else "Status"
     columns = [
         *own,
         *_outcome_columns(study, {each.key for each in (*own, *placed) if each.where & Where.CSV}),
         *placed,
-        Column("efforts", value=_efforts, where=Where.CSV),
+        Column("", heading, partial(_place, study, True), where=NARROW),
+        Column("", heading, partial(_place, study, False), where=Where.HTML),
+        Column(
+            "efforts", value=_efforts, where=Where.CSV, meaning="Its given or constant efforts."
+        ),
         Column(
             "efficiency",
             "Efficiency (%)",
@@ -101,20 +159,105 @@ def strategy_table(study: StudyData) -> Table:
             where=~Where.TERMINAL,
             meaning="Infection averted ratio: the burden averted for each recovery.",
         ),
-        Column(
-            "", "Ranking" if study.ranking else "Status", partial(_place, study, True), where=NARROW
-        ),
-        Column(
-            "",
-            "Ranking" if study.ranking else "Status",
-            partial(_place, study, False),
-            where=Where.HTML,
-        ),
     ]
+    columns = [_quiet(study, each) if each.key in AGAINST_IDLE else each for each in columns]
     leaders = study.frontier or [study.best]
     return Table(
         columns, study.strategies, stressed=lambda s: s.name in leaders, anchor="strategies"
     )
+
+
+def _quiet(study: StudyData, column: Column) -> Column:
+    """The column, with 0 for a strategy that differs from no control by rounding alone."""
+
+    def text(strategy: StrategyResult) -> str:
+        noise = without_noise(study, strategy.name, None) == 0
+        if column.key == "net_benefit" and study.basis:
+            noise &= without_noise(study, strategy.name, study.basis.cost) == 0
+        return "0" if noise and column.of(strategy) is not None else column.text(strategy)
+
+    return replace(column, cell=text)
+
+
+def name_column(model: Model) -> Column:
+    """The strategy's name, which LaTeX typesets if it only lists controls."""
+
+    def text(name: str) -> str:
+        listing = name != NO_CONTROL and is_list_of_controls(model, name)
+        return joined("+", map(symbol, name.split("+"))) if listing else name
+
+    return Column("name", "Strategy", format=text, meaning="The strategy's name.")
+
+
+def controls_cell(strategy: StrategyResult) -> str:
+    """Such as "u1, u2 (constant)". A family is named once if its members are all used alike."""
+    efforts = strategy.solution.efforts
+    kinds = {
+        name: " (constant)" if efforts.get(name) == CONSTANT else " (given)" * (name in efforts)
+        for name in strategy.controls
+    }
+    merged = _by_family(strategy.solution.model, kinds)
+    return joined(", ", (typeset(symbol(name), kind) for name, kind in merged.items()))
+
+
+def _by_family(model: Model, entries: Mapping[str, str]) -> dict[str, str]:
+    """`_by_control`, and with a family once in place of its members, if those are all alike."""
+    merged, whole = {}, model.grouping.together(model.controls)
+    for stem, members in model.grouping.together(entries).items():
+        own = {name: entries[name] for name in members}
+        alike = members == whole.get(stem) and len(set(own.values())) == 1
+        merged |= {stem: own[members[0]]} if alike else _by_control(model, own)
+    return merged
+
+
+def _increments(study: StudyData) -> list[Column]:
+    if not (ranking := study.ranking) or study.basis is None:
+        return []
+    places = {each.name: each for each in ranking.strategies}
+    formats = {
+        "incremental_cost": outcome_format(study, study.basis.cost),
+        "incremental_effect": outcome_format(study, None),
+    }
+    columns = (
+        increment_column(*each).via(lambda s: places.get(s.name)) for each in formats.items()
+    )
+    shown = Where.HTML | Where.PRINT | Where.JSON
+    return [replace(c, heading=c.heading.replace("Incremental", "Δ"), where=shown) for c in columns]
+
+
+def rounds_table(study: StudyData) -> Table:
+    """The rounds of ICER elimination, beside each strategy's effect and cost."""
+    if study.ranking is None or study.basis is None:
+        return Table([], [])
+    cost = _printed_outcome(study, study.basis.cost, outcome_format(study, study.basis.cost))
+    leading = [*strategy_table(study).picked("name", "averted").columns, cost]
+    return elimination_table(study.ranking, [c.via(lambda r: study[r.name]) for c in leading])
+
+
+def captions(study: StudyData) -> dict[str, str]:
+    """For the tables of the strategies and of the rounds: what a paper's reader must be told."""
+    model, basis = study.model, study.basis
+    units = ""
+    if basis and study.ranking:
+        cost, outcome = (described(model, n) or n for n in (basis.cost, basis.outcome))
+        effect = f"{outcome} {'gained' if basis.gain else 'averted'}"
+        units = (
+            f" The cost is {with_unit(cost, model, basis.cost)}, and the effect is "
+            f"{with_unit(effect, model, basis.outcome)}."
+        ).replace("The cost is cost, and the", "The")
+    used = _by_family(model, dict.fromkeys(model.controls, ""))
+    families = model.grouping.families
+    labels = {u: families[u].label if u in families else described(model, u) for u in used}
+    key = joined("; ", (typeset(symbol(u), f", {text}") for u, text in labels.items() if text))
+    legend = typeset(" Controls: ", key, ".") if key else ""
+    title = "Cost-effectiveness of the strategies" if units else "The strategies, by objective"
+    frontier = (
+        " Those in bold are on the frontier, and each increment (Δ) is against the one above."
+    )
+    return {
+        "strategies": typeset(f"{title}: {model.title}.", frontier * bool(units), units, legend),
+        "eliminations": f"The rounds of ICER elimination: {model.title}. {ROUNDS}{units}",
+    }
 
 
 def ranked_table(study: StudyData) -> Table:
@@ -132,38 +275,43 @@ def ranked_table(study: StudyData) -> Table:
 
 
 def _solved(
-    key: str, heading: str, value: Callable[[Solution], Any], format: Callable[[Any], str] = number
+    key: str,
+    heading: str,
+    format: Callable[[Any], str],
+    meaning: str,
+    value: Callable[[Solution], Any] | None = None,
 ) -> Column:
     """A number of the solution, if that is verified. The JSON has the solution's own fields."""
+    read = value or attrgetter(key)
 
     def verified(strategy: StrategyResult) -> Any:
-        return value(strategy.solution) if usable(strategy.solution) else None
+        return read(strategy.solution) if usable(strategy.solution) else None
 
-    return Column(key, heading, verified, format, where=~Where.JSON)
+    return Column(key, heading, verified, format, where=~Where.JSON, meaning=meaning)
 
 
 def _outcome_columns(study: StudyData, taken: set[str]) -> Iterator[Column]:
     """Each outcome and its error as data, with keys that are not `taken`, and those to print."""
-    for suffix, value in (("", _outcome), ("_error", outcome_error)):
+    kinds = (("", _outcome, "The"), ("_error", outcome_error, "The absolute error of the"))
+    for suffix, value, lead in kinds:
         for name in study.model.outcomes:
             key = name + suffix
             while key in taken:
                 key = f"outcome_{key}"
             taken.add(key)
-            yield _solved(key, "", partial(value, outcome=name))
-
-    def printed(name: str, format: Callable[[Any], str]) -> Column:
-        heading = name.capitalize() if name in ("cost", "burden") else name
-        return _solved("", heading, partial(_outcome, outcome=name), format)
-
+            yield _solved(key, "", number, f"{lead} outcome {name}.", partial(value, outcome=name))
     if (basis := study.basis) and study.ranking:
-        yield printed(basis.cost, outcome_format(study, basis.cost))
-        yield replace(
-            printed(basis.outcome, outcome_format(study, basis.outcome)), where=Where.HTML
-        )
+        yield _printed_outcome(study, basis.cost, outcome_format(study, basis.cost))
+        burden = _printed_outcome(study, basis.outcome, outcome_format(study, basis.outcome))
+        yield replace(burden, where=Where.HTML)
     else:
         names = list(study.model.outcomes)[:MOST_OUTCOMES]
-        yield from (printed(name, digits(6, padded=True)) for name in names)
+        yield from (_printed_outcome(study, name, digits(6, padded=True)) for name in names)
+
+
+def _printed_outcome(study: StudyData, name: str, format: Callable[[Any], str]) -> Column:
+    heading = name.capitalize() if name in ("cost", "burden") else name
+    return Column("", heading, lambda each: without_noise(study, each.name, name), format)
 
 
 def _outcome(solution: Solution, outcome: str) -> float | None:
@@ -250,7 +398,7 @@ def sweep_table(study: StudyData) -> Table:
         return [status, Column("", f"{kind} gap", gap, digits(1))]
 
     columns = [
-        Column("", "Strategy", "name"),
+        name_column(study.model),
         Column("", "Collocation objective", optimum, digits(10, padded=True)),
         *compared("Safeguarded", "sweep"),
         *compared("Textbook", "sweep.textbook"),
@@ -272,6 +420,7 @@ def study_fields(study: StudyData) -> dict[str, Any]:
     return {
         "title": study.model.title,
         **{name: getattr(study, name) for name in ("verified", "basis", "frontier", "recommended")},
+        "eliminations": elimination_fields(study.ranking),
         "net_benefit_optimum": optimum and record(NET_BENEFIT_OPTIMUM, optimum),
         "best": study.best,
         "longer_horizon": longer_horizon_fields(study.longer_horizon),

@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable
 
 from ocp.analysis.icer.present import close_rival, column_format, ratio_text
-from ocp.analysis.ranking.result import NO_CONTROL, Basis, StrategyResult, StudyData
+from ocp.analysis.ranking.result import NO_CONTROL, Basis, StrategyResult, StudyData, outcome_error
 from ocp.model.model import Model
 from ocp.problem.answer import usable
 from ocp.report.labels import in_sentence, interventions, strategy_name, unit
 from ocp.report.text import listed, number, percent, some
 
 OBJECTIVE_DIGITS = 8
+NOISE = 1e-10  # of an outcome's largest value under any strategy
 
 
 def verdicts(study: StudyData) -> list[str]:
@@ -100,6 +101,25 @@ def outcome_format(study: StudyData, outcome: str | None) -> Callable[[float | N
     distinct = [each for each in study.strategies if each.dominance not in (None, "tied")]
     values = (each.solution.outcomes[outcome] if outcome else each.averted for each in distinct)
     return column_format([each for each in values if each is not None])
+
+
+def without_noise(study: StudyData, name: str, outcome: str | None) -> float | None:
+    """A verified strategy's outcome or, given None, its effect. It is 0 if it may be only error.
+
+    A control that is off stops just short of its bound, which no error estimate counts.
+    """
+    solution, idle = study.solutions[name], study.solutions[NO_CONTROL]
+    if not usable(solution) or (outcome is None and study[name].averted is None):
+        return None
+    if outcome is None and study.basis:
+        outcome, value = study.basis.outcome, study[name].averted or 0.0
+        error = outcome_error(idle, outcome) if usable(idle) else 0.0
+    else:
+        assert outcome is not None
+        value, error = solution.outcomes[outcome], 0.0
+    sizes = (abs(each.outcomes[outcome]) for each in study.solutions.values() if usable(each))
+    error += outcome_error(solution, outcome) + NOISE * max(filter(math.isfinite, sizes), default=0)
+    return 0.0 if abs(value) <= error else value
 
 
 def quoted_name(strategy: StrategyResult) -> str:

@@ -14,6 +14,7 @@ from ocp.analysis.reproduction import figures, summaries
 from ocp.analysis.reproduction.figures import draw_indices, plot_indices
 from ocp.analysis.reproduction.result import ReproductionData
 from ocp.analysis.reproduction.summaries import (
+    R0,
     equilibrium_remarks,
     equilibrium_table,
     headline,
@@ -28,9 +29,9 @@ from ocp.analysis.reproduction.summaries import (
 from ocp.analysis.single.shared import footer, subtitle
 from ocp.display import Ending, Files, Result, Tables
 from ocp.errors import OcpError
-from ocp.expr.tree import Name, to_text
+from ocp.expr.tree import Name, names, to_text
 from ocp.model.model import Model
-from ocp.report.columns import Column, Table, Where, record
+from ocp.report.columns import Column, Table, Where, record, typeset
 from ocp.report.document import (
     BarTable,
     Block,
@@ -48,7 +49,8 @@ from ocp.report.document import (
     paragraph,
 )
 from ocp.report.labels import described
-from ocp.report.render.files import chart_names
+from ocp.report.render.files import chart_names, table_files, table_names
+from ocp.report.render.tex import latex_blocks
 from ocp.report.text import json_text, number
 from ocp.report.typeset.expressions import Statement
 from ocp.report.typeset.notation import Notation
@@ -58,6 +60,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TABLES = ("sensitivity", "equilibria", "points", "thresholds", "branches", "bifurcations", "season")
+PRINTED = ("equilibria", "sensitivity", "objective", "range", "bifurcations")
 CHARTS = ("sensitivity", "objective-sensitivity", "diagram", "diagram-by-r0", "contours", "season")
 INDEX_MEANING = "An index is the percentage change in R₀ for a rise of 1%."
 POINT = (
@@ -135,11 +138,15 @@ class Reproduction(ReproductionData, Result):
 
     def _files(self, page: Document) -> Files:
         tables = {f"{name}.csv": make().csv() for name, make in self._tables().items()}
-        return {"r0.json": json_text(self._fields()), **tables}
+        return {"r0.json": json_text(self._fields()), **tables, **_latex_files(self, page)}
 
     @classmethod
     def _file_names(cls, model: Model) -> Iterable[str]:
-        return [cls._page, "r0.json", *(f"{name}.csv" for name in TABLES), *chart_names(CHARTS)]
+        return [
+            *(cls._page, "r0.json", "r0.tex", *(f"{name}.csv" for name in TABLES)),
+            *table_names(f"tables/r0-{name}" for name in PRINTED),
+            *chart_names(CHARTS),
+        ]
 
     def _ending(self, directory: Path | None) -> Ending:
         return Ending(not self.solve_failure, self.objective_notes())
@@ -163,6 +170,36 @@ class Reproduction(ReproductionData, Result):
             axes.legend()
         else:
             draw_indices(axes, *_indices_of(self))
+
+
+def _latex_files(result: ReproductionData, page: Document) -> dict[str, str]:
+    """R0's formula, and the tables rounded for print."""
+    model, notation = result.model, page.notation
+    assert notation is not None
+    held = held_controls(result) or "no control" * bool(model.controls)
+    at = f"{f' with {held}' * bool(held)}{time_clause(result)}: {model.title}."
+    value = typeset(R0, f" = {number(result.r0)}")
+    index = "An index is the percentage change for a rise of 1% in the parameter."
+    tables = {
+        "equilibria": (equilibrium_table(result, None), typeset("Equilibria", at)),
+        "sensitivity": (
+            sensitivity_table(result),
+            typeset("Normalised forward sensitivity indices of ", value, f"{at} {index}"),
+        ),
+    }
+    if result.objective:
+        caption = typeset(f"Sensitivity of the optimal objective: {model.title}. {index}")
+        tables["objective"] = objective_table(model, result.objective), caption
+    if result.varied:
+        tables["range"] = summaries.range_table(result), typeset(R0, " over the range", at)
+    if result.bifurcations:
+        tables["bifurcations"] = summaries.bifurcation_table(result), typeset("Bifurcations", at)
+    files = {}
+    for name, (table, caption) in tables.items():
+        files |= table_files(f"tables/r0-{name}", table, caption, notation)
+    if not math.isnan(result.r0):
+        files["r0.tex"] = latex_blocks(_numbers(result), notation)
+    return files
 
 
 def _sections(result: ReproductionData) -> Iterator[Section]:
@@ -266,15 +303,15 @@ def _numbers(result: ReproductionData) -> Iterator[Block]:
         if formula is not None:
             named = Statement("", formula, "") if several else Statement(Name("R_0"), formula)
             yield Formulas([named])
-    if any(result.formulas):
+    used = {name for formula in result.formulas if formula for name in names(formula)}
+    if not used.isdisjoint(result.model.equations):
         yield aside("In a formula, a state stands for its disease-free value.", where=Where.HTML)
 
 
 def _columns(result: ReproductionData) -> Iterator[list[Block]]:
     indices = result.sensitivity
-    names = moving(indices)[:MOST_INDICES]
-    if names:
-        rows = [(name, described(result.model, name), indices[name]) for name in names]
+    if largest := moving(indices)[:MOST_INDICES]:
+        rows = [(name, described(result.model, name), indices[name]) for name in largest]
         yield [
             Heading("What R₀ depends on most"),
             BarTable(("Parameter", "Index"), rows),

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ocp.analysis.single.present import label_column
 from ocp.display import Tables
-from ocp.expr.tree import names, to_text
+from ocp.expr.tree import Name, names, to_text
 from ocp.model.groups import formula_name
 from ocp.model.model import Model
-from ocp.report.columns import Column, Table, by_place, digits, keyed
+from ocp.report.columns import Column, Table, Typeset, by_place, digits, keyed, symbol, typeset
 from ocp.report.text import listed, number, some
 
 if TYPE_CHECKING:
@@ -25,6 +25,14 @@ if TYPE_CHECKING:
 MOST_COLUMNS = 4  # strains or endemic equilibria that fit a terminal; the files hold them all
 MOST_ROWS = 11  # of a range in the terminal and the page; the files hold every point
 MOST_STATES = 2  # infected states that the table of a range has a column for
+R0 = Typeset("R0")
+R0.parts = (Name("R_0"),)
+STABILITY = "Whether the equilibrium is locally stable, unstable or neutral."
+MEANINGS = {
+    "r0_index": "The percentage change in R0 for a rise of 1% in the parameter.",
+    "objective_derivative": "The derivative of the optimal objective in the parameter.",
+    "objective_index": "The percentage change in the optimal objective for a rise of 1%.",
+}
 KINDS = {
     "forward": "A branch begins, on the side where R0 is above 1",
     "backward": "A branch begins, on the side where R0 is below 1",
@@ -99,15 +107,19 @@ def equilibrium_table(result: ReproductionData, most: int | None = MOST_COLUMNS 
     """The first `most` equilibria. It is printed with a line for each state."""
 
     def level(name: str) -> Column:
-        return Column(name, name, lambda rest: rest[0].get(name), digits(7))
+        return Column(name, symbol(name), lambda rest: rest[0].get(name), digits(7))
 
     columns = [
-        Column("stability", value=itemgetter(1)),
+        Column("stability", value=itemgetter(1), meaning=STABILITY),
         *map(level, result.model.equations),
         Column("", "Locally", itemgetter(1)),
     ]
     rows = [(title.lower(), rest) for title, rest in _equilibria(result).items()]
-    table = keyed(Column("equilibrium", "State", format=str.capitalize), columns, rows[:most])
+    table = keyed(
+        Column("equilibrium", "State", format=str.capitalize, meaning="Disease-free, or endemic."),
+        columns,
+        rows[:most],
+    )
     return replace(table, transposed=True)
 
 
@@ -187,11 +199,21 @@ def _parameter_table(model: Model, indices: Sequence[_Indices]) -> Table:
     """A row for each parameter that moves anything, in order of the first indices."""
 
     def column(key: str, heading: str, by_name: Mapping[str, float]) -> Column:
-        return Column(key, heading, by_name.get, cell=lambda n: _signed(by_name.get(n, math.nan)))
+        def text(name: str) -> str:
+            return _signed(by_name.get(name, math.nan))
+
+        meaning = MEANINGS.get(key, "The same index, of one strain's number.")
+        return Column(key, heading, by_name.get, cell=text, meaning=meaning)
 
     columns = [
-        Column("parameter", "Parameter", str),
-        Column("value", "Value", model.parameters.get),
+        Column(
+            "parameter",
+            "Parameter",
+            str,
+            symbol,
+            meaning="The name of the parameter or the series.",
+        ),
+        Column("value", "Value", model.parameters.get, meaning="Its value."),
         *(column(*each) for each in indices),
         label_column(model),
     ]
@@ -293,9 +315,11 @@ def _range_findings(result: ReproductionData) -> list[str]:
 def bifurcation_table(result: ReproductionData) -> Table:
     name, states = result.varied[0].name, next((each.states for each in result.bifurcations), ())
     columns = [
-        Column("kind", "Bifurcation", format=str.capitalize),
-        Column(name, name, "value", digits(7)),
-        Column("r0", "R0", format=digits(6)),
+        Column(
+            "kind", "Bifurcation", format=str.capitalize, meaning=f"One of: {', '.join(KINDS)}."
+        ),
+        Column(name, symbol(name), "value", digits(7), meaning="The varied value."),
+        Column("r0", R0, format=digits(6), meaning="R0 there."),
         *(Column(x, value=itemgetter(x)).via(lambda each: each.states) for x in states),
         Column("", "What happens", lambda each: KINDS[each.kind]),
     ]
@@ -305,8 +329,8 @@ def bifurcation_table(result: ReproductionData) -> Table:
 def threshold_table(result: ReproductionData) -> Table:
     """The values at which R0 is 1."""
     columns = [
-        Column(each.name, f"{lead} {each.name}", itemgetter(each.name), digits(6))
-        for lead, each in zip(("R0 = 1 at", "and"), result.varied, strict=False)
+        Column(each.name, typeset(lead, Name(each.name)), itemgetter(each.name), digits(6))
+        for lead, each in zip((typeset(R0, " = 1 at "), "and "), result.varied, strict=False)
     ]
     return Table(columns, result.thresholds)
 
@@ -340,16 +364,16 @@ def _points(result: ReproductionData, points: Sequence[Point]) -> Table:
         return Column(key, heading, lambda row: value(row[0]), cell=text)
 
     def varied(name: str) -> Column:
-        return of_point(name, name, lambda point: point.values[name])
+        return of_point(name, symbol(name), lambda point: point.values[name])
 
     def level(name: str) -> Column:
-        heading = f"Endemic {name}" * (name in printed)
+        heading = typeset("Endemic ", Name(name)) if name in printed else ""
         return Column(name, heading, lambda row: row[1] and row[1].states.get(name))
 
     columns = [
         *(varied(each.name) for each in result.varied),
-        of_point("r0", "R0", lambda point: point.r0),
-        Column("stability").via(itemgetter(1)),
+        of_point("r0", R0, lambda point: point.r0),
+        Column("stability", meaning=STABILITY).via(itemgetter(1)),
         *map(level, result.model.equations),
     ]
     rows = [(p, each) for p in points for each in p.endemic or [None]]

@@ -13,7 +13,7 @@ from ocp.analysis.ranking.result import StrategyResult
 from ocp.analysis.ranking.verdicts import price
 from ocp.analysis.scan.result import Change, Choice, Rule, ScanData, ScanPoint, chosen, frontier
 from ocp.problem.answer import usable
-from ocp.report.columns import Column, Table, Where, digits, keyed
+from ocp.report.columns import Column, Table, Where, digits, keyed, symbol
 from ocp.report.labels import strategy_name
 from ocp.report.text import listed, number, some
 
@@ -181,7 +181,9 @@ def change_table(scan: ScanData, *, of_frontier: bool = False) -> Table:
         def text(each: Change) -> str:
             return number(each.values[name]) if each.located or name != each.name else "?"
 
-        return Column(name, name, lambda each: each.values[name], cell=text, where=~Where.JSON)
+        return Column(
+            name, symbol(name), lambda each: each.values[name], cell=text, where=~Where.JSON
+        )
 
     def side(key: str, heading: str, path: str) -> list[Column]:
         raw = Column(key, value=path, where=Where.JSON)
@@ -224,7 +226,10 @@ def point_table(scan: ScanData, points: Sequence[ScanPoint]) -> Table:
         return choice_text(chosen(point.study)) if point.decided else "(not verified)"
 
     columns = [
-        *(Column("", r.name, itemgetter(r.name), digits(5)).via(_values) for r in scan.ranges),
+        *(
+            Column("", symbol(r.name), itemgetter(r.name), digits(5)).via(_values)
+            for r in scan.ranges
+        ),
         Column("", "Recommended" if priced(scan) else "Best", choice),
         Column("", "Net benefit", "net_benefit", digits(6)).via(leader),
         Column("", "Objective", "objective", digits(6)).via(leader),

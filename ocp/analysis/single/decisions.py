@@ -13,7 +13,7 @@ from ocp.model.groups import Family
 from ocp.model.model import Model
 from ocp.problem.problem import problem_of
 from ocp.problem.pulses import Jump
-from ocp.report.columns import Column, Table, by_place, digits
+from ocp.report.columns import Column, Table, by_place, digits, symbol
 from ocp.report.labels import as_written, described, subscripts
 from ocp.report.text import listed, number
 from ocp.report.timing import (
@@ -69,7 +69,7 @@ def _constants(simulation: Simulation) -> Table:
     for name, value in decided(simulation).items():
         if name in _used(simulation) and model.grouping.owner(name) == name:
             remark = _remark(simulation, name, value, always=name in timing)
-            rows.append([name, described(model, name), value, remark])
+            rows.append([symbol(name), described(model, name), value, remark])
     columns = Column("", "Decision"), Column("", "Meaning"), Column("", "Value", format=digits(6))
     return Table(by_place(*columns, Column("", "Note")), rows)
 

@@ -14,6 +14,7 @@ from ocp.report.document import Block, Chart, Deferred, Document, Inline, Paragr
 from ocp.report.render.files import chart_names, table_files, table_names
 from ocp.report.subjects import FORMAT_VERSION, as_saved
 from ocp.report.text import json_text
+from ocp.report.typeset.notation import Notation
 from ocp.results.solution import Simulation
 
 if TYPE_CHECKING:
@@ -49,10 +50,11 @@ class Paged(Result):
 
     def _files(self, page: Document) -> Files:
         model, command, files = self._subject(), self._command, dict(self._data_files())
+        notation = Notation(model)
         for section in page.ready_sections():
             tables = (block for block in section.blocks if isinstance(block, Table))
             for stem, table in zip(_table_stems(command, section.anchor), tables, strict=False):
-                files |= table_files(stem, table, f"{section.title}: {model.title}")
+                files |= table_files(stem, table, f"{section.title}: {model.title}.", notation)
         stored = {"format_version": FORMAT_VERSION, "versions": self._versions(), **self._fields()}
         stored["model"] = as_saved(model.to_dict(), command)
         return files | {f"{command}.json": json_text(stored, indent=None)}

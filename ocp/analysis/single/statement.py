@@ -10,10 +10,10 @@ from ocp.analysis.symbolic.marks import marked, of_states, with_families
 from ocp.analysis.symbolic.spelling import Sides
 from ocp.analysis.symbolic.written import WrittenModel, WrittenPulse, bounds, written_model
 from ocp.common.provenance import entry_name
-from ocp.expr.tree import TIME, Call, Expression, Name, Number, to_text
+from ocp.expr.tree import TIME, Call, Expression, Name, Number
 from ocp.model.entries import Description
 from ocp.model.model import Model
-from ocp.report.columns import Column, Table, by_place
+from ocp.report.columns import Column, Table, by_place, symbol, typeset
 from ocp.report.document import Block, Document, Formulas, Heading, Inline, paragraph, untitled
 from ocp.report.text import listed, number
 from ocp.report.timing import span
@@ -254,18 +254,20 @@ def _start(written: WrittenModel) -> list[Block]:
 
 def value_table(model: Model) -> Table:
     """Parameters, initial values and the horizon. The assumed ones are stressed."""
-    entries = [
-        (n, n, number(v, 8), model.parameter_formulas[n])
+    entries: list[tuple[str, str, str, Expression]] = [
+        (n, symbol(n), number(v, 8), model.parameter_formulas[n])
         for n, v in model.stated_parameters.items()
     ]
     start = "start" if model.run_in == math.inf else number(0.0 - model.run_in, 8)
     for name, initial in model.initial.items():
         decided = model.initial_decisions.get(name)
         value = "optimised" if decided else number(initial, 8)
-        entries.append((name, f"{name}({start})", value, decided or model.initial_formulas[name]))
+        shown: str = typeset(Name(name), f"({start})")
+        entries.append((name, shown, value, decided or model.initial_formulas[name]))
     for name, series in model.series.items():
         repeats = f", period {number(series.period)}" if series.period else ""
-        entries.append((name, name, f"time series{' in steps' * series.steps}{repeats}", Number(0)))
+        value = f"time series{' in steps' * series.steps}{repeats}"
+        entries.append((name, symbol(name), value, Number(0)))
     if model.run_in:
         length = "to equilibrium" if model.run_in == math.inf else number(model.run_in, 8)
         entries.append(("run-in", "run-in", length, Number(0)))
@@ -277,7 +279,7 @@ def value_table(model: Model) -> Table:
     rows = []
     for name, shown, value, formula in entries:
         about = model.descriptions.get(name, Description())
-        written = "" if isinstance(formula, Number) else to_text(formula)
+        written = "" if isinstance(formula, Number) else typeset(formula)
         is_time = name == "horizon" or (name == "run-in" and model.run_in < math.inf)
         measure = about.unit or (model.time_unit if is_time else "")
         written = "" if written == value else written

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ocp.analysis.icer.increments import CostEffect
 from ocp.analysis.icer.present import Ranking
-from ocp.analysis.icer.ranking import CostEffect
 from ocp.analysis.ranking.present import Study
 from ocp.analysis.ranking.result import Basis, choose_basis, has_free_horizon
 from ocp.analysis.ranking.run import solve_study

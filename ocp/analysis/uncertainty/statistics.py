@@ -9,8 +9,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ocp.analysis.icer.increments import CostEffect
 from ocp.analysis.icer.present import Ranking
-from ocp.analysis.icer.ranking import CostEffect, rank
+from ocp.analysis.icer.ranking import rank
 from ocp.analysis.icer.result import Rank
 from ocp.analysis.uncertainty.information import Information
 from ocp.common.frozen import FrozenMap

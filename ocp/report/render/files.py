@@ -18,6 +18,7 @@ from ocp.report.render.directory import OutputDirectory
 from ocp.report.render.tex import NUMBER_CELL, latex_table
 from ocp.report.text import csv_text
 from ocp.report.typeset.latex import unset_letters
+from ocp.report.typeset.notation import Notation
 
 # Up to this many are drawn in this process: new workers would lose more in loading the libraries.
 FEW_CHARTS = 5
@@ -34,8 +35,11 @@ def table_names(stems: Iterable[str]) -> list[str]:
     return [f"{stem}.{kind}" for stem in stems for kind in ("tex", "csv")]
 
 
-def table_files(stem: str, table: Table, caption: str) -> dict[str, str]:
-    """The table rounded for print, as LaTeX and as CSV, unless it is empty."""
+def table_files(stem: str, table: Table, caption: str, notation: Notation | None) -> dict[str, str]:
+    """The table rounded for print, as LaTeX and as CSV, unless it is empty.
+
+    The last part of `stem` makes its label: tab:strategies for tables/strategies.
+    """
     printed = table.printed(Where.PRINT)
     if not printed.rows:
         return {}
@@ -47,7 +51,7 @@ def table_files(stem: str, table: Table, caption: str) -> dict[str, str]:
         ]
         for row in rows
     )
-    latex = latex_table(printed._replace(header=header, rows=rows), caption)
+    latex = latex_table(printed, caption, stem.rpartition("/")[2], notation)
     return dict(zip(table_names([stem]), (latex, csv_text(header, values)), strict=True))
 
 

@@ -9,7 +9,7 @@ from functools import cache
 import jinja2
 
 from ocp.report import real_names
-from ocp.report.columns import Where
+from ocp.report.columns import Typeset, Where
 from ocp.report.document import Block, Chart, Document
 from ocp.report.figures.style import screen_png
 from ocp.report.text import number, printable
@@ -50,7 +50,7 @@ def _environment() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        finalize=lambda value: real_names.shown(value) if type(value) is str else value,
+        finalize=lambda value: real_names.shown(value) if type(value) in (str, Typeset) else value,
     )
     environment.filters.update(
         number=number, display_mathml=display_mathml, inline_mathml=inline_mathml

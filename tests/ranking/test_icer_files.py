@@ -243,7 +243,7 @@ def test_increments_and_average_ratios():
 def test_the_command_says_what_it_took(capsys, tmp_path):
     assert execute(["icer", str(FILES / "millions.csv"), "--out", str(tmp_path)]) == 0
     out = capsys.readouterr().out
-    assert 'Cost: column "Cost ($ millions)", multiplied by 1,000,000' in out
+    assert 'cost from column "Cost ($ millions)" times 1,000,000' in " ".join(out.split())
     assert ["B", "A", "2500000", "10000", "250"] in [line.split() for line in out.splitlines()]
     assert (tmp_path / "ranking.csv").read_text().endswith(",2500000.0,10000.0,100.0\n")
     assert (

@@ -126,7 +126,7 @@ def test_no_cell_is_a_formula(folder):
 @needs_pdflatex
 def test_the_latex_tables_compile(folder, tmp_path):
     inputs = "".join(path.read_text() for path in folder.glob("tables/*.tex"))
-    assert inputs.count(r"\begin{tabular}") == 4
+    assert inputs.count(r"\label{tab:") == 5
     inputs += latex_table(
         Printed(["Name", "A number"], [["long " * 30, "-1e-9"]] * 90, "lr"), "Long", "long"
     )

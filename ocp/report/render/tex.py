@@ -21,8 +21,8 @@ NUMBER_CELL = re.compile(r"([-+]?\d+\.?\d*)(?:e(-?\d+))?")
 ONE_COLUMN, ONE_COLUMN_PAGE, BOTH_COLUMNS = 218, 342, 450
 FONT = 8
 GAP = 6  # between columns
-NARROWEST, ROOMY = 48, 110  # that text is wrapped to if it must be, and by choice
-SHORT_HEADING = 36  # a longer one may wrap
+NARROWEST, ROOMY = 48, 160  # that text is wrapped to if it must be, and by choice
+SHORT_HEADING = 40  # a longer one may wrap
 WIDEST_FORMULA = 160  # a wider one is given as it was typed, which can wrap
 BOLD = 1.17  # how much wider bold type is
 MOST_LINES = 40  # that fit a page under a caption
@@ -173,6 +173,8 @@ def _side_by_side(columns: Sequence[_TexColumn]) -> list[list[_TexColumn]]:
         if _span(each.least for each in (*groups[-1], column)) > BOTH_COLUMNS:
             groups.append([columns[0]])
         groups[-1].append(column)
+    if len(groups) > 1 and len(groups[-1]) == 2 and len(groups[-2]) > 4:  # no column stands alone
+        groups[-1].insert(1, groups[-2].pop())
     return groups
 
 

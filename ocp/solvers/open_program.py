@@ -22,6 +22,7 @@ from ocp.problem.answer import Answer
 from ocp.simulation.feasibility import check_instants
 from ocp.solvers.answers import Result, starting_point
 from ocp.solvers.collocation.solve import transcribed
+from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE
 from ocp.solvers.fixed_mesh import check_mesh, first_round, judged, verified
 from ocp.solvers.settings import Settings
 from ocp.solvers.task import Task
@@ -34,9 +35,8 @@ from ocp.verify.verdict import solution
 
 # A point is feasible if no scaled row or variable is further than this beyond its limits.
 FEASIBLE = 1e-5
-# It is stationary if no move of a scaled variable by up to 1 gains this much, to first order. The
-# scaled objective is about 100.
-STATIONARY = 1e-5
+# It is stationary if no move of a scaled variable by up to 1 gains this share of the objective.
+STATIONARY = 1e-7
 LIMITED = (
     "A free time has moved as far as one program allows: transcribe again, with this as the guess."
 )
@@ -145,12 +145,14 @@ class OpenProgram:
                 f"The solver's point breaks the model's equations or limits by {broken:.1e}, "
                 "relatively."
             )
-        gradient = gradient_of_lagrangian(program, *program.derivatives(v), multipliers)
+        slopes, jacobian = program.derivatives(v)
+        gradient = gradient_of_lagrangian(program, slopes, jacobian, multipliers)
         gains = (
             _gain(v, gradient, program.lower, program.upper),
             _gain(rows, -multipliers, *program.limits),
         )
-        stationary = bool(np.max(gains) <= STATIONARY)
+        # An objective whose terms cancel has slopes far above its size.
+        stationary = bool(np.max(gains) <= STATIONARY * max(OBJECTIVE_SIZE, np.abs(slopes).max()))
         # The controls of a converged point are polished by the model's own Hamiltonian, which
         # would undo an added constraint.
         status = CONVERGED[0] if stationary and not added else ""

@@ -32,7 +32,9 @@ def local_means(densities: Piecewise) -> Piecewise:
     active = np.abs(masses) / widths > TRACE * np.abs(masses).sum(axis=0) / widths.sum()
 
     def by_break(starts: Array, ends: Array) -> Array:
-        return np.pad(active * starts, [(0, 1), (0, 0)]) + np.pad(active * ends, [(1, 0), (0, 0)])
+        after = np.pad(active * starts, [(0, 1), (0, 0)])
+        before = np.pad(active * ends, [(1, 0), (0, 0)])
+        return np.asarray(before + after)
 
     means = by_break(masses - late, late) / nonzero(by_break(widths / 2, widths / 2))
     levels = np.where(active, (means[1:] + means[:-1]) / 2, masses / widths)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from small_models import REGULATOR
 
 import ocp
 from ocp.analysis.single.run import attempt
@@ -20,16 +21,7 @@ from ocp.solvers.pyomo import equations as pyomo_equations
 
 PROBLEMS = Path(__file__).parents[2] / "examples/problems"
 SEIR_SEI = 11492.649086
-BASE = ocp.loads("""
-horizon = 1
-minimize = "integral(x^2 + u^2)"
-[initial]
-x = 1
-[controls]
-u = { min = -inf, max = inf }
-[equations]
-x = "u"
-""")
+BASE = ocp.loads(REGULATOR)
 RAMP = {"times": [0, 0.3, 1], "values": [0, 3, 3]}
 # The entries that differ from BASE, and the optimum in closed form.
 CASES = {

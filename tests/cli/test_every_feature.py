@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from statistics import mean
 
+import casadi
 import pytest
 import typer
 from pytest import approx
@@ -225,6 +226,22 @@ def solve(row, model):
     return best
 
 
+def transcribe(row, model):
+    """A fixed mesh, and its program in the user's hands."""
+    best = ocp.solve(model, "plan", mesh=24, degree=4, **QUICK)
+    nlp = ocp.transcribe(model, "plan", mesh=24, degree=4, guess=best, tol=QUICK["tol"])
+    result = casadi.nlpsol("solver", "ipopt", nlp.problem, nlp.options)(**nlp.arguments)
+    own = nlp.solution(result)
+    assert [best.objective, own.objective] == approx([row.best(1)] * 2, abs=CLOSE)
+    assert None not in (best.achieved_tol, own.achieved_tol)
+    for kind, names in (("state", model.equations), ("control", model.controls)):
+        expressions = [getattr(nlp, kind)(name, 0.6) for name in names]
+        values = casadi.Function("values", [nlp.problem["x"]], expressions).call([result["x"]])
+        expected = [getattr(own, kind)(name)(0.6) for name in names]
+        assert list(map(float, values)) == approx(expected, abs=1e-4)
+    return own
+
+
 def run(row, model):
     study = ocp.run(model, jobs=1, **QUICK)
     assert study["plan"].objective == approx(row.best(1), abs=CLOSE)
@@ -314,7 +331,7 @@ def robust(row, model):
 
 
 CHEAP = (simulate, solve, derive, r0, fit)
-DEAR = (run, check, audit, sensitivity, budget, uncertainty, scan, robust)
+DEAR = (transcribe, run, check, audit, sensitivity, budget, uncertainty, scan, robust)
 # Names that only a pass gives.
 ADDED = re.compile(
     r"height of |idle price|(min|max) of u|rounds from| \(horizon\)|costate_I\(|\(\)\("

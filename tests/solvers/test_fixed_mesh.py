@@ -5,22 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from small_models import REGULATOR
 
 import ocp
 
-TEXT = """
-horizon = 1
-minimize = "integral(x^2 + u^2)"
-[initial]
-x = 1
-[controls]
-u = { min = -inf, max = inf }
-[equations]
-x = "u"
-"""
-REGULATOR = ocp.loads(TEXT)
+BASE = ocp.loads(REGULATOR)
 BOUNDED = {"u": {"min": -1, "max": 1}}
-# The entries that differ from REGULATOR, and the optimum in closed form.
+# The entries that differ from BASE, and the optimum in closed form.
 CASES = {
     "smooth": ({}, math.tanh(1)),
     "bang-bang": (
@@ -44,17 +35,17 @@ CASES = {
 
 
 def test_the_mesh_is_solved_once_and_kept():
-    solution = ocp.solve(REGULATOR, mesh=4, degree=2)
+    solution = ocp.solve(BASE, mesh=4, degree=2)
     assert solution.mesh == ((0, 0.25, 0.5, 0.75, 1), (2, 2, 2, 2))
     assert [(row.intervals, row.nodes) for row in solution.history] == [(4, 8)]
     assert solution.status == "inaccurate"
     assert f"verified to {solution.achieved_tol:g}" in solution.message
-    assert ocp.solve(REGULATOR, mesh=4, degree=2, tol=solution.achieved_tol).status == "optimal"
+    assert ocp.solve(BASE, mesh=4, degree=2, tol=solution.achieved_tol).status == "optimal"
 
 
 def test_one_implicit_euler_step_gives_its_own_optimum():
     # It minimises (1 + u)² + u², and the replay integrates (1 − t/2)² + 1/4.
-    solution = ocp.solve(REGULATOR, mesh=1, degree=1)
+    solution = ocp.solve(BASE, mesh=1, degree=1)
     assert solution.control("u")(0.3) == pytest.approx(-0.5)
     assert solution.objective == pytest.approx(7 / 12 + 1 / 4)
     assert (solution.status, solution.achieved_tol) == ("inaccurate", None)
@@ -64,7 +55,7 @@ def test_one_implicit_euler_step_gives_its_own_optimum():
 @pytest.mark.parametrize("case", CASES)
 def test_it_claims_no_more_than_it_has(case):
     entries, exact = CASES[case]
-    model, random, claims = REGULATOR.with_entries(entries), np.random.default_rng(3), 0
+    model, random, claims = BASE.with_entries(entries), np.random.default_rng(3), 0
     for count, degree in zip(random.integers(5, 40, 4), (1, 2, 3, 5), strict=True):
         solution = ocp.solve(model, mesh=count, degree=degree, starts=1)
         if solution.achieved_tol is not None:
@@ -74,17 +65,18 @@ def test_it_claims_no_more_than_it_has(case):
 
 
 def test_a_path_constraint_holds_at_degree_one():
-    model = REGULATOR.with_entries(CASES["boundary arc"][0])
+    model = BASE.with_entries(CASES["boundary arc"][0])
     assert ocp.solve(model, mesh=10, degree=1).state("x")(1) == pytest.approx(1.37)
 
 
 def test_listed_times_gain_the_ends_and_the_periods_of_a_held_control():
-    model = REGULATOR.with_entries({"controls": {"u": {"step": 0.5}}})
+    model = BASE.with_entries({"controls": {"u": {"step": 0.5}}})
     assert ocp.solve(model, mesh=np.array([0.1, 0.7])).mesh[0] == (0, 0.1, 0.5, 0.7, 1)
 
 
+@pytest.mark.slow
 def test_a_guess_chooses_the_basin_of_a_local_solve_but_not_of_a_search():
-    model = REGULATOR.with_entries(
+    model = BASE.with_entries(
         {
             "minimize": "1 + ((final(x) - 1)^2 - 1)^2 + integral(u^2)/10 + final(x)/10",
             "controls": {"u": {"min": -2, "max": 2}},
@@ -98,11 +90,12 @@ def test_a_guess_chooses_the_basin_of_a_local_solve_but_not_of_a_search():
 
 def test_a_failure_of_ipopt_is_raised():
     with pytest.raises(ocp.SolveError, match=r"failed.*on this mesh IPOPT stopped"):
-        ocp.solve(REGULATOR, mesh=4, ipopt_options={"max_iter": 0})
+        ocp.solve(BASE, mesh=4, ipopt_options={"max_iter": 0})
 
 
+@pytest.mark.slow
 def test_an_infeasible_problem_is_called_so():
-    model = REGULATOR.with_entries({"controls": BOUNDED, "constraints": {"far": "final(x) >= 3"}})
+    model = BASE.with_entries({"controls": BOUNDED, "constraints": {"far": "final(x) >= 3"}})
     with pytest.raises(ocp.SolveError, match="infeasible"):
         ocp.solve(model, mesh=4)
 
@@ -125,11 +118,11 @@ def test_an_infeasible_problem_is_called_so():
 )
 def test_refusals(keywords, cause):
     with pytest.raises(ocp.InputError, match=cause):
-        ocp.solve(REGULATOR, **keywords)
+        ocp.solve(BASE, **keywords)
 
 
 def test_the_command(cli):
-    Path("m.toml").write_text(TEXT)
+    Path("m.toml").write_text(REGULATOR)
     first, _ = cli("solve m.toml --mesh 4 --degree 2 --out first --json")
     assert first["status"] == "inaccurate" and first["history"][0]["nodes"] == 8
     again, _ = cli("solve m.toml --mesh 0,0.4,1 --guess first/trajectory.csv --starts 1 --json")
@@ -140,7 +133,7 @@ def test_the_command(cli):
 
 
 def test_the_command_keeps_its_guess(cli):
-    Path("m.toml").write_text(TEXT)
+    Path("m.toml").write_text(REGULATOR)
     Path("out").mkdir()
     Path("out/trajectory.csv").write_text(guess := "t,u\n0,0\n1,0\n")
     cli("solve m.toml --guess out/trajectory.csv --out out", 2)
@@ -148,7 +141,7 @@ def test_the_command_keeps_its_guess(cli):
 
 
 def test_run_gives_ipopt_its_options(cli):
-    Path("m.toml").write_text(TEXT)
+    Path("m.toml").write_text(REGULATOR)
     command = "run m.toml --no-sweep --jobs 1 --json --nlp-solver casadi --ipopt-option"
     assert "Number of Iterations" in cli(f"{command} print_level=5")[1]
     assert "IPOPT refused" in cli(f"{command} no_such=1", 2)[1]

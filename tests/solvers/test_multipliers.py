@@ -4,19 +4,11 @@ import math
 
 import numpy as np
 import pytest
+from small_models import REGULATOR
 
 import ocp
 
-BASE = ocp.loads("""
-horizon = 1
-minimize = "integral(x^2 + u^2)"
-[initial]
-x = 1
-[controls]
-u = { min = -inf, max = inf }
-[equations]
-x = "u"
-""")
+BASE = ocp.loads(REGULATOR)
 # Until it meets the floor at time τ, x = 0.8 cosh(τ − t). From then on, λ' = −2x − μ is 0.
 FLOOR = BASE.with_entries({"constraints": {"far": "x <= 50", "floor": "x >= 0.8"}})
 MEETS = math.acosh(1 / 0.8)

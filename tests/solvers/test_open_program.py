@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import casadi as ca
 import numpy as np
 import pytest
+from small_models import REGULATOR
 
 import ocp
 from ocp.analysis.single.run import solve_with
@@ -13,16 +14,7 @@ from ocp.numerics.ipopt import Ipopt
 from ocp.numerics.program import BlockProgram
 from ocp.solvers.settings import Settings
 
-BASE = ocp.loads("""
-horizon = 1
-minimize = "integral(x^2 + u^2)"
-[initial]
-x = 1
-[controls]
-u = { min = -inf, max = inf }
-[equations]
-x = "u"
-""")
+BASE = ocp.loads(REGULATOR)
 BOX = {"min": -2, "max": 2}
 ROUNDS = [(k + 0.5) / 30 for k in range(30)]
 FEATURES = {
@@ -188,6 +180,7 @@ def test_a_time_keeps_its_place_when_the_horizon_moves():
 
 def test_refusals():
     nlp = ocp.transcribe(BASE, mesh=2, guess={"u": 0})
+    whole = ocp.loads(REGULATOR.replace("min = -inf, max = inf", "values = [0, 1], step = 0.5"))
     for call, cause in (
         (lambda: nlp.state("y", 0), "Unknown state"),
         (lambda: nlp.control("u", 2), "between 0 and the horizon"),
@@ -196,6 +189,7 @@ def test_refusals():
         (lambda: nlp.solution({"x": [1.0]}), "another program"),
         (lambda: nlp.solution([1.0]), "the dictionary"),
         (lambda: ocp.transcribe(BASE, [], mesh=2), "no control in use"),
+        (lambda: ocp.transcribe(whole, mesh=2), "one of a list of values"),
     ):
         with pytest.raises(ocp.InputError, match=cause):
             call()

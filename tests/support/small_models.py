@@ -3,6 +3,18 @@
 import ocp
 from ocp.model.loading import from_dict
 
+# Its optimum is tanh(1).
+REGULATOR = """
+horizon = 1
+minimize = "integral(x^2 + u^2)"
+[initial]
+x = 1
+[controls]
+u = { min = -inf, max = inf }
+[equations]
+x = "u"
+"""
+
 # Names, text and formulas that are hard to typeset.
 AWKWARD = r"""
 title = '100% \input{x} $a_b^c$ & #1 <b>é中</b> \end{document}'

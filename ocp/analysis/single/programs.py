@@ -25,6 +25,7 @@ from ocp.schedules.forms import Schedule, as_schedule
 from ocp.solvers.fixed_mesh import ITERATIONS
 from ocp.solvers.open_program import FEASIBLE, OpenProgram, excess
 from ocp.solvers.settings import Settings
+from ocp.system.whole import check_real
 
 
 def transcribe(
@@ -44,6 +45,7 @@ def transcribe(
     model, degrees = as_model(model), None
     settings = Settings(tol=tol, mesh=cast(Any, mesh), degree=degree)
     selection = model.select_controls(controls)
+    check_real(model.system, selection, "A nonlinear program")
     given = [] if guess is None else [as_schedule(model, guess, ())]
     if mesh is None or not given:
         own = solve_with(settings.local(given) if given else settings, model, selection, given)
@@ -203,6 +205,7 @@ def pyomo_model(
 
     model = as_model(model)
     selection = model.select_controls(controls)
+    check_real(model.system, selection, "A Pyomo.DAE model")
     schedule = None if start is None else as_schedule(model, start, ())
     with np.errstate(all="ignore"):
         m = undiscretised(model.system, selection, model.name, schedule)

@@ -91,6 +91,15 @@ class Search:
 
 
 @dataclass(frozen=True)
+class Bound:
+    """No plan has a better objective than `value`. The relative `gap` from the answer's objective
+    includes the error of integration."""
+
+    value: float
+    gap: float
+
+
+@dataclass(frozen=True)
 class Round:
     """One solve on one mesh. `start` counts, from 1, the local optima that were refined.
 
@@ -154,6 +163,8 @@ class Answer(Totals):
     # For each control that the strategy does not let vary: "constant", or its given formula.
     efforts: Mapping[str, str] = field(default_factory=dict, repr=False)
     maximize: bool = field(default=False, repr=False)
+    # Only where every choice of whole numbers was accounted for.
+    bound: Bound | None = field(default=None, repr=False)
 
 
 # An `Answer`, or a result that is one.

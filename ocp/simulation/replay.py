@@ -93,7 +93,7 @@ def costates(
     sizes = 1e-3 * magnitudes[:, None] / positive(run.peaks[:states])
     tolerances = np.full(sizes.shape, max(rtol, OUTCOME_RTOL))
     fit = np.full(sizes.shape, np.inf)
-    tolerances[0], fit[0] = max(rtol, FINEST), _fit(max(rtol, FINEST))
+    tolerances[0], fit[0] = max(rtol, FINEST), series_fit(max(rtol, FINEST))
     sliding = [multipliers.kinks] if multipliers.kinks else []
 
     lifts = {int(run.states.breaks.searchsorted(each.time)): each.factors for each in run.lifts}
@@ -239,7 +239,7 @@ def _explicit(compiled: CompiledSystem, *key: Any) -> Explicit:
     return Explicit(compiled.kept(*key))
 
 
-def _fit(rtol: float) -> float:
+def series_fit(rtol: float) -> float:
     """A series' last terms overstate its error, and only feed checks of second order."""
     return float(min(1e3 * rtol, 30 * rtol**0.8, 1e-3))
 
@@ -266,7 +266,7 @@ def _integrated(
         return np.append(jumps[-1].after, y[n:])
 
     rtol, lifts = max(rtol, FINEST), Lifts(problem, most_lifts)
-    fit = np.where(np.arange(len(start)) < n, _fit(rtol), np.inf)
+    fit = np.where(np.arange(len(start)) < n, series_fit(rtol), np.inf)
     integrate: Callable[..., tuple[Piecewise, Array]]
     if quick and not pulses:
         integrate = problem.compiled.kept(_explicit, _forward)

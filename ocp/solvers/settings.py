@@ -19,6 +19,8 @@ from ocp.errors import InputError
 from ocp.numerics.ipopt import Ipopt, Options
 from ocp.numerics.mesh import MAX_DEGREE
 from ocp.numerics.piecewise import Piecewise
+from ocp.parallel.checkpoint import Checkpoint
+from ocp.parallel.runner import Runner
 from ocp.problem.answer import Answer, Round
 from ocp.system.parts import Selection
 from ocp.system.system import System
@@ -40,6 +42,10 @@ class Settings:
     ipopt_options: Options | None = None
     mesh: int | tuple[float, ...] | None = None  # a number of intervals, or times from 0 on
     degree: int | None = None
+    gap: float = 1e-4  # from the bound, at which a search among whole numbers ends
+    # Where the independent blocks of one solve run, and are saved. By default, here and nowhere.
+    runner: Runner | None = None
+    checkpoint: Checkpoint | None = None
     progress: Callable[[Round], None] | None = None
     passes: int = 640  # the most that the safeguarded sweep makes from one start
     # Stands in for `solvers.solve.optimum`, so that a test can give an analysis a poor answer.
@@ -65,6 +71,8 @@ class Settings:
             )
         if not (isinstance(self.seed, Integral) and self.seed >= 0):
             raise InputError(f"The seed must be a whole number from 0 up, not {self.seed!r}.")
+        if not (isinstance(self.gap, Real) and 0 <= self.gap < 1):
+            raise InputError(f"The gap must be a share from 0 to below 1, not {self.gap!r}.")
         limit = self.time_limit
         if not (limit is None or (isinstance(limit, Real) and limit > 0)):
             raise InputError(f"The time limit must be a positive number of seconds, not {limit!r}.")

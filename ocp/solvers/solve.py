@@ -19,7 +19,7 @@ from ocp.passes.pipeline import Pipeline
 from ocp.passes.point_values import outcomes_apart
 from ocp.passes.redundant import without_redundant
 from ocp.passes.rounds import HeldRounds
-from ocp.problem.answer import Answer
+from ocp.problem.answer import Answer, usable
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy, horizons
 from ocp.simulation.feasibility import check_instants, check_last_pulse
@@ -27,7 +27,8 @@ from ocp.simulation.replay import ROUGH, replay
 from ocp.simulation.trajectory import Multipliers
 from ocp.solvers import infeasible
 from ocp.solvers.answers import Result, starting_point
-from ocp.solvers.discrete.solve import whole_optimum
+from ocp.solvers.blocks.solve import by_blocks
+from ocp.solvers.discrete.solve import verified, whole_optimum
 from ocp.solvers.driver import optimise
 from ocp.solvers.fixed_mesh import check_mesh, judged, on_fixed_mesh
 from ocp.solvers.optima import cut_short, replayed, search, summary
@@ -62,9 +63,32 @@ def optimum(
 ) -> Answer:
     """Whatever a solve reaches, verified or not. The `given` schedules are among its starts."""
     system.check_objective()
+    with np.errstate(all="ignore"):
+        answer = by_blocks(_refined_block, settings, system, selection, given)
+    if answer is None:
+        return _coupled(settings, system, selection, given)
+    if usable(answer) or answer.status == "infeasible" or settings.time_limit or system.too_large:
+        return answer
+    reached = [answer.trajectory.controls] if answer.trajectory else []
+    return _coupled(settings, system, selection, [*given, *reached])
+
+
+def _refined_block(
+    settings: Settings, system: System, selection: Selection, schedule: Piecewise
+) -> Answer:
+    """The answer for one block from `schedule`, whose listed values it keeps."""
+    if chosen_whole(system, selection):
+        return verified(_coupled, settings, system, selection, schedule)
+    return _coupled(settings, system, selection, [schedule])
+
+
+def _coupled(
+    settings: Settings, system: System, selection: Selection, given: Sequence[Piecewise]
+) -> Answer:
+    """The answer for the system as one problem."""
     check_instants(system)
     if chosen_whole(system, selection):
-        return whole_optimum(optimum, settings, system, selection, given)
+        return whole_optimum(_coupled, settings, system, selection, given)
     began, task = time.time(), Task(Pipeline(system).strategy, settings)
     check_mesh(settings, task.strategy.problem)
     with np.errstate(all="ignore"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -52,6 +52,8 @@ class System:
     signed: frozenset[str] = frozenset()
     # The states that new infections enter. It is empty if they are not known.
     infected: frozenset[str] = frozenset()
+    # It is past the limits on one coupled system, and was accepted since it falls into blocks.
+    too_large: bool = False
     # These two serve messages alone.
     time_unit: str
     origins: Origins = field(compare=False)
@@ -188,12 +190,7 @@ class System:
         for name, definition in self.definitions.items():
             values[name] = evaluate(definition, values, _STATES_USED)
         uses = {x: _union(evaluate(f, values, _STATES_USED)) for x, f in self.equations.items()}
-        users = Counter(state for used in uses.values() for state in used)
-        counters = [state for state in uses if not users[state]]
-        for counter in counters:  # which grows as the states that fed only counters join it
-            users.subtract(uses[counter])
-            counters += [state for state in uses[counter] if not users[state]]
-        return set(counters)
+        return counters_among(uses)
 
     def stated_horizon(self) -> Horizon:
         """The horizon. Raises InputError if there is none."""
@@ -216,6 +213,16 @@ class System:
                     f"step = {step:g} cuts the horizon into {self.horizon.max / step:.3g} periods, "
                     f"over the limit of {MAX_HELD_PERIODS:,}. Lengthen it, or leave it out.",
                 )
+
+
+def counters_among(uses: Mapping[str, Collection[str]]) -> set[str]:
+    """The names that only other such names use, given those that each one `uses`."""
+    users = Counter(name for used in uses.values() for name in used)
+    counters = [name for name in uses if not users[name]]
+    for counter in counters:  # which grows as the names that fed only counters join it
+        users.subtract(uses[counter])
+        counters += [name for name in set(uses[counter]) if not users[name]]
+    return set(counters)
 
 
 def _union(*values: Any) -> frozenset[str]:

@@ -65,6 +65,7 @@ class Shooting:
     most: int
     work: float = 0.0
     spread: float = math.inf
+    rtol: float = RTOL
 
     @cached_property
     def stepper(self) -> Stepper:
@@ -133,7 +134,7 @@ class Shooting:
         passages: Sequence[Passage | None] = [None] * len(v)
         if self._events:
             breaks, drivers, passages = self._events.inserted(breaks, drivers, z, ends)
-        accuracy = RTOL, floors, self.most + drivers.shape[1]
+        accuracy = self.rtol, floors, self.most + drivers.shape[1]
         steps = stepper.forward_each(start, breaks, drivers, constants, *accuracy)
         self.work += len(v) * OVERHEAD + stepper.work - before
 

@@ -1,0 +1,1 @@
+"""Independent blocks, solved apart under the limits that they share."""

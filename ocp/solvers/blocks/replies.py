@@ -1,0 +1,208 @@
+"""A block's best replies to prices on the shared limits: the columns of the master problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.piecewise import Piecewise
+from ocp.solvers.blocks.simulator import PricedBlock, priced_blocks
+from ocp.solvers.blocks.work import Chunk
+from ocp.solvers.search.descent import FEASIBLE, MET, descend
+from ocp.solvers.search.landscape import STIFFNESS
+from ocp.solvers.search.multistart import multistart
+from ocp.solvers.search.shooting import Penalty, Shot
+
+# The tolerance of each step. Plans that differ by 1e-5 must come in the right order.
+RTOL = 1e-6
+# The relative excess of a block's own constraint that passes, where nothing real can mend it.
+EXACTLY = 1e-7
+# The most changes of one listed value that follow one another in a descent.
+MOST_CHANGES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A block's variables: their `bounds`, and which are `whole`. It is `finite` if they are all
+    that it can choose, and it has no path constraint; and `stepped` if a whole one is a period's.
+
+    `own` has the lower limits, the upper limits and the sizes of its terminal constraints.
+    """
+
+    bounds: Array
+    whole: Mask
+    finite: bool
+    stepped: bool
+    own: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Reply:
+    """The variables `v` of a schedule, its `totals` as a PricedBlock has them, and whether it is
+    `feasible` for the block. The `penalty` holds the multipliers of the block's constraints."""
+
+    v: Array
+    totals: Array
+    feasible: bool
+    penalty: Penalty
+
+    def priced(self, prices: Array) -> float:
+        return float(self.totals[0] + self.totals[1 : 1 + len(prices)] @ prices)
+
+
+def shapes(chunk: Chunk, given: Mapping[int, None]) -> list[Shape]:
+    """The Shape of each block."""
+    blocks, results = priced_blocks(chunk), []
+    for block in map(blocks.__getitem__, given):
+        limits, finite = block.problem.terminal, not block.strategy.timed.any()
+        own = np.array([limits.lower, limits.upper, block.shooting.terminal_sizes])
+        finite, stepped = (
+            finite and not block.problem.paths,
+            block.whole[: block.grid.decisions.start],
+        )
+        results.append(Shape(block.grid.bounds, block.whole, finite, bool(stepped.any()), own))
+    return results
+
+
+def first_replies(chunk: Chunk, given: Mapping[int, Sequence[Piecewise]]) -> list[list[Reply]]:
+    """No effort, the most, half of that, and the `given` schedules, as they stand."""
+    blocks, replies = priced_blocks(chunk), []
+    for place, schedules in given.items():
+        block = blocks[place]
+        low, high = np.clip(block.grid.bounds, -1, 1)
+        fitted = (block.grid.fit(block.form.forward(each)) for each in schedules)
+        starts = [block.rounded(v) for v in (0 * low, low, high, (low + high) / 2, *fitted)]
+        descent = _Descent(block, np.zeros(block.part.limits))
+        replies.append(descent.as_they_are([v for v in starts if block.keeps_rules(v)]))
+    return replies
+
+
+def local_replies(
+    chunk: Chunk, given: Mapping[int, tuple[Array, Sequence[Reply], bool]]
+) -> list[list[Reply]]:
+    """The minima at the prices below the replies given, with their listed values free or held."""
+    blocks, replies = priced_blocks(chunk), []
+    for place, (prices, starts, changing) in given.items():
+        descent = _Descent(blocks[place], prices)
+        reached = [each for start in starts if (each := descent.real(start.v, start.penalty))]
+        replies.append([descent.whole(each)[0] for each in reached] if changing else reached)
+    return replies
+
+
+def neighbours(chunk: Chunk, given: Mapping[int, tuple[Array, Reply]]) -> list[list[Reply]]:
+    """The schedules that differ from a reply in one listed value, with the real ones optimised."""
+    blocks = priced_blocks(chunk)
+    return [_Descent(blocks[k], prices).beside(own, True) for k, (prices, own) in given.items()]
+
+
+def searched_replies(
+    chunk: Chunk, given: Mapping[int, tuple[Array, Reply, int, int]]
+) -> list[list[Reply]]:
+    """The minima at the prices that a search finds from a reply, with so many starts and a seed."""
+    blocks, replies = priced_blocks(chunk), []
+    for place, (prices, best, starts, seed) in given.items():
+        block = blocks[place]
+        descent, grid = _Descent(block, prices), block.grid
+        basins = multistart(block.at(prices), [grid.controls(best.v)], starts, seed, lambda: False)
+        points = [grid.fit(each.controls) for each in basins.ranked]
+        if block.whole.any():  # those are minima of the relaxation
+            random, (low, high) = np.random.default_rng(seed), np.clip(grid.bounds, -1, 1)
+            points += [best.v, *random.uniform(low, high, (starts // 4, len(low)))]
+            points = [v for v in map(block.rounded, points) if block.keeps_rules(v)]
+        distinct = {each.tobytes(): each for each in points}.values()
+        reached = [each for v in distinct if (each := descent.real(v, best.penalty))]
+        if block.whole.any() and reached:
+            reached = [descent.whole(each)[0] for each in reached]
+            reached += descent.whole(min(reached, key=descent.rank), thoroughly=True)
+        replies.append(reached)
+    return replies
+
+
+def schedules(chunk: Chunk, given: Mapping[int, Array]) -> list[Piecewise]:
+    """Each block's controls for these variables."""
+    blocks = priced_blocks(chunk)
+    return [blocks[k].form.back(blocks[k].schedule(v)) for k, v in given.items()]
+
+
+class _Descent:
+    """The local moves of one block at given prices."""
+
+    def __init__(self, block: PricedBlock, prices: Array) -> None:
+        self._block, self._prices = block, prices
+        self._shooting = replace(block.accurate(RTOL), problem=block.at(prices).problem)
+        self._has_real = not block.whole.all()
+
+    def rank(self, reply: Reply) -> tuple[float, float]:
+        """Feasible replies come first, and the others by how far they are from it."""
+        return 0.0 if reply.feasible else self._excess(reply.totals), reply.priced(self._prices)
+
+    def as_they_are(self, points: Sequence[Array]) -> list[Reply]:
+        """A reply for each of the points that can be simulated."""
+        grid = self._block.grid
+        penalties = [Penalty.first(grid, 1.0, STIFFNESS)] * len(points)
+        return self._replies(
+            self._shooting.each(grid, np.array(points), penalties) if points else []
+        )
+
+    def real(self, v: Array, penalty: Penalty) -> Reply | None:
+        """The minimum below `v` in the real variables, from the multipliers of a `penalty`."""
+        if not self._has_real:
+            return next(iter(self.as_they_are([v])), None)
+        grid = self._block.pinned(v)
+        shot = self._shooting(grid, v, penalty)
+        if self._block.problem.constrained and shot.terms > 0:
+            ratio = penalty.unit / shot.terms
+            start = Penalty(shot.terms, STIFFNESS, ratio * penalty.terminal, ratio * penalty.paths)
+            shot = self._shooting(grid, v, start)
+        elif shot.terms > 0:
+            shot = replace(shot, penalty=replace(penalty, unit=shot.terms))
+        if not math.isfinite(shot.merit):
+            return None
+        return next(iter(self._replies([descend(shot, lambda _: False, near=True)])), None)
+
+    def whole(self, reply: Reply, *, thoroughly: bool = False) -> list[Reply]:
+        """The reply that no change of one listed value improves, and then those changes."""
+        others: list[Reply] = []
+        for _ in range(MOST_CHANGES if self._block.whole.any() else 0):
+            others = self.beside(reply, thoroughly)
+            best = min([reply, *others], key=self.rank)
+            if best is reply:
+                break
+            reply = min(best, self.real(best.v, reply.penalty) or best, key=self.rank)
+        return [reply, *others]
+
+    def beside(self, reply: Reply, descending: bool) -> list[Reply]:
+        """The replies with one listed value changed. The real ones follow if `descending`."""
+        points = list(self._changes(reply.v))
+        if not (descending and self._has_real):
+            return self.as_they_are(points)
+        return [each for v in points if (each := self.real(v, reply.penalty))]
+
+    def _changes(self, v: Array) -> Iterator[Array]:
+        for k, options in self._block.options.items():
+            for option in options[np.abs(options - v[k]) > 1e-9]:
+                changed = v.copy()
+                changed[k] = option
+                if self._block.keeps_rules(changed):
+                    yield changed
+
+    def _excess(self, totals: Array) -> float:
+        own = totals[1 + len(self._prices) :]
+        excess = self._block.problem.terminal.excess(own) / self._shooting.terminal_sizes
+        return float(excess.max(initial=0.0))
+
+    def _replies(self, shots: Sequence[Shot]) -> list[Reply]:
+        shots = [each for each in shots if math.isfinite(each.merit)]
+        paths, replies = len(self._block.problem.paths), []
+        allowed = EXACTLY if not self._has_real else FEASIBLE if paths else MET
+        for shot, totals in zip(shots, self._block.totals(shots)[0] if shots else (), strict=True):
+            violation = shot.violation if paths else self._excess(totals)
+            terminal, densities = shot.multipliers
+            penalty = replace(shot.penalty, terminal=terminal, paths=densities)
+            if np.isfinite(totals).all():
+                replies.append(Reply(shot.v, totals, violation <= allowed, penalty))
+        return replies

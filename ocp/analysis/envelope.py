@@ -30,6 +30,7 @@ from ocp.simulation.trajectory import Trajectory
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import optimum
 from ocp.system.parts import Selection
+from ocp.system.whole import check_real
 
 # Gauss points in each piece. They leave out its ends, at which the states may jump.
 POINTS = 13
@@ -60,6 +61,7 @@ class ObjectiveSensitivity:
 
 def sensitivity_of_optimum(model: Model, *, tol: float) -> ObjectiveSensitivity:
     """Raises SolveError unless the solve is verified."""
+    check_real(model.system, model.select_controls(None), "The optimum's sensitivity")
     solution = solve(model, tol=tol)
     value, derivatives = solution.objective, objective_sensitivity(solution)
     indices = {

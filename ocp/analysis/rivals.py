@@ -26,6 +26,7 @@ from ocp.solvers.optima import DIFFERENT, search, separation
 from ocp.solvers.settings import Settings
 from ocp.solvers.task import Task
 from ocp.system.parts import Selection
+from ocp.system.whole import chosen_whole
 from ocp.verify.tolerances import LOOSEST, Score, refuted
 
 SCALE_RTOL = 1e-9  # of the replay that measures an objective's scale
@@ -258,6 +259,8 @@ def _promising(
 ) -> tuple[list[Piecewise], int]:
     """The schedules of other basins that could beat `answer`, and how many starts were tried."""
     assert answer.trajectory is not None
+    if chosen_whole(answer.model.system, selection_of(answer)):  # which no descent can judge
+        return list(schedules), 0
     form = Pipeline(answer.model.system, selection_of(answer))
     with np.errstate(all="ignore"):
         own, *given = map(form.forward, [answer.trajectory.controls, *schedules])

@@ -21,7 +21,7 @@ from ocp.passes.rounds import equal_rounds, rounds_by_time
 from ocp.problem.problem import problem_of
 from ocp.results.sampling import bounds_at
 from ocp.results.solution import Simulation
-from ocp.schedules.files import broken_bounds, broken_values, horizon_of
+from ocp.schedules.files import broken_bounds, horizon_of, keeps_to_values
 from ocp.simulation.feasibility import CHECK_POINTS
 from ocp.simulation.replay import time_features
 from ocp.system.parts import CONSTANT, Selection
@@ -161,15 +161,14 @@ def is_exactly_allowed(simulation: Simulation, used: tuple[str, ...]) -> bool:
     schedule = simulation.trajectory.controls
     if any(not each.slack >= 0 for each in simulation.constraints.values()):
         return False
+    if not keeps_to_values(model, schedule, (name for name in used if name not in given)):
+        return False
     limits = [each for name in used for each in model.controls[name].varying.values()]
     breaks, points = _resolving(model, schedule.breaks, limits), chebyshev_points(CHECK_POINTS)
     times, levels = within(breaks, points), schedule.on(breaks, points)
     for index, (name, control) in enumerate(model.controls.items()):
         if name not in used:
             continue
-        own = schedule.components(slice(index, index + 1))
-        if control.values and name not in given and broken_values(name, control, own, ROUNDING):
-            return False
         # The integrator clips a control to its limits, but a pulse takes a decision as it stands.
         u = levels[..., index] if control.constant else np.clip(levels[..., index], *control.limits)
         if name in given:

@@ -26,6 +26,7 @@ from ocp.passes.rewriting import after_run_in, features, values
 from ocp.passes.rounds import rounds_by_time
 from ocp.system.parts import Constraint, Control, Pulse, Selection
 from ocp.system.system import System
+from ocp.system.whole import chosen_whole
 
 T = TypeVar("T")
 
@@ -220,6 +221,18 @@ class Ensemble:
                     "its times depend on an uncertain value, and one schedule needs the same "
                     "times in every draw. Write them as numbers, or take the value out of "
                     "[uncertainty].",
+                )
+        for name in chosen_whole(nominal, self.used):
+            rules = {
+                (u.values, u.max_switches, u.min_duration)
+                for u in (each.controls[name] for each in self.draws)
+            }
+            if len(rules) > 1:
+                raise nominal.error(
+                    entry_name("controls", name),
+                    "its values or its switches depend on an uncertain value, and one schedule "
+                    "needs the same in every draw. Write them as numbers, and multiply the "
+                    "control by that value where it is used.",
                 )
         own = len(self.copied.intersection(nominal.equations))
         most = (MAX_STATES - len(nominal.equations) + own) // max(own, 1)

@@ -40,6 +40,8 @@ def timing(solution: Solution, name: str) -> str:
             return f"The best constant effort: {number(values[0], 4)}"
         steady = np.ptp(values) <= NEGLIGIBLE * np.abs(values).max()
         return f"Given: {number(values[0], 4)} throughout" if steady else f"Given: {effort}"
+    if control.values and name in solution.arcs:
+        return _by_value(solution, name)
     top = "full effort" if is_effort(control) else "at its upper bound"
     bottom = "off" if control.off == control.min else "at its lower bound"
     high, low = spells(solution, name, "max"), spells(solution, name, "min")
@@ -54,6 +56,21 @@ def timing(solution: Solution, name: str) -> str:
         parts.append(f"{bottom} {low}")
     text = "; ".join(parts)
     return text[0].upper() + text[1:]
+
+
+def _by_value(solution: Solution, name: str) -> str:
+    """When a control has each of its values, other than off."""
+    model, arcs, spans = solution.model, solution.arcs[name], dict[float, list[str]]()
+    for arc in arcs:
+        level = solution.control(name)((arc.start + arc.end) / 2)
+        spans.setdefault(level, []).append(dated_span(model, arc.start, arc.end))
+    idle = spans.pop(model.controls[name].off, None)
+    if len(arcs) == 1:
+        return "Off throughout" if idle else f"{number(level)} throughout"
+    parts = [
+        f"{number(k)} from {clock(model)} {some(spans[k])}" for k in sorted(spans, reverse=True)
+    ]
+    return "; ".join(parts) + "; otherwise off" * bool(idle)
 
 
 def _at_pulses(solution: Solution, name: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -170,7 +171,8 @@ def broken_bounds(
         slack = ROUNDING * (max(sizes, default=0.0) or np.abs(u).max())
         if (np.abs(u - control.off) > slack).any() if used is None else name in used:
             if control.values:
-                broken += broken_values(name, control, schedule.components(slice(i, i + 1)))
+                own = schedule.components(slice(i, i + 1))
+                broken += _broken_values(name, control, own, ROUNDING)
                 continue
             # A row's time is rounded too, so it may lie on either side of a jump in a bound.
             near = np.clip(times + ROUNDING * end * np.array([[0], [-1], [1]]), 0, end)
@@ -184,8 +186,18 @@ def broken_bounds(
     return tuple(broken)
 
 
-def broken_values(
-    name: str, control: Control, curve: Piecewise, rounding: float = ROUNDING
+def keeps_to_values(model: Model, schedule: Piecewise, chosen: Iterable[str]) -> bool:
+    """Whether the `chosen` controls keep exactly to any values and rules on switches."""
+    wanted = set(chosen)
+    return not any(
+        _broken_values(name, control, schedule.components(slice(i, i + 1)), STEADY)
+        for i, (name, control) in enumerate(model.controls.items())
+        if control.values and name in wanted
+    )
+
+
+def _broken_values(
+    name: str, control: Control, curve: Piecewise, rounding: float
 ) -> list[BrokenBound]:
     """How one control's `curve` leaves its values, or else breaks a rule on its switches.
 

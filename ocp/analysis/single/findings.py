@@ -57,6 +57,8 @@ def holding_cost(solution: Solution) -> str:
 def search_findings(solution: Solution) -> list[str]:
     """The starts, the best local optima, and the runner-up if it is another policy."""
     starts, optima = solution.search.starts, solution.search.local_optima
+    if solution.status == "optimal" and solution.message:  # which says what that means here
+        return [solution.message]
     if not starts or not optima:
         return []
     if starts == 1:

@@ -19,6 +19,7 @@ from ocp.report.text import listed, number
 from ocp.report.timing import span
 from ocp.report.typeset.expressions import Statement
 from ocp.report.typeset.notation import Notation
+from ocp.system.parts import Control
 from ocp.tables.dates import iso
 
 MOST_LISTED = 4  # a pulse that comes more often is stated by its period
@@ -224,7 +225,26 @@ def _bounds(written: WrittenModel) -> list[Block]:
         for names, lead in kinds
         if names
     ]
+    rules: dict[str, list[str]] = {}
+    for name, control in model.controls.items():
+        if control.values:
+            rules.setdefault(_values_in_words(control), []).append(of_value.get(name, name))
+    for rule, names in rules.items():
+        subjects = in_words(
+            each.key.expression() for each in written.named([*dict.fromkeys(names)])
+        )
+        notes.append(paragraph("The only values of ", *subjects, rule))
     return [Formulas(statements), *notes] if statements else []
+
+
+def _values_in_words(control: Control) -> str:
+    """The end of a sentence on a control's values, and any rules on its switches."""
+    rules = [f"are {listed([number(each) for each in control.values])}"]
+    if control.max_switches:
+        rules.append(f"the number of switches is at most {control.max_switches}")
+    if control.min_duration:
+        rules.append(f"switches are at least {number(control.min_duration)} apart")
+    return f" {'; '.join(rules)}."
 
 
 def _pulses(written: WrittenModel) -> list[Block]:

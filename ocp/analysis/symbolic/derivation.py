@@ -40,6 +40,7 @@ from ocp.passes.costs import without_costs
 from ocp.passes.peaks import decisive_peaks
 from ocp.passes.point_values import points_by_time, with_recording
 from ocp.system.parts import Constraint, Control
+from ocp.system.whole import check_real
 
 _FREE = Control("", -math.inf, math.inf, 0.0, None, FrozenMap(), constant=True)
 
@@ -50,6 +51,7 @@ def derivation_of(model: Model) -> DerivationData:
     if model.objective is None:
         advice = 'adjoints need an objective. Add one, such as minimize = "integral(I + u^2)".'
         raise NotApplicableError(str(model.error("minimize", advice)))
+    check_real(model.unlabelled, model.select_controls(None), "The derivation")
     peaks = name_peaks(model)
     decisive = replace(model.unlabelled, outcomes={})
     points = points_by_time(decisive)

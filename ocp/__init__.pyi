@@ -2,6 +2,7 @@
 from .analysis.budget.run import budget as budget
 from .analysis.checking.present import Check as Check
 from .analysis.checking.run import check as check
+from .analysis.checking.sweeping import sweep as sweep
 from .analysis.fitting.run import fit as fit
 from .analysis.icer.present import Ranking as Ranking
 from .analysis.icer.ranking import rank as rank

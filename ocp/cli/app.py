@@ -58,6 +58,15 @@ def run(
     no_sweep: Annotated[
         bool, typer.Option("--no-sweep", help="Skip the forward-backward sweeps.")
     ] = False,
+    sweep_steps: options.SweepSteps = None,
+    sweep_damping: options.SweepDamping = None,
+    sweep_tolerance: options.SweepTolerance = 1e-6,
+    sweep_start: options.SweepStart = None,
+    sweep_iterations: options.SweepIterations = None,
+    adjoints: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Printed formulas for the textbook sweep to use."),
+    ] = None,
     cost: options.Cost = None,
     burden: options.Burden = None,
     gain: options.Gain = None,
@@ -167,25 +176,26 @@ def check(
     controls_file: options.ControlsFile = None,
     adjoints: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Adjoint equations and control formulas to audit."),
+        typer.Option(
+            metavar="FILE", help="Adjoint equations and control formulas to audit, and sweep with."
+        ),
     ] = None,
     max_excess: Annotated[
         float, typer.Option(help="The relative excess cost above which a schedule fails.")
     ] = 1e-3,
-    sweep_steps: Annotated[
-        int, typer.Option("--sweep-steps", "--steps", help="The textbook sweep's RK4 steps.")
-    ] = 1000,
-    sweep_damping: Annotated[
-        float,
+    convergence: Annotated[
+        bool,
         typer.Option(
-            "--sweep-damping", "--damping", help="The share of the old controls that it keeps."
+            "--convergence",
+            help="Draw the error against intervals, RK4 steps and the stopping tolerance, in "
+            "MODEL-check or --out.",
         ),
-    ] = 0.5,
-    sweep_tolerance: Annotated[
-        float,
-        typer.Option("--sweep-tolerance", "--sweep-tol", help="The change at which it stops."),
-    ] = 1e-6,
-    sweep_iterations: Annotated[int, typer.Option(help="The most iterations it may take.")] = 200,
+    ] = False,
+    sweep_steps: options.SweepSteps = None,
+    sweep_damping: options.SweepDamping = None,
+    sweep_tolerance: options.SweepTolerance = 1e-6,
+    sweep_start: options.SweepStart = None,
+    sweep_iterations: options.SweepIterations = None,
     nlp_solver: options.NlpSolver = options.IpoptBuild.casadi,
     ipopt_option: options.IpoptOption = None,
     changes: options.Set = None,
@@ -202,6 +212,8 @@ def check(
     from ocp.analysis.checking.present import Check
     from ocp.analysis.checking.run import check
 
+    if convergence:
+        out = options.directory(out, False, json, model.name, "check")
     flags = options.twins(context, check)
     Output(Check, model, out, json).run(
         "Checking",

@@ -126,6 +126,37 @@ Gain = Annotated[
     str | None,
     typer.Option("--gain", metavar="OUTCOME", help="Or how much of this outcome is gained."),
 ]
+SweepSteps = Annotated[
+    int | None,
+    typer.Option(
+        "--sweep-steps",
+        "--steps",
+        metavar="N",
+        help="The textbook sweep's RK4 steps. Default: 1000, or as many as make it stable.",
+    ),
+]
+SweepDamping = Annotated[
+    float | None,
+    typer.Option(
+        "--sweep-damping",
+        "--damping",
+        help="The share of the old controls that its update keeps. Default: 0.5.",
+    ),
+]
+SweepTolerance = Annotated[
+    float,
+    typer.Option("--sweep-tolerance", "--sweep-tol", help="The relative change at which it stops."),
+]
+SweepStart = Annotated[
+    float | None,
+    typer.Option("--sweep-start", metavar="U", help="Its controls' first value. Default: off."),
+]
+SweepIterations = Annotated[
+    int | None,
+    typer.Option(
+        "--sweep-iterations", metavar="N", help="The most iterations it may take. Default: 500."
+    ),
+]
 
 
 def _refuse_effect(outcome: str | None) -> None:

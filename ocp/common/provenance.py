@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import metadata
@@ -46,6 +48,19 @@ def versions() -> Mapping[str, str]:
     """The versions of ocp, of Python and of the libraries that compute its results."""
     own = {"ocp": ocp.__version__, "python": python_version()}
     return FrozenMap(own | {n: _installed(n) for n in ("casadi", "numpy", "scipy")})
+
+
+def ipopt_version(interface: str) -> Mapping[str, str]:
+    """That of the IPOPT which "casadi" or "cyipopt" runs, by the key "ipopt", if it can be told."""
+    if interface == "cyipopt":
+        import cyipopt
+
+        return {"ipopt": ".".join(map(str, cyipopt.IPOPT_VERSION))}
+    header = metadata.distribution("casadi").locate_file("casadi/include/coin-or/IpoptConfig.h")
+    with suppress(OSError):  # only CasADi's wheels have it
+        if stated := re.search(r'#define IPOPT_VERSION "(.+)"', header.read_text()):
+            return {"ipopt": stated[1]}
+    return {}
 
 
 def entry_name(table: str, name: str) -> str:

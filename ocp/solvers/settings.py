@@ -9,7 +9,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Callable, Sequence, Sized
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral, Real
 
@@ -22,6 +22,7 @@ from ocp.numerics.piecewise import Piecewise
 from ocp.parallel.checkpoint import Checkpoint
 from ocp.parallel.runner import Runner
 from ocp.problem.answer import Answer, Round
+from ocp.solvers.sweeps.settings import SweepSettings
 from ocp.system.parts import Selection
 from ocp.system.system import System
 from ocp.verify.tolerances import LOOSEST, TIGHTEST
@@ -46,6 +47,7 @@ class Settings:
     # Where the independent blocks of one solve run, and are saved. By default, here and nowhere.
     runner: Runner | None = None
     checkpoint: Checkpoint | None = None
+    sweep: SweepSettings = field(default_factory=SweepSettings)  # for the textbook sweep
     progress: Callable[[Round], None] | None = None
     passes: int = 640  # the most that the safeguarded sweep makes from one start
     # Stands in for `solvers.solve.optimum`, so that a test can give an analysis a poor answer.

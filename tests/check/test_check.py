@@ -14,7 +14,6 @@ from ocp.analysis.checking import run
 from ocp.analysis.checking.schedule_audit import audit_schedule
 from ocp.analysis.rivals import without_model
 from ocp.analysis.single.present import trajectory_csv
-from ocp.analysis.single.run import textbook_sweep
 from ocp.numerics.piecewise import Piecewise
 from ocp.schedules.files import read_controls
 from ocp.solvers.settings import Settings
@@ -138,7 +137,7 @@ def test_our_own_trajectory_passes(source, tmp_path):
 
 @pytest.mark.parametrize("source", ["seir-sei", "infective-immigrants", "drug-resistance"])
 def test_a_rounded_textbook_sweep_passes(source):
-    sweep = textbook_sweep(ocp.load(source), tolerance=1e-3)
+    sweep = ocp.sweep(ocp.load(source), tolerance=1e-3)
     found = audited(Piecewise.lines(sweep.times, sweep.values.round(3)), optimum(source))
     assert (found.faults, found.notes) == ((), ())
 
@@ -149,7 +148,7 @@ def test_rounding_that_a_singular_arc_magnifies_is_excused():
 
 
 def test_a_wrong_control_fails_even_where_it_costs_next_to_nothing():
-    sweep = textbook_sweep(ocp.load("drug-resistance"))
+    sweep = ocp.sweep(ocp.load("drug-resistance"))
     values = sweep.values * np.where(sweep.times[:, None] > 70, [1, 1, 1, 0], 1)
     found = audited(Piecewise.lines(sweep.times, values), optimum("drug-resistance"))
     assert found.excess_cost < 1e-4
@@ -160,7 +159,7 @@ def test_a_wrong_control_fails_even_where_it_costs_next_to_nothing():
 
 
 def test_right_controls_are_not_blamed_for_a_wrong_one():
-    sweep = textbook_sweep(ocp.load("seir-sei"))
+    sweep = ocp.sweep(ocp.load("seir-sei"))
     values = np.where((sweep.times[:, None] > 14) & [True, False, False, False], 1, sweep.values)
     found = audited(Piecewise.lines(sweep.times, values), optimum("seir-sei"))
     assert found.controls["u3"].miss > 0.1

@@ -5,6 +5,7 @@ Commands that take long are indented there, not fenced, and run only with the sl
 
 import re
 import shlex
+import shutil
 import textwrap
 from pathlib import Path
 
@@ -148,6 +149,18 @@ def test_from_matlab(follow):
     Path("u.csv").write_text("".join(f"{k / 50},{control(k / 50)}\n" for k in range(1001)))
     printed, _ = follow("docs/from-matlab.md", "sir.toml", "adjoints.toml")
     assert "Verdict: pass" in printed[0]
+
+
+@pytest.mark.slow
+def test_published(cli, reproduce):
+    shutil.copytree(ROOT / "examples/adjoints", "examples/adjoints")
+    audit, *studies = blocks("docs/published.md", "console")
+    ((arguments, shown),) = commands([audit])
+    printed = " ".join(cli(arguments, status=1)[0].split())
+    assert [line for line in shown if " ".join(line.split()) not in printed] == []
+    reproduce(studies)
+    exec(*blocks("docs/published.md", "python"), variables := {})
+    assert variables["icer"] == pytest.approx(1.38e4, rel=0.01)
 
 
 def test_ranking(follow):

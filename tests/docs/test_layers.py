@@ -100,7 +100,7 @@ def test_every_import_cycle_passes_through_the_door():
     assert cycle(GRAPH | {DOOR: set()}) == []
 
 
-@pytest.mark.parametrize("folder", ["budget", "checking", "fitting", "robust", "scan"])
+@pytest.mark.parametrize("folder", ["budget", "fitting", "robust", "scan"])
 def test_an_analysis_that_none_builds_on_is_known_only_to_its_command(folder):
     own = f"ocp.analysis.{folder}"
     users = {module for module, used in GRAPH.items() if any(m.startswith(own) for m in used)}

@@ -92,7 +92,7 @@ class Page(HTMLParser):
 def test_the_page_is_one_offline_file_that_leads_with_the_finding(folder):
     page = Page((folder / "report.html").read_text(encoding="utf-8"))
     assert [attrs["id"] for tag, attrs in page.tags if tag == "section"] == [
-        *("finding", "ranking", "when", "figures", "evidence", "sweep", "r0", "model")
+        *("finding", "ranking", "when", "figures", "evidence", "sweep", "methods", "r0", "model")
     ]
     links = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
     assert all(link.startswith(("data:", "#")) for link in links)

@@ -14,6 +14,7 @@ import sympy
 
 from ocp.analysis.checking.adjoint_file import read_claims
 from ocp.analysis.checking.claims import MARKS, Claims, Condition, as_read
+from ocp.analysis.checking.sweeping import Costs, SweepCost
 from ocp.analysis.checking.trial_points import HALF, TrialPoints, apart, control_faults, nowhere
 from ocp.analysis.symbolic.algebra import (
     Calculus,
@@ -66,6 +67,12 @@ class AdjointAudit:
     conditions: Mapping[str, Mistake | None]
     unchecked_controls: tuple[str, ...]
     notes: tuple[str, ...]
+    costs: Costs | None = None  # which `check` adds
+
+    @property
+    def sweep(self) -> SweepCost | None:
+        """The textbook sweep with the file's formulas."""
+        return self.costs.sweep if self.costs else None
 
     @property
     def wrong_adjoints(self) -> list[str]:

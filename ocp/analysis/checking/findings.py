@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ocp.analysis.checking import violations
+from ocp.analysis.checking.convergence import Convergence
 from ocp.analysis.checking.result import CheckData, Difference
 from ocp.analysis.checking.schedule_audit import ScheduleAudit
+from ocp.analysis.checking.sweeping import (
+    Costs,
+    SweepCost,
+    Swept,
+    ending,
+    excess,
+    excess_text,
+)
 from ocp.analysis.single.findings import search_findings
 from ocp.report.columns import Column, Table, by_place, digits, keyed
 from ocp.report.labels import as_written, status_text
@@ -32,7 +41,10 @@ def check_fields(check: CheckData) -> dict[str, Any]:
     notes = list(check.notes)
     if check.adjoints:
         fields |= check.adjoints.to_dict() | {"verdict": check.verdict}
+        fields["adjoints"] = check.adjoints.costs
         notes += check.adjoints.notes
+    if check.convergence:
+        fields["convergence"] = check.convergence
     if audit := check.schedule:
         notes += [*filter(None, [beaten(audit)]), *audit.notes]
         fields |= {
@@ -50,11 +62,11 @@ def check_fields(check: CheckData) -> dict[str, Any]:
         methods = {name: each._fields() for name, each in check.methods.items()}
         for name, reason in check.not_applicable.items():
             methods[name] = {"status": "not_applicable", "message": reason, "objective": None}
-        kept = ("status", "objective", "iterations", "reason", "seconds")
+        more = {"seconds": sweep.seconds, "cause": check.textbook_cause}
         fields |= {
             "controls": check.controls,
             "methods": methods,
-            "textbook": {name: getattr(sweep, name) for name in kept},
+            "textbook": Swept.fields_of(sweep) | more,
             "gaps": check.gaps,
             "differences": check.differences,
         }
@@ -165,15 +177,89 @@ def findings(check: CheckData) -> list[str]:
         ]
     if sweep is None or (sweep.status == "not_applicable" and "sweep" in check.not_applicable):
         return sentences
-    count = f"{sweep.iterations} iteration{'s' * (sweep.iterations != 1)}"
-    endings = {
-        "converged": f"The textbook sweep converged in {count}.",
-        "diverged": f"The textbook sweep diverged in iteration {sweep.iterations}.",
-        "cycling": f"The textbook sweep was cycling after {count}.",
-        "unfinished": "The textbook sweep did not finish.",
+    said = ending(sweep)
+    if check.textbook_cause:
+        worse = max(
+            excess(each, check.methods["collocation"])
+            for each in (sweep.objective, sweep.replayed_objective)
+        )
+        said += f" Its objective is {excess_text(worse)} worse. The cause: {check.textbook_cause}."
+    return [*sentences, said]
+
+
+def cost_finding(costs: Costs) -> str:
+    """What the sweep with the file's formulas reaches."""
+    swept = costs.sweep
+    if costs.exact is None:
+        return f"The file's formulas are not swept. {swept.reason}"
+    if swept.status == "diverged":
+        end = f"diverges in iteration {swept.iterations}"
+    elif swept.status != "converged":
+        end = f"has not converged after {swept.iterations} iterations ({swept.status})"
+    elif math.isnan(swept.excess):
+        end = "converges, but there is no verified optimum to compare it with"
+    else:
+        end = f"converges, with an excess of {excess_text(swept.excess)} in the objective"
+    if math.isfinite(swept.icer + costs.optimal_icer):
+        theirs, ours = number(swept.icer, 5), number(costs.optimal_icer, 5)
+        end += f". Its ICER against no control is {theirs}, and the optimum's {ours}"
+    sweep = f"the sweep ({swept.steps} steps, damping {swept.damping:g})"
+    rest = f" The table leaves out {costs.left_out} more mistakes." * bool(costs.left_out)
+    return f"With the file's formulas, {sweep} {end}.{rest}"
+
+
+def cost_table(costs: Costs) -> Table:
+    """The optimum, and the sweeps with the exact formulas, each mistake alone, and the file's."""
+    best = SweepCost("optimal", replayed_objective=costs.optimal_objective, icer=costs.optimal_icer)
+    rows = {
+        "verified optimum": best,
+        "exact formulas": costs.exact,
+        **{f"wrong {name}": each for name, each in costs.mistakes.items()},
+        "all of the file": costs.sweep,
     }
-    reason = sweep.reason.replace("The sweep", "The textbook sweep")
-    return [*sentences, f"{endings.get(sweep.status, '')} {reason}".strip()]
+
+    def change(row: SweepCost) -> float | None:
+        return row.icer / best.icer - 1 if best.icer and row is not best else None
+
+    columns = [
+        Column("status", "Status"),
+        Column("objective", "Objective", "replayed_objective", digits(8, padded=True)),
+        Column("excess", "Excess", format=excess_text),
+        Column("icer", "ICER", format=digits(5, padded=True)),
+        Column("icer_change", "ICER off", change, excess_text),
+    ]
+    return keyed(Column("sweep", "Sweep"), columns, rows.items() if costs.exact else ())
+
+
+def order_table(errors: Convergence) -> Table:
+    """Each series of errors, with its observed order."""
+
+    def row(name: str, effort: str, points: Sequence[Any], order: float) -> tuple[object, ...]:
+        ends = [*points[:1], *points[1:][-1:]]
+        span = " to ".join(number(getattr(each, effort)) for each in ends)
+        fall = " to ".join(number(each.error, 1) for each in ends)
+        return name, f"{effort} {span}", fall, order
+
+    series: list[tuple[str, str, Sequence[Any], float]] = [
+        (
+            f"collocation, degree {d}",
+            "intervals",
+            [e for e in errors.collocation if e.degree == d],
+            p,
+        )
+        for d, p in errors.orders.collocation.items()
+    ]
+    series += [
+        ("textbook sweep", "steps", errors.sweep, errors.orders.sweep),
+        ("textbook sweep", "tolerance", errors.stopping, errors.orders.stopping),
+    ]
+    columns = by_place(
+        Column("method", "Method"),
+        Column("range", "Over"),
+        Column("errors", "Objective's error"),
+        Column("order", "Order", format="{:z.1f}".format),
+    )
+    return Table(columns, [row(*each) for each in series if each[2]])
 
 
 def verdict(check: CheckData) -> str:

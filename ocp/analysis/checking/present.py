@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,6 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocp.analysis.checking import findings
+from ocp.analysis.checking.convergence import (
+    MeshError,
+    StepError,
+    StoppingError,
+    draw_meshes,
+    plot_convergence,
+)
 from ocp.analysis.checking.findings import LABELS
 from ocp.analysis.checking.result import CheckData, Difference
 from ocp.analysis.checking.violations import Span
@@ -19,7 +26,7 @@ from ocp.errors import OcpError
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise, spread
-from ocp.report.columns import Column, columns_of, keyed, stacked
+from ocp.report.columns import Column, Table, columns_of, keyed, stacked
 from ocp.report.document import Block, Chart, Document, Heading, Verbatim, paragraph, untitled
 from ocp.report.figures import marks, style
 from ocp.report.figures.canvas import panels
@@ -45,7 +52,7 @@ SHADE: dict[str, Any] = {"color": style.COLOURS[1], "alpha": 0.12, "linewidth": 
 
 @dataclass(frozen=True, eq=False)
 class Check(CheckData, Result):
-    """The result of `check`. Its figure is the controls of every method, and of the schedule."""
+    """The result of `check`. Its figure is the convergence, or else every method's controls."""
 
     _command = "check"
 
@@ -60,16 +67,26 @@ class Check(CheckData, Result):
         none = keyed(Column("control"), columns_of(Difference), ())
         audits = self.schedule.controls if self.schedule else {}
         spans = [(name, span) for name, audit in audits.items() for span in audit.spans]
+        further: dict[str, Callable[[], Table]] = {}
+        if self.adjoints and self.adjoints.costs:
+            further["mistakes"] = partial(findings.cost_table, self.adjoints.costs)
+        if errors := self.convergence:
+            kinds = {"collocation": MeshError, "sweep": StepError, "stopping": StoppingError}
+            further |= {
+                n: partial(Table, columns_of(k), getattr(errors, n)) for n, k in kinds.items()
+            }
         return {
             "methods": partial(findings.method_table, self),
             "differences": partial(stacked, Column("method"), differences or {"": none}),
             "violations": partial(keyed, Column("control"), columns_of(Span), spans),
+            **further,
         }
 
     def _as_document(self) -> Document:
         if self.adjoints and not self.methods:
-            text = Verbatim(findings.adjoint_audit_text(self.adjoints))
-            return Document(title=self.model.title, sections=[untitled(text)])
+            audited, _, verdict = findings.adjoint_audit_text(self.adjoints).rpartition("\n")
+            blocks = untitled(Verbatim(audited), *_costs(self), Verbatim(verdict))
+            return Document(title=self.model.title, sections=[blocks])
         return Document(
             title=self.model.title,
             findings=[findings.verdict(self), *(f"- {fault}" for fault in self.faults)],
@@ -82,21 +99,26 @@ class Check(CheckData, Result):
 
     @classmethod
     def _file_names(cls, model: Model) -> Iterable[str]:
-        return ["check.json", *chart_names(["overlay"])]
+        return ["check.json", *chart_names(["overlay", "convergence"])]
 
     def _ending(self, directory: Path | None) -> Ending:
         return Ending(verified=not self.faults)
 
     def _figure(self) -> Figure:
-        return overlay(self)
+        return plot_convergence(self.convergence) if self.convergence else overlay(self)
 
     def _draw(self, axes: Axes) -> None:
-        draw_overlay(axes, self)
+        if self.convergence:
+            draw_meshes(axes, self.convergence)
+            axes.legend()
+        else:
+            draw_overlay(axes, self)
 
 
 def _blocks(check: CheckData) -> Iterator[Block]:
     if check.adjoints:
         yield Verbatim(findings.adjoint_audit_text(check.adjoints, verdict=False))
+        yield from _costs(check)
     yield findings.method_table(check).picked("method", "status", "objective", "gap", "seconds")
     if (differences := findings.difference_table(check)).rows:
         yield from (
@@ -109,6 +131,17 @@ def _blocks(check: CheckData) -> Iterator[Block]:
     yield from map(paragraph, findings.findings(check))
     if curves(check):
         yield Chart("overlay", partial(overlay, check))
+    if check.convergence:
+        yield from (
+            Heading("Convergence, with the observed orders"),
+            findings.order_table(check.convergence),
+        )
+        yield Chart("convergence", partial(plot_convergence, check.convergence))
+
+
+def _costs(check: CheckData) -> Iterator[Block]:
+    if check.adjoints and (costs := check.adjoints.costs):
+        yield from (paragraph(findings.cost_finding(costs)), findings.cost_table(costs))
 
 
 def _drawn(controls: Piecewise) -> tuple[Array, Array]:

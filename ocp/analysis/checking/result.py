@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
+from ocp.analysis.checking.convergence import Convergence
 from ocp.analysis.checking.schedule_audit import ScheduleAudit
+from ocp.analysis.checking.sweeping import Sweep
 from ocp.model.model import Model
 from ocp.results.solution import Solution
-from ocp.solvers.sweeps.textbook import TextbookSweep
 
 if TYPE_CHECKING:
     from ocp.analysis.checking.adjoint_audit import AdjointAudit
@@ -30,6 +31,7 @@ class CheckData:
 
     `gaps` holds each method's relative distance from collocation's objective, and `differences`
     that of each control. Both have the textbook sweep too, whose status is never a fault.
+    If that converges to a clearly worse objective, `textbook_cause` says why.
     """
 
     model: Model = field(repr=False)
@@ -41,7 +43,9 @@ class CheckData:
     agreement: float = field(default=math.nan, repr=False)
     gaps: Mapping[str, float] = field(default_factory=dict)
     differences: Mapping[str, Mapping[str, Difference]] = field(default_factory=dict, repr=False)
-    textbook: TextbookSweep | None = field(default=None, repr=False)
+    textbook: Sweep | None = field(default=None, repr=False)
+    textbook_cause: str = field(default="", repr=False)
+    convergence: Convergence | None = field(default=None, repr=False)
     schedule: ScheduleAudit | None = field(default=None, repr=False)
     adjoints: AdjointAudit | None = field(default=None, repr=False)
 

@@ -9,12 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.analysis.checking.convergence import convergence_to
 from ocp.analysis.checking.present import Check
 from ocp.analysis.checking.result import Difference
-from ocp.analysis.checking.schedule_audit import (
-    MAX_EXCESS,
-    audit_schedule,
-)
+from ocp.analysis.checking.schedule_audit import MAX_EXCESS, ScheduleAudit, audit_schedule
+from ocp.analysis.checking.sweeping import cause, is_worse, sweep_with
 from ocp.analysis.rivals import Referee, Rival, objective_scale
 from ocp.analysis.single.run import solve_with
 from ocp.common.arguments import as_number, as_path
@@ -24,11 +23,14 @@ from ocp.errors import InputError, NotApplicableError
 from ocp.model.loading import ModelLike, as_model
 from ocp.numerics.ipopt import Options
 from ocp.numerics.piecewise import Piecewise, spread
+from ocp.problem.answer import usable
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy
 from ocp.schedules.forms import Schedule, as_schedule
 from ocp.solvers.settings import Settings
-from ocp.solvers.sweeps.textbook import SweepSettings, sweep
+from ocp.solvers.sweeps.settings import USUAL_TOLERANCE, SweepSettings
+from ocp.solvers.sweeps.textbook import check_start
+from ocp.system.parts import Selection
 
 # Methods agree when their objectives are this many tolerances apart at most: 1e-6 by default.
 AGREEMENT = 100
@@ -45,10 +47,12 @@ def check(
     controls_file: Schedule | None = None,
     adjoints: str | os.PathLike[str] | None = None,
     max_excess: float = MAX_EXCESS,
-    sweep_steps: int = SweepSettings.steps,
-    sweep_damping: float = SweepSettings.damping,
-    sweep_tolerance: float = SweepSettings.tolerance,
-    sweep_iterations: int = SweepSettings.max_iterations,
+    convergence: bool = False,
+    sweep_steps: int | None = None,
+    sweep_damping: float | None = None,
+    sweep_tolerance: float = USUAL_TOLERANCE,
+    sweep_start: float | None = None,
+    sweep_iterations: int | None = None,
     tol: float = 1e-8,
     nlp_solver: str = "casadi",
     ipopt_options: Options | None = None,
@@ -60,13 +64,15 @@ def check(
 
     `controls` names the controls in use (default: all). `controls_file` may be any schedule that
     `simulate` takes, and fails if its objective is worse than the optimum by more than the share
-    `max_excess`. The `sweep_` options set the textbook sweep. The rest are as for `solve`.
+    `max_excess`. `convergence` measures the errors of coarser meshes and sweeps. The `sweep_`
+    options set the textbook sweep, as in `ocp.sweep`. The rest are as for `solve`.
     """
     textbook_settings = SweepSettings(
         steps=sweep_steps,
         damping=sweep_damping,
         tolerance=sweep_tolerance,
-        max_iterations=sweep_iterations,
+        start=sweep_start,
+        iterations=sweep_iterations,
     )
     if not 0 <= as_number("max_excess", max_excess) < math.inf:
         raise InputError("The largest excess cost is a share of the optimum, such as 0.001.")
@@ -79,6 +85,7 @@ def check(
         time_limit=time_limit,
         nlp_solver=nlp_solver,
         ipopt_options=ipopt_options,
+        sweep=textbook_settings,
     )
     if used.efforts and controls_file is not None:
         raise NotApplicableError(
@@ -88,20 +95,51 @@ def check(
         )
     # Files are read first, so that a fault in one costs no solve.
     schedule = None if controls_file is None else as_schedule(model, controls_file, used)
+    check_start(model.system, textbook_settings)
     result = Check(model=model, controls=used)
-    if adjoints is not None:
-        result = _with_adjoints(result, as_path("adjoints", adjoints))
-        if schedule is None:
-            return result
-    optimum = solve_with(settings, model, used)
-    textbook = sweep(model.system, used, textbook_settings)
-    result = replace(result, methods=FrozenMap({"collocation": optimum}), textbook=textbook)
+    path = None if adjoints is None else as_path("adjoints", adjoints)
+    result = _with_adjoints(result, path) if path else result
     with np.errstate(all="ignore"):
-        if schedule is None:
-            return compared(_with_methods(result, settings), settings)
-        audit = audit_schedule(schedule, optimum, settings, max_excess=max_excess)
-        methods, faults = FrozenMap({"collocation": audit.optimum}), (*result.faults, *audit.faults)
-        return _measured(replace(result, methods=methods, schedule=audit, faults=faults))
+        if path is None or schedule is not None or convergence:
+            optimum = solve_with(settings, model, used)
+            textbook = sweep_with(textbook_settings, model, used)
+            result = replace(result, methods=FrozenMap({"collocation": optimum}), textbook=textbook)
+            if schedule is None:
+                result = compared(_with_methods(result, settings), settings)
+            else:
+                audit = audit_schedule(schedule, optimum, settings, max_excess=max_excess)
+                result = _with_schedule(result, audit)
+            result = _with_errors(result, settings, convergence)
+        return _with_costs(result, path, settings) if path else result
+
+
+def _with_schedule(result: Check, audit: ScheduleAudit) -> Check:
+    methods, faults = FrozenMap({"collocation": audit.optimum}), (*result.faults, *audit.faults)
+    return _measured(replace(result, methods=methods, schedule=audit, faults=faults))
+
+
+def _with_errors(result: Check, settings: Settings, convergence: bool) -> Check:
+    """The check with why the textbook sweep is worse, if it is, and the `convergence` if wanted."""
+    optimum, textbook = result.methods["collocation"], result.textbook
+    assert textbook is not None
+    if not usable(optimum):
+        note = "Errors cannot be measured without a verified optimum, so no convergence is shown."
+        return replace(result, notes=(*result.notes, *[note] * convergence))
+    if textbook.status == "converged" and is_worse(textbook, optimum):
+        result = replace(result, textbook_cause=cause(textbook, optimum, settings.sweep).value)
+    if convergence:
+        result = replace(result, convergence=convergence_to(optimum, textbook, settings))
+    return result
+
+
+def _with_costs(result: Check, path: str | os.PathLike[str], settings: Settings) -> Check:
+    from ocp.analysis.checking.costs import mistake_costs  # loads SymPy
+
+    audit, optimum = result.adjoints, result.methods.get("collocation")
+    assert audit is not None
+    used = Selection.of(result.controls)
+    costs = mistake_costs(audit, result.model, used, path, settings, optimum)
+    return replace(result, adjoints=replace(audit, costs=costs))
 
 
 def _with_adjoints(result: Check, path: str | os.PathLike[str]) -> Check:
@@ -118,9 +156,8 @@ def _with_methods(result: Check, settings: Settings) -> Check:
     """The check with the other methods' answers. The sweep owes no start to collocation."""
     problem = problem_of(result.model.system)
     if not (Strategy.of(problem, result.controls).free.any() or problem.horizon.free):
-        return replace(
-            result, notes=("There is nothing to optimise, so every method only simulates.",)
-        )
+        note = "There is nothing to optimise, so every method only simulates."
+        return replace(result, notes=(note,))
     methods, skipped = dict(result.methods), {}
     path = methods["collocation"].trajectory
     for method, given in (("sweep", []), ("pyomo", [path.controls] if path else [])):
@@ -158,8 +195,8 @@ def _measured(result: Check) -> Check:
         for name, each in result.methods.items()
         if each is not best and each.trajectory
     }
-    if textbook and textbook.status == "converged":
-        others["textbook"] = textbook.objective, Piecewise.lines(textbook.times, textbook.values)
+    if textbook and textbook.trajectory and textbook.status == "converged":
+        others["textbook"] = textbook.objective, textbook.trajectory.controls
     if result.schedule:
         others["schedule"] = result.schedule.objective, result.schedule.schedule
     size, ours = objective_scale(best), best.trajectory.controls
@@ -199,4 +236,6 @@ def compared(result: Check, settings: Settings) -> Check:
         ]
         methods = {name: referee.judged(each, rivals) for name, each in result.methods.items()}
         result = replace(result, methods=FrozenMap(methods))
-    return replace(result, agreement=agreement, faults=tuple(faults), notes=tuple(notes))
+    return replace(
+        result, agreement=agreement, faults=(*result.faults, *faults), notes=tuple(notes)
+    )

@@ -19,7 +19,7 @@ from ocp.analysis.ranking.findings import (
     verified_simulations,
 )
 from ocp.analysis.ranking.result import NO_CONTROL, StudyData
-from ocp.analysis.ranking.solving import SweepResult, TextbookResult, relative_gap
+from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult, relative_gap
 from ocp.analysis.ranking.verdicts import effect_name
 from ocp.model.model import Model
 from ocp.report.document import Chart

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from ocp.analysis.ranking.result import NO_CONTROL, StrategyResult, StudyData
-from ocp.analysis.ranking.solving import relative_gap
 from ocp.analysis.ranking.verdicts import quoted_name, untested_horizon, verdicts
 from ocp.analysis.single.findings import runner_up_finding, search_summary
 from ocp.expr.tree import to_text
@@ -165,54 +163,6 @@ def verification(study: StudyData) -> str:
     if worst:
         sentence += f" (relative errors up to about {number(worst, 1)}, within each optimum)"
     return f"{sentence}. {search_summary(usable_solutions(study))}".rstrip()
-
-
-def swept(study: StudyData) -> bool:
-    """Whether either sweep applies to any strategy with something to optimise."""
-    sweeps = (s.sweep for s in study.strategies if s.sweep and has_freedom(s))
-    return any({each.status, each.textbook.status} != {"not_applicable"} for each in sweeps)
-
-
-def sweep_summary(study: StudyData) -> list[str]:
-    """How each of the two sweeps compares with the verified optima."""
-    solved = [(s.sweep, s.objective) for s in study.strategies if s.sweep and optimised(s)]
-    if solved and not swept(study):
-        return ["The forward-backward sweeps do not apply to this problem."]
-    results = {
-        "safeguarded": [(sweep.status, sweep.objective, best) for sweep, best in solved],
-        "textbook": [(w.textbook.status, w.textbook.objective, best) for w, best in solved],
-    }
-    words = {
-        "not_applicable": "does not apply to",
-        "optimal": "was verified on",
-        "inaccurate": "stopped short on",
-        "infeasible": "found no feasible controls on",
-        "cycling": "cycled on",
-        "unfinished": "ran out of iterations on",
-    }
-    sentences = []
-    for kind, rows in results.items():
-        parts = []
-        for status, count in Counter(row[0] for row in rows).most_common():
-            part = f"{words.get(status, f'{status} on')} {count} of {len(rows)}"
-            if status in ("optimal", "inaccurate", "converged"):
-                gap = max(relative_gap(own, best) for s, own, best in rows if s == status)
-                part += f" (objectives within {number(gap, 1)} of collocation's)"
-            parts.append(part)
-        if parts:
-            sentences.append(f"The {kind} sweep {listed(parts)}.")
-    return sentences
-
-
-def sweep_reasons(study: StudyData) -> dict[str, list[str]]:
-    """Each reason for which a sweep fell short, and the strategies that it concerns."""
-    reasons: dict[str, list[str]] = {}
-    for name, sweep in study.sweeps.items():
-        for kind, each in (("Safeguarded", sweep), ("Textbook", sweep.textbook)):
-            short = each.reason and each.status not in ("optimal", "converged")
-            if short and has_freedom(study[name]):
-                reasons.setdefault(f"{kind} sweep: {each.reason}", []).append(name)
-    return reasons
 
 
 def has_freedom(strategy: StrategyResult) -> bool:

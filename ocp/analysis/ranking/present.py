@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.analysis.icer.figures import draw_plane
 from ocp.analysis.icer.present import ROUNDS, elimination_data
-from ocp.analysis.ranking import figures
+from ocp.analysis.ranking import figures, sweep_report
 from ocp.analysis.ranking import findings as study_findings
 from ocp.analysis.ranking import tables as study_tables
 from ocp.analysis.ranking.findings import fixed_efforts, gains_from_varying, label, usable_solutions
+from ocp.analysis.ranking.methods import methods
 from ocp.analysis.ranking.result import StudyData, has_free_horizon
 from ocp.analysis.ranking.solving import strategies_of
 from ocp.analysis.ranking.verdicts import duration
@@ -56,7 +57,6 @@ from ocp.report.document import (
     caution,
     only,
     paragraph,
-    untitled,
 )
 from ocp.report.render.files import chart_names, table_files, table_names
 from ocp.report.subjects import FORMAT_VERSION, as_saved
@@ -75,7 +75,6 @@ PLACES = {
     "Tied": "Cost and effect equal another's within numerical error. The one with fewer controls "
     "stands for both.",
 }
-MOST_OPEN_REASONS = 3  # a longer list starts folded
 TABLES = ("strategies", "eliminations", "evidence", "sweep", "parameters")
 
 
@@ -85,6 +84,11 @@ class Study(StudyData, Result):
 
     _command = "run"
     _page = "report.html"
+
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper's methods section, made from what was run."""
+        return methods(self)
 
     def _fields(self) -> Mapping[str, Any]:
         return study_tables.study_fields(self)
@@ -98,8 +102,11 @@ class Study(StudyData, Result):
         }
 
     def _as_document(self) -> Document:
+        rest: list[str | Block]
         first, *rest = *study_findings.findings(self), *gains_from_varying(self)
         timing = study_findings.lead_timing(self)
+        if self.sweep_ranking and not self.sweep_ranking.agrees:
+            rest.append(paragraph(sweep_report.finding(self), where=Where.PAGE))
         return Document(
             title=self.model.title,
             subtitle=subtitle(self.model, *_about(self)),
@@ -130,7 +137,7 @@ class Study(StudyData, Result):
             study_tables.ranked_table(self),
             study_tables.rounds_table(self),
             evidence_table(self.solutions, study_tables.name_column(self.model)),
-            study_tables.sweep_table(self),
+            sweep_report.sweep_table(self),
             replace(value_table(self.model), stressed=None),
         )
         for name, table in zip(TABLES, tables, strict=True):
@@ -183,14 +190,16 @@ def _sections(study: StudyData) -> Iterator[Section | Deferred[Section]]:
     yield section("figures", "Figures", _figures)
     yield section("optima", "Several local optima", _local_optima, "Optima")
     yield section("evidence", "Evidence", _evidence)
-    yield section("sweep", "Comparison with the forward-backward sweep", _sweeps, "Sweep")
+    yield section(
+        "sweep", "Comparison with the forward-backward sweep", sweep_report.section, "Sweep"
+    )
+    yield section("methods", "For a methods section", _methods, "Methods")
     if study.model.new_infections:
         yield Deferred("The R0 section", partial(_r0_section, study.model))
     yield section("model", "The model", lambda _: model_blocks(study.model), "Model")
     for name, solution in study.solutions.items():
         yield present.history_section(solution, f"The solver's rounds for {name}")
-    closing = " ".join([study_findings.verification(study), *study_findings.sweep_summary(study)])
-    yield untitled(aside(closing, where=Where.SUMMARY))
+    yield Section("", "", partial(_closing, study), where=Where.SUMMARY)
 
 
 def _ranking(study: StudyData) -> Iterator[Block]:
@@ -338,26 +347,16 @@ def _evidence(study: StudyData) -> list[Block]:
     ]
 
 
-def _sweeps(study: StudyData) -> list[Block]:
-    blocks: list[Block] = []
-    if sentences := study_findings.sweep_summary(study):
-        blocks.append(paragraph(" ".join(sentences)))
-        if study_findings.swept(study):
-            blocks += [
-                study_tables.sweep_table(study),
-                aside(
-                    "The textbook sweep is the one that papers use: Runge-Kutta steps on a fixed "
-                    "grid, with a damped update of the controls. The safeguarded sweep controls "
-                    "its steps and descends on the objective. A gap is relative to collocation's "
-                    "objective. The ranking uses collocation's results."
-                ),
-            ]
-        if reasons := study_findings.sweep_reasons(study):
-            entries = Glossary([(", ".join(names), reason) for reason, names in reasons.items()])
-            short = len(reasons) <= MOST_OPEN_REASONS
-            blocks.append(Details("Why a sweep fell short", [entries], open=short))
-        blocks += filter(None, [figures.sweep(study)])
-    return blocks
+def _methods(study: StudyData) -> Iterator[Block]:
+    if text := methods(study):
+        yield aside("This paragraph is made from the record of the run, for a paper to adapt.")
+        yield paragraph(text)
+
+
+def _closing(study: StudyData) -> Iterator[Block]:
+    if finding := sweep_report.finding(study):
+        yield from (paragraph(finding), *sweep_report.differing(study))
+    yield aside(study_findings.verification(study), where=Where.SUMMARY)
 
 
 def _about(study: StudyData) -> Iterator[Inline]:

@@ -17,7 +17,8 @@ from ocp.analysis.icer.present import Ranking, ratio_text
 from ocp.analysis.icer.ranking import check_wtp, rank
 from ocp.analysis.icer.result import Dominance
 from ocp.analysis.ranking.net_benefit import NetBenefitOptimum, solve_for_net_benefit
-from ocp.analysis.ranking.solving import SweepResult, solve_strategies, uncontrolled_run
+from ocp.analysis.ranking.solving import solve_strategies, uncontrolled_run
+from ocp.analysis.ranking.sweeps import Comparison, SweepRanking, SweepResult
 from ocp.common.arguments import check_texts
 from ocp.common.frozen import FrozenMap
 from ocp.common.suggest import did_you_mean
@@ -137,6 +138,8 @@ class StudyData:
     versions: Mapping[str, str] = field(repr=False)
     settings: Settings = field(default_factory=Settings, repr=False)
     jobs: int = field(default=1, repr=False)
+    # A study that was read back has the paragraph of the run, and not all the settings behind it.
+    saved_methods: str = field(default="", repr=False)
 
     @cached_property
     def ranking(self) -> Ranking | None:
@@ -144,9 +147,30 @@ class StudyData:
 
         There is none with a free horizon: totals over different periods cannot be compared.
         """
-        basis = self.basis
-        solved = self._rankable()
-        if basis is None or not solved or has_free_horizon(self.model):
+        return self._ranked({name: each.outcomes for name, each in self._rankable().items()})
+
+    @cached_property
+    def sweep_ranking(self) -> SweepRanking | None:
+        """The ranking that the textbook sweep would give, if it was run and applies.
+
+        Finding why it disagrees takes more sweeps, which are made on first use.
+        """
+        results = {name: each.textbook for name, each in self.sweeps.items()}
+        if not any(each.steps and self.solutions[n].controls for n, each in results.items()):
+            return None
+        pair = (self.basis.cost, self.basis.outcome) if self.basis and self.ranking else ()
+        outcomes = {
+            name: results[name].outcomes
+            for name in self._rankable()
+            if all(math.isfinite(results[name].outcomes.get(each, math.nan)) for each in pair)
+        }
+        swept, settings = self._ranked(outcomes), self.settings.sweep
+        return Comparison(self.solutions, self.ranking, results, swept, pair, settings).judged()
+
+    def _ranked(self, outcomes: Mapping[str, Mapping[str, float]]) -> Ranking | None:
+        """The ranking of strategies on these `outcomes`, with the errors of their solutions."""
+        basis, solved = self.basis, self._rankable()
+        if basis is None or not outcomes or has_free_horizon(self.model):
             return None
         sign = 1 if basis.gain else -1
         reference = self._baseline(basis.outcome)
@@ -156,13 +180,13 @@ class StudyData:
         points = [
             CostEffect(
                 name,
-                solution.outcomes[basis.cost],
-                sign * (solution.outcomes[basis.outcome] - reference) + 0.0,
-                outcome_error(solution, basis.cost),
-                outcome_error(solution, basis.outcome) + math.ulp(reference),
-                len(solution.controls),
+                own[basis.cost],
+                sign * (own[basis.outcome] - reference) + 0.0,
+                outcome_error(solved[name], basis.cost),
+                outcome_error(solved[name], basis.outcome) + math.ulp(reference),
+                len(solved[name].controls),
             )
-            for name, solution in solved.items()
+            for name, own in outcomes.items()
         ]
         return rank(points, wtp=basis.wtp)
 
@@ -322,8 +346,10 @@ class StudyData:
         return CostEffect(name, cost, effect, error(self.basis.cost), error(self.basis.outcome))
 
     def _strategy(self, name: str) -> StrategyResult:
-        solution = self.solutions[name]
-        unranked = StrategyResult(name, solution, self.sweeps.get(name))
+        solution, sweep = self.solutions[name], self.sweeps.get(name)
+        if sweep and self.sweep_ranking:
+            sweep = replace(sweep, textbook=self.sweep_ranking.results[name])
+        unranked = StrategyResult(name, solution, sweep)
         if self.basis is None or self.ranking is None or name not in self._rankable():
             return unranked
         place = self.ranking[name]

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import os
 import time
 from dataclasses import replace
 
+from ocp.analysis.checking.sweeping import with_adjoints
 from ocp.analysis.ranking.present import Study
 from ocp.analysis.ranking.result import NO_CONTROL, Basis, choose_basis
 from ocp.analysis.ranking.solving import solve_strategies, uncontrolled_run
-from ocp.common.provenance import versions
+from ocp.common.frozen import FrozenMap
+from ocp.common.provenance import ipopt_version, versions
+from ocp.errors import InputError
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
 from ocp.numerics.ipopt import Options
 from ocp.parallel.runner import Progress, Runner
 from ocp.parallel.workers import Workers
 from ocp.solvers.settings import Settings
+from ocp.solvers.sweeps.settings import USUAL_TOLERANCE, SweepSettings
+from ocp.solvers.sweeps.textbook import check_start
 
 
 def run(
@@ -22,6 +28,12 @@ def run(
     *,
     jobs: int | None = None,
     sweep: bool = True,
+    sweep_steps: int | None = None,
+    sweep_damping: float | None = None,
+    sweep_tolerance: float = USUAL_TOLERANCE,
+    sweep_start: float | None = None,
+    sweep_iterations: int | None = None,
+    adjoints: str | os.PathLike[str] | None = None,
     tol: float = 1e-8,
     cost: str | None = None,
     burden: str | None = None,
@@ -37,14 +49,30 @@ def run(
     """Solve every strategy, verify each, and rank them. A failed solve is reported, not raised.
 
     `jobs` processes share the work (default: the usable cores), and do not affect the results.
-    `sweep` also runs the forward-backward sweeps. The ranking is on the outcomes `cost` and
-    `burden` (by default those so named), or on `gain` where more is better; `wtp` is a willingness
-    to pay. `progress(done, total)` is called as tasks finish. `starts`, `seed`, `time_limit`,
-    `nlp_solver` and `ipopt_options` apply to each solve, as in `solve`.
+    `sweep` also runs the forward-backward sweeps, and ranks the textbook one's results. The
+    `sweep_` options and `adjoints` set that one, as in `ocp.sweep`.
+
+    The ranking is on the outcomes `cost` and `burden` (by default those so named), or on `gain`
+    where more is better; `wtp` is a willingness to pay. `progress(done, total)` is called as tasks
+    finish. `starts`, `seed`, `time_limit`, `nlp_solver` and `ipopt_options` apply to each solve,
+    as in `solve`.
     """
     model = as_model(model)
     basis = choose_basis(model, cost, burden, gain, wtp)
+    textbook = SweepSettings(
+        steps=sweep_steps,
+        damping=sweep_damping,
+        tolerance=sweep_tolerance,
+        start=sweep_start,
+        iterations=sweep_iterations,
+    )
+    if not sweep and (adjoints is not None or textbook != SweepSettings()):
+        raise InputError(
+            "The sweep is switched off, so its options would do nothing. Leave them out."
+        )
+    check_start(model.system, textbook)
     settings = Settings(
+        sweep=with_adjoints(textbook, model, adjoints),
         tol=tol,
         starts=starts,
         seed=seed,
@@ -77,6 +105,6 @@ def solve_study(
         basis=basis,
         tol=settings.tol,
         seconds=time.perf_counter() - started,
-        versions=versions(),
+        versions=FrozenMap({**versions(), **ipopt_version(settings.nlp_solver)}),
         settings=settings,
     )

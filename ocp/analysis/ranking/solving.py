@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from itertools import combinations
 from typing import TypeAlias
 
 import numpy as np
 
-from ocp.analysis.rivals import Referee, Rival, Solve, solve_each, solved_rival, verified_schedule
-from ocp.analysis.single.run import simulate, solve_with, textbook_sweep
+from ocp.analysis.ranking.sweeps import SweepResult, sweep_each
+from ocp.analysis.rivals import Referee, Rival, Solve, solve_each, solved_rival
+from ocp.analysis.single.run import simulate
 from ocp.analysis.transfer import broken, carried_out, is_held
 from ocp.common.frozen import FrozenMap
-from ocp.errors import NotApplicableError, OcpError
+from ocp.errors import OcpError
 from ocp.expr.parser import parse
 from ocp.expr.tree import TIME, Expression, names_used
 from ocp.model.controls import SAMPLES
 from ocp.model.model import Model
 from ocp.model.sections import NO_CONTROL
 from ocp.numerics.piecewise import Piecewise
-from ocp.parallel.runner import Crash, Key, Progress, Runner, part_of
+from ocp.parallel.runner import Key, Progress, Runner, part_of
 from ocp.passes.rewriting import values
 from ocp.results.solution import Simulation, Solution, selection_of
 from ocp.solvers.settings import Settings
@@ -34,32 +34,6 @@ Controls: TypeAlias = tuple[str, ...]
 MOST_CONTROLS = 8
 # A control that stays this near its off value, as a share of its range, may be switched off.
 UNUSED = 1e-3
-# A cross-check should cost less than the solve that it checks, so the safeguarded sweep aims at
-# this accuracy, in at most so many passes.
-SWEEP_TOL = 1e-6
-SWEEP_PASSES = 24
-
-
-@dataclass(frozen=True)
-class TextbookResult:
-    """The status of the papers' sweep: converged, diverged, cycling, not_applicable or failed."""
-
-    status: str
-    objective: float = math.nan
-    reason: str = ""
-    iterations: int = 0
-
-
-@dataclass(frozen=True)
-class SweepResult:
-    """The safeguarded sweep's result: a Solution's status, or not_applicable."""
-
-    status: str
-    textbook: TextbookResult
-    objective: float = math.nan
-    error_estimate: float = math.nan
-    reason: str = ""
-    seconds: float = 0.0
 
 
 def strategies_of(model: Model) -> dict[str, Controls]:
@@ -102,18 +76,9 @@ def solve_strategies(
     subsets = sorted(dict.fromkeys(strategies.values()), key=len, reverse=True)
     solves = {used: Solve(settings, model, used) for used in subsets}
     solutions = solve_each(runner, solves, part_of(progress, 0, len(subsets) * sweep))
-    # The sweeps are tasks of their own, so that a crash in one costs no solution.
-    tasks = {
-        used: partial(_swept, model, used, verified_schedule(each), settings)
-        for used, each in solutions.items()
-        if sweep
-    }
-    sweeps, swept = {}, {}
-    for used, result in runner.map(tasks, part_of(progress, len(subsets), 0)).items():
-        if isinstance(result, Crash):
-            textbook = TextbookResult("failed", reason=result.message)
-            result = SweepResult("failed", textbook, reason=result.message), []
-        sweeps[used], swept[used] = result
+    sweeps, swept = sweep_each(
+        runner, solutions if sweep else {}, settings, part_of(progress, len(subsets), 0)
+    )
     referee = Referee(settings, runner)
     if settings.starts != 1:  # a purely local study looks for no other optima
         solutions = referee.explored(solutions, _neighbouring_schedules(solutions))
@@ -122,35 +87,6 @@ def solve_strategies(
         FrozenMap({name: solutions[used] for name, used in strategies.items()}),
         FrozenMap({name: sweeps[used] for name, used in strategies.items() if sweep}),
     )
-
-
-def _swept(
-    model: Model, controls: tuple[str, ...], start: Piecewise | None, settings: Settings
-) -> tuple[SweepResult, list[Rival]]:
-    """The results of both sweeps, and the safeguarded one's schedule if it is verified.
-
-    That one need not repeat the search: `start` is fitted to the search's coarse grid, and so only
-    says which basin is the best.
-    """
-    plain = textbook_sweep(model, controls)
-    textbook = TextbookResult(plain.status, plain.objective, plain.reason, plain.iterations)
-    settings = replace(
-        settings, method="sweep", tol=max(settings.tol, SWEEP_TOL), passes=SWEEP_PASSES
-    )
-    given = [start] if start else []
-    try:
-        swept = solve_with(settings.local(given) if given else settings, model, controls, given)
-    except NotApplicableError as error:
-        return SweepResult("not_applicable", textbook, reason=str(error)), []
-    result = SweepResult(
-        swept.status, textbook, swept.objective, swept.error_estimate, swept.message, swept.seconds
-    )
-    return result, [solved_rival("the sweep", swept)] if swept.achieved_tol else []
-
-
-def relative_gap(objective: float, optimum: float) -> float:
-    """|objective − optimum| as a share of the optimum, or as it is when the optimum is 0."""
-    return abs(objective - optimum) / (abs(optimum) or 1.0)
 
 
 def _neighbouring_schedules(

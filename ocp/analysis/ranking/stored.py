@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from ocp.analysis.ranking.present import Study
 from ocp.analysis.ranking.result import NO_CONTROL, Basis
-from ocp.analysis.ranking.solving import SweepResult, TextbookResult
+from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult
 from ocp.common.arguments import as_path
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
@@ -21,6 +21,8 @@ from ocp.numerics.piecewise import Piecewise
 from ocp.problem.answer import Arc, ConstraintReport, Curves, Evidence, LocalOptimum, Round, Search
 from ocp.report.subjects import FORMAT_VERSION, stored_model
 from ocp.results.solution import Simulation, Solution
+from ocp.solvers.settings import Settings
+from ocp.solvers.sweeps.settings import Printed, SweepSettings
 
 Record = TypeVar("Record")
 # The JSON files that commands save, with a study's first.
@@ -102,7 +104,7 @@ def _study(document: dict[str, Any]) -> Study:
             Simulation, simulation, **_simulation(model, simulation)
         )
     sweeps = {
-        name: _record(SweepResult, sweep, textbook=_record(TextbookResult, sweep["textbook"]))
+        name: _record(SweepResult, sweep, textbook=_textbook(sweep["textbook"]))
         for name, entry in entries.items()
         if (sweep := entry["sweep"])
     }
@@ -115,7 +117,20 @@ def _study(document: dict[str, Any]) -> Study:
         tol=document["tol"],
         seconds=document["seconds"],
         versions=FrozenMap(document["versions"]),
+        # The first release wrote neither of these.
+        settings=Settings(sweep=_sweep_settings(document.get("sweep_ranking"))),
+        saved_methods=str(document.get("methods", "")),
     )
+
+
+def _textbook(entry: dict[str, Any]) -> TextbookResult:
+    return _record(TextbookResult, entry, outcomes=_numbers(entry.get("outcomes", {})))
+
+
+def _sweep_settings(ranking: dict[str, Any] | None) -> SweepSettings:
+    """Of an adjoints file, only the name is kept."""
+    entry = ranking["settings"] if ranking else {}
+    return _record(SweepSettings, entry, printed=Printed(entry.get("adjoints") or ""))
 
 
 def _solution(model: Model, entry: dict[str, Any]) -> Solution:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -23,7 +22,8 @@ from ocp.analysis.icer.present import (
     place_text,
     ratio_column,
 )
-from ocp.analysis.ranking.findings import has_freedom, label, usable_solutions
+from ocp.analysis.ranking.findings import label, usable_solutions
+from ocp.analysis.ranking.methods import methods
 from ocp.analysis.ranking.result import (
     NO_CONTROL,
     LongerHorizon,
@@ -32,7 +32,6 @@ from ocp.analysis.ranking.result import (
     has_free_horizon,
     outcome_error,
 )
-from ocp.analysis.ranking.solving import relative_gap
 from ocp.analysis.ranking.verdicts import OBJECTIVE_DIGITS, outcome_format, without_noise
 from ocp.analysis.single.present import simulation_fields
 from ocp.model.model import Model
@@ -53,7 +52,6 @@ from ocp.report.labels import (
     interventions,
     is_list_of_controls,
     marked,
-    status_text,
     with_unit,
 )
 from ocp.report.text import number, percent
@@ -384,29 +382,6 @@ def choice_table(study: StudyData, title: str = "Choose") -> Table:
     return Table(columns, study.frontier, stressed=lambda name: name == study.recommended)
 
 
-def sweep_table(study: StudyData) -> Table:
-    def optimum(strategy: StrategyResult) -> float:
-        return strategy.objective if strategy.status == "optimal" else math.nan
-
-    def compared(kind: str, path: str) -> list[Column]:
-        def gap(strategy: StrategyResult) -> float | None:
-            sweep = attrgetter(path)(strategy)
-            finished = sweep.status in ("optimal", "inaccurate", "converged")
-            return relative_gap(sweep.objective, optimum(strategy)) if finished else None
-
-        status = Column("", f"{kind} sweep", f"{path}.status", status_text)
-        return [status, Column("", f"{kind} gap", gap, digits(1))]
-
-    columns = [
-        name_column(study.model),
-        Column("", "Collocation objective", optimum, digits(10, padded=True)),
-        *compared("Safeguarded", "sweep"),
-        *compared("Textbook", "sweep.textbook"),
-        Column("", "Iterations", lambda each: each.sweep.textbook.iterations or None),
-    ]
-    return Table(columns, [each for each in study.strategies if each.sweep and has_freedom(each)])
-
-
 def parameter_table(model: Model) -> Table:
     kinds = {"parameter": model.stated_parameters, "initial": model.initial}
     rows = [(name, kind, value) for kind, each in kinds.items() for name, value in each.items()]
@@ -424,12 +399,23 @@ def study_fields(study: StudyData) -> dict[str, Any]:
         "net_benefit_optimum": optimum and record(NET_BENEFIT_OPTIMUM, optimum),
         "best": study.best,
         "longer_horizon": longer_horizon_fields(study.longer_horizon),
+        "sweep_ranking": _sweep_ranking_fields(study),
+        "methods": methods(study),
         "notes": study.notes,
         "uncontrolled": study.uncontrolled and simulation_fields(study.uncontrolled),
         "strategies": [{**placed, **solution._fields()} for placed, solution in strategies],
         "tol": study.tol,
         "seconds": study.seconds,
     }
+
+
+def _sweep_ranking_fields(study: StudyData) -> dict[str, Any] | None:
+    if (compared := study.sweep_ranking) is None:
+        return None
+    settings = dict(vars(study.settings.sweep))
+    settings["adjoints"] = settings.pop("printed").file or None
+    own = ("frontier", "agrees", "recommended")
+    return {name: getattr(compared, name) for name in own} | {"settings": settings}
 
 
 def longer_horizon_fields(longer: LongerHorizon | None) -> dict[str, Any] | None:

@@ -56,6 +56,7 @@ ROUND = (
     Column("best", meaning="The best objective so far."),
     Column("note", meaning="Why the round's answer was set aside, if it was."),
     Column("outcome", meaning="How the round ended."),
+    Column("tolerance", meaning="IPOPT's tolerance, if it solved the round."),
 )
 OPTIMUM = (Column("objective"), Column("refined", meaning="Whether it was verified."))
 

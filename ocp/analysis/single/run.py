@@ -22,7 +22,6 @@ from ocp.schedules.forms import Schedule, as_schedule
 from ocp.simulation.feasibility import check_instants
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import optimum
-from ocp.solvers.sweeps.textbook import SweepSettings, TextbookSweep, sweep
 
 # A schedule from a file is rounded, so it gets this much relative leeway on constraints.
 LEEWAY = 1e-5
@@ -144,10 +143,3 @@ def checked_solution(settings: Settings, model: Model, answer: Answer) -> Soluti
         with np.errstate(all="ignore"):
             check_populations(solution, tol)
     return solution
-
-
-def textbook_sweep(
-    model: Model, controls: Iterable[str] | None = None, **settings: Any
-) -> TextbookSweep:
-    """What the papers' sweep reaches, with the fields of `SweepSettings` that are given."""
-    return sweep(model.system, model.select_controls(controls), SweepSettings(**settings))

@@ -1,9 +1,8 @@
 """The forward-backward sweep as papers run it, and the cause when it fails.
 
-From the off controls, repeat: integrate the states forward and the costates backward by RK4 on an
-even grid, with averages of neighbours at the midpoints; minimise H at each time; and mix that with
-the old controls. Stop when no control, state or costate changes by more than the tolerance, in
-the sum of its absolute values (Lenhart and Workman's test). Nothing here is verified.
+Repeat: integrate the states forward and the costates backward, minimise H at each time, and mix
+that with the old controls. Stop when no control, state or costate changes by more than the
+tolerance, in the sum of its absolute values (Lenhart and Workman's test). Nothing here is verified.
 """
 
 from __future__ import annotations
@@ -11,40 +10,38 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
-import casadi as ca
 import numpy as np
 
 from ocp.errors import InputError
-from ocp.numerics.arrays import Array, positive
+from ocp.expr.tree import Call, Expression, Name, minus, substitute
+from ocp.numerics.arrays import Array, nonzero
 from ocp.numerics.integrate import DivergedError
-from ocp.numerics.kernel import Kernel, Loop, Symbolic, column, symbols
-from ocp.numerics.piecewise import Piecewise, Quadrature
+from ocp.numerics.piecewise import Piecewise
+from ocp.passes.bounds import Shares
 from ocp.passes.pipeline import Pipeline
-from ocp.problem.compiled import CompiledSystem, dependence
-from ocp.problem.hamiltonian import Hamiltonian
+from ocp.problem.answer import Curves, Totals
 from ocp.problem.problem import Problem
 from ocp.problem.strategy import Strategy
 from ocp.simulation.replay import ROUGH, replay
+from ocp.solvers.sweeps.grid import SETTLED, STABLE, Grid, fastest_rate, replayed, stable_steps
 from ocp.solvers.sweeps.safeguarded import NO_JUMPS
+from ocp.solvers.sweeps.settings import (
+    MOST_CHOSEN_STEPS,
+    USUAL_DAMPING,
+    USUAL_ITERATIONS,
+    USUAL_STEPS,
+    Formula,
+    Printed,
+    SweepSettings,
+)
 from ocp.system.parts import Selection
 from ocp.system.system import System
-
-# A pass holds every step in memory, and a sweep of this many takes minutes.
-MAX_STEPS = 1_000_000
-# A sweep makes at least this many passes.
-PASSES = 5
-# RK4 is stable in the left half of a disc of this radius, in step × eigenvalue.
-STABLE = 2.6
-# Later iterates may be stiffer than those that were measured.
-MARGIN = 1.25
-# A stated count is tried, up to this size. Its states must stay within this share of their peaks.
-TRIED_STEPS = 100_000
-STRAY = 0.05
+from ocp.system.whole import chosen_whole, relaxed
 
 Status: TypeAlias = Literal["converged", "diverged", "cycling", "unfinished", "not_applicable"]
 
@@ -54,62 +51,91 @@ VANISHED = 1e-6
 # A cycle: the controls come back, within so many iterations, to this share of one step's length.
 LONGEST_CYCLE = 8
 RETURNED = 1e-3
-# When it oscillates, the sweep is tried again with steps this much shorter.
+# Unless its iterations are given, a sweep that oscillates is given up after so many that bring no
+# update a tenth shorter than the shortest before.
+PATIENCE = 24
+# When it oscillates, the sweep is tried again with updates this much shorter.
 SHORTER = (2.5, 5, 25)
+# A replay that is further than this from the sweep's own objective suggests unstable steps.
+SUSPECT = 1e-4
+NO_LISTS = "it moves each control by a little, so it cannot keep to a list of values"
 
 
-@dataclass(frozen=True, eq=False)
-class TextbookSweep:
-    """`objective` is the sweep's own figure, and NaN unless it converged.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TextbookSweep(Totals):
+    """Where the sweep ended. The trajectory has its last controls, and their states and costates.
 
-    `values` holds the last controls, a row for each of `times` and a column for each of the
-    model's controls.
+    Only if it converged has it an `objective`, which is its own figure by RK4, and the `outcomes`
+    and `replayed_objective` of an accurate simulation. If it oscillates, `damped` is the same sweep
+    with a heavier damping that converges.
     """
 
     status: Status
-    objective: float = math.nan
-    iterations: int = 0
     reason: str = ""
+    iterations: int = 0
+    steps: int = 0
+    damping: float = math.nan
+    replayed_objective: float = field(default=math.nan, repr=False)
+    # The controls' `values` have a row for each of the `times`.
     times: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     values: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
+    damped: TextbookSweep | None = field(default=None, repr=False)
     seconds: float = field(default=0.0, repr=False)
 
 
-@dataclass(frozen=True, kw_only=True)
-class SweepSettings:
-    """`damping` is the share of the old controls that each update keeps."""
+class _Ending(NamedTuple):
+    """`table` is the grid's, for the last controls. `objective` has the sign that is minimised."""
 
-    steps: int = 1000
-    damping: float = 0.5
-    tolerance: float = 1e-6
-    max_iterations: int = 200
+    status: Status
+    iterations: int
+    damping: float
+    grid: Grid
+    table: Array
+    objective: float
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.steps, int | np.integer) or not 1 <= self.steps <= MAX_STEPS:
-            raise InputError(f"The sweep's steps must be a whole number from 1 to {MAX_STEPS}.")
-        if not 0 <= self.damping < 1:
-            raise InputError(
-                "The sweep's damping is the share of the old controls that an update keeps, "
-                "so it must be at least 0 and less than 1."
-            )
-        if not 0 < self.tolerance < 1:
-            raise InputError("The sweep's tolerance must lie between 0 and 1, as 1e-3 does.")
-        if not isinstance(self.max_iterations, int | np.integer) or self.max_iterations < 1:
-            raise InputError("The sweep's iterations must be a whole number, at least 1.")
+    @property
+    def controls(self) -> Array:
+        return self.table[:, self.grid.u]
 
 
-def sweep(system: System, selection: Selection, settings: SweepSettings) -> TextbookSweep:
-    """What the papers' sweep reaches, with the cause if it does not converge."""
+class _Stiffness(NamedTuple):
+    rate: float
+    steps: int  # that RK4 needs
+
+
+def sweep(
+    system: System, selection: Selection, settings: SweepSettings, *, explain: bool = True
+) -> TextbookSweep:
+    """What the papers' sweep reaches. To `explain` a failure may take further sweeps."""
     system.check_objective()
-    began, form = time.time(), Pipeline(replace(system, outcomes={}), selection)
-    strategy = form.strategy
-    if reason := _obstacle(strategy):
-        return TextbookSweep("not_applicable", reason=f"The sweep does not apply: {reason}.")
+    check_start(system, settings)
+    began, whole, system = time.time(), chosen_whole(system, selection), relaxed(system)
+    form = _form(system, selection)
+    if reason := NO_LISTS if whole else _obstacle(form.strategy):
+        return TextbookSweep(status="not_applicable", reason=f"The sweep does not apply: {reason}.")
     with np.errstate(all="ignore"):
-        result = _iterate(strategy, settings)
+        sweeper = _Sweeper(
+            system, form, replace(settings, printed=_in_shares(settings.printed, form))
+        )
+        ending, result, stiffness = sweeper.stable(explain)
         result = replace(result, seconds=time.time() - began)
-        reason = _cause(strategy, settings, result)
-    return replace(result, reason=reason, values=form.levels(result.times, result.values))
+        return sweeper.explained(ending, result, stiffness) if explain else result
+
+
+def check_start(system: System, settings: SweepSettings) -> None:
+    """Refuse a first value that no control can take."""
+    start, controls = settings.start, system.controls.values()
+    if start is not None and not any(u.limits[0] <= start <= u.limits[1] for u in controls):
+        raise InputError(
+            f"The sweep's start is the controls' first value, and {start:g} lies outside the "
+            "bounds of every control."
+        )
+
+
+def _form(system: System, selection: Selection) -> Pipeline:
+    """What is swept. An outcome such as I(30) takes a pulse, so it is left to the replay."""
+    form = Pipeline(system, selection)
+    return Pipeline(replace(system, outcomes={}), selection) if form.system.pulses else form
 
 
 def _obstacle(strategy: Strategy) -> str:
@@ -121,7 +147,7 @@ def _obstacle(strategy: Strategy) -> str:
     if problem.constrained:
         return "it cannot lower a peak"
     if problem.pulses:
-        return NO_JUMPS.format(problem.system.cause_of_jumps)
+        return NO_JUMPS
     if (strategy.free & strategy.decisions).any():
         return "it updates each time on its own, so it cannot keep a control constant"
     if strategy.held.any():
@@ -131,212 +157,256 @@ def _obstacle(strategy: Strategy) -> str:
     return ""
 
 
-def _iterate(strategy: Strategy, settings: SweepSettings) -> TextbookSweep:
-    problem = strategy.problem
-    passes = Passes(problem, settings.steps)
-    times = passes.times
-    u = np.tile(np.clip(problem.off, strategy.lower, strategy.upper), (len(times), 1))
-    no_paths, earlier = np.zeros((len(times), 0)), deque([u], LONGEST_CYCLE + 1)
-    old = largest = np.zeros(1)
-    for count in range(1, settings.max_iterations + 1):
-        x, objective, gradient = passes.forward(u)
-        if not np.isfinite(objective) or not np.isfinite(x).all():
-            return TextbookSweep("diverged", math.nan, count, "", times, u)
-        if not strategy.free.any():
-            return TextbookSweep("converged", problem.sign * objective, count, "", times, u)
-        costates, weights = passes.backward(u, x, gradient), gradient[problem.states : -1]
-        if not np.isfinite(costates).all():
-            return TextbookSweep("diverged", math.nan, count, "", times, u)
-        hamiltonian = Hamiltonian.along(strategy, x, times[:, None], costates, weights, no_paths)
-        u = u + (1 - settings.damping) * (_characterised(hamiltonian, u) - u)
+def _in_shares(printed: Printed, form: Pipeline) -> Printed:
+    """The formulas for the system in which a control with varying bounds is a + b v."""
+    ranges = {k: r for p in form.passes if isinstance(p, Shares) for k, r in p.ranges.items()}
+    controls = {k: Call("+", (a, Call("*", (b, Name(k))))) for k, (a, b) in ranges.items()}
 
-        new = np.ascontiguousarray(np.vstack([u.T, x.T, costates.T]))
-        sizes = np.abs(new).sum(axis=1)
-        largest = np.maximum(largest, sizes)
-        allowed = settings.tolerance * np.maximum(sizes, VANISHED * largest)
-        if (np.abs(new - old).sum(axis=1) <= allowed).all():
-            objective = problem.sign * passes.forward(u)[1]
-            return TextbookSweep("converged", objective, count, "", times, u)
-        old = new
-        step, *longer = [np.abs(u - each).sum() for each in reversed(earlier)]
-        if min(longer, default=math.inf) < RETURNED * step:
-            return TextbookSweep("cycling", math.nan, count, "", times, u)
+    def pairs(given: tuple[tuple[str, Expression], ...]) -> tuple[tuple[str, Expression], ...]:
+        return tuple((name, substitute(each, controls)) for name, each in given)
+
+    def rewritten(formula: Formula) -> Formula:
+        written = substitute(formula.expression, controls)
+        if formula.name in ranges:
+            a, b = ranges[formula.name]
+            share = formula.kind == "control"
+            written = Call("/", (minus(written, a), b)) if share else Call("*", (written, b))
+        return formula._replace(expression=written)
+
+    return replace(
+        printed,
+        formulas=tuple(map(rewritten, printed.formulas)),
+        weights=pairs(printed.weights),
+        definitions=pairs(printed.definitions),
+    )
+
+
+@dataclass(frozen=True)
+class _Sweeper:
+    """The sweeps of one strategy of `system`, which `form` has rewritten."""
+
+    system: System
+    form: Pipeline
+    settings: SweepSettings
+
+    def stable(self, explain: bool) -> tuple[_Ending, TextbookSweep, _Stiffness | None]:
+        """The sweep with the given steps or else with enough, and its stiffness if they are few."""
+        given, damping = self.settings.steps, self.settings.damping
+        steps = given or USUAL_STEPS
+        while True:
+            ending = self._iterated(steps, USUAL_DAMPING if damping is None else damping)
+            result = self._result(ending)
+            gap = abs(result.objective - result.replayed_objective)
+            if gap <= SUSPECT * abs(result.objective) or (given and not explain):
+                return ending, result, None
+            stiffness = self._stiffness(ending)
+            if given or stiffness is None or not steps < stiffness.steps <= MOST_CHOSEN_STEPS:
+                return ending, result, stiffness
+            steps = stiffness.steps
+
+    def explained(
+        self, ending: _Ending, result: TextbookSweep, stiffness: _Stiffness | None
+    ) -> TextbookSweep:
+        """`result`, with the reason why it did not converge."""
+        strategy, count = ending.grid.strategy, ending.iterations
+        names = zip(strategy.problem.system.controls, strategy.linear, strict=True)
+        linear = [name for name, each in names if each]
+        if ending.status == "converged":
+            return result
+        if ending.status == "unfinished":
+            reason = (
+                f"It was still moving steadily after {count} iteration{'s' * (count != 1)}. "
+                "Allow more, or use less damping."
+            )
+        elif stiffness:
+            reason = (
+                f"Stiffness: rates reach {stiffness.rate:.3g} per "
+                f"{self.system.time_unit or 'unit of time'}, too fast for RK4 with {result.steps} "
+                f"steps. It needs about {stiffness.steps} steps to be stable."
+            )
+            unasked = f" Unless they are given, it takes at most {MOST_CHOSEN_STEPS}."
+            reason += unasked * (self.settings.steps is None)
+        elif ending.status == "diverged" and count == 1:
+            start = "off" if self.settings.start is None else "first"
+            reason = (
+                f"The states or costates are not finite under the {start} controls, where the "
+                "sweep starts. Look for growth without limit, a division by zero, or a root or "
+                "logarithm of zero or less."
+            )
+        elif linear:
+            reason = (
+                f"{', '.join(linear)} enter{'s' * (len(linear) == 1)} linearly, so each update "
+                "jumps from bound to bound. That cannot settle on a singular arc, and may hop "
+                "round a switch."
+            )
+        else:
+            return self._damped(result)
+        return replace(result, reason=reason)
+
+    def _damped(self, result: TextbookSweep) -> TextbookSweep:
+        """A sweep that oscillates, with what heavier damping does."""
+        cause, damped = "Oscillation: each update overshoots the one before.", None
+        for factor in SHORTER:
+            damping = 1 - float(f"{(1 - result.damping) / factor:.1g}")
+            again = self._iterated(result.steps, damping)
+            cure = f"Damping of up to {damping:g} does not cure it."
+            if again.status == "converged":
+                cure = f"With damping {damping:g} it converges in {again.iterations} iterations."
+                damped = self._result(again)
+            if again.status == "unfinished":
+                cure = (
+                    f"With damping {damping:g} it moves steadily, but has not settled after "
+                    f"{again.iterations} iterations."
+                )
+            if again.status in ("converged", "unfinished"):
+                break
+        return replace(result, reason=f"{cause} {cure}", damped=damped)
+
+    def _first(self, times: Array) -> Array:
+        """The controls from which the sweep starts."""
+        strategy, start = self.form.strategy, self.settings.start
+        levels = np.tile(strategy.problem.off, (len(times), 1))
+        if start is not None:
+            a, b = (self.form.levels(times, np.full(levels.shape, v)) for v in (0.0, 1.0))
+            levels = (start - a) / nonzero(b - a)  # a share of the range, where the bounds vary
+        return np.asarray(np.clip(levels, strategy.lower, strategy.upper))
+
+    def _iterated(self, steps: int, damping: float) -> _Ending:
+        grid = Grid(self.form.strategy, steps, self.settings.printed)
+        status, count, controls = _iterate(grid, self._first(grid.times), damping, self.settings)
+        table = grid.table(controls)
+        objective = grid.forward(table)
+        grid.backward(table)
+        return _Ending(status, count, damping, grid, table, objective)
+
+    def _result(self, ending: _Ending) -> TextbookSweep:
+        form, grid, table = self.form, ending.grid, ending.table
+        times, sign = grid.times, grid.problem.sign
+        parts = (ending.controls, table[:, grid.x], sign * table[:, grid.costates])
+        curves = Curves(*(Piecewise.lines(times, each) for each in parts))
+        for each in reversed(form.passes):
+            curves = each.curves(curves)
+        result = TextbookSweep(
+            status=ending.status,
+            iterations=ending.iterations,
+            steps=len(times) - 1,
+            damping=ending.damping,
+            horizon=float(times[-1]),
+            trajectory=curves,
+            times=times,
+            values=form.levels(times, ending.controls),
+        )
+        if ending.status != "converged":
+            return result
+        objective, outcomes = self._replay(ending, curves.controls)
+        return replace(
+            result,
+            objective=sign * ending.objective,
+            replayed_objective=sign * objective,
+            outcomes=outcomes,
+        )
+
+    def _replay(self, ending: _Ending, controls: Piecewise) -> tuple[float, Mapping[str, float]]:
+        """The true objective to minimise, and the outcomes."""
+        grid, names = ending.grid, self.system.outcomes
+        whole = self.form.source is self.system
+        totals = replayed(grid.problem, grid.times, ending.controls) if whole else None
+        if totals is None:
+            totals = np.full(1 + len(names), math.nan)
+            with suppress(DivergedError):
+                stated = Pipeline(self.system)
+                run = replay(stated.problem, stated.forward(controls), SETTLED / 10, quick=True)
+                totals = np.append(run.objective, run.outcomes)
+        return float(totals[0]), dict(zip(names, totals[1:].tolist(), strict=True))
+
+    def _stiffness(self, ending: _Ending) -> _Stiffness | None:
+        """The fastest rate and the steps that it needs, if the sweep's are too few.
+
+        Rates are measured along accurate trajectories: under the sweep's last controls and its
+        first, and under those at the upper bounds, which later iterates may approach.
+        """
+        grid, strategy = ending.grid, ending.grid.strategy
+        some = np.unique(np.linspace(0, len(grid.times) - 1, 101).astype(int))
+        times, problem = grid.times[some], grid.problem
+        measured = [
+            each
+            for controls in (ending.controls[some], self._first(times))
+            for each in _rate(problem, times, controls)
+        ]
+        # The sweep may never have gone near the upper bounds, so they alone prove nothing.
+        if max((rate for rate, *_ in measured), default=0.0) * grid.times[1] <= STABLE:
+            return None
+        if np.isfinite(strategy.upper).all():
+            measured += _rate(problem, times, strategy.upper[None])
+        fastest = max(measured, key=lambda each: each[0])
+        return _Stiffness(fastest[0], stable_steps(strategy, *fastest))
+
+
+_Measured: TypeAlias = list[tuple[float, Piecewise, Piecewise]]
+
+
+def _rate(problem: Problem, times: Array, controls: Array) -> _Measured:
+    """The fastest rate under these controls, with them and their states, unless those diverge."""
+    if (controls == controls[0]).all():  # the strategies of a study share such schedules
+        return problem.kept(_steady_rate, tuple(controls[0].tolist()))
+    return _rate_under(problem, Piecewise.lines(times, controls))
+
+
+def _steady_rate(problem: Problem, levels: tuple[float, ...]) -> _Measured:
+    return _rate_under(problem, Piecewise.constant(problem.horizon.max, np.array(levels)))
+
+
+def _rate_under(problem: Problem, controls: Piecewise) -> _Measured:
+    with suppress(DivergedError):
+        states = replay(problem, controls, ROUGH / 10, quick=True).states
+        return [(fastest_rate(problem, controls, states), controls, states)]
+    return []
+
+
+def _iterate(
+    grid: Grid, u: Array, damping: float, settings: SweepSettings
+) -> tuple[Status, int, Array]:
+    """How the sweep from the controls `u` ends, in which iteration, and with which controls."""
+    table, old, ones = grid.table(u), grid.table(u), np.ones(len(u))
+    paths = np.r_[grid.x, grid.costates]
+    largest = {"controls": np.zeros(u.shape[1]), "paths": np.zeros(len(paths))}
+
+    def settled(kind: str, sizes: Array, changes: Array) -> bool:
+        largest[kind] = np.maximum(largest[kind], sizes)
+        allowed = settings.tolerance * np.maximum(sizes, VANISHED * largest[kind])
+        return bool((changes <= allowed).all())
+
+    earlier, shortest, improved = deque([u], LONGEST_CYCLE + 1), math.inf, 0
+    for count in range(1, (settings.iterations or USUAL_ITERATIONS) + 1):
+        table, old = old, table
+        table[:, grid.u] = u
+        if not math.isfinite(grid.forward(table) + table[-1, grid.x].sum()):
+            return "diverged", count, u
+        if not grid.strategy.free.any():
+            return "converged", count, u
+        grid.backward(table)
+        if not math.isfinite(table[0, grid.costates].sum()):
+            return "diverged", count, u
+        update = (1 - damping) * (grid.characterised(table) - u)
+        u, moves = u + update, ones @ np.abs(update)
+
+        # The states and costates are many. Until the controls settle, only their sizes matter.
+        if (still := settled("controls", ones @ np.abs(u), moves)) or count <= LONGEST_CYCLE:
+            sizes, changes = ((ones @ np.abs(each))[paths] for each in (table, table - old))
+            if settled("paths", sizes, changes) and still:
+                return "converged", count, u
+        step = moves.sum()
+        if step < 0.9 * shortest:
+            shortest, improved = step, count
+        elif any(np.abs(u - each).sum() < RETURNED * step for each in earlier):
+            return "cycling", count, u
         earlier.append(u)
-    # Steps that mostly cancel are an oscillation; steps that add up are only slow.
-    travelled = np.abs(np.diff(np.array(earlier), axis=0)).sum()
-    circling = np.abs(earlier[-1] - earlier[0]).sum() < travelled / 2
-    return TextbookSweep("cycling" if circling else "unfinished", math.nan, count, "", times, u)
+        if not settings.iterations and count - improved >= PATIENCE and _circling(earlier):
+            return "cycling", count, u
+    return "cycling" if _circling(earlier) else "unfinished", count, u
 
 
-def _characterised(hamiltonian: Hamiltonian, u: Array) -> Array:
-    """The controls that minimise H: the papers' max(min(...)) formula, where there is one."""
-    strategy, problem = hamiltonian.strategy, hamiltonian.strategy.problem
-    free = strategy.free
-    if problem.compiled.quadratic[free].all() and not problem.compiled.coupled:
-        _, slope, curvature, _ = hamiltonian(u)
-        # By rows of controls, since NumPy is slow along a short last axis.
-        slope, curvature = slope.T[free], curvature.T[free]
-        if (curvature > 0).all():
-            bounds, best = (strategy.lower[free, None], strategy.upper[free, None]), u.copy()
-            best.T[free] = np.clip(u.T[free] - slope / curvature, *bounds)
-            return best
-    return hamiltonian.minimum(u, free)[0]
-
-
-def _cause(strategy: Strategy, settings: SweepSettings, result: TextbookSweep) -> str:
-    if result.status == "converged":
-        return ""
-    if result.status == "unfinished":
-        return (
-            f"It was still moving steadily after {result.iterations} iterations. "
-            "Allow more, or use less damping."
-        )
-    if stiff := stiffness(strategy, result.times, result.values):
-        return stiff
-    if result.status == "diverged" and result.iterations == 1:
-        return (
-            "The states or costates are not finite under the off controls, where the sweep "
-            "starts. Look for growth without limit, a division by zero, or a root or logarithm "
-            "of zero or less."
-        )
-    names = strategy.problem.system.controls
-    if linear := [name for name, each in zip(names, strategy.linear, strict=True) if each]:
-        return (
-            f"{', '.join(linear)} enter{'s' * (len(linear) == 1)} linearly, so each update jumps "
-            "from bound to bound. That cannot settle on a singular arc, and may hop round a switch."
-        )
-    cause = "Oscillation: each update overshoots the one before."
-    for factor in SHORTER:
-        damping = 1 - float(f"{(1 - settings.damping) / factor:.1g}")
-        again = _iterate(strategy, replace(settings, damping=damping))
-        if again.status == "converged":
-            return (
-                f"{cause} With damping {damping:g} it converges in {again.iterations} iterations."
-            )
-        if again.status == "unfinished":
-            return (
-                f"{cause} With damping {damping:g} it moves steadily, but has not settled after "
-                f"{again.iterations} iterations."
-            )
-    return f"{cause} Damping of up to {damping:g} does not cure it."
-
-
-def stiffness(strategy: Strategy, times: Array, last: Array) -> str:
-    """How many steps RK4 needs, if `times` are too few; else nothing.
-
-    Rates are measured along accurate trajectories: under the sweep's `last` controls, then under
-    the off controls and those at the upper bounds, which later iterates lie between.
-    """
-    problem, end, steps = strategy.problem, times[-1], len(times) - 1
-    some = np.unique(np.linspace(0, steps, 101).astype(int))
-    schedules = [Piecewise.lines(times[some], last[some]), Piecewise.constant(end, problem.off)]
-    if np.isfinite(strategy.upper).all():
-        schedules.append(Piecewise.constant(end, strategy.upper))
-    trajectories = []
-    for controls in schedules:
-        with suppress(DivergedError):
-            trajectories.append((controls, replay(problem, controls, ROUGH / 10).states))
-    rates = [_fastest(problem, *trajectory) for trajectory in trajectories]
-    # The sweep may never have gone near the upper bounds, so they alone prove nothing.
-    if max(rates[:2], default=0.0) * end / steps <= STABLE:
-        return ""
-    rate = max(rates)
-    needed = _rounded_up(MARGIN * rate * end / STABLE)
-    while needed <= TRIED_STEPS:
-        if _follows(Passes(problem, needed), *trajectories[int(np.argmax(rates))]):
-            break
-        needed *= 2
-    unit = problem.system.time_unit or "unit of time"
-    return (
-        f"Stiffness: rates reach {rate:.3g} per {unit}, too fast for RK4 with {steps} steps. "
-        f"It needs about {needed} steps to be stable."
-    )
-
-
-def _rk4(
-    rate: Callable[[Symbolic, Symbolic], Symbolic], y: Symbolic, a: Symbolic, b: Symbolic
-) -> Symbolic:
-    """One step, with the rate's other arguments going from `a` to `b`. Their last is the time."""
-    h, middle = b[-1] - a[-1], (a + b) / 2
-    k1 = rate(y, a)
-    k2 = rate(y + h / 2 * k1, middle)
-    k3 = rate(y + h / 2 * k2, middle)
-    k4 = rate(y + h * k3, b)
-    return y + h / 6 * (k1 + 2 * (k2 + k3) + k4)
-
-
-def _step(y: Symbolic, driver: Symbolic, p: Symbolic, rate: Symbolic) -> Loop:
-    a, b = symbols("a", driver.numel()), symbols("b", driver.numel())
-    function = ca.Function("rate", [y, driver, p], [rate])
-    new = _rk4(lambda y, driver: function(y, driver, p), y, a, b)
-    return Loop(ca.Function("step", [y, a, b, p], [ca.densify(new)], {"cse": True}))
-
-
-def _steps(compiled: CompiledSystem) -> tuple[Loop, Loop]:
-    """A step of the states and the objective's integrals, and one of the costates."""
-    s, n = compiled.symbols, compiled.symbols.x.numel()
-    used = ca.DM(dependence(s.objective, s.q).ravel().tolist())
-    costates, weights = s.factors[:n], s.factors[n : n + s.q.numel(), 0]
-    factors = column([costates, used * weights, ca.SX.zeros(s.paths.numel())])
-    hamiltonian = ca.substitute(s.hamiltonian, s.factors, factors)
-    adjoint = column([-ca.gradient(hamiltonian, s.x), ca.SX.zeros(s.q.numel())])
-    rates = column([s.dynamics, used * s.integrands])
-    return (
-        _step(column([s.x, s.q]), column([s.u, s.t]), s.p, rates),
-        _step(column([costates, weights]), column([s.x, s.u, s.t]), s.p, adjoint),
-    )
-
-
-class Passes:
-    """RK4 on an even grid. Arrays have a row for each of `times`."""
-
-    def __init__(self, problem: Problem, steps: int) -> None:
-        self.problem, self.times = problem, np.linspace(0, problem.horizon.max, steps + 1)
-        self._forward, self._backward = problem.compiled.kept(_steps)
-
-    def _run(self, step: Loop, start: Array, *driver: Array) -> Array:
-        drivers, path = np.concatenate(driver, axis=1), np.empty((len(self.times), len(start)))
-        drivers, path[0] = np.ascontiguousarray(drivers), start
-        step.compiled(PASSES * len(path))
-        step(path[:-1], drivers[:-1], drivers[1:], self.problem.parameters, path[1:])
-        return path
-
-    def forward(self, u: Array) -> tuple[Array, float, Array]:
-        """The states, the objective to minimise, and its gradient in (x(T), q, T)."""
-        problem = self.problem
-        start = np.append(problem.initial, np.zeros(problem.integrals))
-        path = self._run(self._forward, start, u, self.times[:, None])
-        totals, gradients = problem.evaluate_ends(np.append(path[-1], self.times[-1]))
-        return path[:, : problem.states], float(totals[0]), gradients[0]
-
-    def backward(self, u: Array, x: Array, gradient: Array) -> Array:
-        """The costates."""
-        path = self._run(self._backward, gradient[:-1], x[::-1], u[::-1], self.times[::-1, None])
-        return path[::-1, : self.problem.states]
-
-
-def _jacobian(compiled: CompiledSystem) -> Kernel:
-    s = compiled.symbols
-    return compiled.kernel([s.x, s.u, s.t], [ca.jacobian(s.dynamics, s.x)])
-
-
-def _fastest(problem: Problem, controls: Piecewise, states: Piecewise) -> float:
-    """The largest magnitude of an eigenvalue of ∂f/∂x along a trajectory."""
-    times = Quadrature(states.breaks, 5).times.ravel()
-    entries = problem.kernel(_jacobian)(states(times), controls(times), times[:, None])[0]
-    matrices = entries[np.isfinite(entries).all(axis=1)].reshape(-1, problem.states, problem.states)
-    return float(np.abs(np.linalg.eigvals(matrices)).max(initial=0.0))
-
-
-def _follows(passes: Passes, controls: Piecewise, states: Piecewise) -> bool:
-    times = passes.times
-    u = controls(times)
-    x, _, gradient = passes.forward(u)
-    some = slice(None, None, 1 + len(times) // 2000)
-    close = np.abs(x[some] - states(times[some])) <= STRAY * positive(states.peaks())
-    return bool(close.all() and np.isfinite(passes.backward(u, x, gradient)).all())
-
-
-def _rounded_up(count: float) -> int:
-    unit = 10 ** max(int(math.log10(count)) - 1, 0)
-    return int(math.ceil(count / unit) * unit)
+def _circling(iterates: deque[Array]) -> bool:
+    """Whether the updates mostly cancel. Those that add up are only slow."""
+    travelled = np.abs(np.diff(np.array(iterates), axis=0)).sum()
+    return bool(np.abs(iterates[-1] - iterates[0]).sum() < travelled / 2)

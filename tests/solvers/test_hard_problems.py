@@ -145,3 +145,11 @@ def test_an_options_file_in_the_working_directory_is_not_read(build, tmp_path, m
     found = ocp.solve(problem, starts=1, nlp_solver=build, ipopt_options={"max_cpu_time": 60})
     assert found.objective == pytest.approx(math.tanh(1), rel=1e-8)
     assert Path("thesis.txt").read_text() == "mine"
+
+
+@pytest.mark.slow
+def test_outcomes_errors_cover_their_change_where_the_objective_is_flat():
+    path = Path(__file__).parent / "studies" / "covid-close-frontier.toml"
+    usual, fine = (ocp.solve(path, ["u1", "u2"], tol=tol) for tol in (1e-8, 1e-11))
+    for name, value in usual.outcomes.items():
+        assert value == pytest.approx(fine.outcomes[name], abs=usual.outcome_errors[name])

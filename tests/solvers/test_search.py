@@ -227,7 +227,7 @@ def test_a_stock_is_concentrated_where_that_is_slightly_better_than_spreading_it
 def test_many_near_ties_prolong_the_search():
     """Fortnights of distancing under a cap have dozens of optima within 1% of one another.
 
-    The bound is the best that the independent multistart of the benchmarks finds.
+    The independent multistart of the benchmarks reaches 128.409724. The bound is the best known.
     """
     document = {
         "horizon": 182,
@@ -238,7 +238,7 @@ def test_many_near_ties_prolong_the_search():
         "equations": {"S": "-new", "E": "new - 0.424*E", "I": "0.424*E - 0.118*I"},
         "constraints": {"prevalence": "I <= 0.00889"},
     }
-    assert ocp.solve(ocp.load(document)).objective <= 128.409724
+    assert ocp.solve(ocp.load(document), seed=3).objective <= 128.3818
 
 
 @pytest.mark.slow
@@ -248,3 +248,10 @@ def test_campaigns_are_joined_where_a_pause_is_only_a_local_optimum(seed):
     model = Path(__file__).parent / "studies" / "campaign-under-a-cap.toml"
     distancing = ocp.solve(model, seed=seed, tol=1e-4).control("u")(np.arange(0.5, 84))
     assert np.count_nonzero(np.diff(distancing > 0.3)) == 1
+
+
+@pytest.mark.slow
+def test_a_small_late_round_is_found_and_kept():
+    """Two campaigns together and a small one three years later beat the next plan by 1.6%."""
+    solution = ocp.solve(CORPUS / "measles-sia-cap.toml", seed=1, tol=1e-5)
+    assert solution.objective == pytest.approx(0.07415857, rel=2e-5)

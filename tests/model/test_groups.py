@@ -6,11 +6,11 @@ import pytest
 from scipy.stats import gamma
 
 import ocp
+from ocp.analysis.ranking.figures import plot_controls
 from ocp.analysis.ranking.solving import strategies_of
 from ocp.analysis.single.statement import model_formulas
 from ocp.model.template import new_file_text
 from ocp.report.document import Formulas
-from ocp.report.figures.trajectories import plot_controls
 from ocp.report.typeset.latex import display_latex
 from ocp.report.typeset.notation import Notation
 
@@ -238,7 +238,8 @@ def test_a_series_for_each_member(from_file):
 
 def test_families_stay_together_in_reports(model, solution):
     figure = solution.plot()
-    assert [each.get_title("left") for each in figure.axes] == ["v: vaccination", "S", "I"]
+    assert [each.get_ylabel() for each in figure.axes] == ["$v$", "$S$", "$I$"]
+    assert figure.axes[0].get_title() == "vaccination"
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["child", "adult"]
     blocks = [each.statements for each in model_formulas(model) if isinstance(each, Formulas)]
     assert [len(each) for each in blocks] == [1, 2, 1, 1]
@@ -252,7 +253,7 @@ def test_the_example_loads_and_can_be_copied():
     assert ocp.loads(new_file_text("copy", path), name="ages") == model
 
 
-def test_the_legend_of_many_controls_names_members_or_families():
+def test_many_members_are_the_rows_of_a_heat_map():
     document = {
         "horizon": 1,
         "minimize": "integral(sum(i in d, (v[i] - i/10)^2) + w^2)",
@@ -261,9 +262,8 @@ def test_the_legend_of_many_controls_names_members_or_families():
         "controls": {"v[d]": "nets", "w": "spray"},
         "equations": {"x": "w"},
     }
-    for controls, keys in (
-        ("v", [f"d {i}" for i in range(1, 9)]),
-        ("v+w", ["v: nets", "w: spray"]),
-    ):
-        figure = plot_controls({"": ocp.solve(ocp.load(document), controls=controls, starts=1)})
-        assert [text.get_text() for text in figure.legends[0].get_texts()] == keys
+    figure = plot_controls({"both": ocp.solve(ocp.load(document), starts=1)})
+    family, alone = figure.axes
+    assert [each.get_text() for each in family.get_yticklabels()] == [f"d {i}" for i in range(1, 9)]
+    assert family.images[0].get_array()[:, 0].tolist() == pytest.approx(np.arange(1, 9) / 10)
+    assert (family.images[0].get_clim(), len(alone.lines)) == ((0, 1), 1)

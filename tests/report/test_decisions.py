@@ -97,12 +97,12 @@ def test_the_states_are_those_after_the_run_in_and_after_a_final_pulse(plan):
     assert [float(first), float(last)] == pytest.approx(expected, rel=1e-5)
 
 
-def test_a_figure_has_stems_and_the_bound_but_no_decision(plan):
-    cover, u, x = plan.plot().axes
-    assert [each.get_title("left") for each in (cover, u, x)] == ["cover: <b>$cover$", "u", "x"]
-    heads = [line.get_xydata().tolist() for line in cover.lines if line.get_linestyle() == "None"]
-    assert len(heads) == 6
-    assert heads[0] == [[31, 0.8], [60, 0.25]]
+def test_a_figure_has_every_round_the_decision_and_the_bound(plan):
+    cover, day, u, x = plan.plot().axes
+    assert [each.get_title() for each in (cover, u, x)] == [r"<b>\$cover\$", "", ""]
+    assert cover.images[0].get_array().tolist()[:2] == [[0.8, 0.25], [0.8, 0.8]]
+    assert [each.get_text() for each in cover.get_xticklabels()] == ["1 Feb\n2024", "1 Mar\n2024"]
+    assert (day.get_xlim(), day.lines[0].get_xdata()) == ((-5, 105), [0])
     times, bound = u.lines[-1].get_data()
     assert bound == pytest.approx(np.where(times < 60, 0.2, 1))
 
@@ -127,7 +127,7 @@ def test_a_study_says_what_varying_the_effort_gains(study):
         '"flat" has the best constant effort for u and cover.',
         '"given" has a given effort for u and cover, so nothing in it is optimised.',
     ]
-    assert [each.get_ylabel() for each in study.plot().axes[::2]] == ["free", "flat", "given"]
+    assert [each.get_title() for each in study.plot().axes] == ["free", "flat", "given"]
     assert interventions(study.model, study["free"].controls) == ["u", "cover"]
     assert "c_1" not in study._repr_html_()
 

@@ -7,7 +7,6 @@ import pytest
 from matplotlib.figure import Figure
 
 import ocp
-from ocp.report.figures.trajectories import plot_controls, plot_trajectories
 
 
 def outbreak(speed, horizon):
@@ -57,17 +56,10 @@ def test_a_control_that_is_off_is_drawn_on_its_whole_range(name, top, share):
         assert figure.axes[0].get_ylim() == pytest.approx((-0.05 * top, 1.05 * top))
 
 
-def test_a_small_effort_is_still_seen():
-    simulations = {"off": ocp.simulate(ROUNDS), "on": ocp.simulate(ROUNDS, {"cover": 1e-3})}
-    assert 1e-3 <= plot_trajectories(simulations, ["cover"]).axes[0].get_ylim()[1] < 2e-3
-
-
-def test_a_control_that_is_off_has_no_share_of_its_peak():
-    solution = ocp.solve({**ROUNDS, "minimize": "integral(I + 9*u + 9*v)"}, starts=1)
-    (axes,) = plot_controls({"all": solution}).axes
-    curves = [line.get_ydata() for line in axes.lines if len(line.get_ydata()) > 100]
-    assert len(curves) == 2
-    assert not np.concatenate(curves).any()
+def test_a_control_s_axis_spans_its_bounds_or_else_its_values():
+    figure = ocp.simulate(ROUNDS, {"cover": 1e-3, "u": 2, "v": 3}).plot(["cover", "u", "v"])
+    for axes, top in zip(figure.axes, (0.8, 500, 3), strict=True):
+        assert axes.get_ylim() == pytest.approx((-0.05 * top, 1.05 * top))
 
 
 def test_a_state_that_only_noise_feeds_is_drawn_as_zero():

@@ -92,7 +92,8 @@ class Page(HTMLParser):
 def test_the_page_is_one_offline_file_that_leads_with_the_finding(folder):
     page = Page((folder / "report.html").read_text(encoding="utf-8"))
     assert [attrs["id"] for tag, attrs in page.tags if tag == "section"] == [
-        *("finding", "ranking", "when", "figures", "evidence", "sweep", "methods", "r0", "model")
+        *("finding", "ranking", "when", "comparisons", "figures", "strategies", "evidence"),
+        *("sweep", "methods", "r0", "model"),
     ]
     links = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
     assert all(link.startswith(("data:", "#")) for link in links)
@@ -105,7 +106,7 @@ def test_every_file_was_foreseen_by_the_early_check(study, folder):
     foreseen = study._file_names(study.model)
     written = [path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*.*")]
     assert sorted(written) == sorted(name for name in foreseen if "runner-up" not in name)
-    assert len(list(folder.glob("figures/*.pdf"))) == len(list(folder.glob("figures/*.png"))) == 5
+    assert len(list(folder.glob("figures/*.pdf"))) == len(list(folder.glob("figures/*.png"))) == 9
 
 
 def test_what_workers_make_can_be_sent_to_them_and_back(study):
@@ -160,7 +161,7 @@ def test_the_page_in_a_narrow_browser(folder, tmp_path):
     seen = json.loads(dict(Page(done.stdout).tags)["body"]["data-probe"])
     assert seen["title"] == TITLE
     assert seen["overflow"] == 0
-    assert seen["pictures"] == [2160] * 5
+    assert seen["pictures"] == [2160] * 9
     assert seen["finding"] < 450
     assert seen["formula"] > 20  # stacked, so MathML was typeset
     assert seen["rows"] == 4

@@ -269,7 +269,7 @@ def test_the_command_writes_a_page(tmp_path, capfd, options, charts, words):
 @pytest.mark.slow
 def test_the_result_draws_and_saves_its_diagram(sis, tmp_path):
     result = ocp.r0(sis, vary="beta=0.2:2", points=3)
-    assert [axes.get_ylabel() for axes in result.plot().axes] == ["R₀", "I"]
+    assert [axes.get_ylabel() for axes in result.plot().axes] == ["$R_0$", "$I$"]
     axes = Figure().subplots()
     result.plot(ax=axes)
     assert set(axes.get_legend_handles_labels()[1]) == {"stable", "unstable", "fold", "backward"}

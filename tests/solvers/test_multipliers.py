@@ -79,8 +79,8 @@ def test_a_familys_name_draws_the_costates_of_its_members():
             "equations": {"x[site]": "-u*x[site]"},
         }
     )
-    titles = [each.get_title("left") for each in ocp.solve(model).plot("costate_x").axes]
-    assert titles == ["costate_x_a", "costate_x_b"]
+    (panel,) = ocp.solve(model).plot("costate_x").axes
+    assert (panel.get_ylabel(), len(panel.lines)) == (r"$\lambda_{x}$", 2)
 
 
 def test_refusals(floored):

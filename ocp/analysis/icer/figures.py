@@ -1,18 +1,22 @@
-"""The cost-effectiveness plane, with close-ups where strategies crowd together."""
+"""A ranking's figures: the cost-effectiveness plane, with close-ups of crowds, and bar charts."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ocp.analysis.icer.result import Rank, RankingData
+from ocp.model.model import Model
 from ocp.numerics.arrays import Array
 from ocp.report.figures import style
-from ocp.report.figures.canvas import new_figure
-from ocp.report.figures.style import COLOURS, GREY, INK, styled, wrapped
+from ocp.report.figures.canvas import as_panels, letter, new_figure, panels
+from ocp.report.figures.style import GREY, INK, PALE, styled
+from ocp.report.figures.words import Labels, printed_length, wrapped
+from ocp.report.text import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,15 +27,16 @@ Label = list[tuple[str, bool]]  # each row's text, and whether it is on the fron
 
 MARKS: dict[str, dict[str, Any]] = {
     "dominated": {"marker": "x", "color": GREY, "markersize": 4.5},
-    "extendedly_dominated": {"marker": "^", "color": COLOURS[1], "markerfacecolor": "none"},
-    "frontier": {"marker": "o", "color": COLOURS[0], "markersize": 5.5},
+    "extendedly_dominated": {"marker": "^", "color": INK, "markerfacecolor": "none"},
+    "frontier": {"marker": "o", "color": INK, "markersize": 5.5},
 }
 HEIGHT = 4.5  # inches
 CROWDED = 0.06  # points nearer than this share of a panel have no room for their labels
 COINCIDENT = 0.008  # and nearer than this, their marks overlap and share one label
 ZOOM = 3  # the least magnification that is worth a close-up
 MOST_LABELS = 32  # in a fuller panel only the frontier is named
-FONT_SIZE, LEADING = 7.0, 8.6  # points
+FONT_SIZE, LEADING = 8.5, 10.0  # points
+QUIET = "#666666"  # the names of strategies that are off the frontier
 GAPS = (5, 9, 16, 26, 40)  # points, from a mark to its label
 DIRECTIONS = (0, 180, 90, 270, 45, 135, 315, 225)  # degrees, the most readable first
 
@@ -43,9 +48,13 @@ def plot_plane(
     cost: str = "Cost",
     *,
     inaccurate: Collection[str] = (),
+    model: Model | None = None,
 ) -> Figure:
-    """Cost against effect, with the frontier and every name. The `inaccurate` get a star."""
-    names = _names(ranking, inaccurate)
+    """Cost against effect, with the frontier and the names, which are typeset if `model` has them.
+
+    The `inaccurate` get a star.
+    """
+    names = _names(ranking, inaccurate, model)
     points = [each for each in ranking.by_cost() if each.dominance != "tied"]
     crowds = _close_ups(points)
     figure = new_figure(HEIGHT)
@@ -56,14 +65,14 @@ def plot_plane(
         1: [(0.65, 0.17, 0.33, 0.78)],
         2: [(0.65, 0.65, 0.33, 0.3), (0.65, 0.17, 0.33, 0.3)],
     }[len(crowds)]
-    lettered = dict(zip("AB", crowds, strict=False))
-    for frame, (letter, shown) in zip(frames, [("", points), *lettered.items()], strict=True):
-        axes = figure.add_axes(frame)
+    lettered = {f"({letter(index)})": crowd for index, crowd in enumerate(crowds, 1)}
+    every = as_panels([figure.add_axes(frame) for frame in frames])
+    for axes, (close_up, shown) in zip(every, [("", points), *lettered.items()], strict=True):
         inner = {k: crowd for k, crowd in lettered.items() if set(crowd) < set(shown)}
         inner = {k: c for k, c in inner.items() if not any(set(c) < set(o) for o in inner.values())}
-        _panel(axes, ranking, names, shown, inner, shown[0] if letter else None)
-        if letter:
-            axes.set_title(wrapped(f"Close-up {letter}, from {shown[0].name}", 34, 1))
+        _panel(axes, ranking, names, shown, inner, shown[0] if close_up else None)
+        if close_up:
+            axes.set_title(f"Close-up, from {names[shown[0].name]}")
             axes.set(xlabel="Extra effect", ylabel="Extra cost")
             axes.locator_params(nbins=4)
         else:
@@ -79,18 +88,48 @@ def draw_plane(
     cost: str = "Cost",
     *,
     inaccurate: Collection[str] = (),
+    model: Model | None = None,
 ) -> None:
     """As `plot_plane`, in one panel with no close-ups."""
     points = [each for each in ranking.by_cost() if each.dominance != "tied"]
-    _panel(axes, ranking, _names(ranking, inaccurate), points, {}, None)
+    _panel(axes, ranking, _names(ranking, inaccurate, model), points, {}, None)
     axes.set(xlabel=wrapped(effect, 62, 1), ylabel=wrapped(cost, 62, 1))
     axes.legend(*_keys(ranking, inaccurate), loc="upper left")
 
 
-def _names(ranking: RankingData, inaccurate: Collection[str]) -> dict[str, str]:
-    return {
-        p.name: wrapped(p.name, 22, 1) + "*" * (p.name in inaccurate) for p in ranking.strategies
-    }
+@styled()
+def plot_bars(
+    on_frontier: Mapping[str, bool], quantities: Mapping[str, Sequence[float | None]], model: Model
+) -> Figure:
+    """A panel for each quantity, with a bar for each strategy that has it."""
+    from matplotlib.patches import Patch
+
+    height = 0.17 * max(len(on_frontier), 3)
+    figure, axes = panels(len(quantities), height=height, extra=1.05, sharey=True)
+    colours = [INK if each else PALE for each in on_frontier.values()]
+    for panel, (label, values) in zip(axes, quantities.items(), strict=True):
+        lengths = np.nan_to_num(np.array(values, dtype=float))
+        panel.barh(range(len(values)), lengths, 0.7, color=colours)
+        for row, (value, length) in enumerate(zip(values, lengths, strict=True)):
+            text = "n/a" if value is None else number(value, 3).replace("-", "−")
+            panel.text(max(length, 0), row, f" {text}", size=7.5, va="center", in_layout=False)
+        low, high = lengths.min(initial=0), lengths.max(initial=0)
+        panel.set_xlim(low, high + 0.3 * (high - low or 1))  # room for the longest bar's number
+        panel.locator_params(axis="x", nbins=3)
+        panel.yaxis.set_visible(panel is axes[0])
+        panel.set_xlabel(wrapped(label, 36))
+    labels = Labels(model)
+    style.label_rows(axes[0], [labels.strategy(name, 24) for name in on_frontier])
+    keys = {"on the frontier": Patch(color=INK), "off the frontier": Patch(color=PALE)}
+    style.legend_below(figure, keys)
+    return figure
+
+
+def _names(
+    ranking: RankingData, inaccurate: Collection[str], model: Model | None
+) -> dict[str, str]:
+    typeset = Labels(model).strategy if model else partial(wrapped, lines=1)
+    return {p.name: typeset(p.name, 22) + "*" * (p.name in inaccurate) for p in ranking.strategies}
 
 
 def _keys(ranking: RankingData, inaccurate: Collection[str]) -> tuple[list[Line2D], list[str]]:
@@ -168,7 +207,7 @@ def _panel(
         return np.asarray((_coordinates(points) - shift - low) / (high - low) * size)
 
     frontier = [ranking[name] for name in ranking.frontier]
-    axes.plot(*(_coordinates(frontier) - shift).T, color=COLOURS[0], linewidth=1.1)
+    axes.plot(*(_coordinates(frontier) - shift).T, color=INK, linewidth=1.1)
     for kind, mark in MARKS.items():
         if members := [p for p in shown if p.dominance == kind]:
             axes.plot(*(_coordinates(members) - shift).T, linestyle="", **mark)
@@ -176,13 +215,13 @@ def _panel(
     axes.grid(visible=True)
 
     labels: list[tuple[Label, Array, Array]] = []
-    for letter, crowd in crowds.items():
+    for close_up, crowd in crowds.items():
         spots = placed(crowd)
         corner, far = spots.min(axis=0) - 6, spots.max(axis=0) + 6
         width, height = (far - corner) / size
         box = Rectangle(tuple(corner / size), width, height, fill=False, edgecolor=INK, lw=0.6)
         axes.add_artist(box).set_transform(axes.transAxes)
-        rows = [(f"{len(crowd)} strategies:", False), (f"close-up {letter}", False)]
+        rows = [(f"{len(crowd)} strategies:", False), (f"close-up {close_up}", False)]
         labels.append((rows, (corner + far) / 2, (far - corner) / 2 - 2))
     loose = [p for p in shown if not any(p in crowd for crowd in crowds.values())]
     loose = [p for p in loose if len(loose) <= MOST_LABELS or p.dominance == "frontier"]
@@ -219,7 +258,7 @@ def _label(
     gaps, degrees = np.array(list(product(GAPS, DIRECTIONS))).T
     ways = np.column_stack([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
     for rows, middle, extent in sorted(labels, key=lambda label: not label[0][0][1]):
-        letters = max(len(text) * (0.76 if stressed else 0.68) for text, stressed in rows)
+        letters = max(0.56 * printed_length(text) for text, _ in rows)
         half = np.array([FONT_SIZE * letters, LEADING * len(rows)]) / 2
         spots = middle + np.round(ways) * extent
         centres = spots + gaps[:, None] * ways + np.round(ways) * half
@@ -242,8 +281,9 @@ def _label(
                 (centre[1] + half[1] - (index + 0.5) * LEADING) / size[1],
                 text,
                 size=FONT_SIZE,
-                color=COLOURS[0] if stressed else axes.xaxis.label.get_color(),
-                weight="bold" if stressed else "normal",
+                color=axes.xaxis.label.get_color() if stressed else QUIET,
+                parse_math=True,
+                usetex=False,
                 ha=("right", "center", "left")[side + 1],
                 va="center",
                 transform=axes.transAxes,

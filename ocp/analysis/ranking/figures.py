@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import product
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp.analysis.icer.figures import plot_plane
+from ocp.analysis.icer.figures import plot_bars, plot_plane
+from ocp.analysis.ranking import comparisons
 from ocp.analysis.ranking.findings import (
     featured,
     label,
@@ -22,41 +23,88 @@ from ocp.analysis.ranking.result import NO_CONTROL, StudyData
 from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult, relative_gap
 from ocp.analysis.ranking.verdicts import effect_name
 from ocp.model.model import Model
-from ocp.report.document import Chart
-from ocp.report.figures import marks, style
-from ocp.report.figures.canvas import panels
-from ocp.report.figures.style import family_title, legend_below, member_looks, styled, wrapped
+from ocp.report.columns import Where
+from ocp.report.document import Block, Chart, Deferred, Section, aside
+from ocp.report.figures import style
+from ocp.report.figures.canvas import panels, pdf_of
+from ocp.report.figures.style import Looks, legend_below, styled
 from ocp.report.figures.trajectories import (
-    label_time,
-    plot_controls,
+    Panel,
+    Run,
+    by_family,
+    control_sets,
+    plot_panels,
     plot_solution,
     plot_trajectories,
 )
-from ocp.report.labels import in_time, unit
-from ocp.report.text import file_stems, listed
+from ocp.report.figures.words import Labels
+from ocp.report.labels import interventions, unit
+from ocp.report.text import file_stems
 from ocp.results.solution import Simulation, Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_ROWS, MOST_COLUMNS = 8, 5  # that fit a page
-MOST_STRATEGIES = 16  # in one figure: four rows of four panels
+MOST_PANELS = 20  # in one figure of the controls: five rows of four
+# With more panels of states than this, a strategy's figure has only the infected ones or, if the
+# model names none, all but the running totals.
+FEW_STATES = 5
+# With more strategies than this, only the featured ones' figures are in the page. The others are
+# drawn as PDF alone, at half the cost.
+MOST_IN_PAGE = 8
 MOST_RUNNERS_UP = 4  # each takes a figure of its own
 
 
 def stems(model: Model, strategies: Iterable[str]) -> list[str]:
     """The stem of every chart that a study of `model` may have."""
-    fixed = [f"figures/{name}" for name in ("plane", "controls", "states", "sweep")]
-    return [*fixed, *_comparison_stems(model), *_runner_up_stems(strategies)]
+    names = list(strategies)
+    fixed = [f"figures/{name}" for name in ("plane", "bars", "states", "sweep")]
+    own = [*_stems("strategy", names).items(), *_stems("runner-up", names).items()]
+    parts = _parts(len(names) - 1, len(control_sets(model, model.controls)))
+    fixed += [*map(_controls_stem, range(parts)), *comparisons.stems(model)]
+    return [*fixed, *(stem for name, stem in own if name != NO_CONTROL)]
 
 
-def _runner_up_stems(strategies: Iterable[str]) -> list[str]:
-    return [f"figures/runner-up-{stem}" for stem in file_stems(strategies)]
+def _stems(kind: str, strategies: Iterable[str]) -> dict[str, str]:
+    names = list(strategies)
+    return {n: f"figures/{kind}-{stem}" for n, stem in zip(names, file_stems(names), strict=True)}
 
 
-def _comparison_stems(model: Model) -> list[str]:
-    names = file_stems(f"comparison {comparison.title}" for comparison in model.comparisons)
-    return [f"figures/{name}" for name in names]
+def _parts(strategies: int, panels_each: int) -> int:
+    """How many figures the controls of so many strategies take."""
+    return math.ceil(strategies / max(MOST_PANELS // panels_each, 1))
+
+
+def _controls_stem(part: int) -> str:
+    return f"figures/controls-{part + 1}" if part else "figures/controls"
+
+
+def sections(study: StudyData) -> Iterator[Section]:
+    """The page's figures: those that the file asks for, the whole study's, and each strategy's."""
+    yield from comparisons.sections(study, colours(study))
+    yield Section("figures", "Figures", partial(_overview, study), where=Where.PAGE)
+    each = partial(_each_strategy, study)
+    yield Section("strategies", "Each strategy", each, "Strategies", where=Where.PAGE)
+
+
+def _overview(study: StudyData) -> list[Chart]:
+    return list(filter(None, [plane(study), bars(study), *controls(study), states(study)]))
+
+
+def main_chart(study: StudyData) -> Chart | None:
+    """The plane, or else the controls, or else the states."""
+    return plane(study) or next(controls(study), None) or states(study)
+
+
+def colours(study: StudyData) -> dict[str, str]:
+    """Each strategy's colour throughout the report, by its name and by its label.
+
+    The strategies that share a panel with others are the first to get one.
+    """
+    overlays = (each for comparison in study.model.comparisons for each in comparison.overlays)
+    shared = (name for each in overlays if len(set(each) - {NO_CONTROL}) > 1 for name in each)
+    by_name = style.strategy_colours([*featured(study), *shared, *study.solutions])
+    return by_name | {label(study, name): by_name[name] for name in study.solutions}
 
 
 def plane_labels(study: StudyData) -> tuple[str, str]:
@@ -77,48 +125,146 @@ def plane(study: StudyData) -> Chart | None:
     caption = "Lower and further right is better. Each slope along the frontier is an ICER."
     if any(each.dominance == "tied" for each in study.strategies):
         caption += " Tied strategies share a mark, and are joined by = in its label."
-    draw = partial(plot_plane, study.ranking, *plane_labels(study), inaccurate=inaccurate(study))
+    draw = partial(
+        plot_plane,
+        study.ranking,
+        *plane_labels(study),
+        inaccurate=inaccurate(study),
+        model=study.model,
+    )
     return Chart("figures/plane", draw, "The cost-effectiveness plane", caption)
 
 
-def _shown(study: StudyData, most: int = MOST_STRATEGIES) -> list[str]:
-    """The solved strategies with controls, in their order; of too many, those that matter most."""
-    solved = [name for name, each in usable_solutions(study).items() if each.controls]
-    first = [name for name in (*featured(study), *study.frontier, *solved) if name in solved]
-    return sorted(list(dict.fromkeys(first))[:most], key=solved.index)
-
-
-def controls(study: StudyData) -> Chart | None:
-    model = study.model
-    timed = {n: s for n, s in usable_solutions(study).items() if in_time(model, s.controls)}
-    if not timed:
+def bars(study: StudyData) -> Chart | None:
+    """Each ranked strategy's effect, cost and ACER, from the least effective up."""
+    ranking = study.ranking
+    ranked = [each for each in study.strategies if each.averted is not None]
+    if ranking is None or not any(each.controls for each in ranked):
         return None
-    plot, most = plot_controls, MOST_STRATEGIES
-    caption = "One panel for each strategy. A control keeps its colour and dashes throughout."
-    if model.grouping.pulsed:
-        if len(programme_columns(timed)) <= MOST_COLUMNS:
-            plot, most = plot_programmes, MOST_ROWS
-            caption = "One row for each strategy."
-        caption += " A stem is the size of a pulse. Those at one time stand side by side."
-    solutions = {label(study, name): timed[name] for name in _shown(study, most) if name in timed}
-    if len(timed) > len(solutions):
-        caption += " The strategies that are not drawn are in the trajectories folder."
+    ranked = [each for each in ranked if each.controls or ranking[each.name].cost]
+    ranked.sort(key=lambda each: ranking[each.name].effect)
+    assert study.basis is not None
+    effect, cost = plane_labels(study)
+    units = [unit(study.model, name) for name in (study.basis.cost, study.basis.outcome)]
+    per = " / ".join(units) if all(units) else "cost per unit of effect"
+    quantities: dict[str, list[float | None]] = {
+        effect: [each.averted for each in ranked],
+        cost: [ranking[each.name].cost for each in ranked],
+        f"ACER ({per})": [each.acer for each in ranked],
+    }
+    on_frontier = {label(study, each.name): each.name in study.frontier for each in ranked}
+    caption = "The ACER is the cost beyond that of no control, for each unit of effect."
+    draw = partial(plot_bars, on_frontier, quantities, study.model)
+    return Chart("figures/bars", draw, "Effect, cost and ACER", caption)
+
+
+def _with_controls(study: StudyData) -> dict[str, Solution]:
+    return {name: each for name, each in usable_solutions(study).items() if each.controls}
+
+
+def controls(study: StudyData) -> Iterator[Chart]:
+    """Every solved strategy's controls, in as many figures as it takes."""
+    model, solutions = study.model, _with_controls(study)
+    if not solutions:
+        return
     given = any(each.efforts for each in solutions.values())
     title = "The controls" if given else "The optimal controls"
-    return (
-        Chart("figures/controls", partial(plot, solutions), title, caption) if solutions else None
+    caption = "Each axis spans its controls' bounds."
+    if model.grouping.pulsed:
+        caption += " A stem is the size of a pulse."
+    widest = max(len(control_sets(model, each.controls)) for each in solutions.values())
+    parts = _parts(len(solutions), widest)
+    labelled = ((label(study, name), each) for name, each in solutions.items())
+    for part in range(parts):
+        if shown := dict(islice(labelled, math.ceil(len(solutions) / parts))):
+            heading = f"{title}, {part + 1} of {parts}" if parts > 1 else title
+            yield Chart(_controls_stem(part), partial(plot_controls, shown), heading, caption)
+
+
+@styled()
+def plot_controls(solutions: Mapping[str, Solution]) -> Figure:
+    """For each strategy in turn, a panel for each set of its controls that can share one."""
+    model = next(iter(solutions.values())).model
+    labels = Labels(model)
+    return plot_panels(
+        [
+            Panel(names, [Run("", each, {})], labels.strategy(name, 24))
+            for name, each in solutions.items()
+            for names in control_sets(model, each.controls)
+        ]
     )
+
+
+def strategy_charts(study: StudyData) -> dict[str, Chart]:
+    """The usual figure of each solved strategy: states with and without it, and its controls."""
+    model, stem, palette = study.model, _stems("strategy", study.solutions), colours(study)
+    states = list(model.equations)
+    if len(model.grouping.together(states)) > FEW_STATES:
+        totals = model.system.running_totals
+        states = (
+            [x for x in states if x in model.new_infections]
+            or [x for x in states if x not in totals]
+            or states
+        )
+    charts = {}
+    for name, solution in _with_controls(study).items():
+        runs = _simulations(study, [NO_CONTROL, name])
+        title = label(study, name)
+        if not name.endswith(means := ", ".join(interventions(model, solution.controls))):
+            title += f": {means}"
+        draw = partial(plot_strategy, runs, states, palette)
+        charts[name] = Chart(stem[name], draw, title)
+    return charts
+
+
+@styled()
+def plot_strategy(
+    simulations: Mapping[str, Simulation], states: Sequence[str], palette: Mapping[str, str]
+) -> Figure:
+    """A panel for each of `states` under all the simulations, then the last one's controls."""
+    looks = style.strategy_looks(simulations, palette)
+    runs = [Run(name, each, looks[name]) for name, each in simulations.items()]
+    solution = runs[-1].simulation
+    assert isinstance(solution, Solution)
+    panels = [Panel(names, runs) for names in by_family(solution.model, states)]
+    sets = control_sets(solution.model, solution.controls)
+    return plot_panels(panels + [Panel(names, runs[-1:]) for names in sets])
+
+
+def _in_page(study: StudyData) -> list[str]:
+    solved = list(_with_controls(study))
+    return solved if len(solved) <= MOST_IN_PAGE else featured(study)
+
+
+def _each_strategy(study: StudyData) -> Iterator[Block]:
+    charts, shown = strategy_charts(study), _in_page(study)
+    yield from (charts[name] for name in shown)
+    if others := [each for name, each in charts.items() if name not in shown]:
+        yield aside(
+            f"Each of the other {len(others)} has its figure beside this page, such as "
+            f"{others[0].stem}.pdf."
+        )
+
+
+def files(study: StudyData) -> dict[str, Deferred[Any]]:
+    """The PDF of each strategy whose figure is not in the page."""
+    shown = _in_page(study)
+    return {
+        f"{each.stem}.pdf": Deferred(f"The figure {each.stem}", partial(pdf_of, each.draw))
+        for name, each in strategy_charts(study).items()
+        if name not in shown
+    }
 
 
 def runners_up(study: StudyData) -> list[Chart]:
     """Each strategy whose runner-up is a different policy, the featured ones first."""
     solved = usable_solutions(study)
     names = [name for name in dict.fromkeys([*featured(study), *solved]) if solved[name].runner_up]
-    stem = dict(zip(study.solutions, _runner_up_stems(study.solutions), strict=True))
+    stem, palette = _stems("runner-up", study.solutions), colours(study)
     return [
         Chart(
             stem[name],
-            partial(plot_solution, solved[name], title=""),
+            partial(plot_solution, solved[name], title="", colour=palette[name]),
             f"{label(study, name)}: the best policy and the runner-up",
         )
         for name in names[:MOST_RUNNERS_UP]
@@ -138,26 +284,10 @@ def states(study: StudyData) -> Chart | None:
     baseline = NO_CONTROL in simulations
     return Chart(
         "figures/states",
-        partial(plot_trajectories, simulations, list(study.model.equations)),
+        partial(plot_trajectories, simulations, list(study.model.equations), "", colours(study)),
         "The states" + ", with and without control" * baseline,
-        "No control is the thick grey line. " * baseline
-        + "A line that seems missing lies under another.",
+        "A line that seems missing lies under another.",
     )
-
-
-def comparisons(study: StudyData) -> list[Chart]:
-    charts = []
-    model = study.model
-    for stem, comparison in zip(_comparison_stems(model), model.comparisons, strict=True):
-        simulations = _simulations(study, list(comparison.strategies))
-        missing = [name for name in comparison.strategies if label(study, name) not in simulations]
-        caption = (
-            f"Not drawn, for lack of a verified solution: {listed(missing)}." if missing else ""
-        )
-        if simulations:
-            draw = partial(plot_trajectories, simulations, comparison.show)
-            charts.append(Chart(stem, draw, comparison.title, caption))
-    return charts
 
 
 def sweep(study: StudyData) -> Chart | None:
@@ -168,28 +298,30 @@ def sweep(study: StudyData) -> Chart | None:
             return relative_gap(sweep.objective, study[name].objective)
         return sweep.status.replace("_", " ")
 
-    optimal = [name for name in _shown(study) if optimised(study[name])]
+    optimal = [name for name in _with_controls(study) if optimised(study[name])]
     sweeps = {name: study.sweeps[name] for name in optimal if name in study.sweeps}
     gaps = {name: (gap(name, sweep), gap(name, sweep.textbook)) for name, sweep in sweeps.items()}
     if all(isinstance(each, str) for pair in gaps.values() for each in pair):
         return None
     return Chart(
         "figures/sweep",
-        partial(plot_sweep_gaps, gaps, study.tol),
+        partial(plot_sweep_gaps, gaps, study.tol, study.model),
         "How close the sweeps come",
         "The further left, the closer a sweep's objective is to the verified one.",
     )
 
 
 @styled()
-def plot_sweep_gaps(gaps: Mapping[str, tuple[float | str, float | str]], tol: float) -> Figure:
+def plot_sweep_gaps(
+    gaps: Mapping[str, tuple[float | str, float | str]], tol: float, model: Model
+) -> Figure:
     """For each strategy, the safeguarded and textbook sweeps' relative gaps, or their statuses."""
     figure, (axes,) = panels(height=0.17 * len(gaps), extra=1.05)
     floor = float(np.finfo(float).eps)
     numbers = [gap for pair in gaps.values() for gap in pair if not isinstance(gap, str)]
-    looks: dict[str, dict[str, Any]] = {
-        "safeguarded sweep": {"marker": "o", "color": style.COLOURS[0], "markersize": 4},
-        "textbook sweep": {"marker": "s", "color": style.COLOURS[1], "markerfacecolor": "none"},
+    looks: Looks = {
+        "safeguarded sweep": {"marker": "o", "color": style.INK, "markersize": 4},
+        "textbook sweep": {"marker": "s", "color": style.INK, "markerfacecolor": "none"},
     }
     for side, look in enumerate(looks.values()):
         look["linestyle"] = ""
@@ -203,57 +335,9 @@ def plot_sweep_gaps(gaps: Mapping[str, tuple[float | str, float | str]], tol: fl
     axes.axvline(tol, **looks["tolerance"])
     style.log_axis(axes, "x")
     axes.set_xlim(max(min(tol, *numbers), floor) / 10, max(tol, *numbers) * 10)
-    style.label_rows(axes, [wrapped(name, 24, 1) for name in gaps])
+    labels = Labels(model)
+    style.label_rows(axes, [labels.strategy(name, 24) for name in gaps])
     axes.set_xlabel("Relative gap to collocation's objective")
     axes.grid(visible=True, axis="y")
     legend_below(figure, looks)
-    return figure
-
-
-def programme_columns(solutions: Mapping[str, Solution]) -> dict[str, tuple[str, ...]]:
-    """The controls that any of them uses and that have a place in time, by family."""
-    model = next(iter(solutions.values())).model
-    used = (name for name in model.controls if any(name in s.controls for s in solutions.values()))
-    return model.grouping.together(in_time(model, used))
-
-
-@style.styled()
-def plot_programmes(solutions: Mapping[str, Solution]) -> Figure:
-    """A row for each strategy, and a column for each control or family."""
-    model, columns = next(iter(solutions.values())).model, programme_columns(solutions)
-    looks, keys = member_looks(model, columns.values())
-    keys |= marks.bound_key(model, (name for each in columns.values() for name in each))
-    figure, axes = panels(
-        len(solutions) * len(columns),
-        columns=len(columns),
-        height=1.05 if len(solutions) > 2 else 1.7,
-        extra=0.8 + 0.2 * -(-len(keys) // 6),
-        sharex=True,
-        sharey="col",
-    )
-    cells = product(enumerate(solutions.items()), enumerate(columns.items()))
-    for panel, ((row, (strategy, solution)), (column, (heading, names))) in zip(
-        axes, cells, strict=True
-    ):
-        used = [name for name in names if name in in_time(model, solution.controls)]
-        for name in used:
-            look, place = looks.get(name, {"color": style.INK}), (names.index(name), len(names))
-            marks.draw(panel, model, name, marks.points(solution, name), look, place)
-            marks.draw_bounds(panel, solution, name)
-        if not used:
-            panel.text(0.5, 0.5, "off", color=style.GREY, ha="center", transform=panel.transAxes)
-        if row == 0:
-            title = family_title(model, heading, names)
-            panel.set_title(style.wrapped(title, 90 // len(columns), 3), size=8)
-        if column == 0:
-            panel.set_ylabel(style.wrapped(strategy, 16, 3))
-        panel.locator_params(axis="y", nbins=3)
-    for panel, names in zip(axes, columns.values(), strict=False):
-        marks.frame_control(panel, model, names)
-    end = max(each.horizon for each in solutions.values())
-    axes[0].set_xlim(-0.02 * end, 1.02 * end)
-    axes[0].locator_params(axis="x", nbins=4)
-    label_time(axes, model)
-    if keys:
-        style.legend_below(figure, keys)
     return figure

@@ -15,10 +15,12 @@ from ocp.analysis.icer.present import ROUNDS, elimination_data
 from ocp.analysis.ranking import figures, sweep_report
 from ocp.analysis.ranking import findings as study_findings
 from ocp.analysis.ranking import tables as study_tables
+from ocp.analysis.ranking.comparisons import verified_variants
 from ocp.analysis.ranking.findings import fixed_efforts, gains_from_varying, label, usable_solutions
 from ocp.analysis.ranking.methods import methods
 from ocp.analysis.ranking.result import StudyData, has_free_horizon
 from ocp.analysis.ranking.solving import strategies_of
+from ocp.analysis.ranking.variants import variants_of
 from ocp.analysis.ranking.verdicts import duration
 from ocp.analysis.single import present
 from ocp.analysis.single.decisions import decision_tables
@@ -42,7 +44,6 @@ from ocp.problem.answer import Curves
 from ocp.report.columns import Table, Where, stacked
 from ocp.report.document import (
     Block,
-    Chart,
     Deferred,
     Details,
     Document,
@@ -119,8 +120,9 @@ class Study(StudyData, Result):
 
     def _files(self, page: Document) -> Files:
         # A trajectory that is verified to no tolerance is kept in results.json only.
-        verified = study_findings.verified_simulations(self)
-        names = zip(_trajectory_names(self.solutions), self.solutions, strict=True)
+        verified = study_findings.verified_simulations(self) | verified_variants(self)
+        solved = [*self.solutions, *self.variants]
+        names = zip(_trajectory_names(solved), solved, strict=True)
         files: dict[str, str | Deferred[str]] = {
             **trajectory_files({file: verified[n] for file, n in names if n in verified}),
             "results.json": results_text(self),
@@ -142,25 +144,25 @@ class Study(StudyData, Result):
         )
         for name, table in zip(TABLES, tables, strict=True):
             files |= table_files(f"tables/{name}", table, captions[name], page.notation)
-        return files
+        return files | figures.files(self)
 
     @classmethod
     def _file_names(cls, model: Model) -> Iterable[str]:
         strategies = strategies_of(model)
         return [
             *(cls._page, "results.json", "strategies.csv"),
-            *_trajectory_names(strategies),
+            *_trajectory_names([*strategies, *variants_of(model)]),
             *chart_names(figures.stems(model, strategies)),
             *table_names(f"tables/{name}" for name in TABLES),
         ]
 
     def _ending(self, directory: Path | None) -> Ending:
-        unverified = (each for each in self.strategies if each.status != "optimal")
-        warnings = [f"{each.name} ({each.status}): {each.solution.message}" for each in unverified]
+        solutions = {**self.solutions, **self.variants}.items()
+        warnings = [f"{n} ({s.status}): {s.message}" for n, s in solutions if s.status != "optimal"]
         return Ending(self.verified, warnings)
 
     def _figure(self) -> Figure:
-        chart = figures.plane(self) or figures.controls(self) or figures.states(self)
+        chart = figures.main_chart(self)
         if chart is None:
             raise OcpError("No strategy was solved, so there is nothing to draw.")
         return chart.draw()
@@ -168,7 +170,9 @@ class Study(StudyData, Result):
     def _draw(self, axes: Axes) -> None:
         if self.ranking:
             labels = figures.plane_labels(self)
-            draw_plane(axes, self.ranking, *labels, inaccurate=figures.inaccurate(self))
+            draw_plane(
+                axes, self.ranking, *labels, inaccurate=figures.inaccurate(self), model=self.model
+            )
         elif self.best:
             present.draw(axes, self.solutions[self.best])
         else:
@@ -187,7 +191,7 @@ def _sections(study: StudyData) -> Iterator[Section | Deferred[Section]]:
     if study.leader and (leader := study.solutions[study.leader]).controls:
         title = f"The controls of {label(study, study.leader)}"
         yield Section("", title, partial(_controls, leader), where=Where.TERMINAL)
-    yield section("figures", "Figures", _figures)
+    yield from figures.sections(study)
     yield section("optima", "Several local optima", _local_optima, "Optima")
     yield section("evidence", "Evidence", _evidence)
     yield section(
@@ -252,11 +256,6 @@ def _timing(study: StudyData) -> Iterator[Block]:
             "A shadow price is the change in the optimal objective for each unit added to the "
             "constraint's right-hand side."
         )
-
-
-def _figures(study: StudyData) -> list[Chart]:
-    main = (figures.plane(study), figures.controls(study), figures.states(study))
-    return [*filter(None, main), *figures.comparisons(study)]
 
 
 def _r0_section(model: Model) -> Section:
@@ -382,7 +381,10 @@ def results_text(study: StudyData) -> str:
     )
     document["model_name"] = study.model.name
     document["model"] = as_saved(study.model.to_dict(), "run")
-    for entry, solution in zip(document["strategies"], study.solutions.values(), strict=True):
+    solutions = (*study.solutions.values(), *study.variants.values())
+    for entry, solution in zip(
+        document["strategies"] + document["variants"], solutions, strict=True
+    ):
         entry["mesh"] = json_ready(solution.mesh)
         entry["trajectory"] = _trajectory_fields(solution.trajectory)
         optima = zip(entry["search"]["local_optima"], solution.search.local_optima, strict=True)

@@ -140,6 +140,8 @@ class StudyData:
     jobs: int = field(default=1, repr=False)
     # A study that was read back has the paragraph of the run, and not all the settings behind it.
     saved_methods: str = field(default="", repr=False)
+    # The solutions at the `values` of the comparisons, by names such as "A, b = 0.3".
+    variants: Mapping[str, Solution] = field(default_factory=FrozenMap, repr=False)
 
     @cached_property
     def ranking(self) -> Ranking | None:
@@ -280,7 +282,7 @@ class StudyData:
     @property
     def verified(self) -> bool:
         """Whether each strategy is optimal or was found infeasible, and at least one is optimal."""
-        return settled(solution.status for solution in self.solutions.values())
+        return settled(each.status for each in (*self.solutions.values(), *self.variants.values()))
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from ocp.analysis.checking.sweeping import with_adjoints
 from ocp.analysis.ranking.present import Study
 from ocp.analysis.ranking.result import NO_CONTROL, Basis, choose_basis
 from ocp.analysis.ranking.solving import solve_strategies, uncontrolled_run
+from ocp.analysis.ranking.variants import solve_variants
 from ocp.common.frozen import FrozenMap
 from ocp.common.provenance import ipopt_version, versions
 from ocp.errors import InputError
@@ -81,8 +82,9 @@ def run(
         ipopt_options=ipopt_options,
     )
     with Workers(jobs) as workers:
+        variants = solve_variants(model, workers, settings)  # first, since it may refuse a value
         study = solve_study(model, workers, settings, basis, sweep=sweep, progress=progress)
-    return replace(study, jobs=workers.jobs)
+    return replace(study, jobs=workers.jobs, variants=variants)
 
 
 def solve_study(

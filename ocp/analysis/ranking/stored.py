@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from ocp.analysis.ranking.present import Study
 from ocp.analysis.ranking.result import NO_CONTROL, Basis
 from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult
+from ocp.analysis.ranking.variants import variant_models
 from ocp.common.arguments import as_path
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
@@ -108,10 +109,13 @@ def _study(document: dict[str, Any]) -> Study:
         for name, entry in entries.items()
         if (sweep := entry["sweep"])
     }
+    models = variant_models(model)
+    variants = {e["name"]: _solution(models[e["name"]], e) for e in document.get("variants", ())}
     return Study(
         model=model,
         solutions=FrozenMap(solutions),
         sweeps=FrozenMap(sweeps),
+        variants=FrozenMap(variants),
         uncontrolled=uncontrolled,
         basis=document["basis"] and _record(Basis, document["basis"]),
         tol=document["tol"],

@@ -404,6 +404,7 @@ def study_fields(study: StudyData) -> dict[str, Any]:
         "notes": study.notes,
         "uncontrolled": study.uncontrolled and simulation_fields(study.uncontrolled),
         "strategies": [{**placed, **solution._fields()} for placed, solution in strategies],
+        "variants": [{"name": name, **each._fields()} for name, each in study.variants.items()],
         "tol": study.tol,
         "seconds": study.seconds,
     }

@@ -23,7 +23,7 @@ from ocp.report.figures.style import (
     styled,
     wrapped,
 )
-from ocp.report.labels import described, titled, with_unit
+from ocp.report.figures.words import R0, Labels, joined
 from ocp.report.text import number
 
 if TYPE_CHECKING:
@@ -43,11 +43,12 @@ MARKS = {"forward": "o", "backward": "s", "fold": "D", "hopf": "^", "branch poin
 DOT: dict[str, Any] = {"linestyle": "", "color": INK, "markersize": 4.5, "clip_on": False}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.7, "linestyle": ":"}
 MOST_BARS = 30  # fills a page; the table holds the rest
-BAR_INCHES = (0.2, 0.3)  # for labels of one line, and of two
+INDEX_WIDTH = 52  # characters in a line of a bar's label
+BAR_INCHES = (0.2, 0.32)  # for labels of one line, and of two
 
 
 def _label(result: ReproductionData, name: str, width: int) -> str:
-    return wrapped(with_unit(titled(result.model, name), result.model, name), width)
+    return Labels(result.model).titled(name, width, unit=True)
 
 
 def _present(result: ReproductionData, index: int) -> float:
@@ -83,7 +84,7 @@ def follows_r0(result: ReproductionData) -> bool:
 def draw_curve(axes: Axes, result: ReproductionData, width: int = 70) -> None:
     axes.plot(*_curve(result), color=INK)
     axes.axhline(1, **GUIDE)
-    axes.set_ylabel("R₀")
+    axes.set_ylabel(R0)
     axes.set_ylim(0, None)
     _axis(axes, result, 0, width)
 
@@ -161,7 +162,7 @@ def plot_against_r0(result: ReproductionData) -> Figure:
     keys: Looks = {}
     for panel, state in zip(axes, states, strict=True):
         keys |= draw_branches(panel, result, state, lambda xs: r0_at([*map(varied.share, xs)]))
-        panel.set_xlabel(wrapped(f"R₀, as {varied.name} varies", 36))
+        panel.set_xlabel(f"{R0}, as {Labels(result.model).symbol(varied.name)} varies")
     legend_below(figure, keys)
     return figure
 
@@ -194,7 +195,9 @@ def draw_contours(axes: Axes, result: ReproductionData) -> Looks:
     keys: Looks = {}
     if not numbers.count() or numbers.max() - numbers.min() <= FLAT * numbers.max():
         words = (
-            f"R₀ = {number(numbers.max())} throughout" if numbers.count() else "R₀ is not defined"
+            f"{R0} = {number(numbers.max())} throughout"
+            if numbers.count()
+            else f"{R0} is not defined"
         )
         axes.text(0.5, 0.5, words, ha="center", transform=axes.transAxes)
         return keys
@@ -207,7 +210,7 @@ def draw_contours(axes: Axes, result: ReproductionData) -> Looks:
     inner = [each for each in levels if numbers.min() < each < numbers.max()]
     widths = [1.6 if each == 1 else 0.5 for each in inner]
     lines = axes.contour(xs, ys, numbers, inner, colors=INK, linewidths=widths)
-    axes.clabel(lines, fmt=number, fontsize=7)
+    axes.clabel(lines, fmt=number, fontsize=8)
 
     def dots(label: str, points: list[list[float]], **look: Any) -> None:
         if points:
@@ -215,7 +218,7 @@ def draw_contours(axes: Axes, result: ReproductionData) -> Looks:
             axes.plot(*np.transpose(points), label=label, **keys[label])
 
     if 1 in inner:
-        keys["R₀ = 1"] = {"color": INK, "linewidth": 1.6}
+        keys[joined(R0, " = 1")] = {"color": INK, "linewidth": 1.6}
     bistable = [list(each.values.values()) for each in result.points if is_bistable(each)]
     dots("infection can persist below 1", bistable, marker=".", markersize=2)
     present = [_present(result, index) for index in (0, 1)]
@@ -227,7 +230,7 @@ def draw_contours(axes: Axes, result: ReproductionData) -> Looks:
 @styled()
 def plot_contours(result: ReproductionData) -> Figure:
     figure, (axes,) = panels(height=4.2)
-    axes.set_title("R₀")
+    axes.set_title(R0)
     if keys := draw_contours(axes, result):
         legend_below(figure, keys)
     return figure
@@ -237,11 +240,11 @@ def draw_season(axes: Axes, result: ReproductionData) -> None:
     season = result.season
     assert season is not None
     axes.plot(season.times, season.frozen, color=GREY, label="all frozen at that time")
-    axes.axhline(result.r0, color=COLOURS[0], label=f"seasonal threshold, {number(result.r0, 5)}")
+    axes.axhline(result.r0, color=INK, label=f"seasonal threshold, {number(result.r0, 5)}")
     label = f"average rates, {number(season.averaged, 5)}"
-    axes.axhline(season.averaged, label=label, linewidth=0.9, **style.line_style(1))
+    axes.axhline(season.averaged, label=label, linewidth=0.9, color=INK, linestyle=style.DASHES[1])
     axes.axhline(1, **GUIDE)
-    axes.set(xlim=(season.times[0], season.times[-1]), ylabel="R₀")
+    axes.set(xlim=(season.times[0], season.times[-1]), ylabel=R0)
     axes.set_xlabel(style.time_axis(result.model, axes))
 
 
@@ -256,24 +259,20 @@ def plot_season(result: ReproductionData) -> Figure:
     draw_season(axes[0], result)
     if varying:
         for index, name in enumerate(varying[:MOST_STATES], start=2):
-            label, look = style.legend_label(result.model, name), style.line_style(index)
+            label, look = Labels(result.model).titled(name, 40, 1), style.line_style(index)
             axes[1].plot(season.times, curves[name] / curves[name].mean(), label=label, **look)
         axes[1].set(xlabel=axes[0].get_xlabel(), ylabel="Disease-free size, over its mean")
         axes[0].set_xlabel("")
-    figure.legend(loc="outside lower center", ncols=3)
+    legend_below(figure, style.keys_of(axes[0]) | style.keys_of(axes[-1]))
     return figure
-
-
-def _index_label(model: Model, parameter: str) -> str:
-    words, name = wrapped(described(model, parameter), 40), wrapped(parameter, 24, 1)
-    return f"{words} ({name})" if words else name
 
 
 @styled()
 def plot_indices(model: Model, indices: Mapping[str, float], subject: str) -> Figure:
     """A bar for each parameter that moves `subject`, the largest at the top."""
     bars = min(max(len(moving(indices)), 3), MOST_BARS)
-    tall = any("\n" in _index_label(model, name) for name in moving(indices)[:MOST_BARS])
+    labels = Labels(model)
+    tall = any("\n" in labels.titled(name, INDEX_WIDTH) for name in moving(indices)[:MOST_BARS])
     figure, (axes,) = panels(height=BAR_INCHES[tall] * bars, extra=0.9)
     draw_indices(axes, model, indices, subject)
     return figure
@@ -283,12 +282,12 @@ def draw_indices(axes: Axes, model: Model, indices: Mapping[str, float], subject
     names = moving(indices)
     shown = names[:MOST_BARS]
     values = [indices[name] for name in shown]
-    colours = [COLOURS[1] if value > 0 else COLOURS[0] for value in values]
-    bars = axes.barh(range(len(shown)), values, height=0.7, color=colours)
+    bars = axes.barh(range(len(shown)), values, height=0.7, color=GREY)
     axes.bar_label(
-        bars, ["+" * (v > 0) + number(v, 3).replace("-", "−") for v in values], padding=3, size=7
+        bars, ["+" * (v > 0) + number(v, 3).replace("-", "−") for v in values], padding=3, size=8
     )
-    label_rows(axes, [_index_label(model, name) for name in shown])
+    labels = Labels(model)
+    label_rows(axes, [labels.titled(name, INDEX_WIDTH) for name in shown])
     limit = 1.35 * max(map(abs, values), default=1.0)  # room for the longest bar's label
     axes.set_xlim(-limit, limit)
     axes.axvline(0, color=INK, linewidth=0.6)
@@ -298,4 +297,4 @@ def draw_indices(axes: Axes, model: Model, indices: Mapping[str, float], subject
     axes.set_axisbelow(True)
     axes.set_xlabel("Change (%) for a 1% rise in the parameter")
     part = f": the largest {len(shown)} of {len(names)}" if len(shown) < len(names) else ""
-    axes.set_title(f"Sensitivity of {subject}{part}")
+    axes.set_title(wrapped(f"Sensitivity of {subject}{part}", 80, 1).replace("R₀", R0))

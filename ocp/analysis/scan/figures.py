@@ -16,9 +16,10 @@ from ocp.analysis.scan.studies import Place
 from ocp.numerics.arrays import Array
 from ocp.problem.answer import usable
 from ocp.report.figures import style
-from ocp.report.figures.canvas import new_figure, panels
-from ocp.report.figures.style import COLOURS, GREY, INK, styled, wrapped
-from ocp.report.labels import titled, with_unit
+from ocp.report.figures.canvas import grid, new_figure, panels
+from ocp.report.figures.style import GREY, INK, PALE, styled
+from ocp.report.figures.words import Labels, wrapped
+from ocp.report.labels import with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,9 +29,7 @@ if TYPE_CHECKING:
 Region: TypeAlias = tuple[Choice, list[Place]]
 # The pull of each crossing on a junction, beside 1 for its boundary's line. It only breaks ties.
 PULL = 1e-4
-MOST_ROWS = 24
-HATCHES = ("", "///", "...", "xxx")  # for a map with more strategies than there are colours
-FAINT = "#c8c8c8"
+HATCHES = ("", "///", "...", "\\\\\\", "xxx", "---", "|||", "ooo")  # tell regions apart in grey
 
 
 @styled()
@@ -43,14 +42,11 @@ def plot_scan(scan: ScanData) -> Figure:
         heights = (2.6, 0.2 * len(rows) + 0.35)
         figure = new_figure(sum(heights) + 1.0)
         figure.set_layout_engine("constrained")
-        axes, below = figure.subplots(2, sharex=True, height_ratios=heights)
+        axes, below = grid(figure, 2, 1, sharex=True, height_ratios=heights)
         draw_scan(axes, scan)
         _draw_rows(below, scan, rows)
         axes.set_xlabel("")
-    keys, labels = axes.get_legend_handles_labels()
-    widths = [len(label) + 9 for label in labels]  # in characters, of which 110 fit across
-    columns = len(labels) if sum(widths) <= 110 else 110 // max(widths)
-    figure.legend(keys, labels, loc="outside lower center", ncols=max(columns, 1))
+    style.legend_below(figure, style.keys_of(axes))
     return figure
 
 
@@ -67,40 +63,40 @@ def _leaders(scan: ScanData) -> list[str]:
 
 def _rows(scan: ScanData) -> list[str]:
     efficient = (name for each in scan.solved if each.decided for name in each.frontier)
-    shown = list(dict.fromkeys([*_leaders(scan), *efficient]))[:MOST_ROWS]
+    shown = list(dict.fromkeys([*_leaders(scan), *efficient]))
     return [name for name in scan.points[0].study.solutions if name in shown]
 
 
-def _label(name: str) -> str:
+def _label(labels: Labels, name: str) -> str:
     # Matplotlib leaves out of a legend any label that begins with an underscore.
-    return " " * name.startswith("_") + wrapped(name, 30, 1)
+    return " " * name.startswith("_") + labels.strategy(name, 30)
 
 
 def _axis(axes: Axes, which: str, scan: ScanData, span: Range) -> None:
     from matplotlib.ticker import AutoLocator, LogLocator
 
-    text = titled(scan.model, span.name)
     if span.log:
         style.log_axis(axes, which)
         if (ratio := span.high / span.low) < 1e3:  # too few powers of ten to mark the axis
             axis = axes.xaxis if which == "x" else axes.yaxis
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if ratio >= 10 else AutoLocator())
-    label = wrapped(with_unit(text, scan.model, span.name), 90 if which == "x" else 60, 1)
+    label = Labels(scan.model).titled(span.name, 90 if which == "x" else 60, 1, unit=True)
     axes.set(**{f"{which}label": label, f"{which}lim": (span.low, span.high)})
 
 
 def _draw_curves(axes: Axes, scan: ScanData) -> None:
     span, leaders, points = scan.ranges[0], _leaders(scan), scan.solved
     xs, priced, others = [each.values[span.name] for each in points], findings.priced(scan), False
+    looks, labels = style.strategy_looks(leaders), Labels(scan.model)
     for name in dict.fromkeys([*leaders, *points[0].study.solutions]):
         results = [each.study[name] for each in points]
         values = [
             (s.net_benefit if priced else s.objective) if usable(s.solution) else None
             for s in results
         ]
-        look: dict[str, Any] = {"color": FAINT, "linewidth": 0.7, "zorder": 1}
+        look: dict[str, Any] = {"color": PALE, "linewidth": 0.7, "zorder": 1}
         if name in leaders:
-            look = style.line_style(leaders.index(name)) | {"label": _label(name)}
+            look = looks[name] | {"label": _label(labels, name)}
         elif not others:
             look["label"], others = "other strategies", True
         axes.plot(xs, [math.nan if each is None else each for each in values], **look)
@@ -113,16 +109,19 @@ def _draw_curves(axes: Axes, scan: ScanData) -> None:
         where = axes.get_xaxis_transform()
         look = {"color": INK, "transform": where, "clip_on": False, "label": "not verified"}
         axes.plot(unknown, [0.0] * len(unknown), "x", **look)
-    axes.set_ylabel("Net benefit" if priced else "Objective")
+    cost = scan.basis.cost if scan.basis else ""
+    axes.set_ylabel(
+        wrapped(with_unit("Net benefit", scan.model, cost), 40) if priced else "Objective"
+    )
     _axis(axes, "x", scan, span)
 
 
 def _draw_rows(axes: Axes, scan: ScanData, rows: list[str]) -> None:
     """A row for each strategy: a bar where it is chosen, and dots where it is on the frontier."""
-    span, leaders = scan.ranges[0], _leaders(scan)
+    span, colours = scan.ranges[0], style.strategy_colours(_leaders(scan))
     for start, end, choice in findings.stretches(scan):
         if isinstance(choice, str) and choice in rows:
-            colour = COLOURS[leaders.index(choice) % len(COLOURS)]
+            colour = colours.get(choice, INK)
             axes.barh(rows.index(choice), end - start, 0.7, start, color=colour, alpha=0.55)
     for start, end, names in (
         findings.stretches(scan, frontier) if scan.frontier_changes is not None else ()
@@ -134,7 +133,8 @@ def _draw_rows(axes: Axes, scan: ScanData, rows: list[str]) -> None:
         heights = [rows.index(name) for name in point.frontier if name in rows]
         xs = [point.values[span.name]] * len(heights)
         axes.plot(xs, heights, "o", color=INK, markersize=2.6, clip_on=False)
-    style.label_rows(axes, [wrapped(name, 22, 1) for name in rows])
+    labels = Labels(scan.model)
+    style.label_rows(axes, [labels.strategy(name, 22) for name in rows])
     axes.set_title(
         f"Bars: the {findings.choice_name(scan)}" + ". Dots: on the frontier" * bool(scan.basis)
     )
@@ -146,20 +146,21 @@ def _draw_map(axes: Axes, scan: ScanData) -> None:
     from matplotlib.colors import to_rgb
 
     leaders, drawn = _leaders(scan), set[Choice]()
+    colours, labels = style.strategy_colours(leaders), Labels(scan.model)
     tiles = list(regions(scan))
     # A choice that was met only at a point has a key too.
     tiles += [(name, [(math.nan, math.nan)]) for name in leaders]
     for choice, polygon in tiles:
-        turn, place = divmod(leaders.index(choice), 6) if isinstance(choice, str) else (0, 0)
-        pale = tuple(0.45 + 0.55 * each for each in to_rgb(COLOURS[place] if choice else GREY))
+        place = leaders.index(choice) if isinstance(choice, str) else 0
+        pale = tuple(0.45 + 0.55 * each for each in to_rgb(colours.get(str(choice), INK)))
         axes.fill(
             *zip(*polygon, strict=True),
             facecolor=pale,
             edgecolor="white",
             linewidth=0,
             antialiased=False,
-            hatch=HATCHES[turn % len(HATCHES)],
-            label=None if choice in drawn else _label(findings.choice_text(choice)),
+            hatch=HATCHES[place % len(HATCHES)],
+            label=None if choice in drawn else _label(labels, findings.choice_text(choice)),
         )
         drawn.add(choice)
     marks = {

@@ -22,29 +22,29 @@ from ocp.analysis.uncertainty.sample import SHARES
 from ocp.analysis.uncertainty.statistics import Correlation
 from ocp.model.model import Model
 from ocp.problem.answer import usable
-from ocp.report.figures import style
+from ocp.report.figures import marks, members, style
 from ocp.report.figures.canvas import panels
 from ocp.report.figures.marks import frame_control, points
 from ocp.report.figures.style import (
-    COLOURS,
     GREY,
     INK,
+    MARKERS,
+    Looks,
     label_rows,
     legend_below,
-    line_style,
     styled,
     wrapped,
 )
-from ocp.report.figures.trajectories import MOST_PANELS
-from ocp.report.labels import titled, with_unit
+from ocp.report.figures.trajectories import MOST_MEMBERS, MOST_PANELS, columns_for
+from ocp.report.figures.words import R0, Labels, joined
+from ocp.report.labels import as_written, with_unit
 from ocp.report.text import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MARKERS = "os^Dv<>"
-MOST_ROWS = 32  # in a figure with a row for each strategy or parameter
+MOST_ROWS = 32  # in a figure with a row for each parameter
 # Bars that span more than this factor go on a logarithmic axis.
 WIDE = 100
 ROW_INCHES = 0.24
@@ -56,14 +56,13 @@ def _contenders(result: UncertaintyData) -> list[str]:
     peaks = {n: max(each.probability[n] for each in curves) for n in curves[0].probability}
     frontier = result.expected.frontier if result.expected else ()
     first = sorted(filter(peaks.get, peaks), key=lambda name: (name not in frontier, -peaks[name]))
-    return [name for name in peaks if name in first[: len(COLOURS)]]
+    return [name for name in peaks if name in first[: len(style.STRATEGY_COLOURS)]]
 
 
-def _legend(figure: Figure, keys: Sequence[tuple[str, dict[str, Any]]]) -> None:
-    labels = [wrapped(label, 26, 1) for label, _ in keys]
-    columns = min(len(keys), 100 // (max(map(len, labels)) + 8))
-    handles = [style.line(**look) for _, look in keys]
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+def _keys(result: UncertaintyData, looks: Looks) -> Looks:
+    """The legend's keys for these strategies."""
+    labels = Labels(result.model)
+    return {labels.strategy(name, 26): look for name, look in looks.items()}
 
 
 @styled()
@@ -77,51 +76,54 @@ def plot_choice(result: UncertaintyData) -> Figure:
     figure, (top, bottom) = panels(
         2, columns=1, height=2.0, extra=0.9, sharex=True, height_ratios=(5, 3)
     )
-    keys = [(name, line_style(index)) for index, name in enumerate(_contenders(result))]
-    for name, look in keys:
+    looks = style.strategy_looks(_contenders(result))
+    keys = _keys(result, looks)
+    for name, look in looks.items():
         top.plot(thresholds, [each.probability[name] for each in curves], **look)
-    rest = [1 - sum(each.probability[name] for name, _ in keys) for each in curves]
+    rest = [1 - sum(each.probability[name] for name in looks) for each in curves]
     if max(rest) > 0.5 / result.compared:
-        keys.append(("all others", {"color": GREY, "linewidth": 0.8}))
-        top.plot(thresholds, rest, **keys[-1][1])
+        keys["all others"] = {"color": GREY, "linewidth": 0.7}
+        top.plot(thresholds, rest, **keys["all others"])
     if result.expected:
-        look = {"color": GREY, "linewidth": 5, "alpha": 0.25, "solid_capstyle": "butt"}
+        look = {"color": GREY, "linewidth": 7, "alpha": 0.2, "solid_capstyle": "butt"}
         for name in result.expected.frontier:
             shares = [p.probability[name] if p.best == name else math.nan for p in curves]
             top.plot(thresholds, shares, zorder=1, **look)
-        keys.append(("best on average (CEAF)", look))
+        keys["best on average (CEAF)"] = look
         bottom.plot(thresholds, [each.evpi for each in curves], color=INK)
     else:
         message = "Not defined: no strategy is feasible in every sample"
         bottom.text(0.5, 0.5, message, ha="center", transform=bottom.transAxes)
     if result.basis.wtp:
-        keys.append(("willingness to pay", {"color": INK, "linewidth": 0.7, "linestyle": ":"}))
+        keys["willingness to pay"] = {"color": INK, "linewidth": 0.7, "linestyle": ":"}
         for axes in (top, bottom):
-            axes.axvline(result.basis.wtp, **keys[-1][1])
+            axes.axvline(result.basis.wtp, **keys["willingness to pay"])
     top.set(ylim=(-0.03, 1.03), ylabel="Samples in which it is best (CEAC)")
     top.yaxis.set_major_formatter(PercentFormatter(1.0))
     bottom.set_ylabel(wrapped(with_unit("EVPI", result.model, result.basis.cost), 24))
     bottom.set_xlabel(_threshold_label(result.model, result.basis))
     bottom.set(xlim=(thresholds[0], thresholds[-1]), ylim=(0, None))
     style.log_axis(bottom, "x")
-    _legend(figure, keys)
+    legend_below(figure, keys)
     return figure
 
 
 def draw_main(axes: Axes, result: UncertaintyData) -> None:
     """The acceptability curves in one panel, or each objective's interval if nothing is ranked."""
     curves = [each for each in result.acceptability if each.threshold > 0]
+    labels = Labels(result.model)
     if result.basis is None or not curves:
         spreads = [each.objective for each in result.strategies]
         low, median, high = np.array([(each.low, each.median, each.high) for each in spreads]).T
-        rows, names = range(len(spreads)), [wrapped(each.name, 22, 1) for each in result.strategies]
-        axes.errorbar(median, rows, xerr=[median - low, high - median], fmt="o")
-        axes.set_yticks(rows, names, parse_math=False, usetex=False)
+        axes.errorbar(median, range(len(spreads)), xerr=[median - low, high - median], fmt="o")
+        label_rows(axes, [labels.strategy(each.name, 22) for each in result.strategies])
         axes.set_xlabel(f"Objective: median and {spread_name(result.samples)}")
         return
     thresholds = [each.threshold for each in curves]
     for name in _contenders(result):
-        axes.plot(thresholds, [p.probability[name] for p in curves], label=wrapped(name, 26, 1))
+        axes.plot(
+            thresholds, [p.probability[name] for p in curves], label=labels.strategy(name, 26)
+        )
     axes.set(
         xlabel=_threshold_label(result.model, result.basis), ylabel="Share of samples won (CEAC)"
     )
@@ -139,23 +141,25 @@ def plot_plane(result: UncertaintyData) -> Figure:
     basis, model = result.basis, result.model
     assert basis is not None
     figure, (axes,) = panels(height=3.6)
-    keys = []
+    names, looks = _contenders(result), Looks()
+    colours = style.strategy_colours(names)
     look: dict[str, Any]
-    for index, name in enumerate(_contenders(result)):
-        look = {"color": COLOURS[index], "marker": MARKERS[index], "linestyle": "", "markersize": 3}
+    for index, name in enumerate(names):
+        look = {"color": colours[name], "marker": MARKERS[index], "linestyle": "", "markersize": 3}
         costs = [s.results[name].outcomes.get(basis.cost, math.nan) for s in result.draws]
         effects = [effect(sample, name, basis) for sample in result.draws]
         axes.plot(effects, costs, alpha=0.5, markeredgewidth=0, **look)
-        keys.append((name, look))
+        looks[name] = look
+    keys = _keys(result, looks)
     if result.expected and all(sample.uncontrolled for sample in result.draws if not sample.failed):
         means = [result.expected[name] for name in result.expected.frontier]
         look = {"color": INK, "marker": "o", "markerfacecolor": "white", "linewidth": 0.9}
         axes.plot([p.effect for p in means], [p.cost for p in means], markersize=4, **look)
-        keys.append(("frontier of the means", look))
+        keys["frontier of the means"] = look
     axes.set_xlabel(wrapped(with_unit(effect_name(model, basis), model, basis.outcome), 80, 1))
     axes.set_ylabel(wrapped(with_unit(basis.cost, model, basis.cost), 50, 1))
     axes.grid(visible=True)
-    _legend(figure, keys)
+    legend_below(figure, keys)
     return figure
 
 
@@ -163,8 +167,7 @@ def plot_plane(result: UncertaintyData) -> Figure:
 def plot_intervals(result: UncertaintyData) -> Figure:
     """A row for each strategy: its objective, and its cost and effect if there are such."""
     basis, model = result.basis, result.model
-    solved = [each for each in result.strategies if each.solved]
-    shown = solved[:MOST_ROWS]
+    shown = [each for each in result.strategies if each.solved]
     nominal = [result.nominal[each.name] for each in shown]
     columns = {
         "objective": [(s.objective, n.objective) for s, n in zip(shown, nominal, strict=True)]
@@ -183,18 +186,17 @@ def plot_intervals(result: UncertaintyData) -> Figure:
     verified = np.array([usable(each.solution) for each in nominal])
     for panel, (label, pairs) in zip(axes, columns.items(), strict=True):
         low, median, high, own = np.array([(s.low, s.median, s.high, n) for s, n in pairs]).T
-        panel.hlines(rows, low, high, color=COLOURS[0], linewidth=1.6)
-        panel.plot(median, rows, "o", color=COLOURS[0], markersize=4)
-        panel.plot(own[verified], rows[verified], "x", color=COLOURS[1], markersize=4.5)
-        panel.set_xlabel(wrapped(label, 30))
+        panel.hlines(rows, low, high, color=GREY, linewidth=1.6)
+        panel.plot(median, rows, "o", color=GREY, markersize=4)
+        panel.plot(own[verified], rows[verified], "x", color=INK, markersize=4.5)
+        wide = bool(0 < WIDE * low.min() < high.max())
+        panel.set_xlabel(wrapped(label.strip() + ", log scale" * wide, 36))
         panel.locator_params(axis="x", nbins=3)
         panel.grid(visible=True, axis="y")
-        if 0 < WIDE * low.min() < high.max():
+        if wide:
             style.log_axis(panel, "x")
-    axes[0].set_yticks(rows, [wrapped(each.name, 22, 1) for each in shown])
-    axes[0].set_ylim(len(shown) - 0.5, -0.5)
-    if len(shown) < len(solved):
-        figure.suptitle(f"The first {len(shown)} of {len(solved)} strategies")
+    labels = Labels(model)
+    label_rows(axes[0], [labels.strategy(each.name, 22) for each in shown])
     return figure
 
 
@@ -207,54 +209,85 @@ def plot_failures(result: UncertaintyData) -> Figure:
     numbers = np.arange(1, len(failed) + 1)
     solved_look: dict[str, Any] = {"color": GREY, "marker": ".", "markersize": 3, "linestyle": ""}
     failed_look: dict[str, Any] = {
-        "color": COLOURS[1],
+        "color": INK,
         "marker": "x",
         "markersize": 4,
         "linestyle": "",
     }
+    labels = Labels(result.model)
     for panel, name in zip(axes, names, strict=True):
         values = np.array([sample.values[name] for sample in result.draws])
         panel.plot(values[~failed], numbers[~failed], **solved_look)
         panel.plot(values[failed], numbers[failed], **failed_look)
-        panel.set_xlabel(wrapped(with_unit(name, result.model, name), 24))
+        panel.set_xlabel(labels.axis(name, 24))
         panel.locator_params(axis="x", nbins=3)
     axes[0].locator_params(axis="y", integer=True, nbins=4)
     figure.supylabel("Sample")
-    _legend(figure, [("solved", solved_look), ("failed", failed_look)])
+    legend_below(figure, {"solved": solved_look, "failed": failed_look})
     return figure
 
 
 @styled()
 def plot_bands(result: UncertaintyData) -> Figure:
-    """A panel for each control of the featured strategies. The rounds of a pulse share one."""
-    model, owner = result.model, result.model.grouping.owner
-    controls = list(dict.fromkeys(map(owner, model.controls)))
-    pairs = [(s, u) for s in featured(result) for u in dict.fromkeys(map(owner, s.bands))]
-    pairs = pairs[:MOST_PANELS]
-    figure, axes = panels(len(pairs), columns=4, height=1.55 if len(pairs) > 2 else 2.3, extra=0.4)
+    """A panel for each control of the featured strategies, or a heat map for a large family."""
+    model, labels = result.model, Labels(result.model)
+    cells: list[tuple[Spread, str, tuple[str, ...]]] = []
+    for each in featured(result):
+        for family, names in model.grouping.together(as_written(model, each.bands)).items():
+            many = len(names) > MOST_MEMBERS
+            cells += [(each, family, names)] if many else [(each, u, (u,)) for u in names]
+    rows = max(members.height(len(names)) for _, _, names in cells) + 0.9
+    columns = min(columns_for(len(cells)), 3 if any(names[1:] for _, _, names in cells) else 4)
+    height = max(rows, 1.8 if len(cells) > 2 else 2.4)
+    figure, axes = panels(len(cells), columns=columns, height=height, extra=0.1)
     ends = {r.horizon for s in result.draws for r in s.results.values() if usable(r)}
-    fixed = len(ends) == 1
-    end, timed = ends.pop() if fixed else 1.0, []
-    for panel, (each, control) in zip(axes, pairs, strict=True):
-        colour = line_style(controls.index(control))["color"]
-        if control in model.grouping.pulsed or model.controls[control].constant:
-            _draw_values(panel, result, each, control, colour)
+    fixed, width = len(ends) == 1, 90 // columns
+    end = ends.pop() if fixed else 1.0
+    for panel, (each, control, names) in zip(axes, cells, strict=True):
+        colour = marks.control_look(model, names[0])["color"]
+        timed = names[0] not in model.grouping.pulsed and not marks.is_decision(model, names[0])
+        if len(names) > 1:
+            _draw_medians(panel, labels, each, control, names, end)
         else:
-            _draw_band(panel, result, each, control, colour, end)
-            timed.append(panel)
-        frame_control(panel, model, [control])
-        width = 20 if len(pairs) > 2 else 44
-        title = f"{wrapped(each.name, width, 1)}\n{wrapped(titled(model, control), width + 2, 1)}"
-        panel.set_title(title, size=7.5)
-        panel.set_ylabel(wrapped(with_unit(control, model, control), 20), size=7.5)
-        panel.locator_params(axis="y", nbins=3)
-    label = style.time_axis(model, *timed) if fixed and timed else "Time, as a share of the horizon"
-    if len(timed) == len(pairs):
-        figure.supxlabel(label)
-    else:
-        for panel in timed:
-            panel.set_xlabel(wrapped(label, 22), size=7.5)
+            if timed:
+                _draw_band(panel, result, each, control, colour, end)
+            else:
+                _draw_values(panel, result, each, control, colour)
+            frame_control(panel, model, [control])
+            panel.set_ylabel(labels.axis(control, 20))
+            panel.locator_params(axis="y", nbins=3)
+        if timed:
+            panel.set_xlabel(style.time_axis(model, panel) if fixed else "Share of the horizon")
+        words = wrapped(labels.description(control), width, 1)
+        panel.set_title(joined(labels.strategy(each.name, width), words, by="\n"))
     return figure
+
+
+def _draw_medians(
+    panel: Axes, labels: Labels, spread: Spread, family: str, names: Sequence[str], end: float
+) -> None:
+    """A heat map of each member's median, through time or at each round."""
+    model = labels.model
+    if names[0] in model.grouping.pulsed or marks.is_decision(model, names[0]):
+        rounds = [model.grouping.pulsed.get(name, (name,)) for name in names]
+        values = np.full((len(names), max(map(len, rounds))), np.nan)
+        for row, own in zip(values, rounds, strict=True):
+            row[: len(own)] = [
+                spread.bands[z].median[0] if z in spread.bands else np.nan for z in own
+            ]
+        shown = members.Cells(values, end, [math.nan] * values.shape[1])
+    else:
+        shown = members.Cells(np.array([spread.bands[name].median for name in names]), end)
+    order, colour = members.row_order(shown.values), marks.control_look(model, names[0])["color"]
+    scale = members.Scale(
+        colour,
+        marks.control_range(model, names, shown.values),
+        labels.before(family, ", median", 24),
+    )
+    members.draw_heat_map(panel, model, shown._replace(values=shown.values[order]), scale)
+    members.name_rows(panel, [labels.member(names[row], 22) for row in order], "member")
+    if marks.is_decision(model, names[0]):
+        panel.set(xticks=[], xlabel="Decision")
 
 
 def _draw_band(
@@ -291,7 +324,7 @@ def _draw_values(
     panel.set_xlim(0.3, len(members) + 0.7)
     if control in model.grouping.pulsed:
         panel.set_xticks(range(1, len(members) + 1, -(-len(members) // 8)))
-        panel.set_xlabel("Round", size=7.5)
+        panel.set_xlabel("Round", size=8.5)
     else:
         panel.set_xticks([])
 
@@ -303,17 +336,14 @@ def _strongest_first(quantities: Collection[Mapping[str, Correlation]]) -> list[
     return sorted(next(iter(quantities)), key=strength, reverse=True)[:MOST_ROWS]
 
 
-def _name_rows(axes: Axes, names: Sequence[str]) -> None:
-    label_rows(axes, [wrapped(name, 22, 1) for name in names])
+def _name_rows(axes: Axes, model: Model, names: Sequence[str]) -> None:
+    label_rows(axes, list(map(Labels(model).symbol, names)))
 
 
 def _draw_correlations(axes: Axes, correlations: Sequence[Correlation]) -> None:
-    edges = [COLOURS[each.coefficient < 0] for each in correlations]
-    faces = [
-        e if c.p_value < SIGNIFICANT else "white" for e, c in zip(edges, correlations, strict=True)
-    ]
+    faces = [GREY if each.p_value < SIGNIFICANT else "white" for each in correlations]
     values = np.nan_to_num([each.coefficient for each in correlations])
-    axes.barh(range(len(correlations)), values, height=0.6, color=faces, edgecolor=edges, lw=0.8)
+    axes.barh(range(len(correlations)), values, height=0.6, color=faces, edgecolor=INK, lw=0.8)
     axes.axvline(0, color=INK, linewidth=0.6)
     axes.set(xlim=(-1.05, 1.05), xticks=(-1, -0.5, 0, 0.5, 1))
 
@@ -324,10 +354,11 @@ def plot_prcc(result: UncertaintyData) -> Figure:
     first = featured(result)[0]
     names = _strongest_first(first.prcc.values())
     figure, axes = panels(len(first.prcc), height=ROW_INCHES * len(names), extra=1.0, sharey=True)
+    name = Labels(result.model).strategy(first.name, 18)
     for panel, (quantity, by_name) in zip(axes, first.prcc.items(), strict=True):
-        _draw_correlations(panel, [by_name[name] for name in names])
-        panel.set_title(wrapped(f"{quantity.capitalize()} of {first.name}", 30, 1))
-    _name_rows(axes[0], names)
+        _draw_correlations(panel, [by_name[each] for each in names])
+        panel.set_title(f"{wrapped(quantity.capitalize(), 18, 1)} of {name}")
+    _name_rows(axes[0], result.model, names)
     figure.supxlabel("Partial rank correlation")
     return figure
 
@@ -340,14 +371,14 @@ def plot_evppi(result: UncertaintyData) -> Figure:
     names = list(worth)[:MOST_ROWS]
     values, errors = np.array([(worth[n].value, STANDARD_ERRORS * worth[n].se) for n in names]).T
     figure, (axes,) = panels(height=ROW_INCHES * len(names), extra=1.1)
-    axes.barh(range(len(names)), values, height=0.6, color=COLOURS[0])
+    axes.barh(range(len(names)), values, height=0.6, color=style.PALE)
     whiskers = [np.minimum(errors, values), errors]
     axes.errorbar(values, range(len(names)), xerr=whiskers, fmt="none", color=INK, linewidth=0.8)
     look = {"color": GREY, "linestyle": "--", "linewidth": 0.9}
     axes.axvline(point.evpi, **look)  # type: ignore[arg-type]
     axes.set_xlim(0, None)
     axes.set_xlabel(wrapped(with_unit("EVPPI", result.model, basis.cost), 80, 1))
-    _name_rows(axes, names)
+    _name_rows(axes, result.model, names)
     legend_below(figure, {f"knowing every value: EVPI = {number(point.evpi)}": look})
     return figure
 
@@ -362,17 +393,17 @@ def plot_r0(result: UncertaintyData) -> Figure:
     numbers = [each.r0 for each in result.draws if each.r0 is not None]
     # Rounding errors alone must not be spread over the panel.
     ends = 0.99 * min(numbers, default=0.0), 1.01 * max(numbers, default=0.0)
-    left.hist(numbers, "sturges", range=ends, color=COLOURS[0], edgecolor="white", linewidth=0.5)
+    left.hist(numbers, "sturges", range=ends, color=GREY, edgecolor="white", linewidth=0.5)
     left.axvspan(r0.low, r0.high, color=GREY, alpha=0.15, linewidth=0, zorder=0)
     keys = {spread_name(r0.count): {"color": GREY, "alpha": 0.15, "linewidth": 6}}
-    for label, value, dashes in (("nominal", r0.nominal, "--"), ("R₀ = 1", 1.0, ":")):
+    for label, value, dashes in (("nominal", r0.nominal, "--"), (joined(R0, " = 1"), 1.0, ":")):
         if ends[0] <= value <= ends[1]:
             keys[label] = {"color": INK, "linestyle": dashes, "linewidth": 0.9}
             left.axvline(value, color=INK, linestyle=dashes, linewidth=0.9)
-    left.set(xlabel="R₀", ylabel="Samples")
+    left.set(xlabel=R0, ylabel="Samples")
     left.locator_params(axis="y", integer=True)
     _draw_correlations(right, [r0.prcc[name] for name in names])
-    _name_rows(right, names)
-    right.set_xlabel("Partial rank correlation with R₀")
+    _name_rows(right, result.model, names)
+    right.set_xlabel(f"Partial rank correlation with {R0}")
     legend_below(figure, keys)
     return figure

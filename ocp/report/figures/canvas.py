@@ -3,23 +3,39 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from string import ascii_lowercase
 from typing import TYPE_CHECKING, Any
 
 from ocp.common.arguments import wrong_type
-from ocp.report.figures.style import DPI, FONT, WIDTH, rendered, styled
+from ocp.report.figures.style import (
+    DPI,
+    LETTER,
+    LINE,
+    WIDTH,
+    Looks,
+    legend_below,
+    legend_columns,
+    rendered,
+    styled,
+)
+from ocp.report.figures.words import lacking, printed_length, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 
-def new_figure(height: float) -> Figure:
-    """An empty figure of the house width, which pyplot knows nothing of."""
+PAGE = 8.4  # inches: the height of a journal's page, less a legend and a caption
+
+
+def new_figure(height: float, width: float = WIDTH) -> Figure:
+    """An empty figure, in inches, which pyplot knows nothing of."""
     from ocp.report.figures.notebook_figure import NotebookFigure
 
-    figure = NotebookFigure(figsize=(WIDTH, height))
+    figure = NotebookFigure(figsize=(width, height))
     figure.set_layout_engine("none")
     return figure
 
@@ -27,19 +43,112 @@ def new_figure(height: float) -> Figure:
 def panels(
     count: int = 1, *, columns: int = 3, height: float = 1.9, extra: float = 0.6, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` panels in rows `height` inches tall, and `extra` inches for a legend.
+    """A figure of `count` lettered panels, in rows `height` inches tall, with `extra` for a legend.
 
     `shared` takes sharex and sharey.
     """
     rows = math.ceil(count / columns)
-    columns = math.ceil(count / rows)  # four panels make a square, not three and one
     figure = new_figure(rows * height + extra)
     figure.set_layout_engine("constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    # Four panels make a square, not three and one.
+    return figure, grid(figure, count, math.ceil(count / rows), **shared)
+
+
+def grid(figure: Figure, count: int, columns: int, **options: Any) -> list[Axes]:
+    """`count` panels added to `figure` row by row. `options` are those of `Figure.subplots`."""
+    axes = list(figure.subplots(math.ceil(count / columns), columns, squeeze=False, **options).flat)
     for index in range(count, len(axes)):
         axes[index].remove()
-        axes[index - columns].tick_params(labelbottom=True)
-    return figure, axes[:count]
+        axes[max(index - columns, 0)].tick_params(labelbottom=True)
+    return as_panels(axes[:count])
+
+
+def as_panels(axes: Sequence[Axes]) -> list[Axes]:
+    """These axes with the house's numbers on their ticks and, if they are several, with letters."""
+    from ocp.report.figures.ticks import Numbers
+
+    for index, each in enumerate(axes):
+        each.xaxis.set_major_formatter(Numbers())
+        each.yaxis.set_major_formatter(Numbers())
+        for text in (each.title, each.xaxis.label, each.yaxis.label):
+            text.set_linespacing(1.1)  # the font's own leaves room for tall formulas
+        if len(axes) > 1:
+            each.set_title(f"({letter(index)})   ", loc="left", ha="right")
+    return list(axes)
+
+
+class TimeGrid:
+    """Panels whose margins follow from the lengths of their labels.
+
+    A study draws a great many such panels, and Matplotlib's constrained layout would double their
+    cost. It is used only where some `heights`, the least in inches, ask for rows of names.
+    """
+
+    def __init__(self, heights: Sequence[float], columns: int, width: float) -> None:
+        starts = range(0, len(heights), columns)
+        # Panels have a pleasing shape, unless so many rows of them would overrun a page.
+        plain = max(min(0.55 * width / columns, 2.6, PAGE / len(starts) - 0.65), 1.0)
+        self._rows = [max(plain, *heights[k : k + columns]) for k in starts]
+        self._columns, self._measured = columns, any(heights)
+        self.figure = new_figure(sum(self._rows), width)
+        self.axes = grid(self.figure, len(heights), columns, height_ratios=self._rows)
+        # How many characters fit in a panel's title, and along its y axis.
+        room = width / columns - (0.9 if self._measured else 0.55)
+        self.characters = max(int(room / LETTER), 10), int(plain / LETTER) + 3
+
+    def finished(self, title: str, keys: Looks) -> Figure:
+        """The figure, with its title and legend, at the size that they and the labels need."""
+        from matplotlib.transforms import ScaledTranslation
+
+        figure, width = self.figure, self.figure.get_figwidth()
+        title = wrapped(title, int(0.8 * width / LETTER))
+        if title:
+            figure.suptitle(title)
+        legend_below(figure, keys)
+        legend_rows = math.ceil(len(keys) / legend_columns(list(keys), width))
+        above = 0.1 + LINE * max(1, *(_lines(each.get_title()) for each in self.axes))
+        below, head, foot = 0.4, 0.2 * _lines(title), 0.19 * legend_rows + 0.1 * bool(keys)
+        height = sum(self._rows) + len(self._rows) * (above + below) + head + foot
+        figure.set_figheight(height)
+        if self._measured:
+            figure.set_layout_engine("constrained")
+            return figure
+        ticks = 0.1 + 0.06 * max(_longest_tick(each.yaxis) for each in self.axes)
+        left = 0.08 + ticks + LINE * max(_lines(each.get_ylabel()) for each in self.axes)
+        across = (width - 0.1 * self._columns) / self._columns - left
+        beside = ScaledTranslation(-ticks - 0.02, 0, figure.dpi_scale_trans)
+        under = ScaledTranslation(0, -0.23, figure.dpi_scale_trans)
+        for each in self.axes:
+            each.yaxis.set_label_coords(0, 0.5, each.transAxes + beside)
+            each.xaxis.set_label_coords(0.5, 0, each.transAxes + under)
+        if title:
+            figure.suptitle(title, y=1 - 0.05 / height)
+        figure.subplots_adjust(
+            left=left / width,
+            right=1 - 0.1 / width,
+            bottom=(foot + below) / height,
+            top=1 - (head + above) / height,
+            wspace=(left + 0.1) / max(across, 0.1),
+            hspace=(above + below) / self._rows[0],
+        )
+        return figure
+
+
+def _lines(text: str) -> int:
+    return len(text.splitlines())
+
+
+def _longest_tick(axis: Axis) -> int:
+    """The characters in the longest label, found without making the ticks."""
+    low, high = sorted(axis.get_view_interval())
+    values = [each for each in axis.get_majorticklocs() if low <= each <= high]
+    return max(map(printed_length, axis.get_major_formatter().format_ticks(values)), default=0)
+
+
+def letter(index: int) -> str:
+    """The letter of a panel: a to z, then aa, ab and so on."""
+    turn, place = divmod(index, len(ascii_lowercase))
+    return (letter(turn - 1) if turn else "") + ascii_lowercase[place]
 
 
 @styled()
@@ -54,28 +163,39 @@ def with_ticks(figure: Figure) -> Figure:
 @styled()
 def figure_files(figure: Figure, stem: str) -> dict[str, bytes]:
     """The contents of `stem`.png and `stem`.pdf. The figure's layout is then fixed."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    # The layout then shares the PNG's renderer, which measures each text only once.
+    FigureCanvasAgg(figure)
+    figure.set_dpi(DPI)
+    _fix_layout(figure)
+    png = rendered(figure, "png", dpi=DPI, pil_kwargs={"compress_level": 3})
+    return {f"{stem}.png": png, f"{stem}.pdf": pdf_of(lambda: figure)}
+
+
+@styled()
+def pdf_of(draw: Callable[[], Figure]) -> bytes:
+    """The figure that `draw` gives, as a PDF."""
+    _fix_layout(figure := draw())
+    return rendered(figure, "pdf", metadata={"CreationDate": None})
+
+
+def _fix_layout(figure: Figure) -> None:
     if engine := figure.get_layout_engine():  # with one, each save would draw the figure twice
         engine.execute(figure)
         figure.set_layout_engine(None)
-    return {
-        f"{stem}.png": rendered(figure, "png", dpi=DPI, pil_kwargs={"compress_level": 3}),
-        f"{stem}.pdf": rendered(figure, "pdf", metadata={"CreationDate": None}),
-    }
 
 
 def undrawn_letters(figure: Figure) -> set[str]:
-    """The letters in the figure that its font lacks."""
-    from matplotlib.font_manager import findfont, get_font
+    """The letters in the figure that its fonts lack."""
     from matplotlib.text import Text
 
-    font = get_font(findfont(FONT))
-    used = set().union(*(text.get_text() for text in figure.findobj(Text)))
-    return {each for each in used if each.isprintable() and not font.get_char_index(ord(each))}
+    return lacking("".join(text.get_text() for text in figure.findobj(Text)))
 
 
 @contextmanager
 def borrowed(axes: Any) -> Iterator[None]:
-    """Check that these are axes. The text that is added to them meanwhile stays text."""
+    """Check that these are axes. Text that is added meanwhile is never sent to LaTeX."""
     from matplotlib.axes import Axes
 
     if not isinstance(axes, Axes):
@@ -92,4 +212,4 @@ def borrowed(axes: Any) -> Iterator[None]:
     yield
     for text, words in texts().items():
         if before.get(text) != words and words not in theirs:
-            text.set(parse_math=False, usetex=False)
+            text.set(parse_math=True, usetex=False)

@@ -1,4 +1,4 @@
-"""Where ticks go. Importing this module loads Matplotlib."""
+"""Where ticks go, and what they say. Importing this module loads Matplotlib."""
 
 from __future__ import annotations
 
@@ -17,11 +17,36 @@ from matplotlib.dates import (
     date2num,
     num2date,
 )
-from matplotlib.ticker import Locator, LogLocator, MaxNLocator
+from matplotlib.ticker import Locator, LogLocator, MaxNLocator, ScalarFormatter
 
 from ocp.tables.dates import Calendar, iso
 
 LEAST_TICKS = 3  # two give the range, and the third shows that the scale is logarithmic
+PLAIN = (1e-3, 1e6)  # numbers outside this range are written with a power of ten
+
+
+def tick_text(value: float) -> str:
+    """A number in digits, or with a power of ten if it would have too many zeros."""
+    if value == 0 or PLAIN[0] <= abs(value) < PLAIN[1]:
+        return f"{value:.8g}".replace("-", "−")
+    return _with_power(value)
+
+
+def _with_power(value: float) -> str:
+    digits, power = f"{value:.7e}".split("e")
+    factor = "" if float(digits) == 1 else rf"{float(digits):.8g}{{\times}}"
+    return f"${factor}10^{{{int(power)}}}$"
+
+
+class Numbers(ScalarFormatter):
+    """Matplotlib's labels, but with a power of ten on each tick in place of one for the axis."""
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        assert self.axis is not None
+        largest = max(map(abs, self.axis.get_view_interval()))
+        if PLAIN[0] <= largest < PLAIN[1]:
+            return super().format_ticks(values)
+        return [_with_power(each) if abs(each) > 1e-9 * largest else "0" for each in values]
 
 
 class RoundLogLocator(LogLocator):

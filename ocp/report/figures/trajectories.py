@@ -1,31 +1,26 @@
-"""Figures of controls and states over time."""
+"""Figures of states and controls over time.
+
+A figure is a list of `Panel`s, each of which shows some names under some runs. `plot_panels` draws
+them: as lines, or as heat maps where the names are many. No name is ever left out.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ocp.model.comparisons import COSTATE
 from ocp.model.model import Model
-from ocp.model.sections import NO_CONTROL
-from ocp.numerics.arrays import Array
 from ocp.problem.answer import usable
-from ocp.report.figures import marks, style
-from ocp.report.figures.canvas import panels
-from ocp.report.figures.style import (
-    THIN,
-    family_title,
-    legend_label,
-    line_style,
-    member_looks,
-    styled,
-    time_axis,
-    wrapped,
-)
-from ocp.report.labels import in_time, unit, with_unit
+from ocp.report.figures import marks, members, style
+from ocp.report.figures.canvas import TimeGrid
+from ocp.report.figures.style import INK, WIDTH, Look, Looks, styled
+from ocp.report.figures.words import Labels, Typeset, joined, printed_length, wrapped
+from ocp.report.labels import as_written, in_time, unit
 from ocp.report.text import number
 from ocp.results.solution import Simulation, Solution
 
@@ -33,23 +28,48 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+MOST_PANELS = 24  # that fit a page
+# Lines that one panel can tell apart: of one family, and of names that each have a key.
+MOST_MEMBERS, MOST_NAMES = 5, 8
+DECADES = 9  # that a logarithmic axis spans at most; the integrator is not accurate over more
 
-MOST_PANELS = 16  # more would be too small to read at a page's width
-# When one curve stays below this share of another's peak, a linear axis shows it as zero.
-FLAT = 1e-2
-# Decades that a logarithmic axis spans at most. The integrator is not accurate over more.
-DECADES = 9
+Names = tuple[str, ...]
+
+
+class Run(NamedTuple):
+    """A simulation, with its label in the legend and the look of its lines."""
+
+    label: str
+    simulation: Simulation
+    look: Look
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`names` under each of `runs`. `heading` comes before its title, and `span` limits time."""
+
+    names: Names
+    runs: Sequence[Run]
+    heading: str = ""
+    log: bool = False
+    limits: tuple[float, float] | None = None
+    span: tuple[float, float] | None = None
 
 
 @styled()
 def plot_solution(
-    simulation: Simulation, names: Sequence[str] = (), *, title: str | None = None
+    simulation: Simulation, names: Sequence[str] = (), *, title: str | None = None, colour: str = ""
 ) -> Figure:
-    """A panel for each of `names`, by default the controls in use and the states."""
+    """A panel for each of `names`, by default the controls in use and the states.
+
+    `colour` is its strategy's, if it is part of a study.
+    """
     model = simulation.model
     used = simulation.controls if isinstance(simulation, Solution) else model.controls
     title = _title(simulation) if title is None else title
-    return plot_trajectories(with_runner_up(simulation), names or [*used, *model.equations], title)
+    runs = with_runner_up(simulation)
+    colours = dict.fromkeys(runs, colour) if colour else None
+    return plot_trajectories(runs, names or [*used, *model.equations], title, colours)
 
 
 def _title(simulation: Simulation) -> str:
@@ -62,6 +82,7 @@ def _title(simulation: Simulation) -> str:
 
 
 def with_runner_up(simulation: Simulation) -> dict[str, Simulation]:
+    """The simulation and any runner-up, by their labels in a legend."""
     other = simulation.runner_up if isinstance(simulation, Solution) else None
     if other is None:
         return {"": simulation}
@@ -71,186 +92,321 @@ def with_runner_up(simulation: Simulation) -> dict[str, Simulation]:
 
 @styled()
 def plot_trajectories(
-    simulations: Mapping[str, Simulation], names: Sequence[str], title: str = ""
+    simulations: Mapping[str, Simulation],
+    names: Sequence[str],
+    title: str = "",
+    colours: Mapping[str, str] | None = None,
 ) -> Figure:
-    """A panel for each state, definition or control in `names`, with a line per simulation.
+    """A panel for each of `names` or each family among them, with a line for each simulation.
 
-    A family shares a panel, unless simulations are compared and each member can have its own.
-    Constant controls are drawn only if there is nothing else.
+    The simulations have their `colours`, if the report gives them any.
     """
     model = next(iter(simulations.values())).model
-    names = in_time(model, names) or names
-    compared = len(simulations) > 1
-    families = model.grouping.together(names)
-    if compared and len(names) <= MOST_PANELS:
-        families = {name: (name,) for members in families.values() for name in members}
-    shown = dict(list(families.items())[:MOST_PANELS])
-    if len(shown) < len(families):
-        title = f"{wrapped(title, 60, 1)} (the first {len(shown)} of {len(families)})".strip()
-    members, keys = member_looks(model, () if compared else shown.values())
-    looks = _looks(simulations)
-    legend = keys or (looks if any(simulations) else {})
-    legend = legend | marks.bound_key(model, (name for each in shown.values() for name in each))
-    columns = columns_for(len(shown))
-    figure, axes = panels(
-        len(shown),
-        columns=columns,
-        height={1: 3.0, 2: 2.4}.get(len(shown), 1.75),
-        extra=0.3 + 0.2 * math.ceil(max(len(legend), 1) / 4) + 0.3 * bool(title),
-    )
-    width = {1: 100, 2: 48, 4: 48}.get(len(shown), {3: 27, 4: 18}[columns])
-    for panel, (heading, drawn) in zip(axes, shown.items(), strict=True):
-        curves, pairs = [], list(product(simulations.items(), drawn))
-        for index, ((label, simulation), name) in enumerate(pairs):
-            look = members[name] if name in members else looks[label]
-            if members and name not in members:
-                look = {"color": style.INK}
-            elif compared and len(drawn) > 1:
-                look = look | {"linewidth": THIN}
-            times, values = marks.points(simulation, name)
-            curves.append(values)
-            marks.draw(panel, model, name, (times, values), look, (index, len(pairs)))
-            marks.draw_bounds(panel, simulation, name)
-        name = drawn[0]
-        panel.set_title(wrapped(family_title(model, heading, drawn), width, 3), size=8)
-        panel.set_xmargin(0.02)
-        panel.locator_params(nbins=4)
-        if marks.is_control(model, name):
-            marks.frame_control(panel, model, drawn)
-        logarithmic = not marks.is_control(model, name) and _fit_magnitudes(panel, curves)
-        measure = ", ".join(filter(None, [unit(model, name), "log scale" * logarithmic]))
-        panel.set_ylabel(wrapped(measure, 26), size=7.5)
-    label_time(axes, model)
-    if title:
-        figure.suptitle(wrapped(title, 90))
-    if legend:
-        style.legend_below(figure, legend)
-    return figure
+    looks = {"": {}} if set(simulations) == {""} else style.strategy_looks(simulations, colours)
+    runs = [Run(label, each, looks[label]) for label, each in simulations.items()]
+    return plot_panels([Panel(each, runs) for each in by_family(model, names)], title)
 
 
-@styled()
-def plot_controls(solutions: Mapping[str, Solution]) -> Figure:
-    """A panel for each strategy, with a line for each of its controls."""
-    model = next(iter(solutions.values())).model
-    timed = {label: in_time(model, each.controls) for label, each in solutions.items()}
-    curves = {(k, name): marks.points(solutions[k], name) for k in timed for name in timed[k]}
-    every = in_time(model, model.controls)
-    used = [name for name in every if any(name == each for _, each in curves)]
-    if not used:
-        return plot_trajectories(solutions, list(model.equations))
-    peaks = {
-        name: max(np.abs(c[1]).max(initial=0) for (_, n), c in curves.items() if n == name)
-        for name in used
-    }
-    peaks |= {n: 0.0 for n in used if marks.is_noise(model, n, np.array([0.0, peaks[n]]))}
-    # Controls share an axis only if they share bounds and a unit.
-    alike = len({(*_range(model, name), unit(model, name)) for name in used}) == 1
-    # With more controls than colours, each family has one colour, unless it is the only one.
-    keyed = {name: (name,) for name in used} if len(used) <= len(style.COLOURS) else None
-    families: Mapping[str, tuple[str, ...]] = keyed or model.grouping.together(used)
-    members, member_keys = member_looks(model, families.values() if len(families) == 1 else ())
-    peaks = {name: max(peaks[n] for n in each) for each in families.values() for name in each}
-    figure, axes = panels(
-        len(solutions),
-        columns=4,
-        height={1: 2.8, 2: 2.2}.get(len(solutions), 1.6 if len(solutions) <= 8 else 1.3),
-        extra=0.4 + 0.18 * max(math.ceil(len(families) / 2), 3 * bool(members)),
-        sharex=True,
-        sharey=True,
-    )
-    order = list(every if keyed else model.grouping.together(every))
-    looks = {name: line_style(order.index(key)) for key, each in families.items() for name in each}
-    looks |= members
-    crowded = {name for each in families.values() if len(each) > 1 for name in each}
-    for panel, (label, solution) in zip(axes, solutions.items(), strict=True):
-        # Controls often share a bound, so each line is thinner than the one beneath it.
-        widths = np.linspace(1.2, min(0.7 + 0.5 * len(timed[label]), 2.6), len(timed[label]))
-        for name, width in zip(timed[label], widths[::-1], strict=True):
-            (times, values), scale = curves[label, name], 1.0 if alike else peaks[name] or math.inf
-            look: dict[str, Any] = {"linewidth": THIN if name in crowded else width} | looks[name]
-            beside = [n for n in timed[label] if np.array_equal(curves[label, n][0], times)]
-            place = beside.index(name), len(beside)
-            marks.draw(panel, model, name, (times, values / scale), look, place)
-            if alike:  # a share of the peak says nothing of the bound
-                marks.draw_bounds(panel, solution, name)
-        panel.set_xmargin(0.02)
-        panel.set_title(wrapped(label, 22 if len(solutions) > 2 else 48))
-    if not any(peaks.values()):
-        marks.frame_control(axes[0], model, used)
-    axes[0].locator_params(axis="x", nbins=4)
-    axes[0].locator_params(axis="y", nbins=2, steps=[1, 2, 5, 10], min_n_ticks=3)
-    label_time(axes, model)
-    figure.supylabel(
-        wrapped(with_unit("Control", model, used[0]), 40, 1) if alike else "Share of the peak"
-    )
-    keys = {}
-    for heading, (name, *others) in families.items():
-        key = style.legend_label(model, name)
-        if others:
-            key = wrapped(family_title(model, heading, (name, *others)), 40, 1)
-        if not alike:
-            key = with_unit(f"{key}, peak {peaks[name]:.3g}", model, name)
-        keys[key] = looks[name]
-    style.legend_below(figure, (member_keys or keys) | marks.bound_key(model, used * alike))
-    return figure
+def by_family(model: Model, names: Iterable[str]) -> list[Names]:
+    """The names of each panel: a family's members together, and any other name alone.
+
+    If that makes too many panels, the controls that stand alone share one, and so do the rest.
+    """
+    written = as_written(model, names)
+    costates = [name.removeprefix(COSTATE) for name in written if marks.is_costate(model, name)]
+    own = model.grouping.together(name for name in written if not marks.is_costate(model, name))
+    of_states = model.grouping.together(costates).values()
+    families = [*own.values(), *(tuple(COSTATE + x for x in each) for each in of_states)]
+    families.sort(key=lambda each: written.index(each[0]))
+    if len(families) <= MOST_PANELS:
+        return families
+    alone = [name for name, *others in families if not others]
+    controls = [name for name in alone if marks.is_control(model, name)]
+    rest = tuple(name for name in alone if name not in controls)
+    return [*control_sets(model, controls), *(f for f in families if f[1:]), *filter(None, [rest])]
+
+
+def control_sets(model: Model, names: Iterable[str]) -> list[Names]:
+    """The controls that can share a panel: a family, or others of one kind, range and unit."""
+    sets: dict[object, Names] = {}
+    for family, own in model.grouping.together(as_written(model, names)).items():
+        first = model.controls[model.grouping.pulsed.get(own[0], own)[0]]
+        alike = (first.min, first.max, unit(model, own[0]), marks.is_decision(model, own[0]))
+        key = family if family in model.grouping.families else alike
+        sets[key] = sets.get(key, ()) + own
+    return list(sets.values())
 
 
 def columns_for(count: int) -> int:
-    """Three panels to a row, or four if that saves a row."""
-    return 4 if count in (7, 8) or count > 9 else 3
+    """Three panels to a row, or four if that saves a row. Four panels make a square."""
+    return 4 if count in (7, 8) or count > 9 else 2 if count == 4 else min(count, 3)
 
 
-def _range(model: Model, name: str) -> tuple[float, float]:
-    controls = [model.controls[each] for each in model.grouping.pulsed.get(name, (name,))]
-    return min(each.min for each in controls), max(each.max for each in controls)
+@styled()
+def plot_panels(
+    panels: Sequence[Panel], title: str = "", columns: int | None = None, width: float = WIDTH
+) -> Figure:
+    """The panels, lettered, with one legend below them. `width` is in inches."""
+    drawer = _Drawer(panels)
+    parts = [part for panel in panels for part in _parts(drawer.model, panel)]
+    # A heat map's panel is drawn once for each run.
+    heights = [
+        members.height(len(each.names)) if _has_rows(drawer.model, each) else 0
+        for each in parts
+        for _ in range(len(each.runs) if _is_crowded(drawer.model, each) else 1)
+    ]
+    if columns is None:
+        roomy = any(_is_crowded(drawer.model, each) for each in parts)
+        columns = min(
+            columns_for(len(heights)),
+            (2 if len(heights) <= 4 else 3) if roomy else 4,
+            max(1, int(width / 1.6)),
+        )
+    layout = TimeGrid(heights, min(columns, len(heights)), width)
+    drawer.draw(parts, iter(layout.axes), layout)
+    return layout.finished(title, drawer.legend())
 
 
-def _looks(simulations: Mapping[str, Simulation]) -> dict[str, dict[str, Any]]:
-    """The strategy with no control is always grey."""
-    idle = {"color": style.GREY, "linewidth": 2.2, "alpha": 0.7}
-    count = iter(range(len(simulations)))
-    return {
-        label: idle if label == NO_CONTROL else line_style(next(count)) for label in simulations
-    }
+def _parts(model: Model, panel: Panel) -> Iterator[Panel]:
+    """The panel less the runs that lack its curves, split where its names cannot share axes."""
+    names = as_written(model, panel.names)
+    runs = [r for r in panel.runs if any(marks.can_draw(r.simulation, n) for n in names)]
+    timed = tuple(in_time(model, names))
+    sets = [timed, tuple(name for name in names if marks.is_decision(model, name))]
+    if _is_crowded(model, replace(panel, names=timed)):
+        pulsed = tuple(name for name in timed if name in model.grouping.pulsed)
+        sets[:1] = [tuple(name for name in timed if name not in pulsed), pulsed]
+        runs = [r for r in runs if all(marks.can_draw(r.simulation, n) for n in names)]
+    yield from (replace(panel, names=each, runs=runs) for each in sets if each)
 
 
-def _fit_magnitudes(axes: Axes, curves: Sequence[Array]) -> bool:
-    """Make the axis logarithmic if a linear one would flatten a curve, and say whether it did."""
-    values = np.concatenate(curves)
-    if not np.all(np.isfinite(values)):
-        return False
-    top, least_peak = values.max(), min(curve.max() for curve in curves)
-    floor = top * 10.0**-DECADES
-    if not floor < least_peak < FLAT * top or values.min() < -floor:
-        return False
-    axes.set_ylim(max(values[values > 0].min(), floor, least_peak * FLAT**2) / 2, top * 2)
-    style.log_axis(axes, "y")
-    return True
+def _family(model: Model, names: Names) -> str | None:
+    """The family of which `names`, or the states that they are costates of, are several members."""
+    prefix = COSTATE if all(marks.is_costate(model, name) for name in names) else ""
+    families = model.grouping.together(name.removeprefix(prefix) for name in names)
+    return prefix + next(iter(families)) if len(families) == 1 < len(names) else None
 
 
-def label_time(axes: Sequence[Axes], model: Model) -> None:
-    """Mark every time axis, and label that of the lowest panel in each column."""
-    spec = axes[0].get_subplotspec()
-    columns = spec.get_gridspec().ncols if spec else 1
-    label = style.time_axis(model, *axes)
-    for lowest in axes[-columns:]:
-        lowest.set_xlabel(label)
+def _is_crowded(model: Model, panel: Panel) -> bool:
+    """Whether it has too many curves for lines, and so is drawn as heat maps."""
+    most = MOST_MEMBERS if _family(model, panel.names) else MOST_NAMES
+    timed = len(panel.names) > most and not marks.is_decision(model, panel.names[0])
+    return timed and bool(panel.runs)
+
+
+def _has_rows(model: Model, panel: Panel) -> bool:
+    decisions = len(panel.names) > 1 and marks.is_decision(model, panel.names[0])
+    return decisions or _is_crowded(model, panel)
+
+
+class _Drawer:
+    """Draws the panels of one figure, and collects the keys of its legend."""
+
+    def __init__(self, panels: Sequence[Panel]) -> None:
+        self.model = panels[0].runs[0].simulation.model
+        self.labels = Labels(self.model)
+        self._compared = any(len(each.runs) > 1 for each in panels)
+        self._runs: Looks = {}
+        self._controls: dict[str, Look] = {}
+        self._names: Looks = {}
+        self._bound: Looks = {}
+
+    def legend(self) -> Looks:
+        """The keys of what was drawn: runs, controls in the model's order, then other names."""
+        order = [
+            name for name in as_written(self.model, self.model.controls) if name in self._controls
+        ]
+        controls: Looks = {self.labels.titled(name, 44, 1): self._controls[name] for name in order}
+        return {**self._runs, **controls, **self._names, **self._bound}
+
+    def draw(self, panels: Sequence[Panel], axes: Iterator[Axes], layout: TimeGrid) -> None:
+        """Draw each panel in the next of `axes`, or a crowded one in one for each run."""
+        self._across, self._down = layout.characters
+        for panel in panels:
+            if _is_crowded(self.model, panel):
+                self._heat_maps([next(axes) for _ in panel.runs], panel)
+            elif marks.is_decision(self.model, panel.names[0]):
+                self._decisions(next(axes), panel)
+            else:
+                self._lines(next(axes), panel)
+
+    def _lines(self, axes: Axes, panel: Panel) -> None:
+        model, pairs = self.model, list(product(panel.runs, panel.names))
+        for index, (run, name) in enumerate(pairs):
+            if marks.can_draw(run.simulation, name):
+                drawn, look = marks.points(run.simulation, name), self._look(panel, run, name)
+                marks.draw(axes, model, name, drawn, look, (index, len(pairs)))
+                marks.draw_bounds(axes, run.simulation, name)
+        self._bound |= marks.bound_key(model, panel.names)
+        axes.locator_params(nbins=4 if self._across < 30 else 5, steps=[1, 2, 2.5, 5, 10])
+        if panel.log:
+            _make_logarithmic(axes)
+        elif all(marks.is_control(model, name) for name in panel.names):
+            marks.frame_control(axes, model, panel.names)
+        else:
+            marks.frame_curves(axes)
+        if panel.limits:
+            axes.set_ylim(panel.limits)
+        end = max((run.simulation.horizon for run in panel.runs), default=1.0)
+        axes.set_xlim(panel.span or (-0.02 * end, 1.02 * end))
+        axes.set_xlabel(style.time_axis(model, axes))
+        axes.set_ylabel(self._measure(panel.names, self._down))
+        axes.set_title(self._title(panel))
+
+    def _look(self, panel: Panel, run: Run, name: str) -> Look:
+        """The look of one line. Whatever tells it from the others gets a key."""
+        model, several = self.model, len(panel.names) > 1
+        family = _family(model, panel.names)
+        if len(panel.runs) == 1 and marks.is_control(model, name):
+            look = marks.control_look(model, name)
+            if several and not model.grouping.family_of(name):
+                # Controls often share a bound, so each line is thinner than the one beneath it.
+                look["linewidth"] = min(2.4, 1.2 + 0.3 * panel.names[::-1].index(name))
+            elif several or not panel.heading:
+                look["linestyle"] = "-"
+            if (several or panel.heading) and not model.grouping.family_of(name):
+                self._controls[name] = look
+                return look
+        else:
+            look = self._run_look(run)
+        if not several:
+            return look
+        label = self.labels.member(name) if family else self.labels.titled(name, 44, 1)
+        index = [*self._names, label].index(label)
+        own = style.marker(index) | {"linewidth": 1.0}
+        if not self._compared:
+            own["linestyle"] = style.DASHES[index % len(style.DASHES)]
+        key = {"color": INK, **own}
+        if not run.look and not marks.is_control(model, name):  # no strategy needs the colours
+            key = own = style.line_style(index, style.STRATEGY_COLOURS) | own
+        self._names.setdefault(label, key)
+        return look | own
+
+    def _run_look(self, run: Run) -> Look:
+        look = {"color": INK, **run.look}
+        if run.label:
+            self._runs[self._run_label(run, 56)] = look
+        return look
+
+    def _run_label(self, run: Run, width: int) -> Typeset:
+        ready = isinstance(run.label, Typeset)
+        return Typeset(run.label) if ready else self.labels.strategy(run.label, width)
+
+    def _decisions(self, axes: Axes, panel: Panel) -> None:
+        runs = []
+        for index, run in enumerate(panel.runs):
+            dot = {"marker": style.MARKERS[index % len(style.MARKERS)]}
+            if len(panel.runs) > 1:
+                look = self._run_look(run._replace(look=run.look | dot | {"markersize": 4}))
+            else:
+                alike = _family(self.model, panel.names) or len(panel.names) == 1
+                colour = marks.control_look(self.model, panel.names[0])["color"] if alike else INK
+                look = dot | {"color": colour}
+            runs.append((run.simulation, look))
+        order = members.draw_decisions(axes, self.labels, panel.names, runs)
+        if len(order) > 1:
+            self._name_rows(axes, panel.names, order)
+        else:
+            axes.set(yticks=[], ylim=(0.5, -0.5), ylabel="Decision")
+        if panel.limits:
+            axes.set_xlim(panel.limits)
+        lone = len(panel.names) == 1 or _family(self.model, panel.names)
+        axes.set_xlabel(self._measure(panel.names, self._across) if lone else "Value")
+        axes.set_title(self._title(panel))
+
+    def _heat_maps(self, axes: Sequence[Axes], panel: Panel) -> None:
+        """A map for each run, all with one order of rows and one scale."""
+        model, names = self.model, panel.names
+        maps = [members.cells(run.simulation, names) for run in panel.runs]
+        every = np.hstack([each.values for each in maps])
+        controls, family = all(marks.is_control(model, n) for n in names), _family(model, names)
+        label, scale = self._measure(names, self._down), np.ones((len(names), 1))
+        if not (family or panel.limits or (controls and len(control_sets(model, names)) == 1)):
+            peaks = np.nan_to_num(np.abs(every)).max(axis=1, keepdims=True)
+            label, scale, controls = Typeset("Share of its peak"), np.where(peaks, peaks, 1), False
+        every = every / scale
+        known = every[np.isfinite(every)]
+        low, high = known.min(initial=0), known.max(initial=0)
+        ends = (
+            marks.control_range(model, names, known)
+            if controls
+            else (low, high if high > low else 1)
+        )
+        if log := panel.log and high > 0:
+            ends = max(known[known > 0].min(), high * 10.0**-DECADES), high
+        order = members.row_order(every)
+        for each, run, shown in zip(axes, panel.runs, maps, strict=True):
+            colour = style.GREY if controls else run.look.get("color", INK)
+            if controls and family:
+                colour = marks.control_look(model, names[0])["color"]
+            elif len(panel.runs) > 1:  # one scale must have one set of shades
+                colour = style.GREY
+            shown = shown._replace(values=(shown.values / scale)[order])
+            members.draw_heat_map(
+                each, model, shown, members.Scale(colour, panel.limits or ends, label, log)
+            )
+            if panel.span and not shown.rounds:
+                each.set_xlim(panel.span)
+            self._name_rows(each, names, order)
+            heading = panel.heading or (run.label and self._run_label(run, self._across))
+            each.set_title(self._title(replace(panel, heading=heading)))
+
+    def _name_rows(self, axes: Axes, names: Names, order: Sequence[int]) -> None:
+        family = (_family(self.model, names) or "").removeprefix(COSTATE)
+        if family in self.model.grouping.families:
+            texts = [self.labels.member(names[row], 22) for row in order]
+            groups = (axis.group for axis in self.model.grouping.families[family].key.axes)
+            members.name_rows(axes, texts, wrapped(", ".join(groups), 24, 1))
+        else:
+            texts = [self.labels.symbol(names[row]) for row in order]
+            members.name_rows(axes, texts, "name")
+
+    def _measure(self, names: Names, width: int) -> str:
+        """The label of the axis of values: symbols, and their unit if they have the same."""
+        if name := names[0] if len(names) == 1 else _family(self.model, names):
+            return self.labels.axis(name, width)
+        units = {unit(self.model, name) for name in names}
+        measure = wrapped(f"({units.pop()})", width, 1) if len(units) == 1 and all(units) else ""
+        if all(marks.is_control(self.model, name) for name in names):
+            return joined("Control", measure, by=" ")
+        symbols = joined(*map(self.labels.symbol, names), by=", ")
+        return joined(symbols if printed_length(symbols) <= width else "Value", measure, by="\n")
+
+    def _title(self, panel: Panel) -> str:
+        name = panel.names[0] if len(panel.names) == 1 else _family(self.model, panel.names)
+        keyed = panel.heading and name in self._controls
+        words = "" if name is None or keyed else self.labels.description(name)
+        lines = 1 if panel.heading else 2
+        return joined(
+            wrapped(panel.heading, self._across, 1), wrapped(words, self._across, lines), by="\n"
+        )
+
+
+def _make_logarithmic(axes: Axes) -> None:
+    """Make the y axis logarithmic, over the values above 0. With none, it stays linear."""
+    if (top := axes.dataLim.y1) > 0:
+        style.log_axis(axes, "y")
+        least = max(axes.dataLim.minposy, top * 10.0**-DECADES)
+        axes.set_ylim(least / 1.5, top * 1.5)
 
 
 def draw_curves(axes: Axes, simulation: Simulation, names: Sequence[str]) -> None:
-    """A line for each state, definition or control. The runner-up's are dotted."""
+    """Draw a line for each state, definition or control. The runner-up's are dotted."""
     (_, best), *others = with_runner_up(simulation).items()
-    model = best.model
+    model, labels = best.model, Labels(best.model)
+    names = as_written(model, names)
     names = in_time(model, names) or names
     alone = not axes.has_data()  # or the limits are the user's to choose
     for index, name in enumerate(names):
-        look, place = {"label": legend_label(model, name)}, (index, len(names))
+        look: Look = {"label": labels.titled(name, 44, 1)}
+        place = (index, len(names))
         colour = marks.draw(axes, model, name, marks.points(best, name), look, place)
         marks.draw_bounds(axes, best, name)
         for _, other in others:
-            look = {"label": f"{name}, runner-up", "linestyle": ":", "color": colour}
+            label = labels.before(name, ", runner-up", 44, 1)
+            look = {"label": label, "linestyle": ":", "color": colour}
             marks.draw(axes, model, name, marks.points(other, name), look, place)
     if alone and all(marks.is_control(model, name) for name in names):
         marks.frame_control(axes, model, names)
-    axes.set_xlabel(time_axis(simulation.model, axes))
+    axes.set_xlabel(style.time_axis(simulation.model, axes))
     axes.legend()

@@ -8,7 +8,7 @@ from pathlib import Path
 from PIL import Image
 
 import ocp
-from ocp.analysis.ranking.figures import plot_programmes
+from ocp.analysis.ranking.figures import plot_controls
 from ocp.analysis.ranking.findings import gains_from_varying
 from ocp.analysis.single.decisions import decision_tables
 from ocp.expr.tree import to_text
@@ -130,7 +130,7 @@ def programme(model):
     solutions, best = study.solutions, study.solutions[study.best]
     stem = f"{model.name}-controls"
     shown = {name: each for name, each in solutions.items() if each is best or each.efforts}
-    save(plot_programmes(shown), HERE / "figures" / f"{stem}.png")
+    save(plot_controls(shown), HERE / "figures" / f"{stem}.png")
     trajectories = {name: solutions[name] for name in ("none", study.best)}
     infected = model.grouping.members("I", model.equations)
     return {

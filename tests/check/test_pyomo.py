@@ -219,6 +219,15 @@ def test_a_dual_is_the_change_of_the_objective_with_the_limit(sense, sign):
     assert m.dual[m.goal] == pytest.approx(4 * sign, rel=1e-5)  # of (b − 1)² at b = 3
 
 
+@pytest.mark.parametrize("most", [5, math.inf])
+def test_noise_in_the_start_sets_no_scale(most):
+    entries = {"minimize": "integral(u^2)", "initial": {"x": 0}}
+    model = BASE.with_entries(entries | {"controls": {"u": {"min": 0, "max": most}}})
+    m = ocp.pyomo_model(model, start={"u": 1e-10})
+    m.goal = pyo.Constraint(expr=m.x["x", 1] >= 3)
+    assert solved(m) == pytest.approx(9)
+
+
 def test_solve_pyomo_says_what_stops_it():
     m = ocp.pyomo_model(BASE.with_entries({"controls": {"u": {"min": 0, "max": 1}}}))
     with pytest.raises(ocp.InputError, match=r"from ocp\.pyomo_model"):

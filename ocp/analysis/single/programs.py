@@ -227,5 +227,5 @@ def solve_pyomo(
         raise wrong_type("m", "a model from ocp.pyomo_model", m)
     model, selection = m._ocp_source()
     with np.errstate(all="ignore"):
-        solve_discretised(m, Ipopt(nlp_solver, ipopt_options or {}))
+        solve_discretised(m, model.system, selection, Ipopt(nlp_solver, ipopt_options or {}))
         return simulate(model, schedule_of(m, model.system, selection))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 
@@ -20,7 +21,7 @@ from ocp.passes.pipeline import Pipeline
 from ocp.passes.rewriting import values
 from ocp.problem.strategy import Strategy, clipped, horizons
 from ocp.simulation.replay import START_RTOL
-from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE
+from ocp.solvers.collocation.transcription import OBJECTIVE_SIZE, SMALL_MOVE
 from ocp.solvers.optima import search
 from ocp.solvers.pyomo import NO_JUMPS
 from ocp.solvers.pyomo.equations import Frame, PyomoModel, Term, add_equations
@@ -30,6 +31,8 @@ from ocp.solvers.task import Task
 from ocp.system.parts import Selection
 from ocp.system.system import System
 
+# A control with no bounds that stays below this is off, and its values give it no unit.
+NOISE = 1e-8
 # Nothing follows a failure, so IPOPT gets more iterations than in a round of refinement.
 OPTIONS: Options = {**COLD, "mu_init": 1e-4, "tol": 1e-9, "max_iter": 1000}
 
@@ -115,7 +118,7 @@ def undiscretised(
     return m
 
 
-def solve_discretised(m: PyomoModel, ipopt: Ipopt) -> None:
+def solve_discretised(m: PyomoModel, system: System, selection: Selection, ipopt: Ipopt) -> None:
     """Put IPOPT's optimum into the variables of `m`, and its duals into any suffix `m.dual`.
 
     Raises OcpError, and changes nothing, if IPOPT does not converge.
@@ -131,9 +134,9 @@ def solve_discretised(m: PyomoModel, ipopt: Ipopt) -> None:
     for each in m.component_data_objects(pyo.Var):
         if not (each.fixed or each.is_continuous()):
             raise InputError(f"IPOPT takes no whole numbers, such as {each.name}. Fix or relax it.")
-    size = abs(pyo.value(objectives[0], exception=False) or 1.0) / OBJECTIVE_SIZE
+    sizes = _sizes(m, objectives[0], Pipeline(replace(system, outcomes={}), selection))
     try:
-        program = NlProgram(m, {id(objectives[0]): size, **_sizes(m)})
+        program = NlProgram(m, sizes)
     except RuntimeError as error:
         raise InputError(
             "CasADi cannot read this Pyomo model. Write what was added without Expr_if or external "
@@ -155,7 +158,7 @@ def schedule_of(m: PyomoModel, system: System, selection: Selection) -> Piecewis
     """The controls that `m` holds: in each element, the polynomial through its points."""
     scheme, points = m.t.get_discretization_info()["scheme"], np.array(list(m.t))
     breaks = np.array(m.t.get_finite_elements(), float)
-    values = np.array([[m.u[name, t].value for name in system.controls] for t in m.t], float)
+    values = np.array([[m.u[name, t].value or 0.0 for name in system.controls] for t in m.t])
     # A control at any other point has no effect.
     first, last = {"FORWARD Difference": (0, 0), "LAGRANGE-LEGENDRE": (1, 0)}.get(scheme, (1, 1))
     series = []
@@ -183,20 +186,44 @@ def _within_bounds(system: System, selection: Selection, schedule: Piecewise) ->
     return form.back(clipped(form.forward(schedule), form.strategy.lower, form.strategy.upper))
 
 
-def _sizes(m: PyomoModel) -> dict[int, float]:
-    """A unit for each variable, by id: the largest value that its curve starts with."""
-    sizes: dict[int, float] = {}
-    for variable, rate in ((m.x, m.dx), (m.q, m.dq), (m.u, None)):
-        for key in dict.fromkeys(key for key, _ in variable):
+def _sizes(m: PyomoModel, objective: Term, form: Pipeline) -> dict[int, float]:
+    """A unit for the objective and each variable, by id: the largest value of its curve.
+
+    That is in the start, or after a small move of its controls if that gives more. A compartment
+    that only a control fills holds mere noise in a start that does not use it.
+    """
+    system, strategy = form.source, form.strategy
+    schedule = form.forward(schedule_of(m, system, form.selection))
+    peaks = schedule.peaks()
+    means = schedule.integral() / schedule.breaks[-1]
+    inward = np.where(means - strategy.lower <= strategy.upper - means, SMALL_MOVE, -SMALL_MOVE)
+    units = strategy.sizes(peaks * (peaks > NOISE))
+    moved = clipped(schedule.shifted(inward * units), strategy.lower, strategy.upper)
+    floors, least = np.zeros(len(m.states) + len(m.totals)), 0.0
+    with suppress(DivergedError):
+        run = Pipeline(system).replay(form.back(moved), START_RTOL)
+        floors, least = run.peaks, run.objective_size
+    spans = form.back(Piecewise.constant(schedule.breaks[-1], units)).peaks()
+
+    value = abs(pyo.value(objective, exception=False) or 0.0)
+    sizes = {
+        id(objective): (max(value, least * (objective is m.component("objective"))) or 1.0)
+        / OBJECTIVE_SIZE
+    }
+    pace = m.t.get_discretization_info()["nfe"] / m.t.last()
+    for variable, rate, keys, smallest in (
+        (m.x, m.dx, m.states, floors),
+        (m.q, m.dq, m.totals, floors[len(m.states) :]),
+        (m.u, None, system.controls, spans),
+    ):
+        for key, floor in zip(keys, smallest.tolist(), strict=False):
             curve = [variable[key, t] for t in m.t]
-            bounds = (abs(bound or 0.0) for each in curve for bound in each.bounds if rate is None)
-            size = max(*(abs(each.value or 0.0) for each in curve), *bounds) or 1.0
+            size = max(floor, *(abs(each.value or 0.0) for each in curve)) or 1.0
             sizes |= dict.fromkeys(map(id, curve), size)
             if rate is not None:
-                pace = m.t.get_discretization_info()["nfe"] / m.t.last()
                 sizes |= {id(rate[key, t]): size * pace for t in m.t}
-    if horizon := m.component("horizon") is not None and m.horizon.value:
-        sizes[id(m.horizon)] = horizon
+    if system.stated_horizon().free:
+        sizes[id(m.horizon)] = m.horizon.value
     return sizes
 
 

@@ -228,6 +228,12 @@ def test_noise_in_the_start_sets_no_scale(most):
     assert solved(m) == pytest.approx(9)
 
 
+def test_the_users_model_may_name_its_free_horizon():
+    # x rises by 2 at a constant u, which costs T + 4/T².
+    entries = CASES["free horizon"][0] | {"minimize": "integral(1 + u^2/horizon)"}
+    assert solved(ocp.pyomo_model(BASE.with_entries(entries))) == pytest.approx(3, rel=1e-5)
+
+
 def test_solve_pyomo_says_what_stops_it():
     m = ocp.pyomo_model(BASE.with_entries({"controls": {"u": {"min": 0, "max": 1}}}))
     with pytest.raises(ocp.InputError, match=r"from ocp\.pyomo_model"):

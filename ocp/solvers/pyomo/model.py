@@ -134,7 +134,7 @@ def solve_discretised(m: PyomoModel, system: System, selection: Selection, ipopt
     for each in m.component_data_objects(pyo.Var):
         if not (each.fixed or each.is_continuous()):
             raise InputError(f"IPOPT takes no whole numbers, such as {each.name}. Fix or relax it.")
-    sizes = _sizes(m, objectives[0], Pipeline(replace(system, outcomes={}), selection))
+    sizes = _sizes(m, objectives[0], replace(system, outcomes={}), selection)
     try:
         program = NlProgram(m, sizes)
     except RuntimeError as error:
@@ -186,14 +186,17 @@ def _within_bounds(system: System, selection: Selection, schedule: Piecewise) ->
     return form.back(clipped(form.forward(schedule), form.strategy.lower, form.strategy.upper))
 
 
-def _sizes(m: PyomoModel, objective: Term, form: Pipeline) -> dict[int, float]:
+def _sizes(
+    m: PyomoModel, objective: Term, system: System, selection: Selection
+) -> dict[int, float]:
     """A unit for the objective and each variable, by id: the largest value of its curve.
 
     That is in the start, or after a small move of its controls if that gives more. A compartment
     that only a control fills holds mere noise in a start that does not use it.
     """
-    system, strategy = form.source, form.strategy
-    schedule = form.forward(schedule_of(m, system, form.selection))
+    form = Pipeline(system, selection)
+    strategy = form.strategy
+    schedule = form.forward(schedule_of(m, system, selection))
     peaks = schedule.peaks()
     means = schedule.integral() / schedule.breaks[-1]
     inward = np.where(means - strategy.lower <= strategy.upper - means, SMALL_MOVE, -SMALL_MOVE)

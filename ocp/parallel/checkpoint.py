@@ -12,7 +12,7 @@ import hashlib
 import json
 import os
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from numbers import Integral, Real
@@ -63,11 +63,13 @@ class Checkpoint:
                     name, _, text = record.partition(b" ")
                     self._records[name] = text
 
-    def saved(self, keys: Iterable[Key]) -> Iterator[tuple[Key, Any]]:
+    def saved(
+        self, keys: Iterable[Key], size: Callable[[Key], int] = lambda _: 1
+    ) -> Iterator[tuple[Key, Any]]:
         """Each of these keys that an earlier run finished, with its result."""
         for key in keys if self._records else ():
             if text := self._records.pop(digest(key).encode(), None):
-                self.resumed += 1
+                self.resumed += size(key)
                 yield key, self._decoded(json.loads(text))
 
     def save(self, key: object, result: object) -> None:

@@ -46,21 +46,25 @@ class Runner:
         tasks: Mapping[Key, Callable[[], Result]],
         progress: Progress | None = None,
         checkpoint: Checkpoint | None = None,
+        size: Callable[[Key], int] = lambda _: 1,
     ) -> dict[Key, Result | Crash]:
         """Each task's result by its key, in the order of `tasks` however they finish.
 
         A task can be pickled, as a `functools.partial` of a module's function can. Its result is
         taken from the `checkpoint` if it is there, and is otherwise saved at once. A crash may be
         the machine's doing, so it gets a second try and is never saved. An InputError is raised.
+        A task that does several things counts as its `size`, in the progress and among the resumed.
         """
         results: dict[Key, Result | Crash] = {}
+        done, total = 0, sum(map(size, tasks))
 
         def keep(key: Key, result: Result | Crash) -> None:
-            results[key] = result
+            nonlocal done
+            results[key], done = result, done + size(key)
             if progress:
-                progress(len(results), len(tasks))
+                progress(done, total)
 
-        for key, result in checkpoint.saved(tasks) if checkpoint else ():
+        for key, result in checkpoint.saved(tasks, size) if checkpoint else ():
             keep(key, result)
         with _watching_for_interrupts() as check:
             for last_try in (False, True):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -23,7 +23,7 @@ from ocp.problem.compiled import CompiledSystem, kinks_and_jumps
 from ocp.system.system import System
 
 # Integrates a row of states, and any rows of their derivatives, for a length of time and with the
-# given absolute errors. It returns None if it fails.
+# given absolute errors. It returns None or NaN if it fails.
 Advance: TypeAlias = Callable[[Array, float, Array], Array | None]
 
 RTOL = 1e-12
@@ -36,6 +36,8 @@ VANISHED = 1e-14
 WINDOWS = 60
 # A window that takes more steps than this holds a cycle that does not die away.
 MOST_STEPS = 100_000
+# Samples that LSODA cannot take together are tried again in this many parts.
+PARTS = 8
 
 
 def after_run_in(
@@ -66,26 +68,34 @@ def after_run_in(
 
 def settle(
     advance: Advance, start: Array, window: float, counters: Mask, error: Array, rtol: float
-) -> tuple[Array, bool]:
+) -> tuple[Array, Mask]:
     """Where `start` leads in windows of doubling length, and whether it has stopped changing there.
 
     A counter that never does keeps its first value. Newton's method would be quicker, but it can
     find an equilibrium that is never reached, and has no unique answer in a closed population.
+
+    There may be a first axis of samples. One is NaN to and from `advance` once it has ended.
     """
-    y, peaks, was_still = start, np.abs(start[0]), False
+    y, end, peaks = start, start, np.abs(start[..., :1, :])
+    settled = was_still = np.zeros((*start.shape[:-2], 1, 1), dtype=bool)
     for number in range(WINDOWS):
         if (after := advance(y, window * 2.0**number, error)) is None:
             break
-        sizes = np.abs(after[0])
+        going = np.isfinite(after).all(axis=(-2, -1), keepdims=True)
+        sizes = np.abs(after[..., :1, :])
         peaks = np.maximum(peaks, sizes)
-        vanished = (sizes <= VANISHED * peaks) & (sizes <= np.abs(y[0]) + error)
-        limits = max(SETTLED, rtol) * np.abs(after).max(axis=0)
-        still = vanished | (np.abs(after - y) <= limits).all(axis=0)
+        vanished = (sizes <= VANISHED * peaks) & (sizes <= np.abs(y[..., :1, :]) + error)
+        limits = max(SETTLED, rtol) * np.abs(after).max(axis=-2, keepdims=True)
+        still = vanished | (np.abs(after - y) <= limits).all(axis=-2, keepdims=True)
+        resting = (still | counters).all(axis=-1, keepdims=True) & going
         # A state that others feed settles a window after they do.
-        if was_still and (still | counters).all():
-            return np.where(vanished, 0.0, np.where(still, after, start)), True
-        y, was_still = after, bool((still | counters).all())
-    return y, False
+        done = was_still & resting
+        rest = np.where(vanished, 0.0, np.where(still, after, start))
+        end, settled = np.where(done, rest, np.where(going, after, end)), settled | done
+        if not (going := going & ~done).any():
+            break
+        y, was_still = np.where(going, after, np.nan), resting
+    return end, settled[..., 0, 0]
 
 
 def run_in_breaks(compiled: CompiledSystem, parameters: Array, length: float, pieces: int) -> Array:
@@ -107,23 +117,70 @@ def _window(system: System) -> float:
 
 
 class SteadyRates:
-    """x' = rate(x, constants), integrated by LSODA."""
+    """x' = rate(x, constants), integrated by LSODA for each of several samples.
 
-    def __init__(self, x: Symbolic, constants: Symbolic, rate: Symbolic) -> None:
-        self._rate = Buffered(ca.Function("rate", [x, constants], [ca.densify(rate)]))
+    They are one system, whose Jacobian is banded. LSODA bounds the largest error, so each sample
+    is as accurate as it would be alone.
+    """
 
-    def __call__(self, constants: Array, y: Array, length: float, **options: Any) -> Array | None:
-        """The row of states `y` after a `length` of time, or None if LSODA fails."""
-        (point, given), (result,) = self._rate.inputs, self._rate.outputs[0]
-        given[:] = constants
+    def __init__(
+        self, x: Symbolic, constants: Symbolic, rate: Symbolic, jacobian: Symbolic = None
+    ) -> None:
+        self._rate = ca.Function("rate", [x, constants], [ca.densify(rate)])
+        self._jacobian, self._mapped = None, lru_cache(2)(_mapped)
+        if jacobian is not None:
+            self._jacobian = ca.Function("jacobian", [x, constants], [nonzeros(jacobian)])
+            self._entries = np.array(jacobian.sparsity().get_triplet(), dtype=np.intp)
 
-        def rate(x: Array, _: float) -> Array:
+    def __call__(
+        self, constants: Array, y: Array, length: float, atol: Array, **options: Any
+    ) -> Array:
+        """Each row of `y` after a `length` of time, or NaN if LSODA fails for it.
+
+        `constants` and `atol` have a row for each.
+        """
+        (count, n), times = y.shape, np.array([0, length])
+        rate, own = self._bound(self._rate, constants), {"atol": atol.ravel()}
+        width = n - 1 if count > 1 else None
+        if self._jacobian is not None:
+            entries, (i, j) = self._bound(self._jacobian, constants), self._entries
+            rows = np.tile(i if width is None else i - j + width, count)
+            columns = np.add.outer(n * np.arange(count), j).ravel()
+            matrix = np.zeros((n if width is None else 2 * width + 1, y.size))
+
+            def jacobian(x: Array, time: float) -> Array:
+                matrix[rows, columns] = entries(x, time)
+                return matrix
+
+            options = {**options, "Dfun": jacobian}
+        after = lsoda(rate, y.ravel(), times, **{**options, **own, "ml": width, "mu": width})[1]
+        if np.isfinite(after).all():
+            return np.asarray(after.reshape(y.shape))
+        if count == 1:
+            return np.full(y.shape, np.nan)
+        parts = np.array_split(np.arange(count), min(count, PARTS))
+        return np.vstack([self(constants[k], y[k], length, atol[k], **options) for k in parts])
+
+    def _bound(self, function: ca.Function, constants: Array) -> Callable[[Array, float], Array]:
+        buffered = self._mapped(function, len(constants))
+        point, given, result = (each.reshape(-1) for each in (*buffered.inputs, *buffered.outputs))
+        given[:] = constants.ravel()
+
+        def evaluate(x: Array, _: float) -> Array:
             point[:] = x
-            self._rate.run()
-            return np.asarray(result)
+            buffered.run()
+            return result
 
-        after = lsoda(rate, y[0], np.array([0, length]), **options)[1:]
-        return after if np.isfinite(after).all() else None
+        return evaluate
+
+
+def _mapped(function: ca.Function, count: int) -> Buffered:
+    return Buffered(function.map(count))
+
+
+def nonzeros(matrix: Symbolic) -> Symbolic:
+    """The entries that are not always zero, in the order of `sparsity().get_triplet()`."""
+    return column([ca.vec(matrix.nz[:])] if matrix.nnz() else [])
 
 
 def initial_state(system: System, compiled: CompiledSystem, parameters: Array) -> Array:
@@ -166,9 +223,9 @@ def _through_time(
 
 def _at_one_time(
     compiled: CompiledSystem, constants: Array, y: Array, length: float, sizes: Array
-) -> Array | None:
-    options = {"rtol": 10 * RTOL, "atol": 10 * RTOL * sizes, "mxstep": MOST_STEPS}
-    return compiled.kept(_steady_rates)(constants, y, length, **options)
+) -> Array:
+    rates, rtol = compiled.kept(_steady_rates), 10 * RTOL
+    return rates(constants[None], y, length, rtol * sizes[None], rtol=rtol, mxstep=MOST_STEPS)
 
 
 def _integrator(compiled: CompiledSystem) -> Integrator:

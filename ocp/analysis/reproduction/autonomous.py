@@ -6,6 +6,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any, Literal, TypeAlias
 
 import casadi as ca
@@ -15,8 +16,9 @@ from numpy.typing import NDArray
 from ocp.analysis.reproduction.equations import Equations, Flows, gross_rates, gross_slopes
 from ocp.common.frozen import FrozenMap
 from ocp.model.model import Model
-from ocp.numerics.arrays import Array, Mask, positive
-from ocp.numerics.kernel import Kernel, column, symbols
+from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.batches import among, diagonal, finite, least_squares, product
+from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
 from ocp.problem.run_in import SteadyRates, settle
 
 Stability: TypeAlias = Literal["stable", "unstable", "neutral"]
@@ -49,39 +51,48 @@ class Autonomous(Equations):
         self, model: Model, controls: Mapping[str, float], time: float, *, disease_free: bool
     ) -> None:
         super().__init__(model, controls, time, disease_free=disease_free)
-        start = np.array(list(model.initial.values()))
-        self.scale = positive(abs(start))
-        self.seeded: Array = np.where(start != 0, start, TRACE * self.scale)
+        sizes = abs(self.initial)
+        largest = sizes.max(axis=-1, keepdims=True)
+        self.scale: Array = np.where(sizes > 0, sizes, np.where(largest > 0, largest, 1.0))
+        self.seeded: Array = np.where(sizes > 0, self.initial, TRACE * self.scale)
         # The infection sets the time scale: other states may start far from rest, and very fast.
-        turnover = np.diag(self.at(self.seeded, gross_slopes)[0][:, self.infected])
-        self.fastest = float(np.nan_to_num(turnover, posinf=0).max()) or 1.0
+        turnover = diagonal(self.at(self.seeded, gross_slopes)[0][..., self.infected])
+        fastest = finite(turnover, 0.0).max(axis=-1, keepdims=True)
+        self.fastest: Array = np.where(fastest > 0, fastest, 1.0)  # a vector of one entry
+        self._other_rates: tuple[Kernel, Kernel] | None = None
 
     def of_model(self, model: Model) -> Autonomous:
         """Another model, held in the same way."""
         return Autonomous(model, self.controls, self.time, disease_free=self._disease_free)
 
-    def _hold(self, change: Array) -> None:
-        super()._hold(change)
-        self._rates, self._jacobian = (
-            k.at(self.held) for k in self.flows.kept(_rates_and_jacobian)
-        )
+    def taken(self, samples: Any) -> Autonomous:
+        """Some of the samples, as this NumPy index picks them, for their equilibria alone."""
+        other = copy.copy(self)
+        for name in ("held", "initial", "scale", "seeded", "fastest", "conserved"):
+            setattr(other, name, getattr(self, name)[samples])
+        other.shape, other._kept = other.held.shape[:-1], {}
+        return other
 
     def using(self, rates: Kernel, jacobian: Kernel) -> Autonomous:
         """The same states under other rates, for equilibria alone. `jacobian` goes row by row."""
         other = copy.copy(self)
-        other._rates, other._jacobian = rates, jacobian
+        other._other_rates = rates, jacobian
         return other
 
     def rates(self, x: Array) -> Array:
-        return self._rates(x)[0]
+        if self._other_rates:
+            return self._other_rates[0](x)[0]
+        return self.flows.kept(_rates)(x, self.held)[0]
 
     def jacobian(self, x: Array) -> Array:
-        return self._jacobian(x)[0].reshape(len(x), len(x))
+        if self._other_rates:
+            return self._other_rates[1](x)[0].reshape(*x.shape, -1)
+        return self.at(x, _jacobian)[0]
 
-    def turnover(self, x: Array) -> float:
+    def turnover(self, x: Array) -> Array:
         """The fastest rate at which a state turns over at `x`. It does not depend on units."""
-        diagonal = np.nan_to_num(np.diag(self.jacobian(x)), posinf=0, neginf=0)
-        return max(float(abs(diagonal).max()), self.fastest)
+        own = abs(finite(diagonal(self.jacobian(x)), 0.0)).max(axis=-1)
+        return np.asarray(np.maximum(own, self.fastest[..., 0]))
 
     def follow(
         self, start: Array, free: Mask, *, turnovers: float, rtol: float, steps: int
@@ -90,50 +101,72 @@ class Autonomous(Equations):
 
         The first window lasts for so many `turnovers` of infection, and each may take `steps`.
         """
-        rates, constants = self.flows.kept(_steady_rates), np.r_[self.held, free]
-        both, error = np.outer(free, free), np.full(len(start), rtol * TRACE * self.scale.min())
-
-        def jacobian(x: Array, _: float) -> Array:
-            return np.where(both, self.jacobian(x), 0.0)
+        if not free.any():
+            return start
+        rates, x = self.flows.kept(_steady_rates, free.tobytes()), np.atleast_2d(start)
+        constants = np.atleast_2d(np.concatenate([self.held, self.fastest, start[..., ~free]], -1))
+        least = rtol * TRACE * self.scale.min(axis=-1).reshape(-1, 1, 1)
 
         def advance(y: Array, length: float, atol: Array) -> Array | None:
-            if length * self.fastest > LONGEST_WINDOW:
+            going = np.isfinite(y).all(axis=(1, 2))
+            if length > LONGEST_WINDOW or not going.any():
                 return None
-            return rates(constants, y, length, Dfun=jacobian, rtol=rtol, atol=atol, mxstep=steps)
+            after, options = y.copy(), {"rtol": rtol, "mxstep": steps}
+            after[going, 0] = rates(
+                constants[going], y[going, 0], length, atol[going, 0], **options
+            )
+            return after
 
-        end = settle(advance, start[None], turnovers / self.fastest, ~self.active, error, rtol)[0]
-        return np.asarray(end[0])
+        error, end = least.repeat(free.sum(), axis=-1), x.copy()
+        counters = ~self.active[free]
+        end[:, free] = settle(advance, x[:, None, free], turnovers, counters, error, rtol)[0][:, 0]
+        return end.reshape(start.shape)
 
     def newton(
-        self, x: Array, free: Mask, conserved: Array, totals: Array, present: Mask | None = None
-    ) -> Array | None:
-        """The point near `x` where the `free` states rest and `conserved @ x == totals`.
+        self,
+        x: Array,
+        free: Mask,
+        conserved: Array | None = None,
+        base: Array | None = None,
+        present: Mask | None = None,
+    ) -> Array:
+        """The point near `x` where the `free` states rest, or NaN if none is found.
 
-        For the states `present` it solves f/x = 0, which cannot end at zero.
+        Its `conserved` totals are those of `base`, or else of `x`. For the states `present` it
+        solves f/x = 0, which cannot end at zero.
         """
-        x = x.copy()
-        per_head = np.zeros(free.sum(), dtype=bool) if present is None else present[free]
+        x, count = x.copy(), int(free.sum())
+        conserved = np.zeros((*x.shape[:-1], 0, len(free))) if conserved is None else conserved
+        totals = product(conserved, x if base is None else base)
+        per_head = np.zeros(count, dtype=bool) if present is None else present[free]
+        heads, scale = np.flatnonzero(per_head), self.scale[..., free]
+        going, converged = np.isfinite(x).all(axis=-1), np.zeros(x.shape[:-1], dtype=bool)
         for _ in range(NEWTON_STEPS):
-            y, f, jacobian = x[free], self.rates(x)[free], self.jacobian(x)[np.ix_(free, free)]
-            jacobian[per_head, per_head] -= f[per_head] / y[per_head]
-            size = np.where(per_head, y, abs(y) + TRACE * self.scale[free])
-            matrix = np.vstack([jacobian, conserved[:, free]]) * size
-            norms = abs(matrix).sum(axis=1) + np.finfo(float).tiny
-            norms[: len(y)] += TRACE * self.fastest * size  # a row of rounding errors stays small
-            matrix, residual = matrix / norms[:, None], np.r_[f, conserved @ x - totals] / norms
-            if not (np.isfinite(matrix).all() and np.isfinite(residual).all()):
-                return None
-            step = -np.linalg.lstsq(matrix, residual, rcond=NEGLIGIBLE_RATE)[0]
+            if not going.any():
+                break
+            y, f, jacobian = x[..., free], self.rates(x)[..., free], among(self.jacobian(x), free)
+            jacobian[..., heads, heads] -= f[..., heads] / y[..., heads]
+            size = np.where(per_head, y, abs(y) + TRACE * scale)
+            matrix = np.concatenate([jacobian, conserved[..., free]], -2) * size[..., None, :]
+            norms = abs(matrix) @ np.ones(count) + np.finfo(float).tiny
+            norms[..., :count] += TRACE * self.fastest * size  # a row of rounding stays small
+            residual = np.concatenate([f, product(conserved, x) - totals], -1) / norms
+            going &= np.isfinite(norms + residual).all(axis=-1)
+            matrix, step = matrix[going] / norms[going][..., None], np.zeros(y.shape)
+            step[going] = -least_squares(matrix, residual[going], NEGLIGIBLE_RATE)
             moved = y + step * size
-            x[free] = np.where(y >= 0, np.maximum(moved, DEEPEST_FALL * y), moved)
-            if abs(step).max(initial=0.0) < CONVERGED:
-                x[free & (abs(x) < EMPTY * self.scale)] = 0.0
-                return x if self.at_rest(x)[free].all() else None
-        return None
+            moved = np.where(y >= 0, np.maximum(moved, DEEPEST_FALL * y), moved)
+            x[..., free] = np.where(going[..., None], moved, y)
+            converged |= going & (abs(step).max(axis=-1, initial=0.0) < CONVERGED)
+            going &= ~converged
+            if len(heads):  # infection that has all but vanished is on its way to zero
+                going &= (abs(moved) > EMPTY**2 * scale)[..., heads].any(axis=-1)
+        x[free & (abs(x) < EMPTY * self.scale)] = 0.0
+        return np.where((converged & self.at_rest(x)[..., free].all(axis=-1))[..., None], x, np.nan)
 
     def at_rest(self, x: Array) -> Mask:
         """For each state, whether its inflow and outflow cancel."""
-        flows = np.nan_to_num(abs(self.jacobian(x))) @ abs(x)
+        flows = product(finite(abs(self.jacobian(x))), abs(x))
         return abs(self.rates(x)) <= CONVERGED * flows + EMPTY * self.fastest * abs(x)
 
     @cached_property
@@ -143,26 +176,27 @@ class Autonomous(Equations):
         # Over many decades, so that no flow is lost at every point beside a far greater one.
         shares = TRACE ** np.random.default_rng(0).random((4 * count + 16, count))
         shares[::2] **= 1 / 6  # and half of them within one decade of the usual sizes
-        with_gross = self.flows.kept(_with_gross_rates).at(self.held)
-        rates, gross = (each[:, self.active] for each in with_gross(self.scale * shares))
-        usable = np.isfinite(rates + gross).all(axis=1) & gross.any(axis=1)
-        if usable.sum() <= rates.shape[1]:
-            return np.zeros((0, count))
-        norms = np.linalg.norm(gross[usable], axis=0)
+        points, held = self.scale[..., None, :] * shares, self.held[..., None, :]
+        rates, gross = (m[..., self.active] for m in self.flows.kept(_with_gross)(points, held))
+        usable = (np.isfinite(rates + gross).all(axis=-1) & gross.any(axis=-1))[..., None]
+        if self.agreed(usable.sum(axis=(-2, -1)) <= rates.shape[-1]):
+            return np.zeros((*self.shape, 0, count))
+        norms = np.linalg.norm(np.where(usable, gross, 0.0), axis=-2, keepdims=True)
         norms[norms == 0] = 1.0
         # Scaled so that rounding errors are of one size throughout.
-        rates = rates[usable] / norms / (gross[usable] / norms).max(axis=1, keepdims=True)
-        _, singular, directions = np.linalg.svd(rates, full_matrices=False)
-        null = directions[singular < NEGLIGIBLE_RATE]
-        rows = np.zeros((len(null), count))
-        rows[:, self.active] = null / norms
+        rates = np.where(usable, rates / norms / (gross / norms).max(axis=-1, keepdims=True), 0.0)
+        triangle = np.linalg.qr(rates, mode="r")
+        null = self.agreed(np.linalg.svd(triangle, compute_uv=False) < NEGLIGIBLE_RATE)
+        rows = np.zeros((*self.shape, null.sum(), count))
+        if null.any():
+            rows[..., self.active] = np.linalg.svd(triangle)[2][..., null, :] / norms
         return rows
 
     def eigenvalues(self, x: Array, moving: Mask | None = None) -> NDArray[Any]:
         """Those of disturbances that keep the conserved totals, or of the `moving` states alone."""
         free = self.active if moving is None else moving
         scale = np.where(abs(x) > EMPTY * self.scale, abs(x), self.scale)[free]
-        jacobian, scale = balanced(self.jacobian(x)[np.ix_(free, free)], scale, self.turnover(x))
+        jacobian, scale = balanced(among(self.jacobian(x), free), scale, self.turnover(x))
         if moving is None and len(self.conserved):
             basis = np.linalg.svd(self.conserved[:, free] * scale)[2][len(self.conserved) :]
             jacobian = basis @ jacobian @ basis.T
@@ -172,7 +206,7 @@ class Autonomous(Equations):
         """`x` with its stability; with `moving`, to disturbances of those states alone."""
         eigenvalues = self.eigenvalues(x, moving)
         growth = float(eigenvalues.real.max())
-        if abs(growth) <= NEGLIGIBLE_RATE * max(self.turnover(x), abs(eigenvalues).max()):
+        if abs(growth) <= NEGLIGIBLE_RATE * max(float(self.turnover(x)), abs(eigenvalues).max()):
             growth = 0.0
         x = np.where(abs(x) < EMPTY * self.scale, 0.0, x)
         states = {name: float(x[i]) for i, name in enumerate(self.names) if shown[i]}
@@ -180,30 +214,41 @@ class Autonomous(Equations):
         return Equilibrium(FrozenMap(states), stability, growth)
 
 
-def _rates_and_jacobian(flows: Flows) -> tuple[Kernel, Kernel]:
-    return flows.kernel(flows.f), flows.kernel(flows.jacobian.T)
+def _rates(flows: Flows) -> Kernel:
+    return flows.kernel(flows.f)
 
 
-def _with_gross_rates(flows: Flows) -> Kernel:
+def _jacobian(flows: Flows) -> list[Symbolic]:
+    return [flows.jacobian]
+
+
+def _with_gross(flows: Flows) -> Kernel:
     return flows.kernel(flows.f, *flows.kept(gross_rates))
 
 
-def _steady_rates(flows: Flows) -> SteadyRates:
-    """The rates of the free states. Its constants are what is held, then 1 for each free state."""
-    free, floor = symbols("free", flows.x.numel()), np.full(flows.x.numel(), -np.inf)
+def _steady_rates(flows: Flows, mask: bytes) -> SteadyRates:
+    """The rates of the free states, in a time whose unit is one turnover.
+
+    Its constants are what is held, the rate of turnover, and the states that are not free.
+    """
+    is_free, states, fastest = np.frombuffer(mask, bool), ca.vertsplit(flows.x), symbols("fastest")
+    free, floor = np.flatnonzero(is_free).tolist(), np.full(len(states), -np.inf)
     # In a deep trough an infected state can dip below zero, and would then grow downward.
     floor[flows.rows] = 0.0
-    rates = ca.substitute(flows.f, flows.x, ca.fmax(flows.x, floor))
-    return SteadyRates(flows.x, column([flows.held, free]), ca.if_else(free, rates, 0))
+    rates = ca.substitute(flows.f[free], flows.x, ca.fmax(flows.x, floor))
+    constants = column([flows.held, fastest, *compress(states, ~is_free)])
+    return SteadyRates(
+        flows.x[free], constants, rates / fastest, flows.jacobian[free, free] / fastest
+    )
 
 
-def balanced(jacobian: Array, scale: Array, rate: float) -> tuple[Array, Array]:
+def balanced(jacobian: Array, scale: Array, rate: Array | float) -> tuple[Array, Array]:
     """The Jacobian in units near `scale` in which no entry dwarfs its rates, and those units.
 
     For s above the spectral radius of |J|, the units d = (I - |J|/s)⁻¹ scale have |J| d < s d.
     """
-    jacobian = np.nan_to_num(jacobian, posinf=0, neginf=0) * scale / scale[:, None]
-    bound = 2 * max(rate, abs(np.linalg.eigvals(abs(jacobian))).max(initial=0.0))
-    widening = np.linalg.solve(np.eye(len(scale)) - abs(jacobian) / bound, np.ones(len(scale)))
-    widening = np.maximum(widening, 1.0)
-    return jacobian * widening / widening[:, None], scale * widening
+    jacobian = finite(jacobian, 0.0) * scale[..., None, :] / scale[..., None]
+    radius = abs(np.linalg.eigvals(abs(jacobian))).max(axis=-1, initial=0.0)
+    bound, size = 2 * np.maximum(rate, radius)[..., None, None], scale.shape[-1]
+    widening = np.maximum(np.linalg.solve(np.eye(size) - abs(jacobian) / bound, np.ones(size)), 1.0)
+    return jacobian * widening[..., None, :] / widening[..., None], scale * widening

@@ -185,7 +185,8 @@ class Diagram:
         return "backward" if self._r0(z[-1] + NEAR * np.sign(side)) < r0 else "forward"
 
     def _r0(self, share: float) -> float:
-        return self.setting.number([self.family.value(float(np.clip(share, 0, 1)))[0]])
+        value = self.family.value(float(np.clip(share, 0, 1)))[0]
+        return self.setting.numbers(np.array([[value]])).item()
 
     def _mark(self, kind: Kind, z: Array) -> None:
         for index, other in enumerate(self._marked):

@@ -252,7 +252,7 @@ class Curve:
     def _growing(self, z: Array) -> int | None:
         system, x = self.family.at(z)
         rates = system.eigenvalues(x)
-        least = NEGLIGIBLE_RATE * max(system.turnover(x), abs(rates).max())
+        least = NEGLIGIBLE_RATE * max(float(system.turnover(x)), abs(rates).max())
         return int((rates.real > 0).sum()) if abs(rates.real).min() > least else None
 
     def _bifurcation(self, behind: CurvePoint, ahead: CurvePoint) -> CurvePoint | None:

@@ -7,16 +7,22 @@ came from. The equations show which those are, and what each loses for one infec
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, TRACE, Autonomous, balanced
 from ocp.analysis.reproduction.equations import FIXED, Equations, Flows, gross_rates
 from ocp.errors import NotApplicableError
-from ocp.expr.tree import Name, names_used
+from ocp.expr.tree import JUMPS, Name, calls, names_used
 from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.batches import agreed, among, diagonal, finite, product, set_apart, side_by_side
 from ocp.numerics.kernel import Symbolic, column
+from ocp.problem.compiled import dependence
+from ocp.problem.run_in import nonzeros
 
 BALANCED = 1e-4  # relative: a flow out of one state and into others, seen at a trace of the first
 SIGNIFICANT = 1e-8  # a sum this far below its terms has not cancelled
@@ -37,19 +43,21 @@ class Start:
     def __init__(self, system: Autonomous) -> None:
         fixed = np.isin(system.names, list(system.model.disease_free)) & ~system.infected
         self.free = ~system.infected & ~fixed
-        returned = system.kept(sources) * np.minimum(system.kept(exchange_rates), 1.0)[:, None]
-        kept = self.free[:, None] * (np.eye(len(fixed)) + returned)
-        self._weights = np.hstack([kept, np.diag(fixed)])
+        returned = system.kept(sources) * np.minimum(system.kept(exchange_rates), 1.0)[..., None]
+        self._kept, self._fixed = self.free[:, None] * (np.eye(len(fixed)) + returned), fixed
         self._names = [*system.names, *(FIXED + name for name in system.names)]
 
     def of(self, system: Equations) -> Array:
         """The states, at the values of `system`."""
-        return np.asarray(self._weights @ [system.values[name] for name in self._names])
+        values = side_by_side([system.values[name] for name in self._names], system.shape)
+        initial, fixed = np.split(values, 2, axis=-1)
+        return np.asarray(product(self._kept, initial) + self._fixed * fixed)
 
     def slopes(self, system: Autonomous) -> Array:
         """Their derivatives in the logarithm of each parameter."""
         values = column([system.changing_values[name] for name in self._names])
-        return np.asarray(self._weights @ system.slopes(system.seeded, values))
+        initial, fixed = np.split(system.slopes(system.seeded, values), 2)
+        return np.asarray(self._kept @ initial + self._fixed[:, None] * fixed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,37 +67,77 @@ class DiseaseFree:
     conserved: Array  # rows: the totals that keep the value they started with
 
 
+class Linearised:
+    """The `jacobian` of the `free` states at `x`, balanced in the units `scale`."""
+
+    def __init__(self, system: Autonomous, x: Array, free: Mask) -> None:
+        self._system, self._x, self._free, self.turnover = system, x, free, system.turnover(x)
+        jacobian, usual = among(system.jacobian(x), free), usual_size(system, x)[..., free]
+        self.jacobian, self.scale = balanced(jacobian, usual, self.turnover)
+        self.eigenvalues = np.linalg.eigvals(self.jacobian)
+
+    @cached_property
+    def neutral(self) -> tuple[Array, Array]:
+        """The left and right null vectors: what is conserved, and where rest continues."""
+        least, scale = NEGLIGIBLE_RATE * self.turnover, self.scale[..., None, :]
+        left, right = null_vectors(self.jacobian, least, self.eigenvalues)
+        rows = np.zeros((2, *left.shape[:-1], len(self._free)))
+        rows[0][..., self._free], rows[1][..., self._free] = left / scale, right * scale
+        return rows[0], rows[1]
+
+    @property
+    def is_damped(self) -> Mask:
+        """Whether every disturbance that keeps the conserved totals clearly dies away."""
+        lasting = self.eigenvalues.real >= -SIGNIFICANT * self.turnover[..., None]
+        return np.asarray(lasting.sum(axis=-1) == self.neutral[0].shape[-2])
+
+    def growing_direction(self) -> Array | None:
+        """A small step away from `x`, if it is unstable even without infection."""
+        growth = self.eigenvalues.real.max(axis=-1, initial=-np.inf)
+        if not self._system.agreed(growth > SIGNIFICANT * self.turnover):
+            return None
+        values, vectors = np.linalg.eig(self.jacobian)
+        fastest = np.take_along_axis(vectors, values.real.argmax(axis=-1)[..., None, None], -1)
+        return small_step(self._system, self._x, self._free, self.scale * fastest[..., 0].real)
+
+
 def disease_free(system: Autonomous) -> DiseaseFree:
     """The stable state without infection. Raises NotApplicableError if there is none."""
     start = Start(system)
     x, free = _settle(system, start.of(system), start.free), start.free
+    rest = Linearised(system, x, free & system.active)
     for _ in range(free.sum()):
-        growing = _growing_direction(system, x, free & system.active)
-        if growing is None:
+        if (growing := rest.growing_direction()) is None:
             break
         x = _settle(system, x + growing, free)
-    conserved = neutral(system, x, free & system.active)[0]
-    if len(conserved):
+        rest = Linearised(system, x, free & system.active)
+    conserved = rest.neutral[0]
+    if conserved.size:
         check_returned(system, in_totals(system, conserved))
     return DiseaseFree(x, start, conserved)
 
 
+def seeded_slopes(system: Autonomous) -> tuple[Array, Array]:
+    """The Jacobian at the `seeded` state, and at the same without its infected."""
+    without = np.where(system.infected, 0.0, system.seeded)
+    return system.jacobian(system.seeded), system.jacobian(without)
+
+
 def depleted(system: Autonomous) -> Mask:
     """The susceptible states: uninfected, and losing members faster when there is infection."""
-    without = system.jacobian(np.where(system.infected, 0.0, system.seeded))
-    faster = np.diag(np.nan_to_num(system.jacobian(system.seeded))) < np.diag(without)
-    return np.asarray(faster & ~system.infected)
+    seeded, without = map(diagonal, system.kept(seeded_slopes))
+    return np.asarray(system.agreed((finite(seeded) < without) & ~system.infected))
 
 
 def sources(system: Autonomous) -> Array:
     """Entry (s, i): the share of infected state i that came from susceptible state s."""
     x, infected = system.seeded, system.infected
-    gain = np.nan_to_num(system.at(x, _new_slopes)[0])
-    jacobian = np.nan_to_num(system.jacobian(x))
-    shares = _shares(np.maximum(gain * x, 0).T * system.kept(depleted)[:, None])
-    progression = _progression(system, jacobian - gain)
+    gain = finite(system.at(x, _new_slopes)[0])
+    shares = _shares(np.maximum(gain * x[..., None, :], 0).mT * system.kept(depleted)[:, None])
+    progression = _progression(system, finite(system.kept(seeded_slopes)[0]) - gain).mT
     for _ in range(infected.sum()):
-        inherited = np.where(shares.any(axis=0), shares, _shares(shares @ progression.T))
+        own = shares.any(axis=-2, keepdims=True)
+        inherited = np.where(own, shares, _shares(shares @ progression))
         if (inherited == shares).all():
             break
         shares = inherited
@@ -103,15 +151,16 @@ def _infections(system: Autonomous) -> tuple[Array, Array]:
     x = np.where(susceptible, TRACE**2 * system.seeded, system.seeded)
     flows = system.jacobian(x) - system.jacobian(np.where(system.infected, 0.0, x))
     listed = system.at(x, _new_slopes)[0]
-    return np.nan_to_num(flows) * susceptible, np.nan_to_num(listed) * susceptible
+    return finite(flows) * susceptible, finite(listed) * susceptible
 
 
 def check_listed(system: Autonomous) -> None:
     """Refuse an entry of [new_infections] that has only some of a state's infections."""
     flows, listed = system.kept(_infections)
-    gained = np.maximum(flows[system.infected], 0).sum(axis=0)
-    moved = abs(gained + np.diag(flows)) <= BALANCED * gained
-    for row, source in np.argwhere(moved & (listed > 0) & (flows > (1 + BALANCED) * listed)):
+    gained = system.infected @ np.maximum(flows, 0)
+    moved = (abs(gained + diagonal(flows)) <= BALANCED * gained)[..., None, :]
+    short = moved & (listed > 0) & (flows > (1 + BALANCED) * listed)
+    for row, source in np.argwhere(system.agreed(short)):
         name = system.names[row]
         raise system.model.error(
             f"[new_infections] {name}",
@@ -127,23 +176,24 @@ def exchange_rates(system: Autonomous) -> Array:
     some of them go to no state at all. Those who go to an uninfected state are not counted.
     """
     (flows, listed), infected = system.kept(_infections), system.infected
-    new, as_listed = (np.maximum(each[infected], 0).sum(axis=0) for each in (flows, listed))
-    lost, elsewhere = -np.diag(flows), flows - np.diag(np.diag(flows))
+    new, as_listed = (infected @ np.maximum(each, 0) for each in (flows, listed))
+    lost, elsewhere = -diagonal(flows), flows * (1 - np.eye(len(infected)))
     # A counter may count the same people again, so each likely set of destinations is tried.
-    shares = [elsewhere[rows & ~infected].sum(axis=0) for rows in (system.active, ~infected)]
-    spared = np.vstack([0 * lost, *shares, elsewhere[~infected], shares[1] - elsewhere[~infected]])
-    gaps = np.minimum(abs(lost - spared - new), abs(lost - spared - as_listed))
-    scaled = (gaps > BALANCED * new).all(axis=0) & (lost > 0) & (new > 0)
+    others, singly = ~infected, np.eye(len(infected), dtype=bool)[~infected]
+    destinations = np.vstack([0 * others, system.active & others, others, singly, others & ~singly])
+    kept = lost[..., None, :] - destinations.astype(float) @ elsewhere
+    gaps = np.minimum(abs(kept - new[..., None, :]), abs(kept - as_listed[..., None, :]))
+    scaled = (gaps.min(axis=-2) > BALANCED * new) & (lost > 0) & (new > 0)
     return np.where(scaled, lost, 1.0) / np.where(scaled, new, 1.0)
 
 
 def check_returned(system: Autonomous, closed: Mask) -> None:
     """Refuse a `closed` population whose size depends on how its infected are counted."""
-    initial, rates = np.array(list(system.model.initial.values())), system.kept(exchange_rates)
-    if not (closed & (rates > 1)).any():
-        return
-    infected = system.kept(sources) @ initial
-    for index in np.flatnonzero(closed & ((rates - 1) * infected > TRACE * initial)):
+    initial, rates = system.initial, system.kept(exchange_rates)
+    infected = product(system.kept(sources), initial)
+    unclear = closed & (rates > 1) & ((rates - 1) * infected > TRACE * initial)
+    set_apart(unclear.any(axis=-1), system.shape)  # the advice has each sample's own numbers
+    for index in np.flatnonzero(unclear):
         name, rate = system.names[index], rates[index]
         same, other = initial[index] + np.array([1, rate]) * infected[index]
         raise system.model.error(
@@ -161,18 +211,19 @@ def _progression(system: Autonomous, transfers: Array) -> Array:
     the source's losses, or has no parameter in common with them.
     """
     rates = np.maximum(transfers, 0) * np.outer(system.infected, system.infected)
-    for i, j in np.argwhere(rates).tolist():
+    rates[rates > -diagonal(transfers)[..., None, :] * (1 + SIGNIFICANT)] = 0.0
+    for i, j in np.argwhere(rates.reshape(-1, *rates.shape[-2:]).any(axis=0)).tolist():
         inflow, outflow = (_parameters_in_slope(system, row, j) for row in (i, j))
-        exceeds = rates[i, j] > -transfers[j, j] * (1 + SIGNIFICANT)
-        if exceeds or (inflow and not inflow & outflow):
-            rates[i, j] = 0.0
+        if inflow and not inflow & outflow:
+            rates[..., i, j] = 0.0
     return np.asarray(rates)
 
 
 def _parameters_in_slope(system: Autonomous, row: int, state: int) -> set[str]:
     """Those in one entry of the Jacobian, and those that they are written in terms of."""
-    used = map(Name, system.flows.kept(_inputs_in_slope, row, state))
-    return names_used(used, system.model.parameter_formulas).intersection(system.parameters)
+    model, inputs = system.model, map(Name, system.flows.kept(_inputs_in_slope, row, state))
+    used = names_used(inputs, model.parameter_formulas)
+    return {name for name in used if name in model.parameters or name in model.series}
 
 
 def _inputs_in_slope(flows: Flows, row: int, state: int) -> list[str]:
@@ -185,36 +236,37 @@ def _input_names(flows: Flows) -> dict[str, str]:
 
 
 def _new_slopes(flows: Flows) -> list[Symbolic]:
-    return [ca.jacobian(flows.new, flows.x)]
+    return [flows.new_slopes]
 
 
 def _shares(weights: Array) -> Array:
-    totals = weights.sum(axis=0)
+    totals = (np.ones(weights.shape[-2]) @ weights)[..., None, :]
     return np.asarray(weights / np.where(totals > 0, totals, 1.0))
 
 
 def imported(system: Autonomous) -> Mask:
     """The infected states that gain members while nobody is infected."""
     # An inflow from a state that only infection fills, such as R, is not immigration.
-    feeds, susceptible = system.jacobian(system.seeded) > 0, system.kept(sources).any(axis=1)
-    filled = system.infected
-    for _ in system.names:
-        filled = filled | (feeds @ filled & ~susceptible)
+    feeds, susceptible = system.kept(seeded_slopes)[0] > 0, system.kept(sources).any(axis=-1)
+    filled = np.broadcast_to(system.infected, susceptible.shape)
+    while (reached := (feeds & filled[..., None, :]).any(axis=-1) & ~susceptible & ~filled).any():
+        filled = filled | reached
     x = np.where(filled, 0.0, system.seeded)
-    rounding = NEGLIGIBLE_RATE * system.at(x, gross_rates)[0].ravel()
-    return np.asarray(system.infected & (system.rates(x) > rounding))
+    rates = np.where(system.infected, system.rates(x), 0.0)
+    rounding = NEGLIGIBLE_RATE * system.at(x, gross_rates)[0][..., 0] if rates.any() else 0.0
+    return np.asarray(system.agreed(rates > rounding))
 
 
 def in_totals(system: Autonomous, conserved: Array) -> Mask:
     """The states that count towards any of the `conserved` totals."""
-    size = abs(conserved * system.scale)
-    return np.asarray((size > SIGNIFICANT * size.max(axis=1, keepdims=True)).any(axis=0))
+    size = abs(conserved * system.scale[..., None, :])
+    return np.asarray((size > SIGNIFICANT * size.max(axis=-1, keepdims=True)).any(axis=-2))
 
 
 def immune(system: Autonomous, x: Array, free: Mask) -> Mask:
     """The `free` states, such as R, that infection fills, and that `x` has not emptied."""
-    filled = (np.nan_to_num(system.jacobian(system.seeded))[:, system.infected] > 0).any(axis=1)
-    started = np.array(list(system.model.initial.values())) > 0
+    filled = (system.kept(seeded_slopes)[0][:, system.infected] > 0).any(axis=1)
+    started = system.initial > 0
     return np.asarray(filled & started & free & ~system.kept(depleted) & (x > TRACE * system.scale))
 
 
@@ -224,11 +276,33 @@ def _settle(system: Autonomous, x: Array, free: Mask) -> Array:
     for window in (0.0, *FIRST_WINDOWS):
         if window:
             x = system.follow(x, free, turnovers=window, rtol=SETTLING_RTOL, steps=SETTLING_STEPS)
-        conserved = neutral(system, x, solved)[0]
-        rest = system.newton(x, solved, conserved, conserved @ x)
-        if rest is not None and (abs(rest - x) <= ARRIVED * (abs(x) + system.scale)).all():
+        here = Linearised(system, x, solved)
+        rest = system.newton(x, solved, here.neutral[0])
+        arrived = (abs(rest - x) <= ARRIVED * (abs(x) + system.scale)).all(axis=-1)
+        linear, gathering = system.flows.kept(_form, free.tobytes(), solved.tobytes())
+        if linear and not window:
+            # Damped linear equations reach their rest from anywhere. What a counter gathers on the
+            # way matters only if it stops there.
+            stops = system.at_rest(rest)[..., gathering].any(axis=-1) if gathering.any() else False
+            arrived |= here.is_damped & np.isfinite(rest).all(axis=-1) & ~np.asarray(stops)
+        if system.agreed(arrived):
             return rest
     raise unsettled(system, solved)
+
+
+def _form(flows: Flows, *masks: bytes) -> tuple[bool, Mask]:
+    """Without infection: whether the free states' rates are linear in those that are solved for,
+    and which of the other free states have any rate."""
+    free, solved = (np.frombuffer(each, bool) for each in masks)
+    infected, states = flows.x[flows.rows], ca.vertsplit(flows.x)
+    rates = ca.vertsplit(ca.densify(ca.substitute(flows.f, infected, ca.SX.zeros(infected.shape))))
+    own = column([states[i] for i in np.flatnonzero(solved)])
+    slopes = ca.jacobian(column([rates[i] for i in np.flatnonzero(solved)]), own)
+    # A condition has no slope, so one that switches between constant rates would pass for linear.
+    formulas = (*flows.system.equations.values(), *flows.system.definitions.values())
+    switches = column([flows.of(c) for each in formulas for c in calls(each, *JUMPS)])
+    linear = not dependence(column([nonzeros(slopes), switches]), own).any()
+    return linear, free & ~solved & ~np.array([each.is_zero() for each in rates])
 
 
 def unsettled(system: Autonomous, solved: Mask) -> NotApplicableError:
@@ -244,57 +318,39 @@ def usual_size(system: Autonomous, x: Array) -> Array:
     return np.where(abs(x) > TRACE * system.scale, abs(x), system.scale)
 
 
-def _scaled_jacobian(system: Autonomous, x: Array, free: Mask) -> tuple[Array, Array]:
-    jacobian = system.jacobian(x)[np.ix_(free, free)]
-    return balanced(jacobian, usual_size(system, x)[free], system.turnover(x))
-
-
-def neutral(system: Autonomous, x: Array, free: Mask) -> tuple[Array, Array]:
-    """The Jacobian's left and right null vectors: what is conserved, and where rest continues."""
-    jacobian, scale = _scaled_jacobian(system, x, free)
-    left, right = null_vectors(jacobian, NEGLIGIBLE_RATE * system.turnover(x))
-    rows = np.zeros((2, len(left), len(x)))
-    rows[0][:, free], rows[1][:, free] = left / scale, right * scale
-    return rows[0], rows[1]
-
-
-def null_vectors(matrix: Array, least: float) -> tuple[Array, Array]:
+def null_vectors(
+    matrix: Array, least: Array | float, eigenvalues: NDArray[Any]
+) -> tuple[Array, Array]:
     """The left and the right ones, as rows. Anything up to `least` counts as zero."""
+    shape, size = matrix.shape[:-2], matrix.shape[-1]
+    largest = np.sqrt(np.einsum("...ij,...ij->...", matrix, matrix))  # or more than that
+    least = np.asarray(least)[..., None]
+    if (abs(eigenvalues) > np.maximum(least, NEGLIGIBLE_RATE * largest[..., None])).all():
+        return np.zeros((*shape, 0, size)), np.zeros((*shape, 0, size))
     left, singular, right = np.linalg.svd(matrix)
-    least = max(least, NEGLIGIBLE_RATE * singular.max(initial=0.0))
+    least = np.maximum(least, NEGLIGIBLE_RATE * singular[..., :1])
     # Ill-matched units can make a singular value small, but they leave the eigenvalues alone.
-    zeros = (abs(np.linalg.eigvals(matrix)) <= least).sum()
-    null = (singular <= least) & (np.arange(len(singular))[::-1] < zeros)
-    return left.T[null], right[null]
-
-
-def _growing_direction(system: Autonomous, x: Array, free: Mask) -> Array | None:
-    """A small step away from `x`, if it is unstable even without infection."""
-    if not free.any():
-        return None
-    jacobian, scale = _scaled_jacobian(system, x, free)
-    values, vectors = np.linalg.eig(jacobian)
-    fastest = values.real.argmax()
-    if values[fastest].real <= SIGNIFICANT * system.turnover(x):
-        return None
-    return small_step(system, x, free, scale * vectors[:, fastest].real)
+    zeros = (abs(eigenvalues) <= least).sum(axis=-1, keepdims=True)
+    null = agreed((singular <= least) & (np.arange(size)[::-1] < zeros), shape)
+    return left.mT[..., null, :], right[..., null, :]
 
 
 def small_step(system: Autonomous, x: Array, free: Mask, direction: Array) -> Array:
     """A trace of `direction` in the `free` states, signed so that empty states fill."""
-    scale = usual_size(system, x)[free]
-    vector = direction / scale / np.linalg.norm(direction / scale)
-    empty = x[free] == 0
-    upward = vector[empty].sum() or vector.sum()
-    step = np.zeros(len(x))
-    step[free] = TRACE * scale * (vector if upward >= 0 else -vector)
+    scale = usual_size(system, x)[..., free]
+    vector = direction / scale / np.linalg.norm(direction / scale, axis=-1, keepdims=True)
+    filling = (vector * (x[..., free] == 0)).sum(axis=-1, keepdims=True)
+    upward = np.where(filling != 0, filling, vector.sum(axis=-1, keepdims=True))
+    step = np.zeros(x.shape)
+    step[..., free] = TRACE * scale * np.where(upward >= 0, vector, -vector)
     return step
 
 
 def importing(system: Autonomous, x: Array) -> Mask:
     """The parameters that cannot change alone without bringing infection to the state `x`."""
     rows = system.flows.rows
-    drive, gross = system.slopes(x, system.flows.f[rows]), system.at(x, gross_rates)[0][rows]
+    drive = system.slopes(x, system.flows.f[rows])
+    gross = system.at(x, gross_rates)[0][rows] if drive.any() else 0.0
     return np.asarray((abs(drive) > SIGNIFICANT * gross).any(axis=0))
 
 
@@ -308,10 +364,11 @@ def shifted(system: Autonomous, state: DiseaseFree, gradients: Array) -> Array:
     drive, moved = system.slopes(x, system.flows.f), state.start.slopes(system)
     drive = np.where(solved[:, None], drive, 0.0)
     shift = np.where(solved[:, None], 0.0, moved)  # states fixed in [disease_free]
-    jacobian, scale = _scaled_jacobian(system, x, solved)
+    rest = Linearised(system, x, solved)
+    jacobian, scale = rest.jacobian, rest.scale
     pushed = drive[solved] + np.nan_to_num(system.jacobian(x)[solved]) @ shift
     # The last columns take up a steady drift along the equilibria, if a parameter causes one.
-    along, rate = neutral(system, x, solved)[1], system.turnover(x)
+    along, rate = rest.neutral[1], rest.turnover
     matrix = np.block(
         [
             [jacobian / rate, (along[:, solved] / scale).T],

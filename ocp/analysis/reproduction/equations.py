@@ -1,6 +1,10 @@
 """A model's equations with its controls held, compiled once and evaluated at any values.
 
-Sensitivity indices are slopes in a vector `change`: each parameter is multiplied by 1 + its entry.
+The values may be arrays of samples, as in `ocp.numerics.batches`. Then so are all the states and
+matrices, while masks of states are common to the samples.
+
+Sensitivity indices are slopes in a vector `change`: each parameter, time series and held control
+is multiplied by 1 + its entry.
 """
 
 from __future__ import annotations
@@ -10,6 +14,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, reduce
+from itertools import compress
 from typing import Any, Self, TypeAlias
 
 import casadi as ca
@@ -20,10 +25,12 @@ from ocp.expr.functions import Arithmetic
 from ocp.expr.tree import TIME, Call, Expression, Name, evaluate, names, names_used
 from ocp.model.model import Model
 from ocp.model.states import signed_terms
-from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.arrays import Array, Indices, Mask
+from ocp.numerics.batches import Shape, agreed, shape_of, side_by_side
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
 from ocp.problem.compiled import Cache, CompiledSystem, compile_system
 from ocp.problem.pulses import Pulses
+from ocp.problem.run_in import nonzeros
 from ocp.problem.symbolic import CASADI
 
 # With a state's name, these name its new infections, and its value under [disease_free].
@@ -51,11 +58,17 @@ class Flows(Cache):
         self.rows = [i for i, each in enumerate(new) if each is not None]  # the infected states'
         self.jacobian = ca.jacobian(self.f, self.x)
 
+    @cached_property
+    def new_slopes(self) -> Symbolic:
+        return ca.jacobian(self.new, self.x)
+
     def without_zeros(self, expression: Symbolic) -> Symbolic:
+        if not self._zeros.numel():
+            return expression
         return ca.substitute(expression, self._zeros, ca.SX.zeros(self._zeros.shape))
 
     def kernel(self, *outputs: Symbolic) -> Kernel:
-        return Kernel([self.x], outputs, self.held)
+        return Kernel([self.x, self.held], outputs)
 
 
 class Equations(Cache):
@@ -71,31 +84,58 @@ class Equations(Cache):
         super().__init__()
         self.model, self.controls, self.time = model, controls, time
         self._disease_free = disease_free
-        self.names, self.parameters = list(model.equations), [*model.parameters, *model.series]
+        self.shape = batch_shape(model, controls)
+        self.names = list(model.equations)
+        self.initial = side_by_side(model.initial.values(), self.shape)
         self.infected = np.array([name in model.new_infections for name in self.names])
+        held = dict.fromkeys(map(model.grouping.owner, controls))  # a pulse's rounds change as one
+        self.parameters = [*model.parameters, *model.series, *held]
 
-        # What no change moves is a plain number.
+        # What no change of a parameter moves is a plain number.
         nominal = np.zeros(len(self.parameters))
         arbitrary = np.sin(np.arange(len(nominal)) + 1) / 1000
-        values, moved = (self._following(each, IEEE) for each in (nominal, arbitrary))
-        constants = (*model.controls, *model.parameters)
-        self._known = {
-            name: float(values[name]) for name in constants if moved[name] == values[name]
-        }
-        zeros = tuple(name for name, value in self._known.items() if value == 0)
+        arbitrary[len(nominal) - len(held) :] = 0.0
+        values, moved = (
+            self._constants_among(self._following(each, IEEE)) for each in (nominal, arbitrary)
+        )
+        known, constants = self.agreed(moved == values), [*model.controls, *model.parameters]
+        self._known = list(compress(constants, known)), values[..., known]
+        zeros = tuple(compress(constants, known & self.agreed(values == 0)))
         self.flows = _compiled(model).kept(Flows, zeros)
         idle = {name: 0.0 for name, series in model.series.items() if series.at(time) == 0}
         self.active = self._active_at({TIME: time, **idle})
         self._hold(nominal)
 
+    def agreed(self, choices: Any) -> Any:
+        """The choice that every sample makes. Raises DisagreementError if there is none."""
+        return agreed(choices, self.shape)
+
     def _active_at(self, forcing: Mapping[str, float]) -> Mask:
-        return self.flows.kept(_feeding_back, *self._known.items(), *forcing.items())
+        known, values = self._known
+        levels, places = np.atleast_2d(values), np.zeros(self.shape, dtype=int)
+        if (levels != levels[0]).any():
+            levels, places = np.unique(levels, axis=0, return_inverse=True)
+        masks = [
+            self.flows.kept(
+                _feeding_back, *zip(known, each.tolist(), strict=True), *forcing.items()
+            )
+            for each in levels[: places.max() + 1]
+        ]
+        return np.asarray(self.agreed(np.array(masks)[places.reshape(self.shape)]))
+
+    def _constants_among(self, values: Mapping[str, Any]) -> Array:
+        names = (*self.model.controls, *self.model.parameters)
+        return side_by_side([values[name] for name in names], self.shape)
 
     def _following(self, change: Any, arithmetic: Arithmetic) -> dict[str, Any]:
         """The constants and the initial states, and then each state's FIXED value."""
         model, table = self.model, self.model.disease_free if self._disease_free else {}
         factors = {name: 1 + change[i] for i, name in enumerate(model.parameters)}
-        given = {name: arithmetic["number"](level) for name, level in self.controls.items()}
+        places = {name: i for i, name in enumerate(self.parameters)} if self.controls else {}
+        given = {
+            name: arithmetic["number"](level) * (1 + change[places[model.grouping.owner(name)]])
+            for name, level in self.controls.items()
+        }
         values = following(model, given, arithmetic, factors)
         replaced = {
             name: evaluate(each, values, arithmetic) * (1 if name in names(each) else factors[name])
@@ -109,14 +149,13 @@ class Equations(Cache):
 
     def _hold(self, change: Array) -> None:
         self.values = self._following(change, IEEE)
-        constants = (*self.model.controls, *self.model.parameters)
-        self._constants = np.array([self.values[name] for name in constants], float)
-        self._factors = np.append(1 + change[len(self.model.parameters) :], 1.0)
+        self._constants, first = self._constants_among(self.values), len(self.model.parameters)
+        self._factors = np.append(1 + change[first : first + len(self.model.series)], 1.0)
         self.held = self._held_at(self.time)
 
     def _held_at(self, time: float) -> Array:
-        forcing = [*(series.at(time) for series in self.model.series.values()), time]
-        return np.append(self._constants, self._factors * forcing)
+        forcing = self._factors * [*(each.at(time) for each in self.model.series.values()), time]
+        return np.append(self._constants, np.tile(forcing, (*self.shape, 1)), axis=-1)
 
     def changed(self, change: Array) -> Self:
         """The same equations, with each parameter multiplied by 1 + its `change`."""
@@ -126,11 +165,17 @@ class Equations(Cache):
 
     def at(self, x: Array, build: Matrices) -> list[Array]:
         """The values at `x` of the matrices that `build` makes of the flows."""
-        return [each.full() for each in self.flows.kept(_function, build).call([x, self.held])]
+        kernel, layouts = self.flows.kept(_sparse, build)
+        matrices = [np.zeros((*x.shape[:-1], *shape)) for shape, _ in layouts]
+        for matrix, (_, entries), values in zip(
+            matrices, layouts, kernel(x, self.held), strict=True
+        ):
+            matrix[..., *entries] = values
+        return matrices
 
     def named(self, x: Array, wanted: Iterable[str]) -> Array:
         """The values at `x` of states or definitions."""
-        return self.flows.kept(_named, *wanted).at(self.held)(x)[0]
+        return self.flows.kept(_named, *wanted)(x, self.held)[0]
 
     def pulses_at(self, time: float) -> tuple[Pulses, Array]:
         """The pulses with each time series at `time`, and the controls' values."""
@@ -164,6 +209,10 @@ class Equations(Cache):
         return np.asarray(function(x, 0.0, self.held).full())
 
 
+def batch_shape(model: Model, controls: Mapping[str, float]) -> Shape:
+    return shape_of([*model.parameters.values(), *model.initial.values(), *controls.values()])
+
+
 def _compiled(model: Model) -> CompiledSystem:
     """The equations, pulses and new infections, with each time series as one more parameter."""
     system = model.unlabelled
@@ -190,8 +239,11 @@ def _feeding_back(flows: Flows, *known: tuple[str, float]) -> Mask:
     return np.array([state not in counters for state in system.equations])
 
 
-def _function(flows: Flows, build: Matrices) -> ca.Function:
-    return ca.Function("at", [flows.x, flows.held], flows.kept(build))
+def _sparse(flows: Flows, build: Matrices) -> tuple[Kernel, list[tuple[tuple[int, int], Indices]]]:
+    """A kernel of the matrices' nonzeros, and each one's shape, with their rows and columns."""
+    matrices = flows.kept(build)
+    layouts = [(m.shape, np.array(m.sparsity().get_triplet(), dtype=np.intp)) for m in matrices]
+    return flows.kernel(*map(nonzeros, matrices)), layouts
 
 
 def _named(flows: Flows, *wanted: str) -> Kernel:

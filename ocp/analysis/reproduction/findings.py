@@ -57,7 +57,7 @@ def at_values(
             raise model.error("--period", str(error)) from None
         if result.steady:
             actual = Autonomous(model, given, result.time, disease_free=False)
-            result = replace(result, endemic=endemic(actual, None, ()))
+            result = replace(result, endemic=endemic(actual, None, ())[0])
         return replace(result, notes=(*result.notes, str(error)))
     if isinstance(invaded, Seasonal):
         return _with_seasons(result, invaded, progress)
@@ -99,7 +99,7 @@ def _with_equilibria(result: Reproduction, invaded: Invasion) -> Reproduction:
         strains=strains,
         sensitivity=sensitivity,
         next_generation=tuple(map(tuple, invaded.matrix.tolist())),
-        endemic=endemic(actual, invaded.equilibrium, invaded.reached()),
+        endemic=endemic(actual, invaded.equilibrium, invaded.reached())[0],
         notes=tuple(notes),
         _explicit=system.model,
     )

@@ -7,14 +7,13 @@ it. The exact change of variables S = N - I - R gives it one.
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
 from itertools import count
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from ocp.analysis.reproduction.disease_free import (
     depleted,
     disease_free,
     imported,
+    seeded_slopes,
 )
 from ocp.analysis.reproduction.equations import FIXED
 from ocp.analysis.reproduction.next_generation import StrainBlock, next_generation
@@ -35,6 +35,7 @@ from ocp.expr.tree import Call, Expression, Name, Number, evaluate, names, names
 from ocp.model.model import Model
 from ocp.model.states import signed_terms
 from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.batches import set_apart, side_by_side
 
 SignedTerms: TypeAlias = tuple[tuple[int, Expression], ...]
 
@@ -59,26 +60,42 @@ class ImportedError(NoThresholdError):
 class Invasion:
     """`system` is the one `written`, with a state for any infected compartment that had none.
 
-    `state`, `matrix` and `strains` are in the states of `system`, and `x` in those written.
+    `state`, F, V and the strains are in the states of `system`, and `x` in those written.
     """
 
     written: Autonomous
     system: Autonomous
     state: DiseaseFree
-    matrix: Array
-    strains: list[StrainBlock]
+    gains: Array
+    losses: Array
+    blocks: list[StrainBlock]
     x: Array
 
     @property
-    def number(self) -> float:
-        return self.strains[0].number if self.strains else 0.0
+    def number(self) -> Any:
+        """R0, or an array of its samples."""
+        numbers = side_by_side([each.number for each in self.blocks], self.system.shape)
+        largest = numbers.max(axis=-1, initial=0.0)
+        return largest if self.system.shape else float(largest)
 
-    def start(self) -> dict[str, float]:
-        return dict(zip(self.written.names, self.x.tolist(), strict=True))
+    @property
+    def matrix(self) -> Array:
+        return np.asarray(np.linalg.solve(self.losses.mT, self.gains.mT).mT, dtype=float)
+
+    @cached_property
+    def strains(self) -> list[StrainBlock]:
+        """The largest number first."""
+        numbers = side_by_side([each.number for each in self.blocks], self.system.shape)
+        return [self.blocks[i] for i in self.system.agreed(np.argsort(-numbers, stable=True))]
+
+    def start(self) -> dict[str, Any]:
+        values = self.x.T if self.written.shape else self.x.tolist()
+        return dict(zip(self.written.names, values, strict=True))
 
     def held_off_rest(self) -> tuple[str, ...]:
         """The states that would move if [disease_free] did not hold them."""
-        return self.written.chosen(self.written.active & ~self.written.at_rest(self.x))
+        written = self.written
+        return written.chosen(written.agreed(written.active & ~written.at_rest(self.x)))
 
     @cached_property
     def actual(self) -> Autonomous:
@@ -91,7 +108,8 @@ class Invasion:
     @property
     def equilibrium(self) -> Array | None:
         """`x`, if the `actual` model rests there too."""
-        return self.x if self.actual.at_rest(self.x)[self.actual.active].all() else None
+        actual = self.actual
+        return self.x if actual.agreed(actual.at_rest(self.x)[..., actual.active].all(-1)) else None
 
     def reached(self) -> list[Mask]:
         """For each strain, the written states that it infects."""
@@ -113,9 +131,12 @@ def invasion(model: Model, controls: Mapping[str, float], time: float) -> Invasi
     system = prepared(written)
     state = disease_free(system)
     x = system.named(state.x, written.names)
-    for name, value in zip(written.names, x, strict=True):
-        exchanged = name in model.disease_free and name not in system.names
-        if exchanged and not math.isclose(written.values[FIXED + name], value, rel_tol=TRACE):
+    for name, value in zip(written.names, x.T, strict=True):
+        if name not in model.disease_free or name in system.names:
+            continue
+        differs = ~np.isclose(written.values[FIXED + name], value, rtol=TRACE, atol=0)
+        set_apart(differs, written.shape)
+        if differs.any():
             problem = f"the rest of the population is infected unless {name} = {value:g}."
             raise model.error(f"[disease_free] {name}", f"{problem} Leave this entry out.")
     return Invasion(written, system, state, *next_generation(system, state.x), x)
@@ -151,11 +172,10 @@ def made_explicit(system: Autonomous) -> Autonomous:
 
 def _stand_ins(system: Autonomous) -> tuple[str, ...]:
     """The susceptible states whose loss gives rise to infection, with nobody else infected."""
-    slopes = system.jacobian(np.where(system.infected, 0.0, system.seeded))[system.infected]
-    slopes = slopes * system.kept(depleted)
+    slopes = system.kept(seeded_slopes)[1][..., system.infected, :] * system.kept(depleted)
     # Spillover to S/N falls with any other susceptible state in N, but it rises with S.
-    spared = ~(slopes > 0).any(axis=1)
-    return system.chosen(np.asarray((slopes[spared] < 0).any(axis=0)))
+    spared = ~(slopes > 0).any(axis=-1, keepdims=True)
+    return system.chosen(system.agreed(((slopes < 0) & spared).any(axis=-2)))
 
 
 def _remainders(model: Model, stand_ins: tuple[str, ...]) -> Iterator[Remainder]:
@@ -202,7 +222,7 @@ def _exchanged(system: Autonomous, remainder: Remainder) -> Model:
     definitions[old] = _sum((*others, (-1, Name(name))))
     order = TopologicalSorter({n: names(each) for n, each in definitions.items()}).static_order()
     values = {**system.values, **model.initial}
-    start = max(0.0, float(evaluate(_sum(remainder.terms), values, IEEE)))
+    start = np.fmax(0.0, evaluate(_sum(remainder.terms), values, IEEE))
     new = {state: renamed(each) for state, each in model.new_infections.items()}
     return replace(
         model,

@@ -9,6 +9,7 @@ the ± pair of a host-vector model, and gives dR = w (dF - R dV) v / (w V v).
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -17,6 +18,7 @@ from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, Autonomous
 from ocp.analysis.reproduction.equations import Equations, Flows, gross_slopes, in_and_out
 from ocp.errors import InputError
 from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.batches import among, diagonal
 from ocp.numerics.kernel import Symbolic, column
 
 # Derivatives are taken just above zero infection, so that max(0, I) has slope 1.
@@ -29,49 +31,52 @@ ENTRY = "[new_infections]"
 
 @dataclass(frozen=True, eq=False)
 class StrainBlock:
-    """One strain. `left` and `right` are w / (R w V v) and v, among the infected states."""
+    """One strain, with F and V among its `members`."""
 
     members: Mask
     reaches: Mask  # its members, and the infected states that they feed
-    number: float
-    left: Array
-    right: Array
+    number: Any  # or an array of samples
+    gains: Array
+    losses: Array
 
 
 def just_infected(system: Autonomous, x: Array) -> Array:
     return np.where(system.infected, JUST_INFECTED, x)
 
 
-def next_generation(system: Autonomous, x: Array) -> tuple[Array, list[StrainBlock]]:
-    """The matrix at the disease-free state `x`, and its strains, the largest number first."""
+def next_generation(system: Autonomous, x: Array) -> tuple[Array, Array, list[StrainBlock]]:
+    """F and V at the disease-free state `x`, and the strains."""
     near = just_infected(system, x)
     gains, losses, others = split(
         system, system.at(x, linearisation), system.at(near, linearisation), system.infected
     )
-    if gains.diagonal().any():
+    if diagonal(gains).any():
         check_own(system, system.at(near, own_slopes)[0])
     check(system, gains, losses, others)
 
     blocks = []
-    for members, reached in strains_of(gains, losses):
-        f, v = gains[np.ix_(members, members)], losses[np.ix_(members, members)]
-        number, right = _perron(v, f)
-        left = _perron(v.T, f.T)[1]
-        left, right = _spread(left / (number * left @ v @ right), members), _spread(right, members)
+    for members, reached in strains_of(system.agreed(gains != 0), system.agreed(losses != 0)):
+        f, v = among(gains, members), among(losses, members)
+        # Only the states that receive new infections add to the eigenvalues.
+        entry = f.any(axis=-1).reshape(-1, f.shape[-1]).any(axis=0)
+        matrix = np.linalg.solve(v.mT, f.mT[..., entry])[..., entry, :]
+        number = np.linalg.eigvals(matrix).real.max(axis=-1)
         own, reaches = (_spread(each, system.infected) != 0 for each in (members, reached))
-        blocks.append(StrainBlock(own, reaches, number, left, right))
-    matrix = np.asarray(np.linalg.solve(losses.T, gains.T).T, dtype=float)
-    return matrix, sorted(blocks, key=lambda block: -block.number)
+        blocks.append(StrainBlock(own, reaches, number if system.shape else float(number), f, v))
+    return gains, losses, blocks
 
 
 def log_gradients(system: Autonomous, x: Array, strains: list[StrainBlock]) -> tuple[Array, Array]:
     """A row for each strain: the gradient of log R in the states, and in the log parameters."""
     flows, rows = system.flows, system.flows.rows
-    new, rates = (system.changing(each[rows]) for each in (flows.new, flows.f))
+    new, rates = ca.vertsplit(system.changing(column([flows.new[rows], flows.f[rows]])), len(rows))
     gradients, point = [], column([flows.x, system.change])
     for each in strains:
-        weighted = ca.dot(ca.DM(each.left), new - each.number * (new - rates))
-        gradients.append(ca.gradient(ca.jtimes(weighted, flows.x[rows], ca.SX(each.right)), point))
+        right, left = _perron(each.losses, each.gains), _perron(each.losses.T, each.gains.T)
+        left = left / (each.number * left @ each.losses @ right)
+        left, right = (_spread(vector, each.members[rows]) for vector in (left, right))
+        weighted = ca.dot(ca.DM(left), new - each.number * (new - rates))
+        gradients.append(ca.gradient(ca.jtimes(weighted, flows.x[rows], ca.SX(right)), point))
     function = ca.Function("log", [flows.x, system.change, flows.held], [ca.horzcat(*gradients).T])
     values = function(just_infected(system, x), 0.0, system.held).full()
     return np.where(system.infected, 0.0, values[:, : len(x)]), values[:, len(x) :]
@@ -79,8 +84,8 @@ def log_gradients(system: Autonomous, x: Array, strains: list[StrainBlock]) -> t
 
 def linearisation(flows: Flows) -> list[Symbolic]:
     """The infected states' rows of three Jacobians: of new infections, of f, and the gross one."""
-    new = ca.jacobian(flows.new[flows.rows], flows.x)
-    return [new, flows.jacobian[flows.rows, :], *flows.kept(gross_slopes)]
+    rows = flows.rows
+    return [flows.new_slopes[rows, :], flows.jacobian[rows, :], *flows.kept(gross_slopes)]
 
 
 def split(
@@ -90,7 +95,8 @@ def split(
 
     `infected` marks, along the last axis, the slopes that are in an infected state.
     """
-    if not all(np.isfinite(each[..., infected]).all() for each in at[:2]):
+    defined = np.isfinite((at[0] + at[1])[..., infected]).reshape(*system.shape, -1)
+    if not system.agreed(defined.all(axis=-1)):
         raise system.model.error(
             ENTRY,
             "the infected states' equations have no derivative at the disease-free state (a"
@@ -118,25 +124,26 @@ def strains_of(gains: Array, losses: Array) -> list[tuple[Mask, Mask]]:
 def check(system: Equations, gains: Array, losses: Array, others: Array) -> None:
     """Refuse a split of the equations for which the spectral radius is no threshold."""
     infected, error = system.chosen(system.infected), system.model.error
-    if unlisted := system.chosen(np.asarray(others.any(axis=0))):
+    if unlisted := system.chosen(system.agreed(others.any(axis=-2))):
         raise error(
             ENTRY,
             f"{', '.join(unlisted)} can cause infection or turn into an infected state, so it is"
             f" infected too. Add it here: {unlisted[0]} = 0 if none of its inflow is new"
             " infection.",
         )
-    for row, _ in np.argwhere(gains < 0):
+    for row, _ in np.argwhere(system.agreed(gains < 0)):
         raise error(
             f"{ENTRY} {infected[row]}",
             "is negative near the disease-free state. Give the inflow alone, with a plus sign,"
             " and check that the populations and the controls' effects are not negative.",
         )
-    for row, other in np.argwhere(losses - np.diag(np.diag(losses)) > 0):
+    for row, other in np.argwhere(system.agreed((losses > 0) & ~np.eye(len(infected), dtype=bool))):
         raise _overstated(system, infected[row], infected[other])
-    values, vectors = np.linalg.eig(losses)
-    slowest = values.real.argmin()
-    if values[slowest].real <= NEGLIGIBLE_RATE * abs(values).max():
-        name = infected[abs(vectors[:, slowest]).argmax()]
+    rates = np.linalg.eigvals(losses)
+    if system.agreed(rates.real.min(axis=-1) <= NEGLIGIBLE_RATE * abs(rates).max(axis=-1)):
+        rates, vectors = np.linalg.eig(losses)
+        slowest = np.take_along_axis(vectors, rates.real.argmin(axis=-1)[..., None, None], -1)
+        name = infected[system.agreed(abs(slowest[..., 0]).argmax(axis=-1))]
         raise error(
             f"{ENTRY} {name}",
             f"even without new infections {name} never empties, so R0 is not finite. List all of"
@@ -167,8 +174,8 @@ def check_own(system: Equations, slopes: Array) -> None:
     such as (R0 - 1)*gamma*I, does not show its inflow either.
     """
     new, inflow, outflow = np.moveaxis(slopes, -1, 0)
-    excess = np.atleast_2d((new - inflow > ROUNDED * (new + outflow)) & (outflow > VANISHING))
-    for row in np.flatnonzero(excess.any(axis=0)):
+    excess = (new - inflow > ROUNDED * (new + outflow)) & (outflow > VANISHING)
+    for row in np.flatnonzero(np.atleast_2d(system.agreed(excess)).any(axis=0)):
         name = system.chosen(system.infected)[row]
         raise _overstated(system, name, name)
 
@@ -181,10 +188,9 @@ def reachability(edges: Mask) -> Mask:
     return reach
 
 
-def _perron(losses: Array, gains: Array) -> tuple[float, Array]:
+def _perron(losses: Array, gains: Array) -> Array:
     values, vectors = np.linalg.eig(np.linalg.solve(losses, gains))
-    index = values.real.argmax()
-    return float(values[index].real), abs(vectors[:, index])
+    return np.asarray(abs(vectors[:, values.real.argmax()]))
 
 
 def _spread(values: Array | Mask, where: Mask) -> Array:

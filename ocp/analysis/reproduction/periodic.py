@@ -216,7 +216,7 @@ class Periodic(Equations):
                 x = end + small_step(system, x, free, growing) if closed else end
                 continue
             gap, scale = balanced(np.eye(free.sum()) - monodromy, usual_size(system, x)[free], 1.0)
-            kept, along = null_vectors(gap, NEUTRAL)
+            kept, along = null_vectors(gap, NEUTRAL, np.linalg.eigvals(gap))
             bordered = np.block([[gap, along.T], [kept, np.zeros((len(kept), len(kept)))]])
             wanted = np.r_[(end - x)[free] / scale, np.zeros(len(kept))]
             step = np.linalg.lstsq(bordered, wanted)[0][: len(scale)] * scale

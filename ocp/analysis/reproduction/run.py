@@ -16,6 +16,7 @@ from ocp.analysis.reproduction.present import Reproduction
 from ocp.analysis.reproduction.result import Point
 from ocp.analysis.reproduction.threshold import check_table
 from ocp.analysis.reproduction.varying import Setting, grid
+from ocp.analysis.values import batch_size
 from ocp.common.arguments import as_count, as_number, wrong_type
 from ocp.common.suggest import quoted, suggestion
 from ocp.errors import InputError, OcpError
@@ -30,7 +31,9 @@ from ocp.solvers.settings import Settings
 POINTS = (41, 21)  # along each of one range, or of two: round steps, and smooth to the eye
 SEASONAL_POINTS = (21, 11)  # as each costs several times more
 MOST_POINTS = 40_401  # 201 each way: about an hour
-FEW_POINTS = 50  # up to this many, one process is done before others would have started
+# Up to this many points, or this share of a batch, one process is done before others have started.
+FEW_POINTS = 50
+FEW_OF_BATCH = 0.2
 
 
 def r0(
@@ -74,7 +77,8 @@ def r0(
             _checked(model, {name: end for name in each.members if name in model.controls}, time)
     setting = Setting(model, given, time, period, ranges)
     count = _count(setting, points)
-    few = jobs is None and setting.steady and count ** len(ranges) <= FEW_POINTS
+    quick = max(FEW_POINTS, FEW_OF_BATCH * batch_size(model))
+    few = jobs is None and setting.steady and count ** len(ranges) <= quick
     if scheduler is not None and not ranges:
         raise InputError("--scheduler shares out the values of a range. Give it with --vary.")
     runner = runner_for(1 if few else jobs, scheduler)

@@ -157,19 +157,23 @@ def moving(indices: Mapping[str, float]) -> list[str]:
 def sensitivity_table(result: ReproductionData) -> Table:
     """The indices of R0, for each parameter that moves it or a strain's number."""
     indices = _r0_indices(result) if result.strains else []
-    return _parameter_table(result.model, [each for each in indices if each.heading])
+    return _parameter_table(
+        result.model, [each for each in indices if each.heading], result.controls
+    )
 
 
 def objective_table(model: Model, objective: ObjectiveSensitivity) -> Table:
-    return _parameter_table(model, _objective_indices(objective)[::-1])
+    return _parameter_table(model, _objective_indices(objective)[::-1], {})
 
 
 def sensitivity_data(result: ReproductionData) -> Table:
     """Every index of every parameter."""
     model, objective = result.model, result.objective
     indices = [*_r0_indices(result), *(_objective_indices(objective) if objective else ())]
-    order = dict.fromkeys([*by_size(result.sensitivity), *model.parameters, *model.series])
-    return replace(_parameter_table(model, indices), rows=list(order))
+    order = dict.fromkeys(
+        [*by_size(result.sensitivity), *model.parameters, *model.series, *result.sensitivity]
+    )
+    return replace(_parameter_table(model, indices, result.controls), rows=list(order))
 
 
 class _Indices(NamedTuple):
@@ -195,7 +199,9 @@ def _objective_indices(objective: ObjectiveSensitivity) -> list[_Indices]:
     ]
 
 
-def _parameter_table(model: Model, indices: Sequence[_Indices]) -> Table:
+def _parameter_table(
+    model: Model, indices: Sequence[_Indices], controls: Mapping[str, float]
+) -> Table:
     """A row for each parameter that moves anything, in order of the first indices."""
 
     def column(key: str, heading: str, by_name: Mapping[str, float]) -> Column:
@@ -205,15 +211,16 @@ def _parameter_table(model: Model, indices: Sequence[_Indices]) -> Table:
         meaning = MEANINGS.get(key, "The same index, of one strain's number.")
         return Column(key, heading, by_name.get, cell=text, meaning=meaning)
 
+    levels = {model.grouping.owner(name): level for name, level in controls.items()}
     columns = [
         Column(
             "parameter",
             "Parameter",
             str,
             symbol,
-            meaning="The name of the parameter or the series.",
+            meaning="The name of the parameter, the series or the held control.",
         ),
-        Column("value", "Value", model.parameters.get, meaning="Its value."),
+        Column("value", "Value", {**levels, **model.parameters}.get, meaning="Its value."),
         *(column(*each) for each in indices),
         label_column(model),
     ]

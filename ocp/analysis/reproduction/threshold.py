@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ocp.analysis.reproduction.equations import batch_shape, time_dependence
 from ocp.analysis.reproduction.invasion import Invasion, NoThresholdError, invasion
 from ocp.analysis.reproduction.repetition import Repetition
 from ocp.analysis.reproduction.seasonal import Seasonal
@@ -15,18 +16,19 @@ from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError, NotApplicableError
 from ocp.expr.tree import Number
 from ocp.model.model import Model
+from ocp.numerics.batches import agreed, set_apart
 
 ROUNDED = 1e-3  # relative: what typing a disease-free state to a few digits may do to R0
 
 
-def basic_number(model: Model) -> float:
-    """R0 with no control, seasons and repeated pulses included.
+def basic_number(model: Model, controls: Mapping[str, float] = FrozenMap()) -> Any:
+    """R0 with these `controls` held, seasons and repeated pulses included, or its samples.
 
     Raises an InputError, which gives the reason, if the model has no such threshold.
     """
     check_table(model)
     with np.errstate(all="ignore"):
-        return threshold(model, {}).number
+        return threshold(model, controls).number
 
 
 def check_table(model: Model) -> None:
@@ -48,8 +50,11 @@ def threshold(
     """The disease-free state or cycle, with its strains. Raises NoThresholdError.
 
     A `time` alone freezes the rates there, and leaves out the pulses. With a `period`, it is
-    when that period starts.
+    when that period starts. Samples are taken together only where the rates are constant or frozen.
     """
+    shape = batch_shape(model, controls)
+    if period or (time is None and (model.pulses or time_dependence(model, model.equations))):
+        set_apart(True, shape)
     if time is None:
         repetition = Repetition(model, controls)
         if period:
@@ -64,12 +69,14 @@ def threshold(
         return Seasonal(model, controls, time, period)
 
     held = of(model)
-    if moving := held.held_off_rest():
+    if model.disease_free and (moving := held.held_off_rest()):
         try:
             free = of(_released(model, held.start()))
         except InputError:  # the populations never settle, which is what the table is for
             return held
-        if not math.isclose(free.number, held.number, rel_tol=ROUNDED):
+        if agreed(
+            abs(free.number - held.number) > ROUNDED * np.fmax(free.number, held.number), shape
+        ):
             raise NoThresholdError(
                 f"The equations do not keep {', '.join(moving)} as [disease_free] has it, so the"
                 " number there is not the model's threshold. Remove the entry for R0 where the"

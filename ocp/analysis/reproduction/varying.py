@@ -4,41 +4,48 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
-from typing import TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from ocp.analysis.ranges import Range
 from ocp.analysis.reproduction.autonomous import Autonomous
 from ocp.analysis.reproduction.endemic import endemic
+from ocp.analysis.reproduction.equations import batch_shape
 from ocp.analysis.reproduction.invasion import ImportedError, Invasion, NoThresholdError, invasion
 from ocp.analysis.reproduction.repetition import Repetition
 from ocp.analysis.reproduction.result import Point
 from ocp.analysis.reproduction.seasonal import Seasonal
 from ocp.analysis.reproduction.threshold import threshold
-from ocp.analysis.values import with_numbers
+from ocp.analysis.values import at_samples, batch_size, with_numbers
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError, OcpError
 from ocp.model.model import Model
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Indices
+from ocp.numerics.batches import set_apart, shape_of
 from ocp.parallel.checkpoint import Checkpoint
 from ocp.parallel.runner import Crash, Progress, Runner, part_of
 
 Result = TypeVar("Result")
+# Two neighbouring points of a grid: the values of each, and R0 at each.
+Edge: TypeAlias = tuple[list[list[float]], list[float]]
 
 GENERIC = 0.6180339887  # a share of the range at which no two rates are likely to coincide
-CROSSING_ERROR = 1e-10  # as a share of the range
+CROSSING_ERROR = 1e-10  # as a share of the step between two points
 ON_THRESHOLD = 1e-6  # R0 is this near 1 at a crossing, and not where it jumps past 1
+# A grid is cut into at least so many batches, of at most so many points, to be shared and saved.
+FEWEST_BATCHES = 3
+MOST_POINTS_AT_ONCE = 500
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What `r0` was asked. The methods take a value for each of the `ranges`."""
+    """What `r0` was asked. Its `values` are a number, or an array of samples, for each range."""
 
     model: Model
     controls: Mapping[str, float]
@@ -55,10 +62,10 @@ class Setting:
         held = sorted(self.controls.items())
         return json.dumps([held, self.time, self.period, varied, *task], default=float)
 
-    def at(self, values: Sequence[float]) -> tuple[Model, dict[str, float]]:
+    def at(self, values: Sequence[Any]) -> tuple[Model, dict[str, Any]]:
         """The model, and the levels of its controls."""
         pairs = zip(self.ranges, values, strict=True)
-        given = {name: float(value) for each, value in pairs for name in each.members}
+        given = {name: value for each, value in pairs for name in each.members}
         levels = {name: given.pop(name) for name in self.model.controls if name in given}
         model = with_numbers(self.model, given) if given else self.model
         return model, {**self.controls, **levels}
@@ -72,6 +79,7 @@ class Setting:
     def _threshold(self, model: Model, controls: Mapping[str, float]) -> Invasion | Seasonal:
         if self.period is None:
             return threshold(model, controls, self.time)
+        set_apart(True, batch_shape(model, controls))
         # The values may change the period, so the one that was given serves only where the model
         # does not show its own.
         try:
@@ -80,13 +88,18 @@ class Setting:
             period = None
         return threshold(model, controls, self.time, period or self.period_of(model))
 
-    def number(self, values: Sequence[float]) -> float:
-        """R0, or NaN where it is not defined."""
-        try:
-            with np.errstate(all="ignore"):
-                return self._threshold(*self.at(values)).number
-        except OcpError:
-            return math.nan
+    def _at_cells(
+        self, compute: Callable[[list[Any]], Result], cells: Array
+    ) -> Iterator[tuple[Indices, Result | OcpError]]:
+        columns = {each.name: cells[:, k] for k, each in enumerate(self.ranges)}
+        return at_samples(lambda values: compute(list(values.values())), columns)
+
+    def numbers(self, cells: Array) -> Array:
+        """R0 at each row of values, or NaN where it is not defined."""
+        numbers = np.full(len(cells), math.nan)
+        for group, number in self._at_cells(lambda v: self._threshold(*self.at(v)).number, cells):
+            numbers[group] = math.nan if isinstance(number, OcpError) else number
+        return numbers
 
     def actual(self, model: Model, controls: Mapping[str, float]) -> Autonomous:
         """The model as written, whose equilibria are wanted."""
@@ -111,50 +124,48 @@ class Setting:
         except OcpError:
             return None
 
-    def point(self, values: Sequence[float]) -> Point:
-        """Where R0 is not defined, the point has the reason."""
-        named = self.named(values)
+    def points(self, cells: Sequence[Sequence[float]]) -> list[Point]:
+        """One for each row of values. Where R0 is not defined, the point has the reason."""
+        points: dict[int, Point] = {}
+        for group, own in self._at_cells(self._unplaced, np.array(cells)):
+            if isinstance(own, OcpError):
+                own = [Point({}, math.nan, note=str(own))] * len(group)
+            points |= zip(group.tolist(), own, strict=True)
+        return [replace(points[k], values=self.named(each)) for k, each in enumerate(cells)]
+
+    def _unplaced(self, values: Sequence[Any]) -> list[Point]:
+        """The points of a batch, without their values."""
+        (model, controls), count = self.at(values), math.prod(shape_of(values))
         try:
-            with np.errstate(all="ignore"):
-                model, controls = self.at(values)
-                try:
-                    invaded = self._threshold(model, controls)
-                except ImportedError as error:
-                    rests = endemic(self.actual(model, controls), None, ()) if self.steady else ()
-                    return Point(named, math.nan, rests, note=str(error))
-                if not (self.steady and isinstance(invaded, Invasion)):
-                    return Point(named, invaded.number)
-                base = invaded.equilibrium
-                rests = endemic(invaded.actual, base, invaded.reached())
-                return Point(named, invaded.number, rests, disease_free=base is not None)
-        except OcpError as error:
-            return Point(named, math.nan, note=str(error))
+            invaded = self._threshold(model, controls)
+        except ImportedError as error:
+            rests = endemic(self.actual(model, controls), None, ()) if self.steady else [()] * count
+            return [Point({}, math.nan, each, note=str(error)) for each in rests]
+        numbers = np.broadcast_to(invaded.number, count).tolist()
+        if not (self.steady and isinstance(invaded, Invasion)):
+            return [Point({}, each) for each in numbers]
+        base = invaded.equilibrium
+        pairs = zip(numbers, endemic(invaded.actual, base, invaded.reached()), strict=True)
+        return [Point({}, number, rests, base is not None) for number, rests in pairs]
 
-    def crossing(
-        self, start: Sequence[float], axis: int, end: float, numbers: Sequence[float]
-    ) -> list[float] | None:
-        """The values at which R0 is 1, between `start` and the same with `end` on that axis.
+    def crossings(self, edges: Sequence[Edge]) -> list[list[float] | None]:
+        """The values on each edge at which R0 is 1. None if it jumps past 1, or is not defined."""
+        from scipy.optimize.elementwise import find_root
 
-        `numbers` are R0 at those two.
-        """
-        from scipy.optimize import brentq
+        ends, known = (np.array(each) for each in zip(*edges, strict=True))
 
-        def moved(value: float) -> list[float]:
-            return [*start[:axis], value, *start[axis + 1 :]]
+        def between(shares: Array, which: Indices) -> Array:
+            return np.asarray(ends[which, 0] + shares[:, None] * np.diff(ends[which], axis=1)[:, 0])
 
-        known = dict(zip((start[axis], end), numbers, strict=True))
+        def excess(shares: Array, which: Indices) -> Array:
+            numbers, inside = known[which, (shares > 0).astype(int)], (shares > 0) & (shares < 1)
+            numbers[inside] = self.numbers(between(shares, which)[inside])
+            return np.asarray(numbers - 1)
 
-        def excess(value: float) -> float:
-            if value not in known:
-                known[value] = self.number(moved(value))
-            return known[value] - 1
-
-        error = CROSSING_ERROR * (end - start[axis])
-        try:
-            root = brentq(excess, start[axis], end, xtol=error)
-        except ValueError:  # R0 is not defined somewhere between
-            return None
-        return moved(root) if abs(excess(root)) < ON_THRESHOLD else None
+        which = np.arange(len(edges))
+        roots = find_root(excess, (0.0, 1.0), args=(which,), tolerances={"xatol": CROSSING_ERROR})
+        met = roots.success & (abs(roots.f_x) < ON_THRESHOLD)
+        return [each.tolist() if met[k] else None for k, each in enumerate(between(roots.x, which))]
 
 
 def grid(
@@ -163,26 +174,31 @@ def grid(
     """`count` points along each range, the last varying fastest, and the crossings between them."""
     axes = [each.grid(count) for each in setting.ranges]
     cells = list(product(*axes))
+    most = min(MOST_POINTS_AT_ONCE, batch_size(setting.model), len(cells) // FEWEST_BATCHES)
+    size = max(most, 1) if setting.steady else 1
 
-    def gathered(tasks: Sequence[partial[Result]], before: int, after: int) -> list[Result]:
-        keys = [setting.key(each.func.__name__, *each.args) for each in tasks]
-        results: dict[str, Result] = {}
-        keyed = dict(zip(keys, tasks, strict=True))
-        for key, result in runner.map(keyed, part_of(progress, before, after), saved).items():
+    def gathered(
+        compute: Callable[[Any], list[Result]], items: Sequence[Any], progress: Progress | None
+    ) -> list[Result]:
+        parts = (items[first : first + size] for first in range(0, len(items), size))
+        batches = {setting.key(compute.__name__, each): each for each in parts}
+        tasks = {key: partial(compute, each) for key, each in batches.items()}
+        results: list[Result] = []
+        for result in runner.map(tasks, progress, saved, lambda key: len(batches[key])).values():
             if isinstance(result, Crash):
-                raise OcpError(f"R0 could not be results over the range. {result.message}")
-            results[key] = result
-        return [results[key] for key in keys]
+                raise OcpError(f"R0 could not be found over the range. {result.message}")
+            results += result
+        return results
 
     likely = len(cells) // count  # crossings: about one on each line of the grid
-    points = gathered([partial(setting.point, each) for each in cells], 0, likely)
+    points = gathered(setting.points, cells, part_of(progress, 0, likely))
     numbers = np.reshape([each.r0 for each in points], (count,) * len(axes))
     side = np.where(np.isnan(numbers), np.nan, numbers > 1)
-    searches = []
-    for k, axis in enumerate(axes):
+    edges: list[Edge] = []
+    for k in range(len(axes)):
         for at in np.argwhere(abs(np.diff(side, axis=k)) == 1).tolist():
-            start = [a[i] for a, i in zip(axes, at, strict=True)]
-            ends = [numbers.item(*at[:k], at[k] + step, *at[k + 1 :]) for step in (0, 1)]
-            searches.append(partial(setting.crossing, start, k, axis[at[k] + 1], ends))
-    crossings = {tuple(each) for each in gathered(searches, len(cells), 0) if each is not None}
-    return points, [list(each) for each in sorted(crossings)]
+            places = at, [*at[:k], at[k] + 1, *at[k + 1 :]]
+            ends = [[axis[i] for axis, i in zip(axes, place, strict=True)] for place in places]
+            edges.append((ends, [numbers.item(*place) for place in places]))
+    crossings = gathered(setting.crossings, edges, part_of(progress, len(cells), 0))
+    return points, [list(each) for each in sorted({tuple(each) for each in crossings if each})]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -17,7 +17,7 @@ import numpy as np
 from ocp.errors import InputError
 from ocp.numerics.arrays import Array, Mask, positive
 from ocp.numerics.integrate import DIVERGENCE_ADVICE, DivergedError, Integrator, deepest, lsoda
-from ocp.numerics.kernel import Buffered, Kernel, Symbolic, column, symbols
+from ocp.numerics.kernel import Kernel, Loop, Symbolic, column, symbols
 from ocp.numerics.piecewise import Piecewise, inside, with_ends
 from ocp.problem.compiled import CompiledSystem, kinks_and_jumps
 from ocp.system.system import System
@@ -126,10 +126,10 @@ class SteadyRates:
     def __init__(
         self, x: Symbolic, constants: Symbolic, rate: Symbolic, jacobian: Symbolic = None
     ) -> None:
-        self._rate = ca.Function("rate", [x, constants], [ca.densify(rate)])
-        self._jacobian, self._mapped = None, lru_cache(2)(_mapped)
-        if jacobian is not None:
-            self._jacobian = ca.Function("jacobian", [x, constants], [nonzeros(jacobian)])
+        self._rate = Loop(ca.Function("rate", [x, constants], [ca.densify(rate)]))
+        self._jacobian = None
+        if jacobian is not None and jacobian.nnz():
+            self._jacobian = Loop(ca.Function("jacobian", [x, constants], [nonzeros(jacobian)]))
             self._entries = np.array(jacobian.sparsity().get_triplet(), dtype=np.intp)
 
     def __call__(
@@ -140,10 +140,10 @@ class SteadyRates:
         `constants` and `atol` have a row for each.
         """
         (count, n), times = y.shape, np.array([0, length])
-        rate, own = self._bound(self._rate, constants), {"atol": atol.ravel()}
+        rate, own = _bound(self._rate, constants), {"atol": atol.ravel()}
         width = n - 1 if count > 1 else None
         if self._jacobian is not None:
-            entries, (i, j) = self._bound(self._jacobian, constants), self._entries
+            entries, (i, j) = _bound(self._jacobian, constants), self._entries
             rows = np.tile(i if width is None else i - j + width, count)
             columns = np.add.outer(n * np.arange(count), j).ravel()
             matrix = np.zeros((n if width is None else 2 * width + 1, y.size))
@@ -161,21 +161,23 @@ class SteadyRates:
         parts = np.array_split(np.arange(count), min(count, PARTS))
         return np.vstack([self(constants[k], y[k], length, atol[k], **options) for k in parts])
 
-    def _bound(self, function: ca.Function, constants: Array) -> Callable[[Array, float], Array]:
-        buffered = self._mapped(function, len(constants))
-        point, given, result = (each.reshape(-1) for each in (*buffered.inputs, *buffered.outputs))
-        given[:] = constants.ravel()
 
-        def evaluate(x: Array, _: float) -> Array:
-            point[:] = x
-            buffered.run()
-            return result
+def _bound(loop: Loop, constants: Array) -> Callable[[Array, float], Array]:
+    """The loop's results for rows of states, both flattened, as LSODA calls for them."""
+    count, function = len(constants), loop.function
+    point, result = np.zeros(count * function.numel_in(0)), np.zeros(count * function.numel_out(0))
+    arrays = point.reshape(count, -1), np.ascontiguousarray(constants), result.reshape(count, -1)
+    if count == 1:
+        run = loop.bound(*(each[0] for each in arrays))
+    else:
+        run = partial(loop.over(*arrays), count, (0, 0, 0))
 
-        return evaluate
+    def evaluate(x: Array, _: float) -> Array:
+        point[:] = x
+        run()
+        return arrays[2].ravel()
 
-
-def _mapped(function: ca.Function, count: int) -> Buffered:
-    return Buffered(function.map(count))
+    return evaluate
 
 
 def nonzeros(matrix: Symbolic) -> Symbolic:

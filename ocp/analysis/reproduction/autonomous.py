@@ -29,6 +29,7 @@ NEGLIGIBLE_RATE = 1e-12
 LONGEST_WINDOW = 0.25 / NEGLIGIBLE_RATE
 EMPTY = 1e-13  # a state this far below its usual size is zero
 TRACE = 1e-6  # of a state's usual size: a first few individuals
+FULL_RANK = 1e-7  # a least singular value above this is no rounding error
 NEWTON_STEPS = 40  # several times what it takes from any start that converges
 CONVERGED = 1e-9  # relative; one more Newton step from here reaches rounding error
 DEEPEST_FALL = 0.02  # a Newton step leaves this share of a population, so that it stays positive
@@ -82,7 +83,7 @@ class Autonomous(Equations):
     def rates(self, x: Array) -> Array:
         if self._other_rates:
             return self._other_rates[0](x)[0]
-        return self.flows.kept(_rates)(x, self.held)[0]
+        return self.at(x, _rates)[0][..., 0]
 
     def jacobian(self, x: Array) -> Array:
         if self._other_rates:
@@ -176,8 +177,15 @@ class Autonomous(Equations):
         # Over many decades, so that no flow is lost at every point beside a far greater one.
         shares = TRACE ** np.random.default_rng(0).random((4 * count + 16, count))
         shares[::2] **= 1 / 6  # and half of them within one decade of the usual sizes
-        points, held = self.scale[..., None, :] * shares, self.held[..., None, :]
-        rates, gross = (m[..., self.active] for m in self.flows.kept(_with_gross)(points, held))
+        points = self.scale * shares.reshape(-1, *(1 for _ in self.shape), count)
+        # Such a row also has c @ J = 0, so one Jacobian of full rank shows that there is none.
+        size = points[0][..., self.active]
+        jacobian = finite(among(self.jacobian(points[0]), self.active), 0.0) * size[..., None, :]
+        jacobian /= (abs(jacobian).sum(axis=-1) + TRACE * self.fastest * size)[..., None]
+        if np.linalg.svd(jacobian, compute_uv=False).min() > FULL_RANK:
+            return np.zeros((*self.shape, 0, count))
+        both = self.rates(points), self.at(points, gross_rates)[0][..., 0]
+        rates, gross = (np.moveaxis(each, 0, -2)[..., self.active] for each in both)
         usable = (np.isfinite(rates + gross).all(axis=-1) & gross.any(axis=-1))[..., None]
         if self.agreed(usable.sum(axis=(-2, -1)) <= rates.shape[-1]):
             return np.zeros((*self.shape, 0, count))
@@ -214,16 +222,12 @@ class Autonomous(Equations):
         return Equilibrium(FrozenMap(states), stability, growth)
 
 
-def _rates(flows: Flows) -> Kernel:
-    return flows.kernel(flows.f)
+def _rates(flows: Flows) -> list[Symbolic]:
+    return [flows.f]
 
 
 def _jacobian(flows: Flows) -> list[Symbolic]:
     return [flows.jacobian]
-
-
-def _with_gross(flows: Flows) -> Kernel:
-    return flows.kernel(flows.f, *flows.kept(gross_rates))
 
 
 def _steady_rates(flows: Flows, mask: bytes) -> SteadyRates:
@@ -236,10 +240,9 @@ def _steady_rates(flows: Flows, mask: bytes) -> SteadyRates:
     # In a deep trough an infected state can dip below zero, and would then grow downward.
     floor[flows.rows] = 0.0
     rates = ca.substitute(flows.f[free], flows.x, ca.fmax(flows.x, floor))
+    jacobian = flows.jacobian[free, free] @ ca.diag((flows.x >= floor)[free] / fastest)
     constants = column([flows.held, fastest, *compress(states, ~is_free)])
-    return SteadyRates(
-        flows.x[free], constants, rates / fastest, flows.jacobian[free, free] / fastest
-    )
+    return SteadyRates(flows.x[free], constants, rates / fastest, jacobian)
 
 
 def balanced(jacobian: Array, scale: Array, rate: Array | float) -> tuple[Array, Array]:

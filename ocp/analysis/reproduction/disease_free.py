@@ -18,6 +18,7 @@ from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, TRACE, Autonom
 from ocp.analysis.reproduction.equations import FIXED, Equations, Flows, gross_rates
 from ocp.errors import NotApplicableError
 from ocp.expr.tree import JUMPS, Name, calls, names_used
+from ocp.model.model import Model
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.batches import agreed, among, diagonal, finite, product, set_apart, side_by_side
 from ocp.numerics.kernel import Symbolic, column
@@ -212,27 +213,25 @@ def _progression(system: Autonomous, transfers: Array) -> Array:
     """
     rates = np.maximum(transfers, 0) * np.outer(system.infected, system.infected)
     rates[rates > -diagonal(transfers)[..., None, :] * (1 + SIGNIFICANT)] = 0.0
-    for i, j in np.argwhere(rates.reshape(-1, *rates.shape[-2:]).any(axis=0)).tolist():
-        inflow, outflow = (_parameters_in_slope(system, row, j) for row in (i, j))
+    pairs = np.argwhere(rates.reshape(-1, *rates.shape[-2:]).any(axis=0)).tolist()
+    entries = [(row, j) for i, j in pairs for row in (i, j)]
+    used = [_parameters_behind(system.model, each) for each in system.flows.kept(_inputs, *entries)]
+    for (i, j), inflow, outflow in zip(pairs, used[::2], used[1::2], strict=True):
         if inflow and not inflow & outflow:
             rates[..., i, j] = 0.0
     return np.asarray(rates)
 
 
-def _parameters_in_slope(system: Autonomous, row: int, state: int) -> set[str]:
-    """Those in one entry of the Jacobian, and those that they are written in terms of."""
-    model, inputs = system.model, map(Name, system.flows.kept(_inputs_in_slope, row, state))
-    used = names_used(inputs, model.parameter_formulas)
+def _parameters_behind(model: Model, inputs: list[str]) -> set[str]:
+    """The parameters among `inputs`, and those that they are written in terms of."""
+    used = names_used(map(Name, inputs), model.parameter_formulas)
     return {name for name in used if name in model.parameters or name in model.series}
 
 
-def _inputs_in_slope(flows: Flows, row: int, state: int) -> list[str]:
-    named, used = flows.kept(_input_names), map(str, ca.symvar(flows.jacobian[row, state]))
-    return [named[each] for each in used if each in named]
-
-
-def _input_names(flows: Flows) -> dict[str, str]:
-    return dict(zip(map(str, ca.vertsplit(flows.held)), flows.inputs, strict=True))
+def _inputs(flows: Flows, *entries: tuple[int, int]) -> list[list[str]]:
+    """The names of what is held that each of these entries of the Jacobian uses."""
+    uses = dependence(column([flows.jacobian[each] for each in entries]), flows.held)
+    return [[flows.inputs[k] for k in np.flatnonzero(row)] for row in uses]
 
 
 def _new_slopes(flows: Flows) -> list[Symbolic]:
@@ -294,8 +293,7 @@ def _form(flows: Flows, *masks: bytes) -> tuple[bool, Mask]:
     """Without infection: whether the free states' rates are linear in those that are solved for,
     and which of the other free states have any rate."""
     free, solved = (np.frombuffer(each, bool) for each in masks)
-    infected, states = flows.x[flows.rows], ca.vertsplit(flows.x)
-    rates = ca.vertsplit(ca.densify(ca.substitute(flows.f, infected, ca.SX.zeros(infected.shape))))
+    states, rates = map(ca.vertsplit, (flows.x, ca.densify(flows.without_infection(flows.f))))
     own = column([states[i] for i in np.flatnonzero(solved)])
     slopes = ca.jacobian(column([rates[i] for i in np.flatnonzero(solved)]), own)
     # A condition has no slope, so one that switches between constant rates would pass for linear.

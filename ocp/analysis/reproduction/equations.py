@@ -27,7 +27,7 @@ from ocp.model.model import Model
 from ocp.model.states import signed_terms
 from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.batches import Shape, agreed, shape_of, side_by_side
-from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
+from ocp.numerics.kernel import Loop, Symbolic, column, symbols
 from ocp.problem.compiled import Cache, CompiledSystem, compile_system
 from ocp.problem.pulses import Pulses
 from ocp.problem.run_in import nonzeros
@@ -36,7 +36,10 @@ from ocp.problem.symbolic import CASADI
 # With a state's name, these name its new infections, and its value under [disease_free].
 NEW, FIXED = "new infections of ", "disease-free "
 
-Matrices: TypeAlias = Callable[["Flows"], list[Symbolic]]
+Matrices: TypeAlias = Callable[..., list[Symbolic]]  # of the Flows
+Layout: TypeAlias = tuple[tuple[int, int], Indices]  # a shape, and the nonzeros' rows and columns
+
+MANY_ROWS = 100  # with fewer, a call for each row costs more than it saves
 
 
 class Flows(Cache):
@@ -56,19 +59,19 @@ class Flows(Cache):
         new = [s.values.get(NEW + state) for state in self.system.equations]
         self.new = self.without_zeros(column([0 if each is None else each for each in new]))
         self.rows = [i for i, each in enumerate(new) if each is not None]  # the infected states'
-        self.jacobian = ca.jacobian(self.f, self.x)
+        self.jacobian = _jacobian(self.f, self.x)
 
     @cached_property
     def new_slopes(self) -> Symbolic:
-        return ca.jacobian(self.new, self.x)
+        return _jacobian(self.new, self.x)
 
     def without_zeros(self, expression: Symbolic) -> Symbolic:
         if not self._zeros.numel():
             return expression
         return ca.substitute(expression, self._zeros, ca.SX.zeros(self._zeros.shape))
 
-    def kernel(self, *outputs: Symbolic) -> Kernel:
-        return Kernel([self.x, self.held], outputs)
+    def without_infection(self, expression: Symbolic) -> Symbolic:
+        return ca.substitute(expression, self.x[self.rows], ca.SX.zeros(len(self.rows)))
 
 
 class Equations(Cache):
@@ -163,19 +166,21 @@ class Equations(Cache):
         other._hold(change)
         return other
 
-    def at(self, x: Array, build: Matrices) -> list[Array]:
-        """The values at `x` of the matrices that `build` makes of the flows."""
-        kernel, layouts = self.flows.kept(_sparse, build)
-        matrices = [np.zeros((*x.shape[:-1], *shape)) for shape, _ in layouts]
-        for matrix, (_, entries), values in zip(
-            matrices, layouts, kernel(x, self.held), strict=True
-        ):
-            matrix[..., *entries] = values
-        return matrices
+    def at(self, x: Array, build: Matrices, *key: str) -> list[Array]:
+        """The values of the matrices `build(flows, *key)` at `x`, which may have further axes."""
+        loop, layouts = self.flows.kept(_sparse, build, *key)
+        points = np.ascontiguousarray(x, dtype=float).reshape(-1, len(self.names))
+        held = np.tile(self.held, (len(points) // len(self.held), 1)) if self.shape else self.held
+        nonzero = [np.empty((len(points), entries.shape[1])) for _, entries in layouts]
+        loop(points, held, *nonzero)
+        return [
+            _laid_out(values.reshape(*x.shape[:-1], -1), *layout)
+            for values, layout in zip(nonzero, layouts, strict=True)
+        ]
 
     def named(self, x: Array, wanted: Iterable[str]) -> Array:
         """The values at `x` of states or definitions."""
-        return self.flows.kept(_named, *wanted)(x, self.held)[0]
+        return self.at(x, _named, *wanted)[0][..., 0]
 
     def pulses_at(self, time: float) -> tuple[Pulses, Array]:
         """The pulses with each time series at `time`, and the controls' values."""
@@ -203,10 +208,11 @@ class Equations(Cache):
         return ca.substitute(expression, self.flows.held, held)
 
     def slopes(self, x: Array, expression: Symbolic) -> Array:
-        """The Jacobian at `x` of an `expression` of the flows, in the log of each parameter."""
-        jacobian = ca.jacobian(self.changing(expression), self.change)
-        function = ca.Function("slopes", [self.flows.x, self.change, self.flows.held], [jacobian])
-        return np.asarray(function(x, 0.0, self.held).full())
+        """The Jacobian of an `expression` in the log of each parameter, with no infection at `x`."""
+        flows = self.flows
+        jacobian = ca.jacobian(self.changing(flows.without_infection(expression)), self.change)
+        function = ca.Function("slopes", [flows.x, self.change, flows.held], [nonzeros(jacobian)])
+        return _laid_out(function(x, 0.0, self.held).full().ravel(), *_layout(jacobian))
 
 
 def batch_shape(model: Model, controls: Mapping[str, float]) -> Shape:
@@ -239,15 +245,34 @@ def _feeding_back(flows: Flows, *known: tuple[str, float]) -> Mask:
     return np.array([state not in counters for state in system.equations])
 
 
-def _sparse(flows: Flows, build: Matrices) -> tuple[Kernel, list[tuple[tuple[int, int], Indices]]]:
-    """A kernel of the matrices' nonzeros, and each one's shape, with their rows and columns."""
-    matrices = flows.kept(build)
-    layouts = [(m.shape, np.array(m.sparsity().get_triplet(), dtype=np.intp)) for m in matrices]
-    return flows.kernel(*map(nonzeros, matrices)), layouts
+def _sparse(flows: Flows, build: Matrices, *key: str) -> tuple[Loop, list[Layout]]:
+    """A loop that gives the nonzeros of each matrix, and where they go."""
+    matrices = flows.kept(build, *key)
+    function = ca.Function("at", [flows.x, flows.held], [*map(nonzeros, matrices)])
+    return Loop(function), [*map(_layout, matrices)]
 
 
-def _named(flows: Flows, *wanted: str) -> Kernel:
-    return flows.kernel(flows.without_zeros(column([flows.of(Name(name)) for name in wanted])))
+def _layout(matrix: Symbolic) -> Layout:
+    return matrix.shape, np.array(matrix.sparsity().get_triplet(), dtype=np.intp)
+
+
+def _laid_out(values: Array, shape: tuple[int, int], entries: Indices) -> Array:
+    matrix = np.zeros((*values.shape[:-1], *shape))
+    matrix[..., entries[0], entries[1]] = values
+    return matrix
+
+
+def _named(flows: Flows, *wanted: str) -> list[Symbolic]:
+    return [flows.without_zeros(column([flows.of(Name(name)) for name in wanted]))]
+
+
+def _jacobian(expressions: Symbolic, x: Symbolic) -> Symbolic:
+    """The Jacobian. Each sweep of CasADi's would visit every row's formula, and contacts between
+    many groups take a sweep for each group."""
+    whole = ca.densify(expressions)
+    if whole.numel() < MANY_ROWS:
+        return ca.jacobian(whole, x)
+    return ca.vertcat(*(ca.jacobian(row, x) for row in ca.vertsplit(whole)))
 
 
 def time_dependence(model: Model, states: Iterable[str]) -> list[str]:
@@ -268,7 +293,7 @@ def gross_slopes(flows: Flows) -> list[Symbolic]:
     terms = [[flows.of(term) for _, term in signed_terms(equations[i])] for i in flows.rows]
     flat = flows.without_zeros(column([term for row in terms for term in row]))
     adding = ca.diagcat(*(ca.DM.ones(1, len(row)) for row in terms))
-    return [adding @ ca.fabs(ca.jacobian(flat, flows.x))]
+    return [adding @ ca.fabs(_jacobian(flat, flows.x))]
 
 
 def _magnitude(flows: Flows, expression: Expression | str) -> Symbolic:

@@ -28,11 +28,8 @@ Result = TypeVar("Result")
 MOST_SAMPLES = 2500
 MOST_ENTRIES = 500_000
 # Where floats would raise an error, this gives an infinity or NaN, as compiled formulas do.
-IEEE = arithmetic_from(
-    np,
-    {"number": np.float64, "min": np.fmin, "max": np.fmax, "if": np.where}
-    | {"and": np.logical_and, "or": np.logical_or},
-)
+_ELEMENTWISE: Arithmetic = {"and": np.logical_and, "or": np.logical_or, "if": np.where}
+IEEE = arithmetic_from(np, {"number": np.float64, "min": np.fmin, "max": np.fmax, **_ELEMENTWISE})
 
 
 def following(

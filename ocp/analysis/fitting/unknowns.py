@@ -148,7 +148,7 @@ def reproduction_number(model: Model, unknowns: Sequence[Unknown], best: Array) 
 
 
 def _r0(model: Model, values: dict[str, float]) -> float:
-    number = basic_number(with_numbers(model, values))
+    number: float = basic_number(with_numbers(model, values))
     if not number:
         raise NotApplicableError("Nobody can be infected.")
     return number

@@ -186,7 +186,7 @@ class Autonomous(Equations):
             return np.zeros((*self.shape, 0, count))
         both = self.rates(points), self.at(points, gross_rates)[0][..., 0]
         rates, gross = (np.moveaxis(each, 0, -2)[..., self.active] for each in both)
-        usable = (np.isfinite(rates + gross).all(axis=-1) & gross.any(axis=-1))[..., None]
+        usable = np.expand_dims(np.isfinite(rates + gross).all(axis=-1) & gross.any(axis=-1), -1)
         if self.agreed(usable.sum(axis=(-2, -1)) <= rates.shape[-1]):
             return np.zeros((*self.shape, 0, count))
         norms = np.linalg.norm(np.where(usable, gross, 0.0), axis=-2, keepdims=True)

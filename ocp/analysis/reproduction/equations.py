@@ -208,7 +208,7 @@ class Equations(Cache):
         return ca.substitute(expression, self.flows.held, held)
 
     def slopes(self, x: Array, expression: Symbolic) -> Array:
-        """The Jacobian of an `expression` in the log of each parameter, with no infection at `x`."""
+        """The Jacobian of an `expression` in the log of each parameter, at a disease-free `x`."""
         flows = self.flows
         jacobian = ca.jacobian(self.changing(flows.without_infection(expression)), self.change)
         function = ca.Function("slopes", [flows.x, self.change, flows.held], [nonzeros(jacobian)])

@@ -1,4 +1,4 @@
-"""A strain's number as a formula, where one is short enough to read.
+"""A strain's number as a formula, where one is short enough to read, and else the reason for none.
 
 Only small blocks are tried, and nothing is multiplied out beyond them, so the time is bounded.
 A formula is returned only if its value matches the number.
@@ -7,11 +7,14 @@ A formula is returned only if its value matches the number.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import permutations
 
 import numpy as np
 import sympy
 
+from ocp.analysis.reproduction.result import LONGEST, abbreviated, tree_size
 from ocp.analysis.symbolic.algebra import Calculus, Formula, added, formula, summed, symbol, terms
 from ocp.analysis.symbolic.tidy import Tidy, factored
 from ocp.analysis.values import following
@@ -22,9 +25,10 @@ from ocp.model.model import Model
 
 MOST_STATES = 40  # in the model, and
 MOST_INFECTED = 8  # in one strain: beyond these the formula is never short
-MOST_CYCLIC = 4  # states with transfers that loop, as in relapse, need a full inverse
-LONGEST = 150  # names, numbers and operations: about three printed lines
+MOST_TERMS = 60  # in the determinant of V, where transfers loop, as in relapse
+LONGEST_ABBREVIATED = 200  # once the sums that recur have names
 AGREEMENT = 1e-9  # relative, between a formula and the number
+TOO_LONG = "it would be too long to read"
 
 
 def formulas(
@@ -33,16 +37,18 @@ def formulas(
     time: float,
     controls: Mapping[str, float],
     disease_free: Mapping[str, float],
-) -> tuple[Expression | None, ...]:
-    """The formula of each strain, which is given by its states and its number, or None."""
-    none = (None,) * len(strains)
+) -> tuple[Expression | str, ...]:
+    """The formula of each strain, which is given by its states and its number, or why it has none.
+
+    A reason follows the word "because".
+    """
     if not strains or len(model.equations) > MOST_STATES:
-        return none
+        return (f"the model has more than {MOST_STATES} states",) * len(strains)
     try:
         writer = _Writer(model, time, controls, disease_free)
         return tuple(writer.strain(states, number) for states, number in strains)
     except InputError:  # too large to write out
-        return none
+        return (TOO_LONG,) * len(strains)
 
 
 class _Writer:
@@ -56,10 +62,8 @@ class _Writer:
         self.model = model
         self.calculus, self.tidy = Calculus(model), Tidy(model)
         table = model.disease_free.items()
-        replaced = {
-            k: evaluate(each, model.parameters) for k, each in table if k in model.parameters
-        }
-        self.values = following(model, {**controls, **replaced}, FLOATS)
+        fixed = {k: evaluate(each, model.parameters) for k, each in table if k in model.parameters}
+        self.values = following(model, {**controls, **fixed}, FLOATS)
         self.values |= {TIME: time, **{name: each.at(time) for name, each in model.series.items()}}
         self.values |= {**model.initial, **dict.fromkeys(model.new_infections, 0.0), **disease_free}
         # Whatever is zero drops out: infected states, controls that are off, absent inflows.
@@ -93,9 +97,9 @@ class _Writer:
                         break
         return solved
 
-    def strain(self, states: tuple[str, ...], number: float) -> Expression | None:
+    def strain(self, states: tuple[str, ...], number: float) -> Expression | str:
         if len(states) > MOST_INFECTED:
-            return None
+            return f"more than {MOST_INFECTED} infected states feed each other"
         new = [formula(self.model.new_infections[name]) for name in states]
         rates = [formula(self.model.equations[name]) for name in states]
         gains, changes = (
@@ -109,17 +113,20 @@ class _Writer:
         )
         losses = (gains - changes).applyfunc(lambda entry: _tidied(summed(terms(entry))))
         gains = gains.applyfunc(_tidied)
-        if sympy.count_ops([*gains, *losses]) > 2 * LONGEST:
-            return None
-        matrix = _next_generation(gains, losses)
-        radius = None if matrix is None else _spectral_radius(matrix)
-        if radius is None:
-            return None
-        for total in (radius.xreplace(self.populations), radius):
-            tree = self.tidy.tree(_tidied(total))
-            if sum(1 for _ in walk(tree)) <= LONGEST and self._agrees(tree, number):
-                return tree
-        return None
+        short = sympy.count_ops([*gains, *losses]) <= 2 * LONGEST
+        if (matrix := _next_generation(gains, losses) if short else None) is None:
+            return TOO_LONG
+        if (radius := _spectral_radius(matrix)) is None:
+            return f"it is the largest root of a polynomial of degree {matrix.rows}"
+        trees = [self.tidy.tree(_tidied(e)) for e in (radius.xreplace(self.populations), radius)]
+        readable = [each for each in trees if tree_size(each) <= LONGEST] or [
+            each
+            for each in trees
+            if tree_size(abbreviated(each, self.model)[0]) <= LONGEST_ABBREVIATED
+        ]
+        reason = "the rates have a kink or a switch that one formula does not follow"
+        agreeing = (each for each in readable if self._agrees(each, number))
+        return next(agreeing, reason) if readable else TOO_LONG
 
     def _agrees(self, tree: Expression, number: float) -> bool:
         if any(getattr(node, "function", "") in ("step", "sign") for node in walk(tree)):
@@ -134,6 +141,7 @@ def _next_generation(gains: Formula, losses: Formula) -> Formula | None:
     """F V⁻¹ among the states that receive new infections."""
     size = losses.rows
     feeds = np.array([[i != j and losses[i, j] != 0 for j in range(size)] for i in range(size)])
+    entry = [i for i in range(size) if any(each != 0 for each in gains.row(i))]
     if not np.linalg.matrix_power(feeds, size).any():
         # Progression runs one way: add up the paths, stage by stage.
         stay = sympy.diag(*(1 / losses[i, i] for i in range(size)))
@@ -142,21 +150,47 @@ def _next_generation(gains: Formula, losses: Formula) -> Formula | None:
         for _ in range(size - 1):
             paths = stay * onward * paths
             inverse = inverse + paths
-    elif size <= MOST_CYCLIC:
-        blank = sympy.Matrix(size, size, lambda i, j: sympy.Dummy() if losses[i, j] != 0 else 0)
-        written = dict(zip(blank, losses, strict=True))
-        inverse = (blank.adjugate() / sympy.factor(blank.det())).xreplace(written)
-    else:
+        return (gains * inverse).extract(entry, entry)
+    # Cramer's rule, with a symbol for each rate. One between states is positive.
+    signs = 2 * np.eye(size, dtype=int) - 1
+    blank = sympy.Matrix(size, size, lambda i, j: sympy.Dummy() if losses[i, j] != 0 else 0)
+    written = {
+        blank[i, j]: signs[i, j] * losses[i, j] for i, j in np.ndindex(size, size) if blank[i, j]
+    }
+    blank = blank.multiply_elementwise(sympy.Matrix(signs))
+    routes = (feeds | np.eye(size, dtype=bool))[range(size), list(permutations(range(size)))]
+    if routes.all(axis=1).sum() > MOST_TERMS:
         return None
-    entry = [i for i in range(size) if any(each != 0 for each in gains.row(i))]
-    return (gains * inverse).extract(entry, entry)
+    determinant = _nested(blank.det(method="laplace"))
+
+    def inverse_entry(i: int, j: int) -> Formula:
+        wanted = j in entry and any(each != 0 for each in gains.col(i))
+        return _nested(blank.cofactor(j, i, method="laplace")) / determinant if wanted else 0
+
+    return (gains * sympy.Matrix(size, size, inverse_entry).xreplace(written)).extract(entry, entry)
+
+
+def _nested(polynomial: Formula) -> Formula:
+    """The polynomial in factors, each with its commonest symbols taken out of its terms in turn."""
+
+    def gathered(total: Formula) -> Formula:
+        if not total.is_Add:
+            return total
+        uses = Counter(x for term in total.args for x in sympy.ordered(term.free_symbols))
+        common, times = uses.most_common(1)[0]
+        rest, having = total.as_independent(common, as_Add=True)
+        return (
+            common * gathered(sympy.expand(having / common)) + gathered(rest)
+            if times > 1
+            else total
+        )
+
+    return sympy.Mul(*map(gathered, sympy.Mul.make_args(sympy.factor(polynomial))))
 
 
 def _spectral_radius(matrix: Formula) -> Formula | None:
     """For one type, two types, or one type that infects, and is infected by, all the others."""
     size = matrix.rows
-    if size > MOST_CYCLIC:
-        return None
     trace = matrix.trace()
     pairs = [(i, j) for i in range(size) for j in range(i)]
     crossed = sympy.Add(*(matrix[i, j] * matrix[j, i] for i, j in pairs))

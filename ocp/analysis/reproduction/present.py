@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import ocp
 from ocp.analysis.reproduction import figures, summaries
 from ocp.analysis.reproduction.figures import draw_indices, plot_indices
-from ocp.analysis.reproduction.result import ReproductionData
+from ocp.analysis.reproduction.result import ReproductionData, abbreviated
 from ocp.analysis.reproduction.summaries import (
     R0,
     equilibrium_remarks,
@@ -92,6 +92,7 @@ class Reproduction(ReproductionData, Result):
         fields = {
             "r0": self.r0,
             "formula": formula,
+            "no_formula": self.no_formula or None,
             "controls": self.controls,
             "disease_free": self.disease_free or None,
             "disease_free_stability": self.disease_free_stability,
@@ -125,6 +126,7 @@ class Reproduction(ReproductionData, Result):
             findings=[
                 paragraph(headline(self), where=Where.TERMINAL),
                 formulas and Verbatim(formulas, where=Where.TERMINAL),
+                self.no_formula and paragraph(self.no_formula, where=Where.TERMINAL),
                 paragraph(headline(self).rstrip(".") + ".", where=Where.PAGE),
                 *summaries.findings(self),
                 *(paragraph(note, where=Where.TERMINAL) for note in self.notes),
@@ -194,7 +196,7 @@ def _latex_files(result: ReproductionData, page: Document) -> dict[str, str]:
         tables["range"] = summaries.range_table(result), typeset(R0, " over the range", at)
     if result.bifurcations:
         tables["bifurcations"] = summaries.bifurcation_table(result), typeset("Bifurcations", at)
-    files = {}
+    files: dict[str, str] = {}
     for name, (table, caption) in tables.items():
         files |= table_files(f"tables/r0-{name}", table, caption, notation)
     if not math.isnan(result.r0):
@@ -301,8 +303,11 @@ def _numbers(result: ReproductionData) -> Iterator[Block]:
         if several:
             yield paragraph(f"{name}{states_of(strain)} has the number {number(strain.r0, 6)}.")
         if formula is not None:
-            named = Statement("", formula, "") if several else Statement(Name("R_0"), formula)
-            yield Formulas([named])
+            short, sums = abbreviated(formula, result.model)
+            named = Statement("", short, "") if several else Statement(Name("R_0"), short)
+            yield Formulas([named, *(Statement(Name(k), each) for k, each in sums.items())])
+    if result.no_formula:
+        yield aside(result.no_formula, where=Where.HTML)
     used = {name for formula in result.formulas if formula for name in names(formula)}
     if not used.isdisjoint(result.model.equations):
         yield aside("In a formula, a state stands for its disease-free value.", where=Where.HTML)

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from ocp.analysis.ranges import Range
 from ocp.analysis.reproduction.autonomous import Equilibrium, Stability
-from ocp.expr.tree import Expression
+from ocp.expr.tree import Call, Expression, Name, replaced, walk
 from ocp.model.model import Model
 
 if TYPE_CHECKING:
     from ocp.analysis.envelope import ObjectiveSensitivity
 
 Kind: TypeAlias = Literal["forward", "backward", "fold", "hopf", "branch point"]
+
+LONGEST = 150  # names, numbers and operations in a formula: about three printed lines
 
 
 @dataclass(frozen=True)
@@ -83,8 +87,8 @@ class Strain:
 class ReproductionData:
     """What `r0` finds. A number that is not defined is NaN, and `notes` say why.
 
-    `sensitivity` holds (p / R0) dR0/dp for each parameter p, the shift of the disease-free state
-    included. `disease_free` is empty, and `r0` NaN, if the model has no threshold.
+    `sensitivity` holds (p / R0) dR0/dp for each parameter or held control p, the shift of the
+    disease-free state included. `disease_free` is empty, and `r0` NaN, if there is no threshold.
     `strains` has the largest number first, and `endemic` the stable equilibria first.
 
     If rates repeat there is a `season`, and no matrix, formula or endemic equilibrium. With values
@@ -122,14 +126,26 @@ class ReproductionData:
     # The model with a state for each infected compartment that had no equation.
     _explicit: Model | None = field(default=None, repr=False)
 
-    @cached_property
+    @property
     def formulas(self) -> tuple[Expression | None, ...]:
-        """Each strain's number as a formula, if it is short. Derived on first use.
+        """Each strain's number as a formula, if it has a readable one. Derived on first use.
 
         A state's name stands for its disease-free value.
         """
+        return tuple(None if isinstance(each, str) else each for each in self._derived)
+
+    @property
+    def no_formula(self) -> str:
+        """The sentence that says why a strain has no formula, if one has none."""
+        reasons = [each for each in self._derived if isinstance(each, str)]
+        whose = "R0" if len(self.strains) == 1 else f"{len(reasons)} of the strains"
+        reason = ", or ".join(dict.fromkeys(reasons))
+        return f"No formula is given for {whose}, because {reason}." if reasons else ""
+
+    @cached_property
+    def _derived(self) -> tuple[Expression | str, ...]:
         if self.season:
-            return (None,) * len(self.strains)
+            return ("the rates change through the period",) * len(self.strains)
         from ocp.analysis.reproduction.formula import formulas
 
         strains = [(each.states, each.r0) for each in self.strains]
@@ -149,3 +165,32 @@ class ReproductionData:
             " parts two times that coincide, meets a kink, or is not possible in both directions."
             " Compare solves at other values, with --set or `ocp scan`."
         ] * bool(lost)
+
+
+def abbreviated(tree: Expression, model: Model) -> tuple[Expression, dict[str, Expression]]:
+    """A long formula with names such as k1 for the plain sums that recur, and what those are."""
+    if tree_size(tree) <= LONGEST:
+        return tree, {}
+    sums = Counter(
+        node
+        for node in walk(tree)
+        if isinstance(node, Call) and node.function == "+"
+        if not any(
+            getattr(each, "function", "") == "+" for part in node.arguments for each in walk(part)
+        )
+    )
+    taken = {
+        *model.parameters,
+        *model.series,
+        *model.controls,
+        *model.definitions,
+        *model.equations,
+    }
+    spare = (name for k in count(1) if (name := f"k{k}") not in taken)
+    names = {each: next(spare) for each, times in sums.items() if times > 1}
+    short = replaced(tree, {each: Name(name) for each, name in names.items()})
+    return short, {name: each for each, name in names.items()}
+
+
+def tree_size(tree: Expression) -> int:
+    return sum(1 for _ in walk(tree))

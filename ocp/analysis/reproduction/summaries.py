@@ -10,6 +10,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ocp.analysis.reproduction.result import abbreviated
 from ocp.analysis.single.present import label_column
 from ocp.display import Tables
 from ocp.expr.tree import Name, names, to_text
@@ -87,7 +88,9 @@ def formula_lines(result: ReproductionData) -> list[str]:
         if several:
             lines.append(f"{name}{states_of(strain)}: {number(strain.r0, count)}")
         if formula is not None:
-            lines.append(f"   = {to_text(formula)}")
+            short, sums = abbreviated(formula, result.model)
+            lines.append(f"   = {to_text(short)}")
+            lines += (f"     {name} = {to_text(each)}" for name, each in sums.items())
     used = {name for formula in result.formulas if formula for name in names(formula)}
     if states := [name for name in result.model.equations if name in used]:
         lines.append(f"where {listed(states)} {'is' if len(states) == 1 else 'are'} disease-free.")

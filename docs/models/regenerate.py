@@ -8,12 +8,14 @@ from pathlib import Path
 from PIL import Image
 
 import ocp
-from ocp.analysis.ranking.figures import plot_controls
+from ocp.analysis.ranking import comparisons
+from ocp.analysis.ranking.figures import colours, plot_controls
 from ocp.analysis.ranking.findings import gains_from_varying
 from ocp.analysis.single.decisions import decision_tables
 from ocp.expr.tree import to_text
 from ocp.model.entries import Description
 from ocp.model.loading import bundled
+from ocp.report.document import Chart
 from ocp.report.figures.canvas import figure_files
 from ocp.report.figures.trajectories import plot_trajectories
 
@@ -58,11 +60,24 @@ def results(solutions, form=".4g"):
     return table(["Run", "Objective", "Cost", "Burden"], rows)
 
 
-def solved(scenario):
-    """Every strategy of a scenario. `solve` raises unless its answer is verified."""
-    model = ocp.load(scenario)
-    strategies = {"none": (), **model.strategies}
-    return {name: ocp.solve(model, controls=used) for name, used in strategies.items()}
+def remarks(header, entries, model):
+    """The scenario's claims or departures, with the names that cannot be words set as code."""
+    names = {*model.parameters, *model.equations, *model.controls, *model.definitions}
+
+    def code(match):
+        parts = re.split(r"[+*]", match[0])
+        plain = match[0].isalpha() or not names.issuperset(parts)
+        return match[0] if plain else f"`{match[0]}`"
+
+    rows = [[key, each.answer, each.reason] for key, each in entries.items()]
+    return table(header, [[re.sub(r"\w+([+*]\w+)*", code, cell) for cell in row] for row in rows])
+
+
+def verified(source):
+    study = ocp.run(source, sweep=False, jobs=1)
+    if not study.verified:
+        raise SystemExit(f"{study.model.name} is not verified.")
+    return study
 
 
 def save(figure, path):
@@ -75,32 +90,6 @@ def save(figure, path):
 def draw(stem, trajectories, names, title):
     save(plot_trajectories(trajectories, names, title), HERE / "figures" / f"{stem}.png")
     return f"![{title}](figures/{stem}.png)"
-
-
-def by_strategy(name):
-    """For a paper that compares strategies: one scenario holds all its figures."""
-    solutions = solved(f"{name}-paper")
-    figures = [
-        draw(f"{name}-{number}", {s: solutions[s] for s in each.strategies}, each.show, each.title)
-        for each in solutions["none"].model.comparisons
-        for number in re.findall(r"^Figure (\d+)", each.title)
-    ]
-    return solutions, figures
-
-
-def by_value(name):
-    """For a paper that compares values of a parameter: each figure overlays two scenarios."""
-    stems = [each.removesuffix("-high") for each, _, _ in bundled() if each.endswith("-high")]
-    solutions, figures = {}, {}
-    for stem in stems:
-        runs = [list(solved(f"{stem}-{level}").values())[-1] for level in ("high", "low")]
-        trajectories = {run.model.title: run for run in runs}
-        solutions |= trajectories
-        for each in runs[0].model.comparisons:
-            title = each.title.partition(",")[0]
-            number = int(re.search(r"\d+", title)[0])
-            figures[number] = draw(f"{name}-{number}", trajectories, each.show, title)
-    return solutions, [figures[number] for number in sorted(figures)]
 
 
 def written_equations(model):
@@ -124,9 +113,7 @@ def written_equations(model):
 
 def programme(model):
     """For a model that comes from no paper: its own study, and the schedule that does best."""
-    study = ocp.run(model, sweep=False, jobs=1)
-    if not study.verified:
-        raise SystemExit(f"{model.name} is not verified.")
+    study = verified(model)
     solutions, best = study.solutions, study.solutions[study.best]
     stem = f"{model.name}-controls"
     shown = {name: each for name, each in solutions.items() if each is best or each.efforts}
@@ -147,9 +134,20 @@ def programme(model):
 
 
 def paper(name, model):
-    has_one_scenario = any(each == f"{name}-paper" for each, _, _ in bundled())
-    solutions, figures = by_strategy(name) if has_one_scenario else by_value(name)
-    return {"equations": equations(model), "results": "\n\n".join([results(solutions), *figures])}
+    """For a model from a paper: what the report of its scenario has."""
+    study = verified(f"{name}-paper")
+    (section, *_), figures = comparisons.sections(study, colours(study)), []
+    for chart in (each for each in section.blocks if isinstance(each, Chart)):
+        stem = f"{name}-{re.match(r'Figure ([0-9]+)', chart.title)[1]}"
+        save(chart.draw(), HERE / "figures" / f"{stem}.png")
+        figures.append(f"**{chart.title}**\n\n![{chart.title}](figures/{stem}.png)")
+    claims, departures = study.model.claims, study.model.departures
+    return {
+        "equations": equations(model),
+        "departures": remarks(["The paper", "This model", "Why"], departures, study.model),
+        "claims": remarks(["Claim", "Verdict", "What ocp finds"], claims, study.model),
+        "results": "\n\n".join([results({**study.solutions, **study.variants}), *figures]),
+    }
 
 
 def regenerate(name):

@@ -135,6 +135,8 @@ def _runs(
             continue
         if len(cases) > 1:
             look = look | style.line_style(index) | {"color": look["color"]}
+            if strategy in active:  # dashes stay in sight on a thinner line of their colour
+                look["linewidth"] = 1.7 if index else 1.0
             if len(active) > 1 and strategy in active:  # in grey, the colours are alike
                 look |= style.marker(
                     active.index(strategy) + index // len(style.DASHES) * len(active)

@@ -115,7 +115,7 @@ class TimeGrid:
             return figure
         ticks = 0.1 + 0.06 * max(_longest_tick(each.yaxis) for each in self.axes)
         left = 0.08 + ticks + LINE * max(_lines(each.get_ylabel()) for each in self.axes)
-        across = (width - 0.1 * self._columns) / self._columns - left
+        across = (width - 0.05 - 0.1 * self._columns) / self._columns - left
         beside = ScaledTranslation(-ticks - 0.02, 0, figure.dpi_scale_trans)
         under = ScaledTranslation(0, -0.23, figure.dpi_scale_trans)
         for each in self.axes:
@@ -125,7 +125,7 @@ class TimeGrid:
             figure.suptitle(title, y=1 - 0.05 / height)
         figure.subplots_adjust(
             left=left / width,
-            right=1 - 0.1 / width,
+            right=1 - 0.15 / width,
             bottom=(foot + below) / height,
             top=1 - (head + above) / height,
             wspace=(left + 0.1) / max(across, 0.1),

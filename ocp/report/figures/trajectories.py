@@ -222,13 +222,19 @@ class _Drawer:
     def draw(self, panels: Sequence[Panel], axes: Iterator[Axes], layout: TimeGrid) -> None:
         """Draw each panel in the next of `axes`, or a crowded one in one for each run."""
         self._across, self._down = layout.characters
+        alike: dict[Names, list[Axes]] = {}
         for panel in panels:
             if _is_crowded(self.model, panel):
                 self._heat_maps([next(axes) for _ in panel.runs], panel)
             elif marks.is_decision(self.model, panel.names[0]):
                 self._decisions(next(axes), panel)
             else:
-                self._lines(next(axes), panel)
+                self._lines(own := next(axes), panel)
+                alike.setdefault(panel.names, []).append(own)
+        for several in (each for each in alike.values() if each[1:]):  # to be read side by side
+            lows, highs = zip(*(each.get_ylim() for each in several), strict=True)
+            for each in several:
+                each.set_ylim(min(lows), max(highs))
 
     def _lines(self, axes: Axes, panel: Panel) -> None:
         model, pairs = self.model, list(product(panel.runs, panel.names))

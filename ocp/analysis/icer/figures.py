@@ -104,6 +104,8 @@ def plot_bars(
     """A panel for each quantity, with a bar for each strategy that has it."""
     from matplotlib.patches import Patch
 
+    from ocp.report.figures.ticks import tick_text
+
     height = 0.17 * max(len(on_frontier), 3)
     figure, axes = panels(len(quantities), height=height, extra=1.05, sharey=True)
     colours = [INK if each else PALE for each in on_frontier.values()]
@@ -111,7 +113,7 @@ def plot_bars(
         lengths = np.nan_to_num(np.array(values, dtype=float))
         panel.barh(range(len(values)), lengths, 0.7, color=colours)
         for row, (value, length) in enumerate(zip(values, lengths, strict=True)):
-            text = "n/a" if value is None else number(value, 3).replace("-", "−")
+            text = "n/a" if value is None else tick_text(float(number(value, 3)), digits=3)
             panel.text(max(length, 0), row, f" {text}", size=7.5, va="center", in_layout=False)
         low, high = lengths.min(initial=0), lengths.max(initial=0)
         panel.set_xlim(low, high + 0.3 * (high - low or 1))  # room for the longest bar's number

@@ -20,7 +20,7 @@ from ocp.problem.answer import usable
 from ocp.report.columns import Column, Where, digits
 from ocp.report.document import Block, Chart, Details, Glossary, Section, aside
 from ocp.report.figures import marks, style
-from ocp.report.figures.style import styled
+from ocp.report.figures.style import Look, styled
 from ocp.report.figures.trajectories import Panel, Run, plot_panels
 from ocp.report.figures.words import Labels, joined
 from ocp.report.text import file_stems, listed
@@ -129,17 +129,26 @@ def _runs(
         inaccurate = isinstance(run, Solution) and run.status == "inaccurate"
         return joined(*parts, "inaccurate" * inaccurate, by=", ")
 
-    runs: dict[str, list[Run]] = {name: [] for name in looks}
-    for (strategy, look), (index, values) in product(looks.items(), enumerate(cases)):
-        if (run := simulations.get(variant_name(strategy, values))) is None:
-            continue
-        if len(cases) > 1:
-            look = look | style.line_style(index) | {"color": look["color"]}
-            if strategy in active:  # dashes stay in sight on a thinner line of their colour
-                look["linewidth"] = 1.7 if index else 1.0
-            if len(active) > 1 and strategy in active:  # in grey, the colours are alike
-                look |= style.marker(
-                    active.index(strategy) + index // len(style.DASHES) * len(active)
-                )
-        runs[strategy].append(Run(label(strategy, values, run), run, look))
-    return runs
+    def look_of(strategy: str, case: int) -> Look:
+        own = looks[strategy]
+        if len(cases) == 1:
+            return own
+        if strategy == NO_CONTROL:
+            return style.line_style(case) | own
+        # Dashes stay in sight on a thinner line of their colour.
+        own = {"color": own["color"], "linewidth": 1.7 if case else 1.0}
+        place = active.index(strategy)
+        if len(active) == 1 or any(each[1:] for each in comparison.panels):
+            return style.line_style(place * len(cases) + case) | own
+        # In grey, markers tell the strategies apart, unless names that share a panel need them.
+        turn = case // len(style.DASHES)
+        return style.line_style(case) | own | style.marker(place + turn * len(active))
+
+    return {
+        strategy: [
+            Run(label(strategy, values, run), run, look_of(strategy, case))
+            for case, values in enumerate(cases)
+            if (run := simulations.get(variant_name(strategy, values))) is not None
+        ]
+        for strategy in looks
+    }

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,7 +44,7 @@ from ocp.results.solution import Simulation, Solution
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_PANELS = 20  # in one figure of the controls: five rows of four
+MOST_PANELS = 18  # in one figure of the controls, which must fit a page
 # With more panels of states than this, a strategy's figure has only the infected ones or, if the
 # model names none, all but the running totals.
 FEW_STATES = 5
@@ -60,7 +59,8 @@ def stems(model: Model, strategies: Iterable[str]) -> list[str]:
     names = list(strategies)
     fixed = [f"figures/{name}" for name in ("plane", "bars", "states", "sweep")]
     own = [*_stems("strategy", names).items(), *_stems("runner-up", names).items()]
-    parts = _parts(len(names) - 1, len(control_sets(model, model.controls)))
+    fewest = max(MOST_PANELS // len(model.grouping.together(model.controls)), 1)  # in one figure
+    parts = math.ceil((len(names) - 1) / fewest)
     fixed += [*map(_controls_stem, range(parts)), *comparisons.stems(model)]
     return [*fixed, *(stem for name, stem in own if name != NO_CONTROL)]
 
@@ -68,11 +68,6 @@ def stems(model: Model, strategies: Iterable[str]) -> list[str]:
 def _stems(kind: str, strategies: Iterable[str]) -> dict[str, str]:
     names = list(strategies)
     return {n: f"figures/{kind}-{stem}" for n, stem in zip(names, file_stems(names), strict=True)}
-
-
-def _parts(strategies: int, panels_each: int) -> int:
-    """How many figures the controls of so many strategies take."""
-    return math.ceil(strategies / max(MOST_PANELS // panels_each, 1))
 
 
 def _controls_stem(part: int) -> str:
@@ -172,23 +167,25 @@ def controls(study: StudyData) -> Iterator[Chart]:
     caption = "Each axis spans its controls' bounds."
     if model.grouping.pulsed:
         caption += " A stem is the size of a pulse."
-    widest = max(len(control_sets(model, each.controls)) for each in solutions.values())
-    parts = _parts(len(solutions), widest)
-    labelled = ((label(study, name), each) for name, each in solutions.items())
-    for part in range(parts):
-        if shown := dict(islice(labelled, math.ceil(len(solutions) / parts))):
-            heading = f"{title}, {part + 1} of {parts}" if parts > 1 else title
-            yield Chart(_controls_stem(part), partial(plot_controls, shown), heading, caption)
+    parts, room = list[dict[str, Solution]](), 0
+    for name, each in solutions.items():
+        if (needed := len(control_sets(model, each.controls))) > room:
+            parts.append({})
+            room = MOST_PANELS
+        parts[-1][label(study, name)] = each
+        room -= needed
+    for index, shown in enumerate(parts):
+        heading = f"{title}, {index + 1} of {len(parts)}" if len(parts) > 1 else title
+        yield Chart(_controls_stem(index), partial(plot_controls, shown), heading, caption)
 
 
 @styled()
 def plot_controls(solutions: Mapping[str, Solution]) -> Figure:
     """For each strategy in turn, a panel for each set of its controls that can share one."""
     model = next(iter(solutions.values())).model
-    labels = Labels(model)
     return plot_panels(
         [
-            Panel(names, [Run("", each, {})], labels.strategy(name, 24))
+            Panel(names, [Run("", each, {})], name)
             for name, each in solutions.items()
             for names in control_sets(model, each.controls)
         ]

@@ -81,19 +81,22 @@ class TimeGrid:
     """Panels whose margins follow from the lengths of their labels.
 
     A study draws a great many such panels, and Matplotlib's constrained layout would double their
-    cost. It is used only where some `heights`, the least in inches, ask for rows of names.
+    cost. `heights` has, row by row, the inches that each panel needs for names down its side. Only
+    if there are such names does Matplotlib measure them.
     """
 
-    def __init__(self, heights: Sequence[float], columns: int, width: float) -> None:
-        starts = range(0, len(heights), columns)
+    def __init__(self, heights: Sequence[Sequence[float]], width: float) -> None:
+        self._columns = columns = max(map(len, heights))
+        self._measured = any(map(any, heights))
         # Panels have a pleasing shape, unless so many rows of them would overrun a page.
-        plain = max(min(0.55 * width / columns, 2.6, PAGE / len(starts) - 0.65), 1.0)
-        self._rows = [max(plain, *heights[k : k + columns]) for k in starts]
-        self._columns, self._measured = columns, any(heights)
-        self.figure = new_figure(sum(self._rows), width)
-        self.axes = grid(self.figure, len(heights), columns, height_ratios=self._rows)
+        plain = max(min(0.55 * width / columns, 2.6, PAGE / len(heights) - 0.65), 1.0)
+        self._rows = [max(plain, *row) for row in heights]
+        self.figure = figure = new_figure(sum(self._rows), width)
+        cells = figure.add_gridspec(len(heights), columns, height_ratios=self._rows)
+        places = ((i, j) for i, row in enumerate(heights) for j in range(len(row)))
+        self.axes = as_panels([figure.add_subplot(cells[place]) for place in places])
         # How many characters fit in a panel's title, and along its y axis.
-        room = width / columns - (0.9 if self._measured else 0.55)
+        room = width / columns - (1.1 if self._measured else 0.65)
         self.characters = max(int(room / LETTER), 10), int(plain / LETTER) + 3
 
     def finished(self, title: str, keys: Looks) -> Figure:

@@ -150,8 +150,8 @@ def frame_curves(axes: Axes) -> None:
     Rounding errors would otherwise fill the panel.
     """
     low, high = axes.dataLim.intervaly
-    if 0 < low < high / 3 < np.inf:
-        axes.set_ylim(with_margin(0, high))
+    if 0 < low < high / 3 < np.inf or low == high == 0:
+        axes.set_ylim(with_margin(0, high or 1))
     elif 0 <= high - low < FLAT * abs(high):
         axes.set_ylim(low - 0.05 * abs(high), high + 0.05 * abs(high))
 

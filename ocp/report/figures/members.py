@@ -26,7 +26,7 @@ MOST_NAMED = 64  # rows; more are put in order of size, and only some are named
 SAMPLED_NAMES = 16
 ROW = 0.088  # inches for a row's name, in the smallest print that journals take
 TIMES = 600  # columns of a heat map: one for each dot of a printed panel
-MOST_ROUNDS_NAMED = 4
+MOST_ROUNDS_NAMED = 3
 
 
 class Cells(NamedTuple):
@@ -117,7 +117,7 @@ def draw_heat_map(axes: Axes, model: Model, shown: Cells, scale: Scale) -> None:
     if shown.rounds:
         _name_rounds(axes, model, shown.rounds)
     else:
-        axes.locator_params(axis="x", nbins=4)
+        axes.locator_params(axis="x", nbins=3)
         axes.set_xlabel(style.time_axis(model, axes))
 
 
@@ -132,7 +132,7 @@ def _name_rounds(axes: Axes, model: Model, times: Sequence[float]) -> None:
     else:
         texts = [number(times[k]) for k in named]
         label = joined(style.time_axis(model, axes), "of the round", by=" ")
-    axes.set_xticks([k + 1 for k in named], texts, size=7.5)
+    axes.set_xticks([k + 1 for k in named], texts, size=7.5, linespacing=1.1)
     axes.set_xlabel(label)
     if len(times) <= MOST_NAMED:
         edges = np.arange(1.5, len(times))
@@ -156,6 +156,6 @@ def draw_decisions(
         dots: Look = {"linestyle": "", "markevery": None, "markersize": size}
         axes.plot(row[order], heights, **look | dots)
     axes.set_xlim(marks.with_margin(*marks.control_range(labels.model, names, values)))
-    axes.locator_params(axis="x", nbins=4)
+    axes.locator_params(axis="x", nbins=3)
     axes.grid(visible=True, axis="y")
     return order

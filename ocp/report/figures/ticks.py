@@ -25,11 +25,11 @@ LEAST_TICKS = 3  # two give the range, and the third shows that the scale is log
 PLAIN = (1e-3, 1e6)  # numbers outside this range are written with a power of ten
 
 
-def tick_text(value: float) -> str:
-    """A number in digits, or with a power of ten if it would have too many zeros."""
+def tick_text(value: float, digits: int = 8) -> str:
+    """A number in digits, or if it would have too many zeros, `digits` with a power of ten."""
     if value == 0 or PLAIN[0] <= abs(value) < PLAIN[1]:
         return f"{value:.8g}".replace("-", "−")
-    return _with_power(value)
+    return _with_power(float(f"{value:.{digits}g}"))
 
 
 def _with_power(value: float) -> str:

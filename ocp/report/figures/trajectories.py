@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 MOST_PANELS = 24  # that fit a page
 # Lines that one panel can tell apart: of one family, and of names that each have a key.
 MOST_MEMBERS, MOST_NAMES = 5, 8
+LIKE_RANGE = 5  # a control that shares an axis can reach at least one part in so many of it
+NARROWEST = 1.75  # inches: a panel with its labels
 DECADES = 9  # that a logarithmic axis spans at most; the integrator is not accurate over more
 
 Names = tuple[str, ...]
@@ -127,14 +129,28 @@ def by_family(model: Model, names: Iterable[str]) -> list[Names]:
 
 
 def control_sets(model: Model, names: Iterable[str]) -> list[Names]:
-    """The controls that can share a panel: a family, or others of one kind, range and unit."""
-    sets: dict[object, Names] = {}
+    """The controls of each panel: a family, or others of one kind and unit and of like range."""
+
+    def width(name: str) -> float:
+        first = model.controls[model.grouping.pulsed.get(name, (name,))[0]]
+        return first.max - first.min
+
+    def alike(one: str, other: str) -> bool:
+        kinds = {(unit(model, name), marks.is_decision(model, name)) for name in (one, other)}
+        narrow, wide = sorted(map(width, (one, other)))
+        return len(kinds) == 1 and wide <= LIKE_RANGE * narrow
+
+    sets: list[list[str]] = []
+    shared: list[list[str]] = []
     for family, own in model.grouping.together(as_written(model, names)).items():
-        first = model.controls[model.grouping.pulsed.get(own[0], own)[0]]
-        alike = (first.min, first.max, unit(model, own[0]), marks.is_decision(model, own[0]))
-        key = family if family in model.grouping.families else alike
-        sets[key] = sets.get(key, ()) + own
-    return list(sets.values())
+        if family in model.grouping.families:
+            sets.append(list(own))
+        elif others := next((s for s in shared if all(alike(own[0], n) for n in s)), None):
+            others += own
+        else:
+            sets.append(list(own))
+            shared.append(sets[-1])
+    return list(map(tuple, sets))
 
 
 def columns_for(count: int) -> int:
@@ -149,22 +165,36 @@ def plot_panels(
     """The panels, lettered, with one legend below them. `width` is in inches."""
     drawer = _Drawer(panels)
     parts = [part for panel in panels for part in _parts(drawer.model, panel)]
-    # A heat map's panel is drawn once for each run.
-    heights = [
-        members.height(len(each.names)) if _has_rows(drawer.model, each) else 0
-        for each in parts
-        for _ in range(len(each.runs) if _is_crowded(drawer.model, each) else 1)
+    maps = [_is_crowded(drawer.model, each) for each in parts]
+    # What each axes has down its side. A crowded panel takes one for each of its runs.
+    sides = [
+        drawer.row_names(each.names) if crowded or _lists_decisions(drawer.model, each) else ()
+        for each, crowded in zip(parts, maps, strict=True)
+        for _ in range(len(each.runs) if crowded else 1)
     ]
-    if columns is None:
-        roomy = any(_is_crowded(drawer.model, each) for each in parts)
-        columns = min(
-            columns_for(len(heights)),
-            (2 if len(heights) <= 4 else 3) if roomy else 4,
-            max(1, int(width / 1.6)),
-        )
-    layout = TimeGrid(heights, min(columns, len(heights)), width)
+    # Families have long titles and many marks, and heat maps have colour bars too.
+    most = 3 if any(_family(drawer.model, each.names) for each in parts) else 4
+    most = (2 if len(sides) <= 4 else 3) if any(maps) else most
+    across = min(columns or min(columns_for(len(sides)), most, int(width / NARROWEST)), len(sides))
+    # Three panels have no room for a list of names each, so a row of them shares one.
+    rows = _in_rows(sides, max(across, 1), shared=across > 2 and any(maps) and not columns)
+    layout = TimeGrid([[members.height(len(each)) for each in row] for row in rows], width)
     drawer.draw(parts, iter(layout.axes), layout)
+    before = (each for row in rows for each in [(), *row[:-1]])
+    for axes, own, left in zip(layout.axes, sides, before, strict=True):
+        if own and own == left and len(own) <= members.MOST_NAMED:
+            axes.tick_params(labelleft=False)
     return layout.finished(title, drawer.legend())
+
+
+def _in_rows(sides: Sequence[Names], across: int, *, shared: bool) -> list[list[Names]]:
+    """`sides` in rows of `across`. If `shared`, one with other names than the last starts a row."""
+    rows: list[list[Names]] = [[]]
+    for side in sides:
+        if len(rows[-1]) == across or (shared and side and rows[-1][-1:] not in ([], [side])):
+            rows.append([])
+        rows[-1].append(side)
+    return rows
 
 
 def _parts(model: Model, panel: Panel) -> Iterator[Panel]:
@@ -194,9 +224,8 @@ def _is_crowded(model: Model, panel: Panel) -> bool:
     return timed and bool(panel.runs)
 
 
-def _has_rows(model: Model, panel: Panel) -> bool:
-    decisions = len(panel.names) > 1 and marks.is_decision(model, panel.names[0])
-    return decisions or _is_crowded(model, panel)
+def _lists_decisions(model: Model, panel: Panel) -> bool:
+    return len(panel.names) > 1 and marks.is_decision(model, panel.names[0])
 
 
 class _Drawer:
@@ -291,12 +320,8 @@ class _Drawer:
     def _run_look(self, run: Run) -> Look:
         look = {"color": INK, **run.look}
         if run.label:
-            self._runs[self._run_label(run, 56)] = look
+            self._runs[self.labels.strategy(run.label, 56)] = look
         return look
-
-    def _run_label(self, run: Run, width: int) -> Typeset:
-        ready = isinstance(run.label, Typeset)
-        return Typeset(run.label) if ready else self.labels.strategy(run.label, width)
 
     def _decisions(self, axes: Axes, panel: Panel) -> None:
         runs = []
@@ -354,18 +379,24 @@ class _Drawer:
             if panel.span and not shown.rounds:
                 each.set_xlim(panel.span)
             self._name_rows(each, names, order)
-            heading = panel.heading or (run.label and self._run_label(run, self._across))
+            heading = panel.heading or run.label
             each.set_title(self._title(replace(panel, heading=heading)))
 
+    def row_names(self, names: Names) -> Names:
+        """What the rows of `names` are called: by their members, if they are of one family."""
+        of_family = _family(self.model, names)
+        return tuple(
+            self.labels.member(n, 26) if of_family else self.labels.symbol(n) for n in names
+        )
+
     def _name_rows(self, axes: Axes, names: Names, order: Sequence[int]) -> None:
-        family = (_family(self.model, names) or "").removeprefix(COSTATE)
-        if family in self.model.grouping.families:
-            texts = [self.labels.member(names[row], 22) for row in order]
-            groups = (axis.group for axis in self.model.grouping.families[family].key.axes)
-            members.name_rows(axes, texts, wrapped(", ".join(groups), 24, 1))
-        else:
-            texts = [self.labels.symbol(names[row]) for row in order]
-            members.name_rows(axes, texts, "name")
+        stem, texts = (
+            (_family(self.model, names) or "").removeprefix(COSTATE),
+            self.row_names(names),
+        )
+        family = self.model.grouping.families.get(stem)
+        kind = ", ".join(axis.group for axis in family.key.axes) if family else "name"
+        members.name_rows(axes, [texts[row] for row in order], wrapped(kind, 24, 1))
 
     def _measure(self, names: Names, width: int) -> str:
         """The label of the axis of values: symbols, and their unit if they have the same."""
@@ -382,10 +413,9 @@ class _Drawer:
         name = panel.names[0] if len(panel.names) == 1 else _family(self.model, panel.names)
         keyed = panel.heading and name in self._controls
         words = "" if name is None or keyed else self.labels.description(name)
-        lines = 1 if panel.heading else 2
-        return joined(
-            wrapped(panel.heading, self._across, 1), wrapped(words, self._across, lines), by="\n"
-        )
+        lines = 1 if panel.heading and words else 2
+        heading = self.labels.strategy(panel.heading, self._across, lines)
+        return joined(heading, wrapped(words, self._across, lines), by="\n")
 
 
 def _make_logarithmic(axes: Axes) -> None:

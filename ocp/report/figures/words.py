@@ -40,7 +40,7 @@ def wrapped(text: str, width: int, lines: int = 2) -> Typeset:
         return text
     rows = textwrap.wrap(printable(shown(text)), max(width, 2))
     if len(rows) > lines:
-        rows[lines - 1] = rows[lines - 1][: width - 1] + "…"
+        rows[lines - 1] = " ".join(rows[lines - 1 :])[: width - 1].rstrip() + "…"
     return Typeset("\n".join(rows[:lines]).replace("$", r"\$"))
 
 
@@ -122,8 +122,10 @@ class Labels:
         family = self.model.grouping.family_of(name)
         return wrapped(", ".join(subscripts(family, name)) if family else name, width, 1)
 
-    def strategy(self, label: str, width: int = 30) -> Typeset:
+    def strategy(self, label: str, width: int = 30, lines: int = 1) -> Typeset:
         """A strategy's label, in symbols if it is a list of controls such as u1+u2."""
+        if isinstance(label, Typeset):
+            return label
         name, mark = label.partition(" (")[0], "".join(label.partition(" (")[1:])
         if name == NO_CONTROL:
             return wrapped(f"no control{mark}", width, 1)
@@ -134,7 +136,7 @@ class Labels:
         whole = len(symbols) == name.count("+") + 1 and not lacking(label, FONTS[:1])
         if whole and printed_length(text) + len(mark) <= width:
             return joined(text, wrapped(mark, width, 1), by=" ")
-        return wrapped(label, width, 1)
+        return wrapped(label, width, lines)
 
     def _unit(self, name: str) -> str:
         family = self.model.grouping.families.get(name)

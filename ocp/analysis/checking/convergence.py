@@ -14,7 +14,7 @@ import numpy as np
 from ocp.analysis.checking.sweeping import MOST_TESTED_STEPS, TIGHTEST
 from ocp.analysis.rivals import objective_scale
 from ocp.analysis.single.run import solve_with
-from ocp.errors import InputError
+from ocp.errors import InputError, NotApplicableError
 from ocp.problem.answer import Totals
 from ocp.report.figures import style
 from ocp.report.figures.canvas import panels
@@ -157,7 +157,10 @@ class _Ladders:
         return abs(other.objective - best.objective) / self._size, max(outcomes, default=math.nan)
 
     def meshes(self, degree: int) -> Iterator[MeshError]:
-        with suppress(InputError):  # the mesh has grown too large for this model
+        if not self.reference.history:  # nothing was optimised
+            return
+        # The mesh may grow too large for this model, or none may apply.
+        with suppress(InputError, NotApplicableError):
             last = 0
             for intervals in INTERVALS:
                 solution = self._solved(replace(self._settings, mesh=intervals, degree=degree))

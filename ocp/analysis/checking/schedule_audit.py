@@ -21,9 +21,10 @@ from ocp.problem.answer import ConstraintReport
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy, clipped
 from ocp.results.solution import Solution, selection_of
-from ocp.schedules.files import BrokenBound, broken_bounds
+from ocp.schedules.files import BrokenBound, broken_bounds, keeps_to_values
 from ocp.simulation.feasibility import Feasibility
 from ocp.solvers.settings import Settings
+from ocp.system.whole import chosen_whole, relaxed
 
 # A sweep that stopped at the customary tolerance of 1e-3 can cost nearly this much more.
 MAX_EXCESS = 1e-3
@@ -79,7 +80,7 @@ def audit_schedule(
     ]
     audit = ScheduleAudit(schedule=schedule, optimum=optimum, faults=(), broken_bounds=broken)
     # A free horizon that formulas name is judged by the excess cost alone, as decisions are.
-    form = Pipeline(model.system.ending_at(schedule.breaks[-1]), selection_of(optimum))
+    form = Pipeline(relaxed(model.system).ending_at(schedule.breaks[-1]), selection_of(optimum))
     try:
         allowed = clipped(_cut(strategy, schedule), strategy.lower, strategy.upper)
         if any(model.controls[name].varying for name in optimum.controls):
@@ -98,6 +99,7 @@ def audit_schedule(
     ]
     feasible = all(each.satisfied for each in reports.values())
     feasible &= max(unheld.values(), default=0.0) <= LEAD
+    feasible &= keeps_to_values(model, schedule, optimum.controls)
     within = problem.sign * trajectory.objective
     if feasible and math.isfinite(within):
         passed = {name: -each.slack for name, each in reports.items() if each.slack < 0}
@@ -124,6 +126,12 @@ def audit_schedule(
     if excess > max_excess:
         faults.append(f"Its objective is {100 * excess:.5g}% worse than the optimum.")
     audit = replace(audit, excess_cost=excess, faults=tuple(faults))
+    if chosen_whole(model.system, selection_of(optimum)):
+        note = (
+            "Pontryagin's conditions do not apply to a control with values, so the schedule is "
+            "judged by its objective and its limits."
+        )
+        return replace(audit, notes=(note,))
     try:
         judgement = judge(form, trajectory, optimum, faulty=bool(faults))
     except DivergedError as error:

@@ -124,7 +124,8 @@ def _span(values: Iterable[float]) -> str:
 def _count(count: int, total: int) -> str:
     if total == 1:
         return "the one optimised strategy" if count else "no strategy"
-    return f"{'all' if count == total else f'{count} of the'} {total} optimised strategies"
+    whole = "both" if total == 2 else f"all {total}"
+    return f"{whole if count == total else f'{count} of the {total}'} optimised strategies"
 
 
 def _share(count: int, total: int) -> str:

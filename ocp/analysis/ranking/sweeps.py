@@ -43,7 +43,7 @@ class TextbookResult(Swept):
 
     icer: float | None = None
     dominance: Dominance | None = None
-    agrees: bool = False
+    agrees: bool | None = None  # None in results that were stored without it
     cause: str = ""
     culprit: str = ""
 
@@ -101,7 +101,7 @@ def _swept(
     and so only says which basin is the best.
     """
     plain, rivals = sweep(model.system, used, settings.sweep), []
-    textbook = TextbookResult(**Swept.fields_of(plain))
+    textbook = TextbookResult(**Swept.fields_of(plain), agrees=False)  # until it is compared
     damped = TextbookResult(**Swept.fields_of(plain.damped)) if plain.damped else None
     best = plain.damped or plain
     gain = (objective - best.replayed_objective) * (-1 if model.maximize else 1)
@@ -122,7 +122,7 @@ def _swept(
 
 
 def _crashed(crash: Crash) -> _Sweeps:
-    textbook = TextbookResult("failed", reason=crash.message)
+    textbook = TextbookResult("failed", reason=crash.message, agrees=False)
     return _Sweeps(SweepResult("failed", textbook, reason=crash.message))
 
 

@@ -87,6 +87,13 @@ def test_too_few_steps(malaria):
     assert {each.steps for each in textbook(study).values()} == {12}
 
 
+@pytest.mark.slow
+def test_unstable_steps_that_pass_for_convergence_are_too_few():
+    coarse = {"sweep_steps": 20, "sweep_iterations": 2000}
+    check = ocp.check("drug-resistance", controls_file={"u1": 1}, starts=1, **coarse)
+    assert (check.textbook.status, check.textbook_cause) == ("converged", "too few steps")
+
+
 def test_a_sweep_that_mostly_oscillates_is_damped_unless_its_damping_is_given():
     model = ocp.loads(SIR).with_entries({"strategies": {"both": ["v", "d"]}})
     study = ocp.run(model, jobs=1, starts=1)
@@ -136,6 +143,13 @@ def test_the_methods_paragraph_is_of_what_ran():
         f"in {ocp.sweep(model, ['v'], **settings).iterations} iterations",
     ):
         assert words in study.methods
+
+
+def test_the_methods_paragraph_claims_no_collocation_for_a_list_of_values():
+    entries = {"controls": {"v": {"values": [0, 1], "step": 25}}, "strategies": {"v": ["v"]}}
+    methods = ocp.run(ocp.loads(SIR).with_entries(entries), jobs=1).methods
+    assert "chosen from lists of values" in methods
+    assert [word for word in ("collocation", "Pontryagin", "sweep") if word in methods] == []
 
 
 def test_the_comparison_is_saved_and_read_back(sir, tmp_path):

@@ -29,12 +29,12 @@ if TYPE_CHECKING:
 DEGREES = (1, 2, 3)
 INTERVALS = tuple(2**k for k in range(1, 9))
 FEWEST_STEPS = 10  # which are doubled until there are enough points
-POINTS = 8
+FEWEST_POINTS, POINTS = 3, 8
 TOLERANCES = tuple(10.0**-k for k in range(1, 9))
 ITERATIONS = 2000  # for the tightest tolerance, under heavy damping
 # The optimum is solved again to this tolerance, so that smaller errors can be measured.
 REFERENCE_TOL = 1e-10
-# An order is fitted to the last so many errors that are this many times their floor.
+# An order comes from the last so many errors that are this many times their floor.
 FITTED = 4
 CLEAR = 10
 ROUNDING = 1e-13
@@ -130,7 +130,8 @@ def order(errors: Sequence[tuple[float, float]], floor: float) -> float:
     if len(clear) < 2:
         return math.nan
     efforts, sizes = np.log(clear).T
-    return float(-np.polyfit(efforts, sizes, 1)[0])
+    # The median, since a mesh that first resolves a feature makes one slope far too steep.
+    return float(np.median(-np.diff(sizes) / np.diff(efforts)))
 
 
 class _Ladders:
@@ -173,15 +174,17 @@ class _Ladders:
                         return
 
     def steps(self, like: TextbookSweep, tolerance: float) -> Iterator[StepError]:
-        """It passes over the counts at which the sweep does not converge."""
-        points, most = 0, min(6 * max(like.steps, 1000), MOST_TESTED_STEPS)
+        """It passes over the counts at which the sweep does not converge, or is unstable."""
+        points, most = 0, min(8 * max(like.steps, 1000), MOST_TESTED_STEPS)
         for steps in (FEWEST_STEPS * 2**k for k in count()):
             if steps > most or points == POINTS:
                 return
-            if (result := self.swept(like, steps, tolerance)).status == "converged":
+            result = self.swept(like, steps, tolerance)
+            # Unstable steps can pin the controls to their bounds, which passes for convergence.
+            if abs(result.objective - result.replayed_objective) < abs(result.replayed_objective):
                 points += 1
                 yield (point := StepError(steps, *self.errors(result)))
-                if point.error < self.floor:
+                if point.error < self.floor and points >= FEWEST_POINTS:
                     return
 
     def swept(self, like: TextbookSweep, steps: int, tolerance: float) -> TextbookSweep:
@@ -195,7 +198,7 @@ class _Ladders:
         return solve_with(settings, self._model, self._used, self._start)
 
 
-MARKERS = ("o", "s", "^")
+MARKERS = ("s", "^", "D")
 FLOOR: dict[str, Any] = {"color": style.GREY, "linewidth": 0.8, "linestyle": style.DASHES[3]}
 OBJECTIVE: dict[str, Any] = {"color": style.INK, "marker": "o", "markersize": 3.5}
 OUTCOMES = OBJECTIVE | {"color": style.GREY, "linestyle": style.DASHES[1], "markerfacecolor": "w"}
@@ -220,10 +223,10 @@ def plot_convergence(errors: Convergence) -> Figure:
 
 def _degree_looks(errors: Convergence) -> dict[str, dict[str, Any]]:
     """The look of each degree's curve, by its label."""
-    degrees = zip(errors.orders.collocation.items(), MARKERS, style.COLOURS, strict=False)
+    degrees = zip(errors.orders.collocation.items(), MARKERS, strict=True)
     return {
-        f"degree {degree}{_said(slope)}": {"color": colour, "marker": marker, "markersize": 3.5}
-        for (degree, slope), marker, colour in degrees
+        f"degree {degree}{_said(slope)}": OBJECTIVE | {"marker": marker, "linewidth": 0.9}
+        for (degree, slope), marker in degrees
     }
 
 
@@ -237,7 +240,9 @@ def draw_meshes(axes: Axes, errors: Convergence) -> None:
 
 def _draw_steps(axes: Axes, errors: Convergence) -> None:
     _draw_sweeps(axes, errors.sweep, [each.steps for each in errors.sweep])
-    _frame(axes, errors, f"Converged sweep{_said(errors.orders.sweep)}", "RK4 steps")
+    first = errors.sweep[0].steps
+    failed = f" (it fails with {first // 2})" * (first > FEWEST_STEPS)
+    _frame(axes, errors, f"Converged sweep{_said(errors.orders.sweep)}", f"RK4 steps{failed}")
 
 
 def _draw_stopping(axes: Axes, errors: Convergence) -> None:

@@ -128,7 +128,11 @@ def _with_errors(result: Check, settings: Settings, convergence: bool) -> Check:
     if textbook.status == "converged" and is_worse(textbook, optimum):
         result = replace(result, textbook_cause=cause(textbook, optimum, settings.sweep).value)
     if convergence:
-        result = replace(result, convergence=convergence_to(optimum, textbook, settings))
+        errors = convergence_to(optimum, textbook, settings)
+        if errors.collocation or errors.sweep or errors.stopping:
+            return replace(result, convergence=errors)
+        note = "No convergence is shown: neither a fixed mesh nor the sweep solves this problem."
+        return replace(result, notes=(*result.notes, note))
     return result
 
 

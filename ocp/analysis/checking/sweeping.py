@@ -21,7 +21,13 @@ from ocp.report.document import Chart, Document, untitled
 from ocp.report.text import number, percent
 from ocp.results.solution import Curve, Simulation, Solution, index_of, selection_of
 from ocp.solvers.sweeps import textbook
-from ocp.solvers.sweeps.settings import USUAL_ITERATIONS, USUAL_TOLERANCE, Printed, SweepSettings
+from ocp.solvers.sweeps.settings import (
+    USUAL_ITERATIONS,
+    USUAL_STEPS,
+    USUAL_TOLERANCE,
+    Printed,
+    SweepSettings,
+)
 from ocp.solvers.sweeps.textbook import TextbookSweep
 
 # A sweep disagrees with the optimum if its objective is worse by more than this share.
@@ -217,10 +223,11 @@ def cause(
     settings = replace(settings, steps=result.steps, damping=result.damping)
     tighter = max(min(settings.tolerance / TIGHTER, USUAL_TOLERANCE), TIGHTEST)
     patient = 4 * max(result.iterations, USUAL_ITERATIONS)
+    finer = min(FINER * result.steps, MOST_TESTED_STEPS)
     changes: dict[Cause, dict[str, Any]] = {
         Cause.WRONG_FORMULAS: {"printed": Printed()},
         Cause.STOPPED_EARLY: {"tolerance": tighter, "iterations": patient},
-        Cause.FEW_STEPS: {"steps": max(min(FINER * result.steps, MOST_TESTED_STEPS), result.steps)},
+        Cause.FEW_STEPS: {"steps": max(finer, result.steps, USUAL_STEPS)},
     }
     if not settings.printed.file:
         del changes[Cause.WRONG_FORMULAS]
@@ -233,5 +240,7 @@ def cause(
             result, settings = again, changed
         elif suspect is Cause.STOPPED_EARLY and settings.tolerance > USUAL_TOLERANCE:
             return suspect  # so loose a test passed a sweep that never settles
+    if not math.isclose(result.objective, result.replayed_objective, rel_tol=WORSE):
+        return Cause.FEW_STEPS  # although more of them do not converge
     poorer = excess(result.replayed_objective, optimum) > max(optimum.achieved_tol or 0.0, 1e-6)
     return Cause.POORER_OPTIMUM if poorer else Cause.OTHER_OPTIMUM

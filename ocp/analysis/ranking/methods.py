@@ -10,7 +10,8 @@ from ocp.analysis.ranking.findings import has_freedom
 from ocp.analysis.ranking.result import StudyData
 from ocp.problem.answer import Round, usable
 from ocp.report.text import listed, number
-from ocp.results.solution import Solution
+from ocp.results.solution import Solution, selection_of
+from ocp.system.whole import chosen_whole
 
 
 def methods(study: StudyData) -> str:
@@ -18,18 +19,48 @@ def methods(study: StudyData) -> str:
     if study.saved_methods:
         return study.saved_methods
     solved = [s.solution for s in study.strategies if has_freedom(s) and usable(s.solution)]
-    sentences = [*_solving(study, solved), *_checks(study, solved)] if solved else []
+    sentences = [f"The strategies were solved with {_named('ocp', study.versions)}."]
+    if collocated := list(filter(_is_collocated, solved)):
+        sentences += _collocation(study, collocated)
+    sentences += [*_without_collocation(solved), *_checks(study, solved)] if solved else []
     return " ".join([*sentences, *_sweep(study)])
 
 
-def _solving(study: StudyData, solved: list[Solution]) -> Iterator[str]:
+def _is_whole(solution: Solution) -> bool:
+    return bool(chosen_whole(solution.model.system, selection_of(solution)))
+
+
+def _is_collocated(solution: Solution) -> bool:
+    """Whether one transcription gave it. The first release recorded no history."""
+    if not solution.history:
+        return not _is_whole(solution)
+    return any(each.solver.startswith(("IPOPT", "DDP")) for each in solution.history)
+
+
+def _without_collocation(solved: list[Solution]) -> Iterator[str]:
+    def share(count: int) -> str:
+        return _share(count, len(solved))
+
+    if split := [each for each in solved if each.history and not _is_collocated(each)]:
+        steps = dict.fromkeys(row.solver for each in split for row in each.history)
+        yield f"The problems were solved block by block{share(len(split))}, by {listed([*steps])}."
+    if whole := sum(map(_is_whole, solved)):
+        yield f"Controls were chosen from lists of values{share(whole)}."
+    if gaps := [each.bound.gap for each in solved if each.bound]:
+        yield (
+            f"A bound proves that no plan is better by more than a relative "
+            f"{number(max(gaps), 2)}{share(len(gaps))}."
+        )
+    if unproved := sum(_is_whole(each) and not each.bound for each in solved):
+        yield f"The plan is the best that a search found, with no bound{share(unproved)}."
+
+
+def _collocation(study: StudyData, solved: list[Solution]) -> Iterator[str]:
     versions, settings = study.versions, study.settings
-    degrees = _span(degree for each in solved for degree in each.mesh[1])
     yield (
-        f"The optimal control problems were solved with {_named('ocp', versions)} by direct "
-        f"collocation at Radau IIA points, on adaptive meshes of "
-        f"{_span(len(each.mesh[1]) for each in solved)} intervals with polynomials of degree "
-        f"{degrees}."
+        "The optimal control problems were transcribed by direct collocation at Radau IIA points, "
+        f"on adaptive meshes of {_span(len(each.mesh[1]) for each in solved)} intervals with "
+        f"polynomials of degree {_span(degree for each in solved for degree in each.mesh[1])}."
     )
     finals = [each for each in map(_final_round, solved) if each]
     by_ipopt = [each for each in finals if each.solver.startswith("IPOPT")]
@@ -68,11 +99,14 @@ def _final_round(solution: Solution) -> Round | None:
 def _checks(study: StudyData, solved: list[Solution]) -> Iterator[str]:
     evidence = [each.evidence for each in solved if each.evidence]
     curved = sum(not math.isnan(each.second_order) for each in evidence)
-    conditions = ["Pontryagin's conditions", *["the constraints"] * bool(study.model.constraints)]
+    smooth = sum(not _is_whole(each) for each in solved)
+    conditions = [f"Pontryagin's conditions{_share(smooth, len(solved))}"] * bool(smooth)
+    conditions += ["the constraints"] * bool(study.model.constraints)
     conditions += [f"the second-order condition{_share(curved, len(solved))}"] * bool(curved)
+    checked = f", and checked against {listed(conditions)}" * bool(conditions)
     yield (
-        "Each solution's controls were simulated again by an independent integrator (LSODA), and "
-        f"checked against {listed(conditions)}."
+        "Each solution's controls were simulated again by an independent integrator "
+        f"(LSODA){checked}."
     )
     if optimal := [each.error_estimate for each in solved if each.status == "optimal"]:
         yield (
@@ -103,10 +137,9 @@ def _sweep(study: StudyData) -> Iterator[str]:
         f"{number(settings.tolerance)}."
     )
     converged = [each.iterations for each in run if each.status == "converged"]
-    yield (
-        f"It converged for {_count(len(converged), len(run))}"
-        f"{f', in {_span(converged)} iterations' * bool(converged)}."
-    )
+    total = sum(map(has_freedom, study.strategies))
+    iterations = f", in {_span(converged)} iterations" * bool(converged)
+    yield f"It converged for {_count(len(converged), total)}{iterations}."
 
 
 def _named(program: str, versions: Mapping[str, str]) -> str:

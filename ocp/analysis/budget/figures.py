@@ -140,13 +140,17 @@ def plot_prices(curve: BudgetData) -> Figure:
     limits, prices = np.array([(each.budget, each.icer) for each in curve.budgets]).T
     axes.plot(limits, prices, "o-", color=INK, markersize=3, label="marginal cost")
     known = prices[np.isfinite(prices)]
-    if len(known) and known.max() > WIDE * known.min():
+    if wide := bool(len(known) and known.max() > WIDE * known.min()):
         style.log_axis(axes, "y")
     if slack := [b.budget for b in curve.budgets if b.status == "optimal" and not b.binding]:
         label = "more would buy nothing"
         axes.axvspan(min(slack), max(slack), facecolor="#eeeeee", edgecolor=GREY, label=label)
     _budget_axis(axes, curve)
-    axes.set_ylabel(wrapped(f"Cost per unit of {effect_name(curve.model, curve.basis)}", 36))
+    axes.set_ylabel(
+        wrapped(
+            f"Cost per unit of {effect_name(curve.model, curve.basis)}" + ", log scale" * wide, 36
+        )
+    )
     style.legend_below(figure, style.keys_of(axes))
     return figure
 

@@ -32,7 +32,8 @@ if TYPE_CHECKING:
 
     from ocp.analysis.reproduction.result import ReproductionData
 
-MOST_STATES = 5  # panels beside that of R0, and curves through a season
+MOST_STATES = 11  # panels beside that of R0, which fill a page
+MOST_CURVES = 5  # through a season
 WIDE = 30  # R0 that spans more than this factor gets contours at ratios, not at steps
 FLAT = 1e-6  # a relative range below this is numerical error
 STABILITY: Looks = {
@@ -43,7 +44,7 @@ MARKS = {"forward": "o", "backward": "s", "fold": "D", "hopf": "^", "branch poin
 DOT: dict[str, Any] = {"linestyle": "", "color": INK, "markersize": 4.5, "clip_on": False}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.7, "linestyle": ":"}
 MOST_BARS = 30  # fills a page; the table holds the rest
-INDEX_WIDTH = 52  # characters in a line of a bar's label
+INDEX_WIDTH = 64  # characters in a line of a bar's label
 BAR_INCHES = (0.2, 0.32)  # for labels of one line, and of two
 
 
@@ -153,7 +154,7 @@ def plot_against_r0(result: ReproductionData) -> Figure:
     """The diagram as papers print it. Between the points, R0 is interpolated."""
     from scipy.interpolate import PchipInterpolator
 
-    varied, states = result.varied[0], infected_states(result)[: MOST_STATES - 1]
+    varied, states = result.varied[0], infected_states(result)[:MOST_STATES]
     known = dict(zip(*_curve(result), strict=True))
     known |= {each.value: each.r0 for each in result.bifurcations if not math.isnan(each.r0)}
     shares = {round(varied.share(value), 6): r0 for value, r0 in sorted(known.items())}
@@ -258,7 +259,7 @@ def plot_season(result: ReproductionData) -> Figure:
     figure, axes = panels(1 + bool(varying), columns=1, height=2.1, sharex=True)
     draw_season(axes[0], result)
     if varying:
-        for index, name in enumerate(varying[:MOST_STATES], start=2):
+        for index, name in enumerate(varying[:MOST_CURVES]):
             label, look = Labels(result.model).titled(name, 40, 1), style.line_style(index)
             axes[1].plot(season.times, curves[name] / curves[name].mean(), label=label, **look)
         axes[1].set(xlabel=axes[0].get_xlabel(), ylabel="Disease-free size, over its mean")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -119,6 +119,33 @@ def draw_heat_map(axes: Axes, model: Model, shown: Cells, scale: Scale) -> None:
     else:
         axes.locator_params(axis="x", nbins=3)
         axes.set_xlabel(style.time_axis(model, axes))
+
+
+def draw_controls(
+    axes: Axes,
+    labels: Labels,
+    names: Sequence[str],
+    levels: Mapping[str, Array],
+    end: float,
+    label: str,
+) -> None:
+    """Draw a heat map of a family of controls, whose `levels` are at even times up to `end`."""
+    model = labels.model
+    decisions = marks.is_decision(model, names[0])
+    if decisions or names[0] in model.grouping.pulsed:
+        rounds = [model.grouping.pulsed.get(name, (name,)) for name in names]
+        values = np.full((len(names), max(map(len, rounds))), np.nan)
+        for row, own in zip(values, rounds, strict=True):
+            row[: len(own)] = [levels[each][0] if each in levels else np.nan for each in own]
+        shown = Cells(values, end, [math.nan] * values.shape[1])
+    else:
+        shown = Cells(np.array([levels[name] for name in names]), end)
+    order, colour = row_order(shown.values), marks.control_look(model, names[0])["color"]
+    scale = Scale(colour, marks.control_range(model, names, shown.values), label)
+    draw_heat_map(axes, model, shown._replace(values=shown.values[order]), scale)
+    name_rows(axes, [labels.member(names[row], 26) for row in order], "member")
+    if decisions:
+        axes.set(xticks=[], xlabel="Decision")
 
 
 def _name_rounds(axes: Axes, model: Model, times: Sequence[float]) -> None:

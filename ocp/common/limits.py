@@ -9,12 +9,12 @@ MAX_TABLE_COLUMNS = 5_000
 MAX_TABLE_CELLS = 5_000_000
 # Trees are evaluated, hashed and pickled by recursion, at several Python frames a level.
 MAX_NESTING = 64
-# A sum over 1,000 patches is about 30,000 characters.
-MAX_EXPRESSION_CHARACTERS = 100_000
+# A sum over 1,000 districts and their ages, with real names, is about 300,000 characters.
+MAX_EXPRESSION_CHARACTERS = 1_000_000
 MAX_NAME_CHARACTERS = 100
 # Periods of a held control, each a mesh interval. Hourly for a decade is 88,000.
 MAX_HELD_PERIODS = 100_000
-# Pulses within the horizon, and the values that their controls take. Weekly for a decade is 520.
+# Pulses within the horizon. Weekly for a decade is 520.
 MAX_PULSES = 2_000
 # The values of a whole-number control. A search tries each of them in each period.
 MAX_VALUES = 100
@@ -26,11 +26,13 @@ MAX_FREE_SWITCHES = 50
 MAX_MOD_PERIODS = 8_000
 # Real scenarios build on one or two files.
 MAX_SCENARIO_CHAIN = 20
-# Ten times the largest model that the benchmarks solve.
-MAX_ENTRIES = {"equations": 1_000, "initial": 1_000, "controls": 100}
-# Leaves room for a 100 x 100 contact matrix and the rates beside it.
-MAX_OTHER_ENTRIES = 20_000
-# A group has at most as many members as a model has states.
-MAX_GROUP_MEMBERS = 1_000
+# States, controls, and the values that pulses' controls take, in one coupled system: ten times the
+# largest that the benchmarks solve. A model may have more, in blocks that do not act on each other.
+MAX_COUPLED = {"states": 1_000, "controls": 100, "amounts": 2_000}
+# Each of these leaves room for 2,000 districts of 20 states and 10 controls.
+MAX_GROUP_MEMBERS = 2_000
+MAX_ENTRIES = {"equations": 50_000, "initial": 50_000, "controls": 20_000}
+MAX_OTHER_ENTRIES = 100_000
+MAX_AMOUNTS = 200_000
 # Names, numbers and operators once sums are spelt out. A 100 x 100 contact matrix takes 50,000.
-MAX_EXPANDED_TERMS = 500_000
+MAX_EXPANDED_TERMS = 3_000_000

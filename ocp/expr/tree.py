@@ -205,8 +205,8 @@ def names_used(formulas: Iterable[Expression], definitions: Mapping[str, Express
 
 def written_out(expression: Expression, definitions: Mapping[str, Expression]) -> Expression:
     """`expression` with `definitions`, which follow those that they use, put in for their names."""
-    used = names_used([expression], definitions)
-    for name in reversed([each for each in definitions if each in used]):
+    used = {name for name in names_used([expression], definitions) if name in definitions}
+    for name in reversed([each for each in definitions if each in used]) if used else ():
         expression = substitute(expression, {name: definitions[name]})
         nodes = islice(walk(expression), MAX_EXPRESSION_CHARACTERS + 1)
         if sum(1 for _ in nodes) > MAX_EXPRESSION_CHARACTERS:

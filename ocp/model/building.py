@@ -28,7 +28,7 @@ from ocp.model.scope import Scope, dependencies_first
 from ocp.model.screening import with_times
 from ocp.model.sections import Distribution
 from ocp.model.specification import Specification
-from ocp.model.usage import check_start, check_usage
+from ocp.model.usage import check_size, check_start, check_usage
 from ocp.system.parts import Constraint, Control, Horizon, Series
 from ocp.tables.dates import Calendar
 from ocp.tables.time_columns import Clock, singular
@@ -114,6 +114,7 @@ def build(document: Document, name: str, origins: Origins, *, stored: bool) -> S
         _origins=origins,
     )
     model = _with_horizon(model, scope)
+    check_size(model)
     check_usage(model, scope)
     check_start(model)
     return model

@@ -7,7 +7,7 @@ from typing import Any
 
 from ocp.common.suggest import quoted, suggestion
 from ocp.errors import InputError
-from ocp.expr.tree import ALL, SPENT, Call, Expression, Name, names, to_text, written_out
+from ocp.expr.tree import ALL, SPENT, Call, Expression, names, to_text, written_out
 from ocp.model.controls import time_range
 from ocp.model.entries import check_keys, text
 from ocp.model.scope import Scope
@@ -39,8 +39,7 @@ def cost(name: str, entry: Any, scope: Scope, pulses: Mapping[str, Pulse]) -> Co
             "rate with if(...)."
         )
     # A definition has a value at all times, so one that uses a pulse's control is written out.
-    own = {k: each for k, each in scope.definitions.items() if scope.control_in(Name(k))}
-    value = written_out(value, own)
+    value = written_out(value, scope.controlled)
     for used in names(value):
         varies = scope.tables.get(used) == "controls" and used not in scope.decisions
         if varies and used not in pulses[at].members:

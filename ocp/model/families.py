@@ -39,7 +39,7 @@ from ocp.model.groups import (
     read_key,
 )
 from ocp.model.schema import CAPTIONED, INTERCHANGEABLE, SENSES, override
-from ocp.model.subscripts import Bound, Expander, Indices
+from ocp.model.subscripts import TOO_MANY_TERMS, Bound, Expander, Indices
 
 _Sides: TypeAlias = tuple[Expression, ...]
 
@@ -252,7 +252,10 @@ class _Expansion:
             entry, spelt = layers[-1], entry_name(table, name)
             value, indices = self._merged(name, layers)
             with located(self.origins, entry.name):
+                before = self.expander.terms
                 flat[table][name], sides, relations = self._spelt_out(table, value, indices)
+                if (self.expander.terms - before) * len(entry.members) > MAX_EXPANDED_TERMS:
+                    raise InputError(TOO_MANY_TERMS)  # without waiting for the other members
             if entry.text != name:
                 sources[spelt] = entry.name
             if sides and table in _TYPESET and not _lists_values(entry.value):

@@ -31,7 +31,7 @@ from ocp.model.schema import TABLES, after_merge, merge, normalise, plain_value
 from ocp.model.screening import screened
 from ocp.model.specification import Specification
 from ocp.model.states import check_initial, populations, running_totals
-from ocp.system.system import System
+from ocp.system.system import System, share_of_limits
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,6 +50,7 @@ class Model(Specification, display.DisplayedModel):
         moved = {*self.initial_decisions, *(x for p in self.pulses.values() for x in p.changes)}
         return replace(
             self.unlabelled,
+            too_large=share_of_limits(self.unlabelled.sizes()) > 1,
             running_totals=frozenset(running_totals(self)),
             signed=frozenset(moved and moved - populations(self)),
         )

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from ocp.common.frozen import FrozenMap
-from ocp.common.limits import MAX_PULSES
+from ocp.common.limits import MAX_AMOUNTS, MAX_PULSES
 from ocp.common.suggest import quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tokens import normal_name
@@ -38,8 +38,8 @@ from ocp.system.parts import Constraint, Control, Pulse
 
 EXAMPLE = "Give its times, like at = [30, 60], or every = 365 with first = 120."
 TOO_MANY = (
-    "the pulses, or the values that their controls take, are over the limit of "
-    f"{MAX_PULSES:,}. Use fewer, or write frequent ones as a rate in [equations]."
+    f"the pulses are over the limit of {MAX_PULSES:,}, or the values that their controls take are "
+    f"over that of {MAX_AMOUNTS:,}. Use fewer, or write frequent ones as a rate in [equations]."
 )
 
 
@@ -50,7 +50,7 @@ class PulseReader:
         # For each control that pulses use, the name of its value at each time.
         self._values: dict[str, dict[Expression, str]] = {}
         self._decisions: dict[str, Control] = {}
-        self._count = 0
+        self._count, self._places = 0, {name: k for k, name in enumerate(controls)}
 
     @property
     def pulsed(self) -> dict[str, tuple[str, ...]]:
@@ -67,28 +67,28 @@ class PulseReader:
             raise InputError(
                 f"found {kind_of(entry)}. A pulse is a table of its own, like [pulses.campaign]."
             )
-        states = [each for each, table in scope.tables.items() if table == "equations"]
         # A definition has a value at all times, so one that uses a pulse's control is written out.
-        own = {k: each for k, each in scope.definitions.items() if scope.control_in(Name(k))}
         changes = {}
         for key, value in entry.items():
             if key in PULSE_KEYS:
                 continue
-            if (state := normal_name(key)) not in states:
+            if scope.tables.get(state := normal_name(key)) != "equations":
+                states = [each for each, table in scope.tables.items() if table == "equations"]
                 advice = suggestion(state, [*states, *PULSE_KEYS])
                 raise InputError(f"{quoted(key)} is not a state, so it cannot jump.{advice}")
             try:
-                changes[state] = written_out(scope.instant(value), own)
+                changes[state] = written_out(scope.instant(value), scope.controlled)
             except InputError as error:
                 raise InputError(f"for {state}, {error}") from None
         if not changes:
             raise InputError('it changes no state. Give a new value, like I = "I*(1 - cover)".')
         times = self._times(entry)
         used = {each for change in changes.values() for each in names(change)} - scope.decisions
-        members = {u: self._members(u, times) for u in self._controls if u in used}
+        own = sorted(used & self._places.keys(), key=self._places.__getitem__)
         self._count += len(times)
-        if max(self._count, len(self._decisions)) > MAX_PULSES:
+        if self._count > MAX_PULSES or len(self._decisions) + len(own) * len(times) > MAX_AMOUNTS:
             raise InputError(TOO_MANY)
+        members = {u: self._members(u, times) for u in own}
         label = text(entry.get("label", ""), "label") or name
         return Pulse(label, times, FrozenMap(changes), FrozenMap(members))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -263,8 +264,8 @@ class Scope:
 
     def roots(self, expression: Expression) -> list[str]:
         """The states, controls, time series and time that a formula depends on."""
-        used = names_used([expression], self.definitions) - set(self.definitions)
-        return self.varying(sorted(used))
+        used = names_used([expression], self.definitions)
+        return self.varying(sorted(name for name in used if name not in self.definitions))
 
     def in_time(self, used: list[str]) -> list[str]:
         """Those of `used` that change with time: all but constants and formulas of decisions."""
@@ -286,6 +287,17 @@ class Scope:
         """A control that varies in time, if the formula depends on one."""
         varying = (name for name in self.roots(expression) if name not in self.decisions)
         return next((name for name in varying if self.tables.get(name) == "controls"), None)
+
+    @cached_property
+    def controlled(self) -> dict[str, Expression]:
+        """The definitions that depend on a control that varies in time, once all are read."""
+        controls = {name for name, table in self.tables.items() if table == "controls"}
+        varying, own = controls - self.decisions, {}
+        for name, definition in self.definitions.items():
+            if not varying.isdisjoint(names(definition)):
+                varying.add(name)
+                own[name] = definition
+        return own
 
     def _follows_horizon(self, name: str) -> bool:
         return self.is_horizon(HORIZON) and self.roots(Name(name)) == [HORIZON]

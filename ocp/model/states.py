@@ -212,14 +212,17 @@ def _is_logistic(state: str, terms: list[Term]) -> bool:
 def _is_stock(model: Specification, state: str, terms: list[Term]) -> bool:
     """Whether it has a supply, dies off in proportion to itself, and only controls take from it."""
     others = [term for term in terms if Name(state) not in term.factors]
-    controls = set(map(Name, model.controls))
     removals = [term for term in others if term.coefficient < 0]
     return (
         (model.initial[state] > 0 or (model.initial[state] == 0 and len(others) > len(removals)))
         and any(term.coefficient < 0 and Name(state) in term.factors for term in terms)
-        and all(controls.intersection(term.factors) for term in removals)
+        and all(any(_is_control(model, factor) for factor in term.factors) for term in removals)
         and all(_is_positive(model, factor) for term in others for factor in term.factors)
     )
+
+
+def _is_control(model: Specification, factor: Expression) -> bool:
+    return isinstance(factor, Name) and factor.name in model.controls
 
 
 def _fed_by_each_other(

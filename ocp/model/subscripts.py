@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import NamedTuple, TypeAlias
 
-from ocp.common.limits import MAX_EXPANDED_TERMS
+from ocp.common.limits import MAX_COUPLED, MAX_EXPANDED_TERMS
 from ocp.common.suggest import did_you_mean, listed, quoted, suggestion
 from ocp.errors import InputError
 from ocp.expr.tree import (
@@ -24,6 +24,11 @@ from ocp.expr.tree import (
 from ocp.model.groups import Groups, Key, check_index, is_numbered, member_name, unknown_subscript
 
 _ZERO = Number(0.0)
+TOO_MANY_TERMS = (
+    f"spelt out, the model's formulas are over the limit of {MAX_EXPANDED_TERMS:,} terms. Name a "
+    "sum that recurs in [definitions], or use smaller groups: members that act on one another can "
+    f"have {MAX_COUPLED['states']:,} states in all."
+)
 
 
 class Bound(NamedTuple):
@@ -54,20 +59,18 @@ class Expander:
         self.groups, self.declared, self.keys = groups, declared, keys
         self._members = {member for members in groups.values() for member in members}
         self._numbered = {name for name, members in groups.items() if is_numbered(members)}
+        self._places = {name: {m: k for k, m in enumerate(own)} for name, own in groups.items()}
         self._counted = counted
-        self._terms = 0
+        self.terms = 0  # the names, numbers and operators that it has spelt out
 
     def expand(self, node: Expression, indices: Indices) -> Expression:
         return self._term(node, indices) or _ZERO
 
     def _term(self, node: Expression, indices: Indices) -> Expression | None:
         """The spelt-out term, or None for a member beyond its group's ends or a multiple of one."""
-        self._terms += 1
-        if self._terms > MAX_EXPANDED_TERMS:
-            raise InputError(
-                f"spelt out, the model's formulas are over the limit of {MAX_EXPANDED_TERMS:,} "
-                "terms. Use smaller groups, or name a sum that recurs in [definitions]."
-            )
+        self.terms += 1
+        if self.terms > MAX_EXPANDED_TERMS:
+            raise InputError(TOO_MANY_TERMS)
         if isinstance(node, Number):
             return node
         if isinstance(node, Name):
@@ -148,7 +151,7 @@ class Expander:
                 bound = self._bound(word, indices)
                 self._check_axis(stem, position, bound.group)
                 members = self.groups[bound.group]
-                place = members.index(bound.member) + offset
+                place = self._places[bound.group][bound.member] + offset
                 labels.append(members[place] if 0 <= place < len(members) else "")
             elif word not in self._members:
                 raise unknown_subscript(word, self.groups)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 
-from ocp.common.limits import MAX_ENTRIES, MAX_MOD_PERIODS
+from ocp.common.limits import MAX_COUPLED, MAX_ENTRIES, MAX_MOD_PERIODS
 from ocp.common.provenance import entry_name
 from ocp.common.suggest import quoted
 from ocp.errors import InputError
@@ -35,7 +35,9 @@ from ocp.model.entries import located, value_of
 from ocp.model.scope import Scope
 from ocp.model.series import earliest_time
 from ocp.model.specification import Specification
+from ocp.system.linkage import largest_group
 from ocp.system.parts import Control
+from ocp.system.system import share_of_limits
 
 # The share of its range at which a control is tried. Not a half: with symmetric bounds that
 # is 0, where a formula such as 1/u has no value.
@@ -54,12 +56,36 @@ def formulas(model: Specification) -> Iterator[tuple[str, Expression]]:
     yield from ((entry_name("data", k), each.formula) for k, each in model.data.items())
 
 
+def check_size(model: Specification) -> None:
+    """Refuse a model in which too many states or controls act on one another."""
+    if share_of_limits(model.unlabelled.sizes()) <= 1:
+        return
+    sizes = largest_group(model.unlabelled)
+    if (share := share_of_limits(sizes)) <= 1:
+        return
+    kind = max(sizes, key=lambda each: sizes[each] / MAX_COUPLED[each])
+    noun = "values of pulses' controls" if kind == "amounts" else kind
+    groups, advice = model.grouping.groups, "Use fewer"
+    if groups and (
+        most := int(len(groups[name := max(groups, key=lambda g: len(groups[g]))]) / share)
+    ):
+        advice = (
+            f"Give {name} at most {most:,} members, or let them meet only in sums, as a budget is"
+        )
+    raise model.error(
+        "[equations]" if kind == "states" else "[controls]",
+        f"{sizes[kind]:,} {noun} are coupled, over the limit of {MAX_COUPLED[kind]:,}. {advice}.",
+    )
+
+
 def check_usage(model: Specification, scope: Scope) -> None:
     """Refuse a condition, a time or a pulse's control that stands where it has no meaning."""
     pulses = {entry_name("pulses", name) for name in model.pulses}
     pulses |= {entry_name("costs", name) for name, each in model.costs.items() if each.pulse}
     decisions = Timeline(scope, model.series, model.horizon).with_horizon(model.controls)
-    points, most = set[Call](), MAX_ENTRIES["equations"]
+    # Each is a state of its block. A model of many blocks has room for more.
+    points, most = set[Call](), MAX_COUPLED["states"]
+    most = MAX_ENTRIES["equations"] if 2 * len(model.equations) > most else most
     for entry, expression in formulas(model):
         for point in calls(expression, POINT):
             points.add(point)
@@ -77,7 +103,7 @@ def check_usage(model: Specification, scope: Scope) -> None:
             if problem := _misuse(model, scope, jump) or _too_fast(model, scope, jump):
                 raise model.error(entry, problem)
         if model.grouping.pulsed and entry not in pulses:
-            for name in set(scope.roots(expression)) & set(model.grouping.pulsed):
+            for name in filter(model.grouping.pulsed.__contains__, scope.roots(expression)):
                 raise model.error(
                     entry,
                     f"{name} is used by a pulse, so it has a value only at the pulse's times. For "

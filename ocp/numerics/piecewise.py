@@ -22,6 +22,8 @@ APART = 1e-10
 INSET = 1e-13
 # Points in each piece at which a crossing of a level is looked for.
 SEARCH_POINTS = 33
+# Beyond this many numbers, copying a piece's series for each time costs more than a loop.
+MOST_GATHERED = 2_000_000
 
 # Points for each term at which the maximum is first looked for, and the Newton steps from there.
 POINTS_PER_TERM = 4
@@ -84,7 +86,15 @@ class Piecewise:
         pieces = self.piece(at) if pieces is None else pieces
         start, end = self.breaks[pieces], self.breaks[pieces + 1]
         terms = basis((2 * at - start - end) / (end - start), self.coefficients.shape[1])
-        return np.asarray((terms[..., None, :] @ self.coefficients[pieces])[..., 0, :])
+        if at.size * self.coefficients[0].size <= MOST_GATHERED:
+            return np.asarray((terms[..., None, :] @ self.coefficients[pieces])[..., 0, :])
+        values, pieces = (
+            np.empty((*at.shape, self.coefficients.shape[2])),
+            np.broadcast_to(pieces, at.shape),
+        )
+        for k in np.unique(pieces).tolist():
+            values[pieces == k] = terms[pieces == k] @ self.coefficients[k]
+        return values
 
     def on(self, breaks: Array, local: Array) -> Array:
         """Values at `local` points of each piece of finer `breaks`, taken from inside the piece."""

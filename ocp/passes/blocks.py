@@ -18,11 +18,12 @@ import numpy as np
 from ocp.errors import InputError
 from ocp.expr.tree import POINT, TOTALS, Call, Expression, Number, calls, replaced
 from ocp.numerics.arrays import Array, nonzero
-from ocp.numerics.piecewise import APART, INSET, Piecewise, Quadrature, crossings
+from ocp.numerics.piecewise import APART, INSET, Piecewise, Quadrature, crossings, inside
 from ocp.passes.pipeline import RTOL, STATING, Pipeline
 from ocp.passes.point_values import recorded_values
 from ocp.passes.rewriting import Pass
 from ocp.problem.answer import ConstraintReport, Curves, Totals
+from ocp.problem.problem import problem_of
 from ocp.simulation.batches import Member, after_run_ins, common_breaks, members, replays
 from ocp.simulation.feasibility import BINDING, Feasibility, check_instants
 from ocp.simulation.formulas import along
@@ -272,10 +273,35 @@ _latest = threading.local()
 def blocks_of(system: System, efforts: Sequence[Expression] = ()) -> Blocks:
     """The system's Blocks. The last few are kept, since all that follows a solve asks again."""
     kept: list[Blocks] = _latest.__dict__.setdefault("blocks", [])
-    serves = [each.source is system and set(efforts) <= set(each._efforts) for each in kept]
+    serves = [each.source.is_same(system) and set(efforts) <= set(each._efforts) for each in kept]
     blocks = next(compress(kept, serves), None) or Blocks(system, efforts)
     kept[:] = [*(each for each in kept if each is not blocks), blocks][-KEPT:]
     return blocks
+
+
+def initial_states(system: System) -> Array:
+    """The states at t = 0, after the run-in and before any pulse."""
+    if not system.run_in:
+        return np.array(list(system.initial.values()), dtype=float)
+    blocks = blocks_of(system)
+    parted = blocks.worth_parting
+    return blocks.initial[: len(system.equations)] if parted else problem_of(system).initial
+
+
+def discontinuities(system: System) -> Array:
+    """The times at which the equations jump."""
+    if not (blocks := blocks_of(system)).worth_parting:
+        return problem_of(system).jumps
+    jumps = [batch.breakpoints[1] for batch in {each.batch: None for each in blocks.problems}]
+    return inside(np.concatenate(jumps), system.stated_horizon().max)
+
+
+def objective_scale(system: System, schedule: Piecewise, rtol: float) -> float:
+    """What differences from the schedule's objective are relative to."""
+    if not (blocks := blocks_of(system)).worth_parting:
+        return Pipeline(system).replay(schedule, rtol).objective_scale
+    run = blocks.replay(blocks.schedules(schedule), rtol)
+    return max(run.objective_size, abs(run.objective))
 
 
 def simulated(system: System, schedule: Piecewise, leeway: float) -> Totals:

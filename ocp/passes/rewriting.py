@@ -12,12 +12,11 @@ import numpy as np
 from ocp.expr.tree import Call, Expression
 from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.integrate import DivergedError
-from ocp.numerics.kernel import Kernel, column
 from ocp.numerics.piecewise import Piecewise
 from ocp.problem.answer import Answer, AnyAnswer, Curves
-from ocp.problem.compiled import CompiledSystem
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy, horizons
+from ocp.simulation.formulas import along
 from ocp.simulation.replay import time_features, without_control
 from ocp.simulation.trajectory import Trajectory
 from ocp.system.parts import Selection
@@ -101,14 +100,9 @@ def after_run_in(system: System) -> System:
     return replace(system, run_in=0.0, initial=initial, running_totals=frozenset())
 
 
-def _of_time(compiled: CompiledSystem, *formulas: Expression) -> Kernel:
-    s = compiled.symbols
-    return compiled.kernel([s.t], [column([s.exactly(each) for each in formulas])])
-
-
 def values(system: System, formulas: Sequence[Expression], times: Array) -> Array:
     """Formulas of time at `times`, on a new last axis."""
-    return problem_of(system).kernel(_of_time, *formulas)(times[..., None])[0]
+    return along(system, formulas, times)
 
 
 def features(system: System, formulas: Iterable[Expression]) -> Array:

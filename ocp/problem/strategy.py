@@ -33,6 +33,8 @@ class Strategy:
     @classmethod
     def of(cls, problem: Problem, controls: Sequence[str]) -> Strategy:
         problem.system.check_steps(controls)
+        if controls:
+            problem.system.check_small("controls", "amounts")
         used = np.array([name in controls for name in problem.system.controls], bool)
         lower = np.where(used, problem.lower, problem.off)
         upper = np.where(used, problem.upper, problem.off)

@@ -79,6 +79,7 @@ class Symbols:
         *,
         arithmetic: Arithmetic = CASADI,
     ) -> None:
+        system.check_small("states")
         self._arithmetic = arithmetic
         self.x = symbols("x", len(system.equations))
         self.u = symbols("u", len(system.controls))

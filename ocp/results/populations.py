@@ -5,15 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ocp.common.provenance import entry_name
-from ocp.expr.tree import Expression
 from ocp.model.model import Model
 from ocp.model.states import IF_SIGNED, new_infections, populations, refusal
 from ocp.numerics.arrays import Array
-from ocp.numerics.kernel import Kernel, column
-from ocp.numerics.piecewise import chebyshev_points, within
-from ocp.problem.compiled import CompiledSystem, compile_system
+from ocp.numerics.piecewise import Piecewise, chebyshev_points, within
 from ocp.results.sampling import end_states
 from ocp.results.solution import Simulation
+from ocp.simulation.formulas import along
 
 # A population may fall this share of its peak below zero, as it does under a rounded schedule.
 LEEWAY = 1e-4
@@ -30,14 +28,13 @@ def check_populations(run: Simulation, tol: float = 0.0) -> None:
     breaks = curves.states.breaks
     times = np.append(within(breaks, local), run.horizon)
     states = np.vstack([*curves.states.on(breaks, local), end_states(run)[1]])
-    controls = curves.controls.components(compile_system(run.model.system).continuous)
-    check_states(run.model, times, states, controls(times), tol)
+    check_states(run.model, times, states, curves.controls, tol)
 
 
 def check_states(
-    model: Model, times: Array, states: Array, controls: Array | None = None, tol: float = 0.0
+    model: Model, times: Array, states: Array, controls: Piecewise | None = None, tol: float = 0.0
 ) -> None:
-    """The same for rows of `states` and continuous `controls`, off by default, at `times`."""
+    """The same for rows of `states` at `times`, under `controls` that are off by default."""
     names, peaks = list(model.equations), np.abs(states).max(axis=0)
     allowed = np.maximum(max(LEEWAY, 10 * tol) * peaks, NOISE * peaks.max())
     shown = np.where(times < 1e-9 * times[-1], 0.0, times)  # the first may lie just inside a piece
@@ -56,18 +53,16 @@ def check_states(
         )
     if not (inflows := new_infections(model)):
         return
-    if controls is None:
-        controls = np.array([each.off for each in model.controls.values()], dtype=float)
-        controls = controls[compile_system(model.system).continuous]
-    kernel = compile_system(model.system).kept(_values, tuple(inflows.values()))
-    at_values = kernel.at(np.array(list(model.parameters.values()), dtype=float))
+    off = np.array([each.off for each in model.controls.values()], dtype=float)
     # A population that is within its leeway counts as empty, and so reverses no flow.
     slight = (states < 0) & (states.min(axis=0) >= -allowed)
-    flows = at_values(np.where(slight, 0.0, states), controls, times[:, None])[0]
+    flows = along(
+        model.system, [*inflows.values()], times, np.where(slight, 0.0, states), controls or off
+    )
     reversed_flows = np.fmin(flows, 0)
     totals = np.diff(times) @ (reversed_flows[1:] + reversed_flows[:-1]) / 2
     for name, total, flow in zip(inflows, totals, reversed_flows.T, strict=True):
-        if total < -allowed[names.index(name)]:
+        if total < 0 and total < -allowed[names.index(name)]:
             raise refusal(
                 model,
                 entry_name("new_infections" if model.new_infections else "equations", name),
@@ -75,7 +70,3 @@ def check_states(
                 f"{shown[flow.argmin()]:.4g}. Check that no rate is negative, and that no efficacy "
                 "or sum of efforts is above 1.",
             )
-
-
-def _values(compiled: CompiledSystem, formulas: tuple[Expression, ...]) -> Kernel:
-    return compiled.between_pulses([column([compiled.symbols.exactly(each) for each in formulas])])

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import OcpError
-from ocp.expr.tree import Expression, evaluate
+from ocp.expr.tree import Name, evaluate, names_used
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array, Indices, positive
-from ocp.numerics.kernel import Kernel
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, inside
-from ocp.problem.compiled import CompiledSystem
+from ocp.passes.blocks import discontinuities, initial_states
 from ocp.problem.problem import problem_of
 from ocp.problem.pulses import Jump
 from ocp.results.solution import Simulation, Solution, path_constraints, path_multipliers
+from ocp.simulation.formulas import Events, along
 
 # How far a straight line between rows may stray, as a share of the curve's peak. The objective is
 # stationary in the controls but a budget is not, so they get the finer limit.
@@ -37,6 +38,9 @@ ROUNDING = 5e-5
 # Up to this many rounds, each has a column of its own.
 MOST_COLUMNS = 100
 
+# Every curve that is sampled asks for the jumps again.
+_jumps: WeakKeyDictionary[Simulation, dict[int, list[Jump]]] = WeakKeyDictionary()
+
 
 def sample(simulation: Simulation, name: str, times: ArrayLike) -> Array:
     """A state, control, definition or time series at `times`."""
@@ -45,8 +49,12 @@ def sample(simulation: Simulation, name: str, times: ArrayLike) -> Array:
         return np.asarray(simulation.control(name)(at))
     if name not in model.definitions and name not in model.series:
         simulation.state(name)(at)  # refuses an unknown name, and times beyond the horizon
-        return _states(simulation, at)[..., list(model.equations).index(name)]
-    return _defined(simulation, (name,), _states(simulation, at), at)[..., 0]
+    controls, states = _trajectory(simulation)
+    values = along(model.system, [Name(name)], at, states, controls)[..., 0]
+    if model.pulses and (ending := at >= simulation.horizon).any():
+        last = end_states(simulation)[1]
+        values[ending] = along(model.system, [Name(name)], at[ending], last, controls)[..., 0]
+    return values
 
 
 def curve(simulation: Simulation, name: str) -> tuple[Array, Array]:
@@ -65,7 +73,11 @@ def curve(simulation: Simulation, name: str) -> tuple[Array, Array]:
         place = list(model.equations).index(name)
         shaping = [states.components(slice(place, place + 1))]
     else:
-        shaping = [_continuous(simulation), states]
+        used = names_used([Name(name)], model.definitions)
+        shaping = [
+            curves.components(np.flatnonzero([each in used for each in names]))
+            for curves, names in ((controls, model.controls), (states, model.equations))
+        ]
     breaks, end = states.breaks, simulation.horizon
     needed = np.max([_rows_needed(each, breaks, STATE_SAG) for each in shaping], axis=0)
     sides = np.add.outer(np.union1d(controls.breaks, breaks), [-SIDE * end, SIDE * end]).ravel()
@@ -112,11 +124,8 @@ def _peak_times(times: Array, values: Array) -> Array:
 
 def _defined(simulation: Simulation, names: tuple[str, ...], states: Array, times: Array) -> Array:
     """Definitions or time series at `times`, along a new last axis."""
-    if not names:
-        return np.empty((*times.shape, 0))
-    kernel = problem_of(simulation.model.system).kernel(_named, names)
-    columns = kernel(states, _continuous(simulation)(times), times[..., None])
-    return np.concatenate(columns, axis=-1)
+    formulas, controls = [Name(each) for each in names], _trajectory(simulation)[0]
+    return along(simulation.model.system, formulas, times, states, controls)
 
 
 def bounds_at(model: Model, name: str, times: Array) -> Array:
@@ -124,28 +133,20 @@ def bounds_at(model: Model, name: str, times: Array) -> Array:
     control = model.controls[name]
     bounds = np.stack([np.full(times.shape, control.min), np.full(times.shape, control.max)])
     for key, formula in control.varying.items():
-        kernel = problem_of(model.system).kernel(_of_time, formula)
-        bounds[int(key == "max")] = kernel(times[..., None])[0][..., 0]
+        bounds[int(key == "max")] = along(model.system, [formula], times)[..., 0]
     return bounds
-
-
-def _of_time(compiled: CompiledSystem, formula: Expression) -> Kernel:
-    return compiled.kernel([compiled.symbols.t], [compiled.symbols.exactly(formula)])
 
 
 def jumps_of(simulation: Simulation) -> dict[int, list[Jump]]:
     """The pulses that came at each of the states' breaks. Initial values are not among them."""
     if not simulation.model.pulses:
         return {}
-    problem, (controls, states) = problem_of(simulation.model.system), _trajectory(simulation)
-    pulses = {}
-    for k, due in problem.pulses.by_break(controls.first, states.breaks).items():
-        jumps = problem.pulses.apply(
-            due, states.ends[k - 1] if k else problem.initial, controls.first
-        )
-        if named := [each for each in jumps if each.event.name]:
-            pulses[k] = named
-    return pulses
+    if simulation not in _jumps:
+        system, (controls, states) = simulation.model.system, _trajectory(simulation)
+        jumps = Events(system).jumps(initial_states(system), controls.first, states)
+        named = {k: [each for each in own if each.event.name] for k, own in jumps.items()}
+        _jumps[simulation] = {k: own for k, own in named.items() if own}
+    return _jumps[simulation]
 
 
 def end_states(simulation: Simulation) -> tuple[Array, Array]:
@@ -166,15 +167,11 @@ def _states(simulation: Simulation, times: Array) -> Array:
     return states
 
 
-def _named(compiled: CompiledSystem, names: tuple[str, ...]) -> Kernel:
-    return compiled.between_pulses([compiled.symbols.values[name] for name in names])
-
-
 def _continuous(simulation: Simulation) -> Piecewise:
     """The controls that have a value between pulses."""
-    return _trajectory(simulation)[0].components(
-        problem_of(simulation.model.system).compiled.continuous
-    )
+    model, rounds = simulation.model, simulation.model.grouping.pulsed_values
+    places = np.flatnonzero([name not in rounds for name in model.controls])
+    return _trajectory(simulation)[0].components(places)
 
 
 def _trajectory(simulation: Simulation) -> tuple[Piecewise, Piecewise]:
@@ -209,7 +206,7 @@ def _times(simulation: Simulation) -> Array:
     ends = controls.on(controls.breaks, np.array([-1.0, 1.0]))
     jumps = (np.abs(ends[1:, 0] - ends[:-1, 1]) > JUMP * controls.peaks()).any(axis=1)
     # A condition may hold up to the break, or from it, so the equations' jumps get three rows.
-    stops = inside(problem_of(simulation.model.system).jumps, end)
+    stops = inside(discontinuities(simulation.model.system), end)
     stops, width = breaks[np.searchsorted((breaks[1:] + breaks[:-1]) / 2, stops)], JUMP_WIDTH * end
     sudden = [stops, controls.breaks[1:-1][jumps], breaks[list(jumps_of(simulation))]]
     before = np.abs(np.concatenate(sudden) - width)  # a pulse at t = 0 has its second row after it
@@ -255,7 +252,9 @@ def trajectory_table(
     path = simulation.trajectory
     if isinstance(simulation, Solution) and path and path.costates is not None:
         costates = path.costates(times)
-        if before:
+        if before and model.system.too_large:  # they would need the whole system compiled
+            costates[0] = np.nan
+        elif before:
             costates[0] = problem_of(model.system).pulses.backward(jumps[0], costates[0])[0]
         if len(path.states.breaks) - 1 in jumps:  # those after a final pulse are not kept
             costates[times >= simulation.horizon] = np.nan

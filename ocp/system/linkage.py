@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 from ocp.expr.tree import POINT, Call, Expression, Name, Number, joined, minus, names, names_used
 from ocp.system.parts import Constraint
-from ocp.system.system import System, counters_among
+from ocp.system.system import System, counters_among, share_of_limits
 
 # A formula as a sum, with a term for each group by its number.
 Parts: TypeAlias = dict[int, Expression]
@@ -208,6 +208,16 @@ class Linkage:
         inputs = set(self._varying_in(self._changes[counter])) - {counter}
         if not inputs or (own and len(groups - {FREE}) > 1):
             yield COMMON
+
+
+def largest_group(system: System) -> dict[str, int]:
+    """The `sizes` of the group that is nearest to the limits on one coupled system."""
+    groups, members = Linkage(system).groups, defaultdict[int, set[str]](set)
+    for name, group in groups.items():
+        members[group].add(name)
+    for name, own in system.rounds.items():
+        members[groups[own[0]] if own else COMMON].add(name)
+    return max((system.sizes(each) for each in members.values()), key=share_of_limits)
 
 
 def with_common(parts: Parts) -> Parts:

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from ocp.common.frozen import FrozenMap
-from ocp.common.limits import MAX_HELD_PERIODS
+from ocp.common.limits import MAX_COUPLED, MAX_HELD_PERIODS
 from ocp.common.provenance import Origins, entry_name
 from ocp.errors import InputError, NotApplicableError
 from ocp.expr.functions import FLOATS, Arithmetic
@@ -203,6 +203,25 @@ class System:
         if self.objective is None:
             raise self.error("minimize", 'there is no objective. Add minimize = "integral(...)".')
 
+    def sizes(self, among: Collection[str] | None = None) -> dict[str, int]:
+        """What MAX_COUPLED limits, in the whole system or `among` some of its names."""
+        among = {*self.equations, *self.controls, *self.rounds} if among is None else among
+        rounds = [len(self.rounds[name]) for name in among if name in self.rounds]
+        controls = sum(name in self.controls for name in among) - sum(rounds) + len(rounds)
+        states = sum(name in self.equations for name in among)
+        return {"states": states, "controls": controls, "amounts": sum(rounds)}
+
+    def check_small(self, *limited: str) -> None:
+        """Refuse to treat as one a system that is `too_large` in any of these `sizes`."""
+        sizes = self.sizes() if self.too_large else {}
+        for kind in (each for each in limited if sizes.get(each, 0) > MAX_COUPLED[each]):
+            problem = (
+                f"this needs the model as one system, and its {sizes[kind]:,} {kind} are over the "
+                f"limit of {MAX_COUPLED[kind]:,} for that. Use smaller groups."
+            )
+            entry = "[equations]" if kind == "states" else "[controls]"
+            raise NotApplicableError(str(self.error(entry, problem)))
+
     def check_steps(self, controls: Iterable[str]) -> None:
         """Refuse to optimise a control that is held for more periods than a mesh can have."""
         for name in controls:
@@ -213,6 +232,11 @@ class System:
                     f"step = {step:g} cuts the horizon into {self.horizon.max / step:.3g} periods, "
                     f"over the limit of {MAX_HELD_PERIODS:,}. Lengthen it, or leave it out.",
                 )
+
+
+def share_of_limits(sizes: Mapping[str, int]) -> float:
+    """The largest of the `System.sizes`, as a share of its limit."""
+    return max(sizes[kind] / limit for kind, limit in MAX_COUPLED.items())
 
 
 def counters_among(uses: Mapping[str, Collection[str]]) -> set[str]:

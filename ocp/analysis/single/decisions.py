@@ -11,7 +11,6 @@ import numpy as np
 from ocp.expr.tree import names
 from ocp.model.groups import Family
 from ocp.model.model import Model
-from ocp.problem.problem import problem_of
 from ocp.problem.pulses import Jump
 from ocp.report.columns import Column, Table, by_place, digits, symbol
 from ocp.report.labels import as_written, described, subscripts
@@ -28,6 +27,7 @@ from ocp.report.timing import (
 )
 from ocp.results.sampling import jumps_of
 from ocp.results.solution import Simulation, Solution
+from ocp.simulation.formulas import Events
 
 # Rows of the table of pulses. Weekly rounds that all differ would fill pages.
 MOST_ROWS = 60
@@ -163,8 +163,8 @@ def _skipped(
 
 def _acts(model: Model, jump: Jump) -> bool:
     """Whether the pulse changes a state with its controls exactly off."""
-    problem = problem_of(model.system)
-    (idle,) = problem.pulses.apply([(jump.number, jump.time)], jump.before, problem.off)
+    off = np.array([each.off for each in model.controls.values()], dtype=float)
+    idle = Events(model.system).jump(jump.number, jump.time, jump.before, off)
     return not np.allclose(idle.after, jump.before, rtol=1e-12, atol=0)
 
 

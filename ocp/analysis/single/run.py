@@ -13,13 +13,12 @@ from ocp.model.model import Model
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.ipopt import Options
 from ocp.numerics.piecewise import Piecewise
-from ocp.passes.pipeline import Pipeline
+from ocp.passes.blocks import simulated
 from ocp.problem.answer import Answer, Round
 from ocp.results.populations import check_populations
 from ocp.results.solution import Simulation, Solution, SolveError
 from ocp.schedules.files import within_bounds
 from ocp.schedules.forms import Schedule, as_schedule
-from ocp.simulation.feasibility import check_instants
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import optimum
 
@@ -36,7 +35,6 @@ def simulate(model: ModelLike, schedule: Schedule | None = None) -> Simulation:
     """
     model = as_model(model)
     horizon = model.system.stated_horizon()
-    check_instants(model.system)
     if schedule is None:
         if not math.isfinite(horizon.max):
             raise model.error(
@@ -50,7 +48,7 @@ def simulate(model: ModelLike, schedule: Schedule | None = None) -> Simulation:
         within_bounds(model, controls, schedule)
     with np.errstate(all="ignore"):
         try:
-            totals = Pipeline(model.system).simulated(controls, LEEWAY)
+            totals = simulated(model.system, controls, LEEWAY)
         except DivergedError as error:
             raise DivergedError(f"{model.origin}: {error}. {error.advice}") from error
         simulation = Simulation(model=model._also_reading(schedule), **vars(totals))

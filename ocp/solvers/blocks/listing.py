@@ -53,8 +53,11 @@ MOST_EACH = 1024
 # The packages in a task, and those that are simulated at once.
 TASK = 4096
 AT_ONCE = 256
-# Each package is simulated at both tolerances, and the largest change in its block is its error.
-RTOLS = (1e-7, 1e-6)
+# The tolerance of each step, as a share of the gap and within a range. Each package is simulated
+# again at COARSER times that, and the largest change in its block is taken as its error.
+RTOL = 1e-2
+RTOLS = (1e-11, 1e-6)
+COARSER = 10.0
 # The tolerance of a replay, which takes their place under a path constraint, and its error.
 REPLAY_RTOL = 1e-10
 REPLAY_ERROR = 1e-8
@@ -244,25 +247,29 @@ class _Columns:
 
 def _simulated(work: Work, lists: Sequence[Listed]) -> list[Sequence[Array]]:
     """For each block: each package's totals, their errors, and each path constraint's excess."""
-    key = [(each.form.system, each.form.selection, each.part.system.controls) for each in lists]
+    rtol = float(np.clip(RTOL * work.settings.gap, *RTOLS))
+    key = (
+        rtol,
+        [(each.form.system, each.form.selection, each.part.system.controls) for each in lists],
+    )
     if getattr(_latest, "key", None) != key:
         size = max(1, TASK * len(lists) // sum(len(each.packages) for each in lists))
-        runs = work.each(_simulate, dict.fromkeys(range(len(lists))), size)
+        runs = work.each(_simulate, dict.fromkeys(range(len(lists)), rtol), size)
         _latest.key, _latest.runs = key, list(runs.values())
     return list(_latest.runs)
 
 
-def _simulate(chunk: Chunk, _: Mapping[int, None]) -> list[Sequence[Array]]:
+def _simulate(chunk: Chunk, rtols: Mapping[int, float]) -> list[Sequence[Array]]:
     lists = [own for part in chunk.parts if (own := Listed.of(part, MOST + MOST_EACH))]
     systems = [own.form.system for own in lists]
     # Only the integrals in the objective are integrated.
     summed = [
         replace(s, objective=joined("+", [Number(0.0), *s.outcomes.values()])) for s in systems
     ]
-    return [_totals(own, problem) for own, problem in zip(lists, members(summed), strict=True)]
+    return list(map(_totals, lists, members(summed), rtols.values()))
 
 
-def _totals(own: Listed, problem: Member) -> tuple[Array, Array, Array]:
+def _totals(own: Listed, problem: Member, rtol: float) -> tuple[Array, Array, Array]:
     packages, count = own.packages, len(own.totals)
     values = np.full((2, len(packages), count), np.nan)
     paths = np.full((len(packages), len(problem.paths)), -np.inf)
@@ -270,11 +277,14 @@ def _totals(own: Listed, problem: Member) -> tuple[Array, Array, Array]:
     simulator = Simulator(Strategy.of(problem, own.form.selection), plain=True) if stepped else None
     for numbers in np.split(np.arange(len(packages)), range(AT_ONCE, len(packages), AT_ONCE)):
         levels = packages.levels(numbers)
-        for results, rtol in zip(values, RTOLS, strict=True) if simulator else ():
+        for results, factor in zip(values, (1.0, COARSER), strict=True) if simulator else ():
             assert simulator is not None
-            ends = simulator.ends(simulator.variables(packages.breaks, levels), rtol)
+            ends = simulator.ends(simulator.variables(packages.breaks, levels), factor * rtol)
             outcomes = problem.evaluate_ends(ends)[0][:, 1:]
             results[numbers] = np.where(np.isnan(ends).any(axis=1)[:, None], np.nan, outcomes)
+        # Where both tolerances took the same steps, their difference shows nothing.
+        same = numbers[np.abs(values[1, numbers] - values[0, numbers]).sum(axis=1) == 0]
+        values[1, same] *= 1 + rtol / COARSER
         missing = (np.isnan(values[:, numbers]).sum(axis=(0, 2)) > 0) | (not stepped)
         schedules = [Piecewise(packages.breaks, each[:, None]) for each in levels[missing]]
         for k, totals, excess in _replayed(problem, numbers[missing], schedules):

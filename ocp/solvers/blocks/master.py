@@ -9,8 +9,13 @@ minimum. So only the columns with small reduced costs go to HiGHS, and the rest 
 
 from __future__ import annotations
 
+import ctypes
 import math
-from collections.abc import Sequence
+import os
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -30,6 +35,8 @@ SCALE = 1e4
 CORE = 300
 FIRST_NODES = 300
 MOST_NODES = 50_000
+
+_printing = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,15 +233,31 @@ class Master:
         lower = upper.copy()
         lower[sums.shape[0] + np.flatnonzero(~self.exact)] = -np.inf
         options = {"mip_rel_gap": 0.9 * gap, "node_limit": nodes, "time_limit": max(seconds, 1.0)}
-        solved = milp(
-            np.concatenate([self.costs, np.zeros(extra), [self.constant]]) / unit,
-            constraints=LinearConstraint(matrix, lower, upper),
-            integrality=np.concatenate([np.full(count, not extra), np.ones(extra), [0]]),
-            bounds=(0, 1),
-            options=options,
-        )
+        with _no_output():
+            solved = milp(
+                np.concatenate([self.costs, np.zeros(extra), [self.constant]]) / unit,
+                constraints=LinearConstraint(matrix, lower, upper),
+                integrality=np.concatenate([np.full(count, not extra), np.ones(extra), [0]]),
+                bounds=(0, 1),
+                options=options,
+            )
         if solved.x is None:
             return None, math.inf, math.inf if solved.status == 2 else -math.inf
         weights = np.maximum(solved.x[:count], 0.0) if extra else np.rint(solved.x[:count])
         objective = float(self.constant + self.costs @ weights)
         return weights, objective, min(solved.mip_dual_bound * unit, objective)
+
+
+@contextmanager
+def _no_output() -> Iterator[None]:
+    """Discards what native code prints. HiGHS has a debugging line that no option turns off, and
+    that would spoil JSON on the standard output."""
+    library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+    with _printing, open(os.devnull, "wb") as nowhere, ExitStack() as undo:
+        with suppress(OSError):  # there may be no standard output
+            library.fflush(None)
+            undo.callback(os.close, kept := os.dup(1))
+            undo.callback(os.dup2, kept, 1)
+            undo.callback(library.fflush, None)
+            os.dup2(nowhere.fileno(), 1)
+        yield

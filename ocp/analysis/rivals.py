@@ -13,12 +13,13 @@ from functools import partial
 
 import numpy as np
 
-from ocp.analysis.single.run import solve_with
+from ocp.analysis.single.run import has_blocks, solve_with
 from ocp.analysis.transfer import is_allowed, is_exactly_allowed
 from ocp.model.model import Model
 from ocp.numerics.piecewise import Piecewise
 from ocp.parallel.checkpoint import Checkpoint
 from ocp.parallel.runner import Crash, Key, Progress, Runner
+from ocp.passes import blocks
 from ocp.passes.pipeline import Pipeline
 from ocp.problem.answer import Answer, AnyAnswer, Search, usable
 from ocp.results.solution import Simulation, Solution, selection_of
@@ -81,8 +82,7 @@ def verified_schedule(answer: Answer) -> Piecewise | None:
 def objective_scale(solution: Solution) -> float:
     """What a difference from its objective is relative to, by `Trajectory.objective_scale`."""
     assert solution.trajectory is not None
-    run = Pipeline(solution.model.system).replay(solution.trajectory.controls, SCALE_RTOL)
-    return run.objective_scale
+    return blocks.objective_scale(solution.model.system, solution.trajectory.controls, SCALE_RTOL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,7 +206,9 @@ class Referee:
         tasks = {
             key: partial(_promising, self.settings, answers[key], self.score(answers[key]), each)
             for key, each in offers.items()
-            if self.counts(answers[key]) and answers[key].trajectory
+            if self.counts(answers[key])
+            and answers[key].trajectory
+            and not has_blocks(answers[key].model)
         }
         starts = {key: each for key, each in offers.items() if key not in tasks}
         counted = dict(answers)

@@ -10,20 +10,18 @@ import numpy as np
 
 from ocp.analysis.single.run import LEEWAY, simulate
 from ocp.errors import OcpError
-from ocp.expr.tree import Call, Expression
+from ocp.expr.tree import Expression
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
 from ocp.numerics.integrate import TERMS
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, with_stops, within
-from ocp.passes.pipeline import Pipeline
-from ocp.passes.rewriting import values
+from ocp.passes.blocks import simulated
+from ocp.passes.rewriting import features, of_time_alone, values
 from ocp.passes.rounds import equal_rounds, rounds_by_time
-from ocp.problem.problem import problem_of
 from ocp.results.sampling import bounds_at
 from ocp.results.solution import Simulation
 from ocp.schedules.files import broken_bounds, horizon_of, keeps_to_values
 from ocp.simulation.feasibility import CHECK_POINTS
-from ocp.simulation.replay import time_features
 from ocp.system.parts import CONSTANT, Selection
 from ocp.verify.tolerances import Tolerances
 
@@ -65,11 +63,9 @@ def schedule_in(model: Model, source: Model, schedule: Piecewise) -> Piecewise:
 
 def _resolving(model: Model, breaks: Array, formulas: Iterable[Expression]) -> Array:
     """`breaks`, with those between which these formulas of time are smooth."""
-    integrals = {str(k): Call("integral", (each,)) for k, each in enumerate(formulas)}
-    if not integrals:
+    if not (formulas := list(dict.fromkeys(formulas))):
         return breaks
-    problem = problem_of(replace(model.system, run_in=0.0, outcomes=integrals))
-    return with_stops(breaks, problem.kept(time_features))
+    return with_stops(breaks, features(of_time_alone(model.system), formulas))
 
 
 def transferred(model: Model, schedule: Piecewise, used: tuple[str, ...]) -> Piecewise:
@@ -108,7 +104,7 @@ def carried_out(
         leeway = Tolerances(tol).constraints
         if leeway > LEEWAY and not all(each.satisfied for each in run.constraints.values()):
             with np.errstate(all="ignore"):
-                reports = Pipeline(model.system).simulated(controls, leeway).constraints
+                reports = simulated(model.system, controls, leeway).constraints
             run = replace(run, constraints=reports)
     except OcpError:
         return None

@@ -76,6 +76,7 @@ def run(
     starts: options.Starts = None,
     seed: options.Seed = 0,
     time_limit: options.TimeLimit = None,
+    gap: options.Gap = 1e-4,
     nlp_solver: options.NlpSolver = options.IpoptBuild.casadi,
     ipopt_option: options.IpoptOption = None,
     jobs: options.Jobs = None,
@@ -131,21 +132,29 @@ def solve(
     starts: options.Starts = None,
     seed: options.Seed = 0,
     time_limit: options.TimeLimit = None,
+    gap: options.Gap = 1e-4,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
     verbose: options.Verbose = False,
     json: options.Json = False,
 ) -> None:
     """Solve one strategy, and verify it."""
     model = options.load_model(source, changes)._also_reading(guess)
 
-    from ocp.analysis.single.run import solve
+    from ocp.analysis.single.run import has_blocks, solve
     from ocp.results.solution import Solution
 
     flags = options.twins(context, solve)
     flags["mesh"] = options.mesh(mesh)
-    Output(Solution, model, out, json, verbose=verbose).run(
+    output = Output(Solution, model, out, json, verbose=verbose)
+    output.run(
         "Solving",
         lambda progress: solve(
-            model, ipopt_options=options.ipopt_options(ipopt_option), progress=progress, **flags
+            model,
+            ipopt_options=options.ipopt_options(ipopt_option),
+            checkpoint=output.checkpoint("solves") if has_blocks(model) else None,
+            progress=progress,
+            **flags,
         ),
         activity=terminal.rounds,
     )
@@ -414,6 +423,7 @@ def budget(
     starts: options.Starts = None,
     seed: options.Seed = 0,
     time_limit: options.TimeLimit = None,
+    gap: options.Gap = 1e-4,
     jobs: options.Jobs = None,
     json: options.Json = False,
 ) -> None:

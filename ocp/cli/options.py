@@ -77,6 +77,14 @@ TimeLimit = Annotated[
         help="End each solve after about this long, with its best answer so far.",
     ),
 ]
+Gap = Annotated[
+    float,
+    typer.Option(
+        "--gap",
+        metavar="SHARE",
+        help="Among listed values, stop once no plan can be better by more than this share.",
+    ),
+]
 Jobs = Annotated[
     int | None,
     typer.Option("--jobs", min=1, metavar="N", help="Processes to use. Default: the usable cores."),

@@ -13,7 +13,7 @@ import json
 import os
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from numbers import Integral, Real
 from pathlib import Path
@@ -78,6 +78,13 @@ class Checkpoint:
             with _opened(self.path, "ab") as file:
                 # The line break comes first, to close whatever a kill left unfinished.
                 file.write(b"\n" + self._checksum(record) + b" " + record)
+
+    def remove(self) -> None:
+        """Delete the file, and its directory if that holds nothing else."""
+        if self.path:
+            with suppress(OSError):
+                self.path.unlink()
+                self.path.parent.rmdir()
 
     def _checksum(self, record: bytes) -> bytes:
         return hashlib.sha256(self._run.encode() + record).hexdigest()[:16].encode()

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocp.expr.tree import Call, Expression
+from ocp.expr.tree import Call, Expression, Number, names
 from ocp.numerics.arrays import Array, Indices
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.piecewise import Piecewise
@@ -109,6 +109,34 @@ def features(system: System, formulas: Iterable[Expression]) -> Array:
     """The times between which the equations, and these formulas of time, are smooth."""
     integrals = {str(k): Call("integral", (each,)) for k, each in enumerate(formulas)}
     return problem_of(replace(system, outcomes=integrals)).kept(time_features)
+
+
+def of_time_alone(system: System) -> System:
+    """The system with only what formulas of time can use, and one state that stays at zero."""
+    varying, definitions = {*system.equations, *system.controls}, {}
+    for name, each in system.definitions.items():
+        if varying.isdisjoint(names(each)):
+            definitions[name] = each
+        else:
+            varying.add(name)
+    emptied = (
+        "controls",
+        "constraints",
+        "outcomes",
+        "pulses",
+        "rounds",
+        "initial_decisions",
+        "costs",
+    )
+    return replace(
+        system,
+        **{name: {} for name in emptied},  # type: ignore[arg-type]
+        objective=None,
+        definitions=definitions,
+        equations={"no state": Number(0.0)},
+        initial={"no state": 0.0},
+        run_in=0.0,
+    )
 
 
 def uncontrolled(system: System) -> Trajectory | None:

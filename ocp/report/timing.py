@@ -10,7 +10,7 @@ import numpy as np
 from ocp.expr.tree import evaluate
 from ocp.model.model import Model
 from ocp.numerics.piecewise import APART
-from ocp.problem.problem import problem_of
+from ocp.passes.blocks import discontinuities
 from ocp.report.document import Timeline, Timetable
 from ocp.report.labels import described, in_time
 from ocp.report.text import number, some
@@ -269,7 +269,7 @@ def _timeline(solution: Solution, name: str, horizon: float) -> Timeline:
     control, arcs = solution.model.controls[name], solution.arcs.get(name, ())
     breakpoints = np.array([arc.start for arc in arcs[1:]])
     if control.varying or name in solution.efforts:
-        breakpoints = np.append(breakpoints, problem_of(solution.model.system).jumps[:WIDTH])
+        breakpoints = np.append(breakpoints, discontinuities(solution.model.system)[:WIDTH])
     if control.step and solution.horizon / control.step < WIDTH:
         breakpoints = np.append(
             breakpoints, np.arange(control.step, solution.horizon, control.step)

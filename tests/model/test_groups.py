@@ -168,10 +168,16 @@ def test_errors_point_at_what_was_written(old, new, message):
         ocp.loads(AGES.replace(old, new, 1))
 
 
+LINKED = "integral(sum(i in d, j in e, w[i, j])^2)"
+
+
 def test_limits_and_swapped_subscripts(model):
     for entries, message in (
-        ({"controls": {"w[d, e]": {}}}, "limit of 100 entries"),
-        ({"parameters": {"x": f"sum({'i in d, ' * 6}1)"}}, "limit of 500,000 terms"),
+        (
+            {"controls": {"w[d, e]": {}}, "minimize": LINKED},
+            "121 controls are coupled.* at most 9 ",
+        ),
+        ({"parameters": {"x[d, e]": f"sum({'i in d, ' * 4}1 + 1)"}}, "limit of 3,000,000 terms"),
         ({"parameters": {"x[d, e]": 1, "y[d, e]": "x[e, d]"}}, "runs over d, not e"),
     ):
         with pytest.raises(ocp.InputError, match=message):

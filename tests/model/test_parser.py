@@ -72,7 +72,7 @@ def test_value(text, value):
         ("-" * 5000 + "x", "nested"),
         ("x^" * 5000 + "x", "nested"),
         ("x/" * 5000 + "x", "nested"),
-        ("x+" * 60_000 + "x", "longer than"),
+        ("x+" * 600_000 + "x", "longer than"),
     ],
     ids=lambda value: value[:20],
 )

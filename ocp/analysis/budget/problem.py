@@ -21,7 +21,7 @@ from ocp.expr.tree import to_text
 from ocp.model.model import Model
 from ocp.numerics.piecewise import Piecewise
 from ocp.parallel.runner import Progress, Runner
-from ocp.problem.answer import Answer
+from ocp.problem.answer import Answer, Bound
 from ocp.results.solution import Solution
 from ocp.verify.tolerances import LOOSEST, Score, Tolerances
 
@@ -132,8 +132,13 @@ class BudgetProblem(Referee):
         history = [
             replace(r, objective=r.objective - added, best=r.best - added) for r in solution.history
         ]
+        bound = solution.bound
+        if bound:  # a plan within the budget pays the price on at most all of its room
+            least = bound.value - self._offset - self.sign * price * self.room(limit)
+            bound = Bound(least, abs(value - least) / (abs(value) or 1.0))
         return replace(
             solution,
+            bound=bound,
             search=replace(search, local_optima=optima),
             history=tuple(history),
             objective=value,

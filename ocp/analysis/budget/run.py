@@ -62,6 +62,7 @@ def budget(
     starts: int | None = None,
     seed: int = 0,
     time_limit: float | None = None,
+    gap: float = 1e-4,
 ) -> BudgetCurve:
     """The least `burden`, or the most `gain`, for each limit on `cost`. Failures are not raised.
 
@@ -72,7 +73,7 @@ def budget(
     basis = choose_basis(model, cost or "cost", burden, gain, None)
     assert basis is not None
     asked = _checked(model, basis, budgets, points)
-    settings = Settings(tol=tol, starts=starts, seed=seed, time_limit=time_limit)
+    settings = Settings(tol=tol, starts=starts, seed=seed, time_limit=time_limit, gap=gap)
     with Workers(jobs) as workers:
         study = solve_study(model, workers, settings, basis)
         return budget_curve(study, asked or _spaced(study, points), workers, progress)
@@ -217,6 +218,8 @@ def _with_neighbours(
     several = any(len(each.search.local_optima) > 1 for each in solutions.values())
     decisions = any(each.constant for each in problem.study.model.controls.values())
     untried = set(solutions) if problem.settings.starts != 1 and (several or decisions) else set()
+    if all(each.bound for each in solutions.values()):  # which no start can improve on
+        return solutions
     while untried:
         before = solutions
         for direction in (pairs, [pair[::-1] for pair in pairs]):

@@ -44,6 +44,7 @@ def run(
     starts: int | None = None,
     seed: int = 0,
     time_limit: float | None = None,
+    gap: float = 1e-4,
     nlp_solver: str = "casadi",
     ipopt_options: Options | None = None,
 ) -> Study:
@@ -55,8 +56,8 @@ def run(
 
     The ranking is on the outcomes `cost` and `burden` (by default those so named), or on `gain`
     where more is better; `wtp` is a willingness to pay. `progress(done, total)` is called as tasks
-    finish. `starts`, `seed`, `time_limit`, `nlp_solver` and `ipopt_options` apply to each solve,
-    as in `solve`.
+    finish. `starts`, `seed`, `time_limit`, `gap`, `nlp_solver` and `ipopt_options` apply to each
+    solve, as in `solve`.
     """
     model = as_model(model)
     basis = choose_basis(model, cost, burden, gain, wtp)
@@ -73,6 +74,7 @@ def run(
         )
     check_start(model.system, textbook)
     settings = Settings(
+        gap=gap,
         sweep=with_adjoints(textbook, model, adjoints),
         tol=tol,
         starts=starts,

@@ -19,7 +19,16 @@ from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.numerics.piecewise import Piecewise
-from ocp.problem.answer import Arc, ConstraintReport, Curves, Evidence, LocalOptimum, Round, Search
+from ocp.problem.answer import (
+    Arc,
+    Bound,
+    ConstraintReport,
+    Curves,
+    Evidence,
+    LocalOptimum,
+    Round,
+    Search,
+)
 from ocp.report.subjects import FORMAT_VERSION, stored_model
 from ocp.results.solution import Simulation, Solution
 from ocp.solvers.settings import Settings
@@ -144,6 +153,7 @@ def _solution(model: Model, entry: dict[str, Any]) -> Solution:
         **_simulation(model, entry),
         outcome_errors=_numbers(entry["outcome_errors"]),
         arcs={n: tuple(_record(Arc, arc) for arc in arcs) for n, arcs in entry["arcs"].items()},
+        bound=entry.get("bound") and _record(Bound, entry["bound"]),
         evidence=entry["evidence"] and _record(Evidence, entry["evidence"]),
         # The first release wrote neither of these.
         search=_search(entry["search"]) if "search" in entry else Search(),

@@ -118,6 +118,7 @@ def fields(run: Simulation) -> dict[str, Any]:
         **{name: getattr(run, name) for name in opening},
         **simulation_fields(run),
         **{name: getattr(run, name) for name in (*accuracy, *rest)},
+        "bound": run.bound and {"value": run.bound.value, "gap": run.bound.gap},
         "evidence": run.evidence and record(_evidence_columns(run.model), run),
         "search": {"starts": run.search.starts, "local_optima": optima},
         "history": Table(ROUND, run.history).records(),

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -13,12 +15,15 @@ from ocp.model.model import Model
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.ipopt import Options
 from ocp.numerics.piecewise import Piecewise
-from ocp.passes.blocks import simulated
+from ocp.parallel.checkpoint import Checkpoint
+from ocp.parallel.cluster import runner_for
+from ocp.passes.blocks import blocks_of, simulated
 from ocp.problem.answer import Answer, Round
 from ocp.results.populations import check_populations
 from ocp.results.solution import Simulation, Solution, SolveError
 from ocp.schedules.files import within_bounds
 from ocp.schedules.forms import Schedule, as_schedule
+from ocp.solvers.blocks.solve import SAVED
 from ocp.solvers.settings import Settings
 from ocp.solvers.solve import optimum
 
@@ -70,6 +75,10 @@ def solve(
     mesh: int | Sequence[float] | None = None,
     degree: int | None = None,
     guess: Schedule | None = None,
+    gap: float = 1e-4,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[Round], None] | None = None,
 ) -> Solution:
     """The best controls found, verified to the relative tolerance `tol` on the objective.
@@ -85,6 +94,10 @@ def solve(
     points in each interval. It is not refined, and `achieved_tol` says how accurate its answer is.
     `guess` is a schedule, as `simulate` takes it, and is one of the starts.
 
+    A search among listed values ends once its `bound` is within the relative `gap`. Independent
+    blocks are shared among `jobs` processes, or the workers of a Dask `scheduler`. Their results
+    are kept in the directory `checkpoint` until the solve ends, so that it can resume.
+
     Raises SolveError, which carries the attempt, unless the answer is verified. On a fixed mesh,
     an `inaccurate` answer is returned.
     """
@@ -98,14 +111,27 @@ def solve(
         ipopt_options=ipopt_options,
         mesh=cast(Any, mesh),  # which Settings checks
         degree=degree,
+        gap=gap,
         progress=progress,
     )
     model = as_model(model)
     given = [] if guess is None else [as_schedule(model, guess, ())]
-    solution = solve_with(settings, model._also_reading(guess), controls, given)
+    used = model.select_controls(controls)
+    identity = model.fingerprint, replace(settings, progress=None), used, used.texts, given
+    saved = Checkpoint(checkpoint, identity, *SAVED) if checkpoint and has_blocks(model) else None
+    with runner_for(jobs, scheduler) as runner:
+        settings = replace(settings, runner=runner, checkpoint=saved)
+        solution = solve_with(settings, model._also_reading(guess), used, given)
+    if saved:
+        saved.remove()
     if solution.status != "optimal" and not (settings.mesh and solution.status == "inaccurate"):
         raise SolveError(solution)
     return solution
+
+
+def has_blocks(model: Model) -> bool:
+    """Whether the model falls into enough independent blocks to be solved apart."""
+    return blocks_of(model.system).worth_parting
 
 
 def attempt(

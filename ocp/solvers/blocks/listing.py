@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -138,14 +138,17 @@ def listed(parts: Sequence[Part]) -> list[Listed] | None:
     return lists
 
 
-def best_package(work: Work, lists: Sequence[Listed]) -> Answer:
-    """The best plan of listed packages, verified, with a bound on every other."""
+def best_package(work: Work, lists: Sequence[Listed], given: Sequence[Piecewise]) -> Answer:
+    """The best plan of listed packages, verified, with a bound on every other.
+
+    It is no worse than any of the `given` schedules that is such a plan.
+    """
     settings = work.settings
     leeway = Tolerances(settings.tol).constraints
     if all(len(each.packages) == 1 for each in lists):
         return nothing_to_choose(work, fixed_plan(work, [own.schedule(0) for own in lists])[0])
     columns = _Columns(work, lists, _simulated(work, lists), leeway)
-    lowest = -math.inf
+    lowest, known = -math.inf, list(_plans(work, lists, given))
     # The errors first favour each package, which gives the bound. If the replay then breaks a
     # limit, they count against each.
     for favour in (1.0, -1.0):
@@ -158,7 +161,10 @@ def best_package(work: Work, lists: Sequence[Listed]) -> Answer:
             freely = columns.master(columns.simulated, favour)
             raise no_plan(work, master, freely, columns.restricting(master))
         lowest = choice.bound if favour > 0 else lowest
-        chosen = np.flatnonzero(allowed)[choice.weights > 0]
+        places = np.cumsum(allowed) - 1
+        plans = [np.flatnonzero(allowed)[choice.weights > 0]]
+        plans += [own for own in known if allowed[own].all() and master.meets_limits(places[own])]
+        chosen = min(plans, key=lambda own: master.costs[places[own]].sum())
         numbers = columns.numbers[chosen].tolist()
         answer, run = fixed_plan(work, [*map(Listed.schedule, lists, numbers)])
         if run.violation <= leeway:
@@ -170,6 +176,16 @@ def best_package(work: Work, lists: Sequence[Listed]) -> Answer:
         bound = Bound(work.sign * lowest, (run.objective - lowest) / scale)
     work.record("HiGHS", run.objective, bound.gap if bound else math.nan, len(columns.owners))
     return with_gap(work, answer, bound, "Not every package could be simulated accurately.")
+
+
+def _plans(work: Work, lists: Sequence[Listed], given: Sequence[Piecewise]) -> Iterator[Indices]:
+    """The columns of each of the `given` schedules that is a package in every block."""
+    firsts = np.cumsum([0, *(len(each.packages) for each in lists[:-1])])
+    for schedule in given:
+        pairs = zip(lists, work.blocks.schedules(schedule), strict=True)
+        numbers = [own.packages.number(own.form.forward(controls)) for own, controls in pairs]
+        if None not in numbers:
+            yield firsts + np.array(numbers)
 
 
 class _Columns:

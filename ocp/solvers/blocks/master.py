@@ -142,6 +142,8 @@ class Master:
     def choice(self, gap: float, seconds: float = math.inf, nodes: int = MOST_NODES) -> Choice:
         """The best plan that is found before the bound is within `gap` of it, relatively."""
         reduced, lowest = self.reduced(self.mixture().prices)
+        # A constant in the objective makes no gap easier to reach.
+        gap *= min(1.0, abs(lowest - self.constant) / (abs(lowest) or 1.0))
         ranked, count = np.sort(reduced), len(self.firsts) + CORE
         best, first = Choice(None, math.inf, lowest), True
         while True:
@@ -166,11 +168,16 @@ class Master:
             wanted = ranked.searchsorted(room, "right") if best.weights is not None else 4 * count
             count, first = max(int(wanted), count + 1), False
 
+    def meets_limits(self, columns: Indices) -> bool:
+        """Whether the plan of these columns keeps to the limits, but for rounding."""
+        over = (self.usage[columns].sum(axis=0) - self.amounts) / self.sizes
+        return bool((np.where(self.exact, np.abs(over), over) <= 1e-10).all())
+
     def is_feasible(self, limits: Sequence[int], whole: bool) -> bool:
         """Whether a mixture or, if `whole`, a plan may meet these limits."""
         own = replace(self, usage=self.usage[:, limits], limits=[self.limits[k] for k in limits])
         if whole:
-            return replace(own, costs=0 * own.costs, constant=1.0).choice(1.0).bound < math.inf
+            return replace(own, costs=0 * own.costs).choice(0.0).bound < math.inf
         return bool(replace(own, costs=0 * own.costs).mixture().excess.max(initial=0.0) < 1e-9)
 
     def conflict(self) -> list[int]:

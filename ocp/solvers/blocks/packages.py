@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp.numerics.arrays import Array, Indices
-from ocp.numerics.piecewise import inside, with_ends
+from ocp.numerics.piecewise import Piecewise, inside, with_ends
 from ocp.passes.pipeline import Pipeline
 from ocp.system.parts import Control
 from ocp.system.system import System
@@ -60,6 +60,15 @@ class Packages:
 
     def __len__(self) -> int:
         return math.prod(map(len, self.tables))
+
+    def number(self, controls: Piecewise) -> int | None:
+        """The number of the package that these controls are, if they are one."""
+        number, levels = 0, controls((self.breaks[1:] + self.breaks[:-1]) / 2)
+        for table, own in zip(self.tables[::-1], levels.T[::-1], strict=True):
+            if not len(rows := np.flatnonzero(np.isclose(table, own).all(axis=1))):
+                return None
+            number = number * len(table) + int(rows[0])
+        return number
 
     def levels(self, numbers: Indices) -> Array:
         """The controls of these packages: (packages, pieces, controls)."""

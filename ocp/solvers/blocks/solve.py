@@ -22,7 +22,7 @@ from ocp.solvers.blocks.listing import best_package, listed
 from ocp.solvers.blocks.newton import Newton, Optimum
 from ocp.solvers.blocks.prices import SETTLED, Plan, Pool
 from ocp.solvers.blocks.simulator import CHUNK
-from ocp.solvers.blocks.verdict import fixed_plan, priced_plan, with_gap
+from ocp.solvers.blocks.verdict import Verified, fixed_plan, priced_plan, with_gap
 from ocp.solvers.blocks.work import StoppedError, Work
 from ocp.solvers.settings import Settings
 from ocp.system.parts import CONSTANT, Selection
@@ -41,6 +41,8 @@ FEWEST_PLANS = 3
 PLANS = 200
 # The tolerance to which their optima are compared.
 COMPARED = 1e-6
+# What the steps return, for a checkpoint.
+SAVED = (Answer, Piecewise, replies.Shape, replies.Reply, newton.Point, Verified)
 UNLISTED = "No bound is proved, since not every choice could be listed."
 
 
@@ -68,7 +70,9 @@ def by_blocks(
         return None
     try:
         given = [each.stretched(horizon.max) for each in given]
-        answer = _by_prices(refine, work, given) if lists is None else best_package(work, lists)
+        answer = (
+            _by_prices(refine, work, given) if lists is None else best_package(work, lists, given)
+        )
     except StoppedError as error:
         answer = _blank(work, error.status, str(error))
     except DivergedError as error:

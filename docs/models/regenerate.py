@@ -133,11 +133,17 @@ def programme(model):
     }
 
 
+def charts(study):
+    """The figures of the study's [comparisons]."""
+    section = next(comparisons.sections(study, colours(study)))
+    return [each for each in section.blocks if isinstance(each, Chart)]
+
+
 def paper(name, model):
     """For a model from a paper: what the report of its scenario has."""
     study = verified(f"{name}-paper")
-    (section, *_), figures = comparisons.sections(study, colours(study)), []
-    for chart in (each for each in section.blocks if isinstance(each, Chart)):
+    figures = []
+    for chart in charts(study):
         stem = f"{name}-{re.match(r'Figure ([0-9]+)', chart.title)[1]}"
         save(chart.draw(), HERE / "figures" / f"{stem}.png")
         figures.append(f"**{chart.title}**\n\n![{chart.title}](figures/{stem}.png)")
@@ -167,9 +173,13 @@ def regenerate(name):
 if __name__ == "__main__":
     (HERE / "figures").mkdir(exist_ok=True)
     models = [name for name, kind, _ in bundled() if kind == "model"]
-    for name in sys.argv[1:] or ["README", *models]:
+    for name in sys.argv[1:] or ["README", "figures", *models]:
         if name == "README":
             save(ocp.run(ocp.load("seir-sei"), sweep=False).plot(), HERE.parent / "plane.png")
+        elif name == "figures":
+            guide = (HERE.parent / "figures.md").read_text(encoding="utf-8")
+            study = verified(ocp.loads(re.search(r"```toml\n(.*?)```", guide, re.DOTALL)[1]))
+            save(charts(study)[0].draw(), HERE.parent / "comparison.png")
         else:
             regenerate(name)
         print(f"{name}.md")

@@ -143,6 +143,15 @@ def test_transcription(follow):
     assert variables["replay"].objective == pytest.approx(variables["stated"].objective, rel=1e-4)
 
 
+@pytest.mark.slow
+def test_figures(follow):
+    follow("docs/figures.md", "nets.toml", "paper.toml")
+    assert Path("nets-results/figures/comparison-Nets-at-two-biting-rates.pdf").is_file()
+    assert Path("nets-results/trajectories/A-b-0-3.csv").is_file()
+    assert ocp.load_results("nets-results").variants["A, b = 0.3"].status == "optimal"
+    assert ocp.load("paper.toml").claims
+
+
 def test_from_matlab(follow):
     (model, _) = blocks("docs/from-matlab.md", "toml")
     control = ocp.solve(ocp.loads(model)).control("u")

@@ -31,7 +31,7 @@ from ocp.report.text import listed, number, percent, some
 from ocp.solvers.sweeps.settings import USUAL_DAMPING
 
 MOST_OPEN_REASONS = 3  # a longer list starts folded
-MOST_BRIEF_ROWS = 5  # of the rankings side by side, in the terminal
+MOST_BRIEF_ROWS = 3  # of the rankings side by side, in the terminal
 MOST_NAMED = 3  # strategies for each cause, in the finding
 # What the sweep did on a strategy, by the cause of its disagreement.
 DID = {

@@ -114,7 +114,7 @@ def test_saved_results_rebuild_the_figures(study, tmp_path):
 def test_claims_follow_the_figures_and_hold_for_their_own_model_only(study):
     _, claims, departures, *_ = figures.sections(study)
     assert claims.blocks[0].entries == [("A halves x", "Not reproduced. It ends at 1.75.")]
-    assert departures.blocks[0].entries == [("No value for b", "1.")]
+    assert departures.blocks[0].entries == [("No value for b", "Here: 1.")]
     for changed in (MODEL.with_values(b=2), MODEL.with_entries({"minimize": "integral(x + u*v)"})):
         assert (changed.claims, changed.departures) == ({}, {})
     assert MODEL.with_entries({"title": "Mine"}).claims == MODEL.claims

@@ -122,7 +122,8 @@ def plot_bars(
         panel.set_xlabel(wrapped(label, 36))
     labels = Labels(model)
     style.label_rows(axes[0], [labels.strategy(name, 24) for name in on_frontier])
-    keys = {"on the frontier": Patch(color=INK), "off the frontier": Patch(color=PALE)}
+    places = {"on the frontier": INK, "off the frontier": PALE}
+    keys = {place: Patch(color=colour) for place, colour in places.items() if colour in colours}
     style.legend_below(figure, keys)
     return figure
 

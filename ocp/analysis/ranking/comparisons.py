@@ -42,20 +42,22 @@ def sections(study: StudyData, colours: Mapping[str, str]) -> Iterator[Section]:
     """The comparisons, with each strategy in its colour, and then the file's words on a paper."""
     model, figures = study.model, partial(_figures, study, colours)
     yield Section("comparisons", "Comparisons", figures, where=Where.PAGE)
-    for anchor, title, remarks in (
-        ("claims", "The paper's claims", model.claims),
-        ("departures", "Departures from the paper", model.departures),
-    ):
-        yield Section(anchor, title, _remarks(remarks), anchor.capitalize(), where=Where.PAGE)
+    claims, departures = _remarks(model.claims), _remarks(model.departures, "Here: ")
+    if claims:
+        claims.append(
+            aside("These verdicts are the file's own words. This run has not checked them.")
+        )
+    yield Section("claims", "The paper's claims", claims, "Claims", where=Where.PAGE)
+    title = "Departures from the paper"
+    yield Section("departures", title, departures, "Departures", where=Where.PAGE)
 
 
-def _remarks(remarks: Mapping[str, Remark]) -> list[Block]:
+def _remarks(remarks: Mapping[str, Remark], opening: str = "") -> list[Block]:
     def sentences(remark: Remark) -> str:
         texts = filter(None, [remark.answer, remark.reason])
-        return " ".join(each if each[-1] in ".!?" else f"{each}." for each in texts)
+        return opening + " ".join(each if each[-1] in ".!?" else f"{each}." for each in texts)
 
-    note = aside("These are the words of the model's file. This run has not checked them.")
-    return [Glossary([(k, sentences(each)) for k, each in remarks.items()]), note] * bool(remarks)
+    return [Glossary([(key, sentences(each)) for key, each in remarks.items()])] if remarks else []
 
 
 def verified_variants(study: StudyData) -> dict[str, Simulation]:

@@ -16,7 +16,7 @@ from ocp.analysis.scan.studies import Place
 from ocp.numerics.arrays import Array
 from ocp.problem.answer import usable
 from ocp.report.figures import style
-from ocp.report.figures.canvas import grid, new_figure, panels
+from ocp.report.figures.canvas import constrain, grid, new_figure, panels
 from ocp.report.figures.style import GREY, INK, PALE, styled
 from ocp.report.figures.words import Labels, wrapped
 from ocp.report.labels import with_unit
@@ -41,7 +41,7 @@ def plot_scan(scan: ScanData) -> Figure:
         rows = _rows(scan)
         heights = (2.6, 0.2 * len(rows) + 0.35)
         figure = new_figure(sum(heights) + 1.0)
-        figure.set_layout_engine("constrained")
+        constrain(figure)
         axes, below = grid(figure, 2, 1, sharex=True, height_ratios=heights)
         draw_scan(axes, scan)
         _draw_rows(below, scan, rows)

@@ -49,9 +49,14 @@ def panels(
     """
     rows = math.ceil(count / columns)
     figure = new_figure(rows * height + extra)
-    figure.set_layout_engine("constrained")
+    constrain(figure)
     # Four panels make a square, not three and one.
     return figure, grid(figure, count, math.ceil(count / rows), **shared)
+
+
+def constrain(figure: Figure) -> None:
+    """Have Matplotlib lay the figure out, with room at the left for a panel's letter."""
+    figure.set_layout_engine("constrained", rect=(0.012, 0, 0.988, 1))
 
 
 def grid(figure: Figure, count: int, columns: int, **options: Any) -> list[Axes]:
@@ -114,7 +119,7 @@ class TimeGrid:
         height = sum(self._rows) + len(self._rows) * (above + below) + head + foot
         figure.set_figheight(height)
         if self._measured:
-            figure.set_layout_engine("constrained")
+            constrain(figure)
             return figure
         ticks = 0.1 + 0.06 * max(_longest_tick(each.yaxis) for each in self.axes)
         left = 0.08 + ticks + LINE * max(_lines(each.get_ylabel()) for each in self.axes)

@@ -94,7 +94,7 @@ Scheduler = Annotated[
 ]
 Verbose = Annotated[
     bool,
-    typer.Option("--verbose", help="Show each round of the solver: mesh, objective and error."),
+    typer.Option("--verbose", help="Show the details, the evidence and each round of the solver."),
 ]
 Controls = Annotated[
     str | None,

@@ -162,6 +162,11 @@ class Table(Placed):
         bold = [i for i, row in enumerate(self.rows) if self.stressed and self.stressed(row)]
         return Printed(header, rows, align, bold)
 
+    def meanings(self, place: Where) -> list[tuple[str, str]]:
+        """The heading and the meaning of each column that is printed in `place`, and has one."""
+        printed = self.printed(place).header
+        return [(c.heading, c.meaning) for c in self.columns if c.meaning and c.heading in printed]
+
     def as_text(self) -> Table:
         """A table that prints the same but holds no functions, so that a worker can send it."""
         header, rows, align, _ = self.printed()

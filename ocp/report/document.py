@@ -169,6 +169,7 @@ Block: TypeAlias = (
 class Section(Placed):
     """`short_title` is for the page's menu. A section with nothing to show is left out.
 
+    The page shows only the title of a `folded` section, until the reader opens it.
     Give blocks that are slow to make as a function: it is called only where the section shows.
     """
 
@@ -176,6 +177,7 @@ class Section(Placed):
     title: str
     content: Sequence[Block] | Callable[[], Iterable[Block]]
     short_title: str = ""
+    folded: bool = field(default=False, kw_only=True)
 
     @property
     def blocks(self) -> Sequence[Block]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from ocp.model.sections import NO_CONTROL
 from ocp.report.real_names import member_text
+from ocp.report.text import number
 
 if TYPE_CHECKING:
     from ocp.model.groups import Family
@@ -72,6 +73,14 @@ def unit(model: Model, name: str) -> str:
 
 def with_unit(text: str, model: Model, name: str) -> str:
     return f"{text} ({unit(model, name)})" if unit(model, name) else text
+
+
+def duration(model: Model, length: float, digits: int = 6) -> str:
+    """Such as "100 days", or "a horizon of 100" in a model with no time unit."""
+    word = model.time_unit.removesuffix("s")
+    if len(word) <= 2 or not word.isalpha():
+        return f"a horizon of {number(length, digits)} {model.time_unit}".rstrip()
+    return f"{number(length, digits)} {word}{'s' * (length != 1)}"
 
 
 def marked(text: str, solution: Graded) -> str:

@@ -15,6 +15,11 @@ from typing import Any
 # Control codes and direction overrides, which would act on a display rather than show on it.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
+_AFTER_THE_NOUN = re.compile(r"( (?:in|of|among|from|due|to|with|at|on|by|under|lost|spent)\b.*)")
+# A phrase with one of these is a rate, a share, a multiple or a list, or is not plain words.
+_NO_COUNT = re.compile(
+    r"[^\w -]|_|^\d|\b(?:per|and|or|the|all|peak|mean|(?:hundred|thousand|[mb]illion)s?)\b", re.I
+)
 # Characters kept of a name. At 4 bytes each, well inside the 255 bytes that file systems allow.
 LONGEST_STEM = 48
 
@@ -53,6 +58,20 @@ def some(words: Sequence[str], most: int = 5) -> str:
     """As `listed`, but a long list ends `and 7 more`."""
     more = len(words) - most
     return listed([*words[:most], f"{more} more"] if more > 1 else words)
+
+
+def singular(phrase: str) -> str:
+    """Such as "day in hospital" for "days in hospital", or "" if it is no plain plural."""
+    head, *rest = _AFTER_THE_NOUN.split(phrase, maxsplit=1)
+    if _NO_COUNT.search(phrase) or not (noun := re.search(r"[A-Za-z]{3,}s$", head)):
+        return ""
+    if re.search(r"(?:ss|us|is|measles|mumps|rabies|scabies|herpes|diabetes|aids)$", head.lower()):
+        return ""
+    endings = (("lives", "life"), ("ies", "y"), ("(ss|ch|sh|x)es", r"\1"), ("s", ""))
+    plural, one = next(pair for pair in endings if re.search(f"{pair[0]}$", noun[0]))
+    return re.sub(f"{plural}$", one, head).removeprefix("total ").removeprefix(
+        "cumulative "
+    ) + "".join(rest)
 
 
 def file_stems(names: Iterable[str]) -> list[str]:

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from ocp.expr.tree import evaluate
+from ocp.expr.tree import Call, Expression, Name, evaluate
 from ocp.model.model import Model
 from ocp.numerics.piecewise import APART
 from ocp.passes.blocks import discontinuities
+from ocp.passes.peaks import decisive_peaks
+from ocp.problem.answer import Arc, usable
 from ocp.report.document import Timeline, Timetable
 from ocp.report.labels import described, in_time
 from ocp.report.text import number, some
 from ocp.results.sampling import curve
 from ocp.results.solution import Simulation, Solution
 from ocp.system.parts import CONSTANT, Control
+from ocp.system.system import System
 from ocp.tables.dates import written
 
 NEGLIGIBLE = 1e-7  # of a control's range: an interior-point method stops this short of a bound
@@ -24,6 +29,7 @@ NEGLIGIBLE = 1e-7  # of a control's range: an interior-point method stops this s
 # optimum does not determine further ones.
 PLACES = 5
 STEADY = 1e-3  # a smaller relative change would not show in the three digits printed
+BRIEF = 0.01  # of the horizon: a shorter stretch between the bounds is a smeared switch
 # The thumbnail's own coordinates: whole numbers are fine enough, and keep the page small.
 WIDTH, HEIGHT = 1000, 100
 PULSE_WIDTH = 12
@@ -48,7 +54,9 @@ def timing(solution: Solution, name: str) -> str:
     parts = [f"{top} {high}"] if high else []
     if _hardly_used(solution, name) and "throughout" not in (high, low):
         return "Practically off throughout"
-    if not high and low != "throughout":
+    if singular := singular_arcs(solution, name):
+        parts.append(f"on a singular arc from {clock(solution.model)} {some(singular)}")
+    elif not high and low != "throughout":
         if is_effort(control) and math.isfinite(control.max):
             parts.append("never full effort")
         parts.append(_profile(solution, name))
@@ -71,6 +79,64 @@ def _by_value(solution: Solution, name: str) -> str:
         f"{number(k)} from {clock(model)} {some(spans[k])}" for k in sorted(spans, reverse=True)
     ]
     return "; ".join(parts) + "; otherwise off" * bool(idle)
+
+
+def singular_arcs(solution: Solution, name: str) -> list[str]:
+    """The span and the level of each arc on which a control that enters linearly is at no bound.
+
+    One that a constraint or a peak may hold there is a boundary arc, and is left out.
+    """
+    model, control = solution.model, solution.model.controls[name]
+    bound = [times for each in solution.constraints.values() for times in each.active]
+    arcs = [
+        arc
+        for arc in solution.arcs.get(name, ())
+        if arc.kind == "interior" and arc.end - arc.start > BRIEF * solution.horizon
+        if not any(start < arc.end and arc.start < end for start, end in bound)
+    ]
+    if not arcs or control.step or not usable(solution) or name in _nonlinear(model.system):
+        return []
+    if decisive_peaks(model.system):
+        return []
+
+    def described_arc(arc: Arc) -> str:
+        # Away from its ends, where the control rings after a jump.
+        values = solution.control(name)(arc.start + (arc.end - arc.start) * np.linspace(0.05, 0.95))
+        levels = dict.fromkeys(number(each, 3) for each in (values.min(), values.max()))
+        steady = np.ptp(values) <= 10 * STEADY * np.abs(values).max()
+        level = number(float(np.median(values)), 3) if steady else " to ".join(levels)
+        return f"{dated_span(model, arc.start, arc.end)}, at {level}"
+
+    return list(map(described_arc, arcs))
+
+
+@lru_cache(maxsize=4)
+def _nonlinear(system: System) -> set[str]:
+    """The controls that may enter the Hamiltonian other than linearly.
+
+    This reads the formulas, since a system of many blocks is too large to compile whole.
+    """
+    known = {name: ({name}, set[str]()) for name in system.controls}
+
+    def uses(formula: Expression) -> tuple[set[str], set[str]]:
+        """The controls in `formula`, and those of them in which it is not linear."""
+        if not isinstance(formula, Call):
+            return known.get(formula.name if isinstance(formula, Name) else "", (set(), set()))
+        used, curved = set[str](), set[str]()
+        for place, (own, inner) in enumerate(map(uses, formula.arguments)):
+            if formula.function == "*":
+                curved |= used & own
+            elif formula.function not in ("+", "neg", "integral"):
+                linear = (formula.function, place) in (("/", 0), ("if", 1), ("if", 2))
+                curved |= set() if linear else own
+            used |= own
+            curved |= inner
+        return used, curved
+
+    for name, formula in system.definitions.items():
+        known[name] = uses(formula)
+    formulas = replace(system, outcomes={}, definitions={}).formulas()
+    return {name for _, formula in formulas for name in uses(formula)[1]}
 
 
 def _at_pulses(solution: Solution, name: str) -> str:

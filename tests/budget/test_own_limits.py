@@ -38,7 +38,7 @@ def test_a_budget_equal_to_the_models_own_has_one_marginal_cost(funds):
         assert abs(each.icer - math.sqrt(2 * each.budget) / 5) <= each.icer_error < 2e-3
     assert math.isnan(above.icer)
     assert [each.limits for each in curve.budgets] == [(), ("funds",), ("funds",)]
-    assert [row[-2] for row in budget_table(curve).printed().rows] == ["", "funds", "funds"]
+    assert [row[-1] for row in budget_table(curve).printed().rows] == ["", "funds", "funds"]
     assert 'buys nothing. The model\'s own limit "funds" binds.' in " ".join(findings(curve))
 
 

@@ -194,7 +194,7 @@ def test_a_failed_strategy_exits_with_1_and_is_not_ranked(cli, monkeypatch):
     monkeypatch.setattr(single, "optimum", solver)
     found, err = cli("run ramp.toml --jobs 1 --no-sweep --json --out out", status=1)
     assert [s["dominance"] for s in found["strategies"]] == ["frontier", None]
-    assert "u (inaccurate): Too rough." in err
+    assert "left out: u (inaccurate). The ranking could change. Too rough." in err
     assert "Too rough." in Path("out/report.html").read_text(encoding="utf-8")
     assert os.listdir("out/trajectories") == ["none.csv"]
 

@@ -40,7 +40,7 @@ def test_it_beats_the_strategies_away_from_the_objectives_own_price(study, basis
 
 
 def test_it_is_mentioned_only_where_it_wins(study):
-    assert "it reaches 12.5, against 8" in " ".join(findings(study.rank(wtp=5)))
+    assert "reaches 12.5, against 8" in " ".join(findings(study.rank(wtp=5)))
     assert study.rank(wtp=2).net_benefit_optimum.advantage == 0
     assert "chosen for net benefit" not in " ".join(findings(study.rank(wtp=2)))
     assert study.net_benefit_optimum is None

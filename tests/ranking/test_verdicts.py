@@ -9,7 +9,7 @@ import pytest
 
 import ocp
 from ocp.analysis.icer.present import ranking_table, ratio_text
-from ocp.analysis.ranking.findings import cautions, findings
+from ocp.analysis.ranking.findings import cautions, findings, further_findings
 from ocp.analysis.ranking.tables import strategy_table
 
 # Distancing only postpones the outbreak, so what it averts depends on when the counting stops.
@@ -55,7 +55,7 @@ def test_a_choice_that_rests_on_the_horizon_is_given_for_both(outbreak):
 def test_a_choice_that_holds_over_twice_the_horizon_has_no_warning(outbreak):
     study = outbreak.rank(wtp=5)
     assert "choose u" in findings(study)[0]
-    assert "the same over 200 days" in findings(study)[0]
+    assert "the same over 200 days" in findings(study)[1]
     assert (cautions(study), study["u"].solution.warnings) == ([], ())
     assert outbreak.rank(wtp=0.1).longer_horizon is None  # no control cannot lapse
 
@@ -74,23 +74,25 @@ def test_a_better_objective_in_the_table_is_called_a_tie():
     study = ocp.run(ocp.loads(NEAR_TIE), **QUICK)
     loose = {name: replace(each, error_estimate=1e-5) for name, each in study.solutions.items()}
     study = replace(study, solutions=loose)
-    shown = {row[0]: row[1].rstrip("0") for row in strategy_table(study).printed().rows}
+    shown = {row[0]: row[2].rstrip("0") for row in strategy_table(study).printed().rows}
     assert (study.best, shown["A"]) == ("A", "2.5")
     assert float(shown["B"]) < 2.5
-    assert f"A at 2.5 and B at {shown['B']} tie" in findings(study)[-1]
+    assert f"A at 2.5 and B at {shown['B']} tie" in further_findings(study)[-1]
 
 
 def test_a_willingness_to_pay_at_the_icer_names_both_strategies():
     study = ocp.run(ocp.loads(NEAR_TIE).with_entries(ALONE), **QUICK)
-    assert "no control is as good" in findings(study.rank(wtp=study["A"].icer))[0]
-    assert "as good" not in findings(study.rank(wtp=0.6))[0]
+    assert "no control is as good" in findings(study.rank(wtp=study["A"].icer))[1]
+    assert "as good" not in " ".join(findings(study.rank(wtp=0.6)))
 
 
 def test_the_figures_divide_to_the_ratio_where_doing_nothing_costs_money():
     costly = {"outcomes": {"cost": "700 + integral(u^2 + w^2)/2"}, **ALONE}
     sentence = findings(ocp.run(ocp.loads(NEAR_TIE).with_entries(costly), **QUICK))[0]
-    quoted = re.search(r"by (\S+) \(.*\) for (\S+) more than no control, or (\S+) per", sentence)
-    assert list(map(float, quoted.groups())) == [1, 0.5, 0.5]
+    quoted = re.search(
+        r"above (\S+) per .* by (\S+) \(.*\) for (\S+) more than no control", sentence
+    )
+    assert list(map(float, quoted.groups())) == [0.5, 1, 0.5]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ import pytest
 
 import ocp
 from ocp.analysis.ranking import findings
-from ocp.analysis.ranking.findings import fixed_efforts, gains_from_varying
+from ocp.analysis.ranking.findings import gains_from_varying
+from ocp.analysis.ranking.tables import controls_cell
 from ocp.analysis.single.decisions import decision_tables
 from ocp.analysis.single.findings import headline
 from ocp.analysis.single.present import state_table
@@ -114,7 +115,7 @@ def study():
 
 def test_a_study_says_what_varying_the_effort_gains(study):
     # The best constants are 0.5, which cost 2 × 0.09 + 10/12.
-    assert gains_from_varying(study) == [
+    assert [sentence for _, sentence in gains_from_varying(study)] == [
         'Varying the effort ("free") improves the objective by 1.013 (50.3%) over the best '
         'constant effort ("flat").'
     ]
@@ -123,9 +124,9 @@ def test_a_study_says_what_varying_the_effort_gains(study):
         "flat": ["The best constant effort: 0.5", "0.5 at every pulse (best constant)"],
         "given": ["Given: t/20", "0.1 at 1 of its 2 pulses (given)"],
     }
-    assert fixed_efforts(study) == [
-        '"flat" has the best constant effort for u and cover.',
-        '"given" has a given effort for u and cover, so nothing in it is optimised.',
+    assert [controls_cell(study[name]) for name in ("flat", "given")] == [
+        "u (constant), c (constant)",
+        "u (given), c (given)",
     ]
     assert [each.get_title() for each in study.plot().axes] == ["free", "flat", "given"]
     assert interventions(study.model, study["free"].controls) == ["u", "cover"]

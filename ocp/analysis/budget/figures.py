@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.analysis.budget.result import BudgetData
 from ocp.analysis.ranking.result import NO_CONTROL
-from ocp.analysis.ranking.verdicts import effect_name
+from ocp.analysis.ranking.verdicts import per_effect
 from ocp.numerics.arrays import Array
 from ocp.report.figures import style
 from ocp.report.figures.canvas import panels
@@ -147,9 +147,7 @@ def plot_prices(curve: BudgetData) -> Figure:
         axes.axvspan(min(slack), max(slack), facecolor="#eeeeee", edgecolor=GREY, label=label)
     _budget_axis(axes, curve)
     axes.set_ylabel(
-        wrapped(
-            f"Cost per unit of {effect_name(curve.model, curve.basis)}" + ", log scale" * wide, 36
-        )
+        wrapped(f"Cost {per_effect(curve.model, curve.basis)}" + ", log scale" * wide, 36)
     )
     style.legend_below(figure, style.keys_of(axes))
     return figure

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from ocp.analysis.budget.result import BudgetData, BudgetPoint, Shortfall
 from ocp.analysis.icer.present import column_format, ratio_text
 from ocp.analysis.ranking.findings import first_warnings, label, problems
-from ocp.analysis.ranking.verdicts import price
+from ocp.analysis.ranking.verdicts import money, price
 from ocp.analysis.single.findings import search_summary
 from ocp.report.columns import Column, Table, Where
+from ocp.report.labels import in_sentence
 from ocp.report.text import number, percent, some
 
 
@@ -25,7 +26,7 @@ def findings(curve: BudgetData) -> list[str]:
         sentences.append(_verdict(curve, judged[study.best], "has the best objective"))
     worst = max(judged.values(), key=lambda each: each.forgone, default=None)
     if worst and worst.forgone > 0 and worst.name != study.best:
-        sentences.append(_verdict(curve, worst, "leaves the most on the table"))
+        sentences.append(_verdict(curve, worst, "falls furthest short"))
     priced = [each for each in solved if math.isfinite(each.shadow_price)]
     ample = [each for each in priced if math.isnan(each.icer)]
     capped = [each for each in priced if each.limits]
@@ -47,7 +48,8 @@ def _margin(curve: BudgetData, amount: str, point: BudgetPoint) -> str:
         cost = price(curve.model, curve.basis, ratio_text(point.icer, point.icer_error))
         margin = f"the marginal cost is {cost}"
     burden = column_format([each.burden for each in curve.budgets])(point.burden)
-    sentence = f"A budget of {amount} brings {curve.basis.outcome} to {burden}; there, {margin}."
+    spent, outcome = money(curve.model, curve.basis, amount), _outcome(curve)
+    sentence = f"A budget of {spent} brings {outcome} to {burden}; there, {margin}."
     if not point.limits:
         return sentence
     names = some([f'"{name}"' for name in point.limits])
@@ -58,11 +60,16 @@ def _margin(curve: BudgetData, amount: str, point: BudgetPoint) -> str:
 def _verdict(curve: BudgetData, each: Shortfall, role: str) -> str:
     burden, cost = _shortfall_formats(curve)
     own, best, spent = burden(each.burden), burden(each.best), cost(each.cost)
-    start = f'"{label(curve.study, each.name)}" {role}, with {curve.basis.outcome} at {own}'
+    spent = money(curve.model, curve.basis, spent)
+    start = f'"{label(curve.study, each.name)}" {role}, with {_outcome(curve)} at {own}'
     if each.forgone > 0:
         return f"{start}. The same cost, {spent}, could bring it to {best}."
     tie = f": {best} is the same, within numerical error" * (best != own)
     return f"{start}. No better use of its cost, {spent}, was found{tie}."
+
+
+def _outcome(curve: BudgetData) -> str:
+    return in_sentence(curve.model, curve.basis.outcome)
 
 
 def _shortfall_formats(curve: BudgetData) -> tuple[Callable[[float], str], Callable[[float], str]]:
@@ -93,17 +100,48 @@ def budget_table(curve: BudgetData) -> Table:
         return ratio_text(each.shadow_price, abs(each.shadow_price) * each.icer_error / each.icer)
 
     columns = [
-        Column("budget", "Budget", format=amounts.__getitem__),
-        Column("status"),
-        Column("cost", "Spent", cell=lambda each: "" if each.binding else number(each.cost, 6)),
-        Column("burden", outcome, format=column_format([each.burden for each in curve.budgets])),
-        Column("averted", effect, format=column_format([each.averted for each in curve.budgets])),
-        Column("binding"),
-        Column("shadow_price", "Shadow price", cell=shadow_price),
-        Column("icer", "Marginal cost", cell=lambda each: ratio_text(each.icer, each.icer_error)),
-        Column("icer_error", where=Where.JSON),
-        Column("limits", "Also binds", format=lambda names: some(names, 2), where=~Where.CSV),
-        Column("", "Status", "status"),
+        Column("budget", "Budget", format=amounts.__getitem__, meaning="The limit on the cost."),
+        Column("status", meaning="How its solve ended: optimal only if verified."),
+        Column(
+            "cost",
+            "Spent",
+            cell=lambda each: "" if each.binding else number(each.cost, 6),
+            meaning="The cost of its best schedule.",
+        ),
+        Column(
+            "burden",
+            outcome,
+            format=column_format([each.burden for each in curve.budgets]),
+            meaning="The best value of the outcome that it can buy.",
+        ),
+        Column(
+            "averted",
+            effect,
+            format=column_format([each.averted for each in curve.budgets]),
+            meaning="The effect, against no control.",
+        ),
+        Column("binding", meaning="Whether it is spent in full."),
+        Column(
+            "shadow_price",
+            "Shadow price",
+            cell=shadow_price,
+            meaning="The change in the outcome for each unit added to the budget.",
+        ),
+        Column(
+            "icer",
+            "Marginal cost",
+            cell=lambda each: ratio_text(each.icer, each.icer_error),
+            meaning="The cost of one more unit of effect.",
+        ),
+        Column("icer_error", where=Where.JSON, meaning="The marginal cost's absolute error."),
+        Column(
+            "limits",
+            "Also binds",
+            format=lambda names: some(names, 2),
+            where=~Where.CSV,
+            meaning="The model's own constraints that bind too.",
+        ),
+        Column("", "Status" * any(b.status != "optimal" for b in curve.budgets), "status"),
     ]
     return Table(columns, curve.budgets)
 
@@ -119,14 +157,30 @@ def shortfall_table(curve: BudgetData) -> Table:
         return each.averted / possible if possible > 0 else None
 
     columns = [
-        Column("name", "Strategy", format=lambda name: label(curve.study, name)),
-        Column("cost", "Cost", format=cost),
-        Column("burden", _titles(curve)[0], format=burden),
-        Column("averted"),
+        Column(
+            "name",
+            "Strategy",
+            format=lambda name: label(curve.study, name),
+            meaning="The strategy's name.",
+        ),
+        Column("cost", "Cost", format=cost, meaning="Its cost."),
+        Column("burden", _titles(curve)[0], format=burden, meaning="Its value of the outcome."),
+        Column("averted", meaning="Its effect, against no control."),
         Column("status", meaning="That of the solve with its cost for a budget."),
-        Column("best", "Best at that cost", cell=best),
-        Column("forgone", "Forgone"),
-        Column("", "Achieved", achieved, percent),
+        Column(
+            "best",
+            "Best at that cost",
+            cell=best,
+            meaning="The best value of the outcome that its cost can buy.",
+        ),
+        Column("forgone", "Forgone", meaning="The further effect that its cost could buy."),
+        Column(
+            "",
+            "Achieved",
+            achieved,
+            percent,
+            meaning="Its effect, as a share of the best at its cost.",
+        ),
     ]
     return Table(columns, curve.strategies)
 

@@ -112,7 +112,7 @@ def _sections(curve: BudgetData) -> list[Section]:
     outcome, shortfalls = curve.basis.outcome, findings.shortfall_table(curve)
     comparison = section(
         "curve",
-        "What each strategy leaves on the table",
+        "What each strategy forgoes",
         partial(plot_curve, curve),
         "(a) Each dot on the curve is a verified optimum, and the line between dots is only "
         "a guide. (b) Each strategy's distance from the curve, at its own cost.",
@@ -182,4 +182,4 @@ def _evidence(curve: BudgetData) -> Section:
     ]
     solutions = {name: each.solution for name, each in findings.labelled(curve).items()}
     table = evidence_table(solutions, Column("", "Budget", align="r"))
-    return Section("evidence", "Evidence", [table, *map(aside, notes)])
+    return Section("evidence", "Evidence", [table, *map(aside, notes)], folded=True)

@@ -88,7 +88,7 @@ class Ranking(RankingData, Result):
         rounds = Section(
             "", "The rounds of elimination", lambda: [elimination_data(self)], where=Where.VERBOSE
         )
-        choice, checked = recommendation(self), misprint_findings(self)
+        choice, checked = " ".join(recommendation(self)), misprint_findings(self)
         return Document(
             findings=[*checked, choice] if self.misprints else [choice, *checked],
             cautions=self.notes,
@@ -333,17 +333,17 @@ def recommendation(
     price: Callable[[str], str] = str,
     name: Callable[[str], str] = str,
     described: Callable[[str], str] = str,
-) -> str:
-    """What to choose at the willingness to pay or, if none was given, at each.
+) -> list[str]:
+    """What to choose at the willingness to pay. Without one, a second sentence has the rest.
 
     `price` adds the units to an amount. The strategy that leads is `described`, not just named.
     """
     if ranking.recommended is not None:
         amount = price(number(ranking.wtp, 6))
-        return f"At a willingness to pay of {amount}, choose {described(ranking.recommended)}."
+        return [f"At a willingness to pay of {amount}, choose {described(ranking.recommended)}."]
     frontier = ranking.frontier
     if len(frontier) == 1:
-        return f"At any willingness to pay, choose {described(frontier[0])}."
+        return [f"At any willingness to pay, choose {described(frontier[0])}."]
     lead = int(ranking[frontier[0]].effect == 0)  # doing nothing is no headline
     amount = choice_ranges(ranking)[frontier[lead]]
     amount = amount if amount.startswith(("below", "above")) else f"of {amount}"
@@ -356,4 +356,4 @@ def recommendation(
         steps[MOST_STEPS - 2 : -1] = [f"then {len(steps) - MOST_STEPS + 1} more in turn"]
     if steps:
         sentences.append("; ".join(steps).replace(", ", ", choose ", 1) + ".")
-    return " ".join(each[0].upper() + each[1:] for each in sentences)
+    return [each[0].upper() + each[1:] for each in sentences]

@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 
 from ocp.analysis.ranking.result import NO_CONTROL, StrategyResult, StudyData
-from ocp.analysis.ranking.verdicts import quoted_name, untested_horizon, verdicts
+from ocp.analysis.ranking.verdicts import (
+    best_objective,
+    horizon_findings,
+    most_effective,
+    quoted_name,
+    untested_horizon,
+    verdicts,
+)
 from ocp.analysis.single.findings import runner_up_finding, search_summary
 from ocp.expr.tree import to_text
 from ocp.problem.answer import usable
-from ocp.report.labels import described, in_sentence, interventions, marked, unit, with_unit
+from ocp.report.labels import described, in_sentence, marked, unit, with_unit
 from ocp.report.text import listed, number, percent, some
 from ocp.report.timing import all_given, is_effort, some_given, spells
 from ocp.results.solution import Simulation, Solution
@@ -20,6 +28,8 @@ MOST_FEATURED = 5  # lines that one panel can show beside no control
 MOST_WARNINGS = 2
 # A difference in the objective counts once it is this many times the two error estimates.
 CLEAR = 10
+CLOSE = 0.01  # of the objective: a runner-up so near could win after a small change
+_NUMBER = re.compile(r"(?<!\w)\d[\d.]*(?:e[-+]?\d+)?")
 
 
 def featured(study: StudyData) -> list[str]:
@@ -49,11 +59,24 @@ def verified_simulations(study: StudyData) -> dict[str, Simulation]:
 
 
 def findings(study: StudyData) -> list[str]:
-    """The answer first, then the rest in falling order of interest."""
-    sentences = verdicts(study)
-    if (name := study.leader) and study.solutions[name].runner_up:
-        sentences.append(runner_up_finding(study.solutions[name], quoted_name(study[name])))
-    return sentences or ["No strategy was solved."]
+    """What a reader acts on: the choice, and a second policy that is nearly as good."""
+    return [*verdicts(study), *_runner_up(study, close=True)] or ["No strategy was solved."]
+
+
+def further_findings(study: StudyData) -> list[str]:
+    """What the page says under the ranking, and --verbose adds."""
+    gains = [sentence for gain, sentence in gains_from_varying(study) if gain >= 0]
+    ranked = [*most_effective(study), *best_objective(study)] if study.ranking else []
+    return [*ranked, *_runner_up(study, close=False), *gains]
+
+
+def _runner_up(study: StudyData, *, close: bool) -> list[str]:
+    """A sentence on the leader's second policy, if it has one that is `close`, or that is not."""
+    if study.leader is None or (other := study[study.leader].solution.runner_up) is None:
+        return []
+    leader = study[study.leader]
+    near = math.isclose(other.objective, leader.objective, rel_tol=CLOSE)
+    return [runner_up_finding(leader.solution, quoted_name(leader))] * (near == close)
 
 
 def lead_timing(study: StudyData) -> str:
@@ -76,51 +99,62 @@ def lead_timing(study: StudyData) -> str:
 
 def problems(study: StudyData) -> list[str]:
     """The strategies left out of the ranking, and why, and those ranked although inaccurate."""
-    sentences = []
     infeasible = [quoted_name(s) for s in study.strategies if s.status == "infeasible"]
-    if infeasible:
-        sentences.append(f"Left out because the constraints could not be met: {some(infeasible)}.")
-    failed = [s for s in study.strategies if s.status != "infeasible" and not usable(s.solution)]
-    if failed:
-        names = some([quoted_name(s) for s in failed])
+    left_out = f"Left out because the constraints could not be met: {some(infeasible)}."
+    return [*[left_out] * bool(infeasible), *unverified(study)]
+
+
+def unverified(study: StudyData) -> list[str]:
+    """A sentence on the strategies that failed, and one on those that are inaccurate."""
+
+    def why(group: Sequence[StrategyResult]) -> str:
+        lead = f"For {quoted_name(group[0])}: " * (len(group) > 1)
+        return f"{lead}{group[0].solution.message}"
+
+    sentences = []
+    short = [s for s in study.strategies if s.status not in ("optimal", "infeasible")]
+    if failed := [s for s in short if not usable(s.solution)]:
+        names = some([f"{quoted_name(s)} ({s.status})" for s in failed], 3)
         sentences.append(
-            f"Not verified, and left out: {names}. The ranking could change with them."
+            f"Not verified, and left out: {names}. The ranking could change. {why(failed)}"
         )
-    inaccurate = [
-        f"{quoted_name(s)} (to {number(s.solution.achieved_tol, 2)})"
-        for s in study.strategies
-        if s.status == "inaccurate" and usable(s.solution)
-    ]
-    if inaccurate:
+    if loose := [s for s in short if usable(s.solution)]:
+        names = some(
+            [f"{quoted_name(s)} (to {number(s.solution.achieved_tol, 2)})" for s in loose], 3
+        )
         sentences.append(
             f"Marked inaccurate, because verified only to a looser tolerance than "
-            f"{number(study.tol)}: {some(inaccurate)}. The ranking allows for the larger errors."
+            f"{number(study.tol)}: {names}. The ranking allows for that. {why(loose)}"
         )
     return sentences
 
 
 def cautions(study: StudyData) -> list[str]:
-    """The problems, a ranking that could not be tested, and the first of the solves' warnings."""
+    """The problems, what the horizon does to the ranking, and the solves' warnings."""
     solved = usable_solutions(study)
     order = dict.fromkeys(filter(None, [study.leader, *study.frontier, *solved]))
     warned = first_warnings({f"Under {quoted_name(study[n])}": solved[n] for n in order})
-    return [*problems(study), *untested_horizon(study), *warned]
+    horizon = [] if study.recommended else horizon_findings(study)  # or else it is the headline
+    losses = [sentence for gain, sentence in gains_from_varying(study) if gain < 0]
+    return [*problems(study), *horizon, *untested_horizon(study), *losses[:1], *warned]
 
 
 def first_warnings(solutions: Mapping[str, Solution]) -> list[str]:
-    """The first few distinct warnings, each after its solution's key, and a count of the rest."""
-    places: dict[str, list[str]] = {}
+    """Each kind of warning once, after the key of the first solution that has it.
+
+    Warnings that differ only in their numbers are of one kind. Past a few, the rest are counted.
+    """
+    kinds: dict[str, list[tuple[str, str]]] = {}
     for place, solution in solutions.items():
         for warning in solution.warnings:
-            places.setdefault(warning, []).append(place)
+            kinds.setdefault(_NUMBER.sub("", warning), []).append((place, warning))
     sentences = [
-        f"{first}{f', and {len(others)} more' if others else ''}: {warning}"
-        for warning, (first, *others) in places.items()
+        f"{place}{f', and {len(others)} more' if others else ''}: {warning}"
+        for (place, warning), *others in kinds.values()
     ]
-    if len(sentences) <= MOST_WARNINGS + 1:
-        return sentences
-    rest = f"The JSON has {len(sentences) - MOST_WARNINGS} more warnings."
-    return [*sentences[:MOST_WARNINGS], rest]
+    if more := sum(map(len, list(kinds.values())[MOST_WARNINGS:])):
+        sentences[MOST_WARNINGS:] = [f"The JSON has {more} more warning{'s' * (more > 1)}."]
+    return sentences
 
 
 def meaning(study: StudyData) -> list[str]:
@@ -161,7 +195,9 @@ def verification(study: StudyData) -> str:
     sentence = verified_count(study.strategies, "strategies are")
     worst = max(filter(math.isfinite, errors), default=0.0)
     if worst:
-        sentence += f" (relative errors up to about {number(worst, 1)}, within each optimum)"
+        sentence += f", with relative errors up to about {number(worst, 1)}"
+    if count := sum(each.status == "infeasible" for each in study.strategies):
+        sentence += f"; {count} {'is' if count == 1 else 'are'} infeasible"
     return f"{sentence}. {search_summary(usable_solutions(study))}".rstrip()
 
 
@@ -173,26 +209,13 @@ def optimised(strategy: StrategyResult) -> bool:
     return strategy.status == "optimal" and has_freedom(strategy)
 
 
-def fixed_efforts(study: StudyData) -> list[str]:
-    """A sentence for each strategy whose controls are not all free."""
-    sentences = []
-    for name, solution in study.solutions.items():
-        constant = [u for u, effort in solution.efforts.items() if effort == CONSTANT]
-        given = [u for u in solution.efforts if u not in constant]
-        kinds = {"a given effort": given, "the best constant effort": constant}
-        parts = [f"{k} for {some(interventions(study.model, u))}" for k, u in kinds.items() if u]
-        if parts:
-            idle = ", so nothing in it is optimised" * all_given(solution)
-            sentences.append(f'"{name}" has {"; and ".join(parts)}{idle}.')
-    return sentences
-
-
-def gains_from_varying(study: StudyData) -> list[str]:
-    """A sentence for each pair of strategies that differ only in holding some efforts constant."""
+def gains_from_varying(study: StudyData) -> list[tuple[float, str]]:
+    """A gain and a sentence for each pair that differ only in holding some efforts constant."""
     solved = usable_solutions(study)
     return [
         _gain(study, free, constant)
         for constant, held in solved.items()
+        if CONSTANT in held.efforts.values()
         for free, other in solved.items()
         if _frees(other, held)
     ]
@@ -203,7 +226,7 @@ def _frees(free: Solution, held: Solution) -> bool:
     return free.controls == held.controls and dict(free.efforts) == given != dict(held.efforts)
 
 
-def _gain(study: StudyData, free: str, constant: str) -> str:
+def _gain(study: StudyData, free: str, constant: str) -> tuple[float, str]:
     ours, theirs = study.solutions[free], study.solutions[constant]
     gain = (theirs.objective - ours.objective) * (-1 if study.model.maximize else 1)
     error = sum(
@@ -211,9 +234,9 @@ def _gain(study: StudyData, free: str, constant: str) -> str:
     )
     varying, best = f'Varying the effort ("{free}")', f'the best constant effort ("{constant}")'
     if abs(gain) <= CLEAR * error:
-        return f"{varying} gains nothing measurable over {best}."
+        return 0.0, f"{varying} gains nothing measurable over {best}."
     if gain < 0:
-        return f'{varying} does worse than {best}, so "{free}" is at a local optimum only.'
+        return gain, f'{varying} does worse than {best}, so "{free}" is at a local optimum only.'
     share = f" ({percent(gain / abs(theirs.objective))})" if theirs.objective else ""
     sentence = f"{varying} improves the objective by {number(gain)}{share} over {best}"
     changes = [
@@ -221,4 +244,4 @@ def _gain(study: StudyData, free: str, constant: str) -> str:
         f"{number(ours.outcomes[name])} {unit(study.model, name)}".rstrip()
         for name in ((study.basis.cost, study.basis.outcome) if study.basis else ())
     ]
-    return f"{sentence}: it takes {listed(changes)}." if changes else f"{sentence}."
+    return gain, f"{sentence}: it takes {listed(changes)}." if changes else f"{sentence}."

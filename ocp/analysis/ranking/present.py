@@ -16,12 +16,11 @@ from ocp.analysis.ranking import figures, sweep_report
 from ocp.analysis.ranking import findings as study_findings
 from ocp.analysis.ranking import tables as study_tables
 from ocp.analysis.ranking.comparisons import verified_variants
-from ocp.analysis.ranking.findings import fixed_efforts, gains_from_varying, label, usable_solutions
+from ocp.analysis.ranking.findings import label, usable_solutions
 from ocp.analysis.ranking.methods import methods
-from ocp.analysis.ranking.result import StudyData, has_free_horizon
+from ocp.analysis.ranking.result import StudyData
 from ocp.analysis.ranking.solving import strategies_of
 from ocp.analysis.ranking.variants import variants_of
-from ocp.analysis.ranking.verdicts import duration
 from ocp.analysis.single import present
 from ocp.analysis.single.decisions import decision_tables
 from ocp.analysis.single.findings import holding_cost, search_findings, search_summary
@@ -59,6 +58,7 @@ from ocp.report.document import (
     only,
     paragraph,
 )
+from ocp.report.labels import duration
 from ocp.report.render.files import chart_names, table_files, table_names
 from ocp.report.subjects import FORMAT_VERSION, as_saved
 from ocp.report.text import file_stems, json_ready, number
@@ -76,6 +76,7 @@ PLACES = {
     "Tied": "Cost and effect equal another's within numerical error. The one with fewer controls "
     "stands for both.",
 }
+BRIEF_EVIDENCE = ("strategy", "Status", "Error estimate", "replay_gap", "pontryagin_gap")
 TABLES = ("strategies", "eliminations", "evidence", "sweep", "parameters")
 
 
@@ -103,15 +104,16 @@ class Study(StudyData, Result):
         }
 
     def _as_document(self) -> Document:
-        rest: list[str | Block]
-        first, *rest = *study_findings.findings(self), *gains_from_varying(self)
-        timing = study_findings.lead_timing(self)
+        on_page = [study_findings.lead_timing(self)]
         if self.sweep_ranking and not self.sweep_ranking.agrees:
-            rest.append(paragraph(sweep_report.finding(self), where=Where.PAGE))
+            on_page.append(sweep_report.finding(self))
         return Document(
             title=self.model.title,
             subtitle=subtitle(self.model, *_about(self)),
-            findings=[first, timing and paragraph(timing, where=Where.PAGE), *rest],
+            findings=[
+                *study_findings.findings(self),
+                *(paragraph(each, where=Where.PAGE) for each in on_page if each),
+            ],
             cautions=study_findings.cautions(self),
             sections=list(_sections(self)),
             footer=footer(self.model, self.versions, "results.json and strategies.csv"),
@@ -157,9 +159,9 @@ class Study(StudyData, Result):
         ]
 
     def _ending(self, directory: Path | None) -> Ending:
-        solutions = {**self.solutions, **self.variants}.items()
-        warnings = [f"{n} ({s.status}): {s.message}" for n, s in solutions if s.status != "optimal"]
-        return Ending(self.verified, warnings)
+        variants = self.variants.items()
+        warnings = [f"{n} ({s.status}): {s.message}" for n, s in variants if s.status != "optimal"]
+        return Ending(self.verified, [*study_findings.unverified(self), *warnings])
 
     def _figure(self) -> Figure:
         chart = figures.main_chart(self)
@@ -190,13 +192,13 @@ def _sections(study: StudyData) -> Iterator[Section | Deferred[Section]]:
     yield from only(Where.HTML, section("when", "When each intervention runs", _timing, "Timing"))
     if study.leader and (leader := study.solutions[study.leader]).controls:
         title = f"The controls of {label(study, study.leader)}"
-        yield Section("", title, partial(_controls, leader), where=Where.TERMINAL)
+        yield Section("", title, partial(_controls, leader), where=Where.VERBOSE)
     yield from figures.sections(study)
     yield section("optima", "Several local optima", _local_optima, "Optima")
-    yield section("evidence", "Evidence", _evidence)
-    yield section(
-        "sweep", "Comparison with the forward-backward sweep", sweep_report.section, "Sweep"
-    )
+    shown = Where.PAGE | Where.VERBOSE
+    yield Section("evidence", "Evidence", partial(_evidence, study), where=shown, folded=True)
+    title = "Comparison with the forward-backward sweep"
+    yield replace(section("sweep", title, sweep_report.section, "Sweep"), folded=True)
     yield section("methods", "For a methods section", _methods, "Methods")
     if study.model.new_infections:
         yield Deferred("The R0 section", partial(_r0_section, study.model))
@@ -209,24 +211,24 @@ def _sections(study: StudyData) -> Iterator[Section | Deferred[Section]]:
 def _ranking(study: StudyData) -> Iterator[Block]:
     if choices := _choices(study):
         opening: list[Block] = [
-            paragraph("The best choice depends on what you would pay for a unit of effect."),
             replace(choices[0], anchor="choices"),
             *choices[1:],
             Heading("Every strategy"),
         ]
         yield from only(Where.PAGE, *opening)
     yield (table := study_tables.ranked_table(study))
-    yield from (*map(paragraph, fixed_efforts(study)), *map(caution, study.notes))
+    yield from map(caution, study.notes)
+    further = study_findings.further_findings(study)
+    yield from (paragraph(each, where=~Where.BRIEF) for each in further)
     if study.ranking:
-        yield from map(aside, study_findings.meaning(study))
-        shown = table.printed(Where.PAGE).header
-        terms = {c.heading: c.meaning for c in table.columns if c.meaning and c.heading in shown}
-        glossary = Glossary([*terms.items(), *PLACES.items()])
         if (rounds := study_tables.rounds_table(study)).rows:
             yield Details(
                 "The rounds of ICER elimination", [aside(ROUNDS), rounds], where=Where.PAGE
             )
-        yield Details("How to read the ranking", [glossary], where=Where.PAGE)
+        yield from map(aside, study_findings.meaning(study)[:1])  # whether the cost is money
+        terms = Glossary([*table.meanings(Where.PAGE)[1:], *PLACES.items()])
+        blocks: list[Block] = [*map(aside, study_findings.meaning(study)[1:]), terms]
+        yield Details("How to read the ranking", blocks, where=Where.PAGE)
 
 
 def _controls(solution: Solution) -> Iterator[Block]:
@@ -311,39 +313,26 @@ def _local_optima(study: StudyData) -> list[Block]:
     return blocks
 
 
-def _evidence(study: StudyData) -> list[Block]:
+def _evidence(study: StudyData) -> Iterator[Block]:
+    """The measurements, and those messages and warnings that the cautions have not given."""
+    yield paragraph(
+        "A strategy is called optimal only after an independent integrator has replayed its "
+        "controls and Pontryagin's conditions have been checked. Those checks are local: a "
+        "search from many starts makes a better schedule unlikely, but cannot rule one out. ",
+        search_summary(usable_solutions(study)),
+        where=Where.PAGE,
+    )
     table = evidence_table(study.solutions)
-    return [
-        paragraph(
-            "A strategy is called optimal only after an independent integrator has replayed its "
-            "controls and Pontryagin's conditions have been checked. Those checks are local: a "
-            "search from many starts makes a better schedule unlikely, but cannot rule one out. ",
-            search_summary(usable_solutions(study)),
-        ),
-        table,
-        *(
-            caution(Strong(each.name), f" ({each.status}): {each.solution.message}")
-            for each in study.strategies
-            if each.status != "optimal"
-        ),
-        *(
-            caution(Strong(name), f": {warning}")
-            for name, solution in usable_solutions(study).items()
-            for warning in solution.warnings
-        ),
-        aside(
-            "Errors and gaps are relative. The error estimate is that of the objective within the "
-            "optimum that was found, and says nothing of other optima. The replay gap is between "
-            "the solver's objective and the replay's. The Pontryagin gap measures how far the "
-            "controls are from the necessary conditions, with costates integrated apart from the "
-            "solver.",
-            " The transversality gap does the same for the final time."
-            * has_free_horizon(study.model),
-            " The least curvature is the objective's, along the changes that the bounds and "
-            "constraints allow: a clearly negative one marks a saddle, not an optimum."
-            * ("Least curvature" in table.printed().header),
-        ),
-    ]
+    yield replace(table, where=Where.PAGE)
+    yield replace(table.picked(*BRIEF_EVIDENCE), where=Where.VERBOSE)
+    told, remarks = " ".join(study_findings.cautions(study)), dict[str, list[str]]()
+    for name, solution in study.solutions.items():
+        for text in (solution.message * (solution.status != "optimal"), *solution.warnings):
+            if text not in told:
+                remarks.setdefault(text, []).append(name)
+    yield from (caution(Strong(", ".join(names)), f": {text}") for text, names in remarks.items())
+    yield aside("Errors and gaps are relative.")
+    yield Glossary(table.meanings(Where.PAGE)[1:], where=Where.PAGE)
 
 
 def _methods(study: StudyData) -> Iterator[Block]:
@@ -354,7 +343,8 @@ def _methods(study: StudyData) -> Iterator[Block]:
 
 def _closing(study: StudyData) -> Iterator[Block]:
     if finding := sweep_report.finding(study):
-        yield from (paragraph(finding), *sweep_report.differing(study))
+        yield paragraph(finding)
+        yield from (each for each in sweep_report.differing(study) if each.where != Where.BRIEF)
     yield aside(study_findings.verification(study), where=Where.SUMMARY)
 
 

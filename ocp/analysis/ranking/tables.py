@@ -32,7 +32,12 @@ from ocp.analysis.ranking.result import (
     has_free_horizon,
     outcome_error,
 )
-from ocp.analysis.ranking.verdicts import OBJECTIVE_DIGITS, outcome_format, without_noise
+from ocp.analysis.ranking.verdicts import (
+    OBJECTIVE_DIGITS,
+    outcome_format,
+    per_effect,
+    without_noise,
+)
 from ocp.analysis.single.present import simulation_fields
 from ocp.model.model import Model
 from ocp.problem.answer import usable
@@ -99,6 +104,8 @@ def strategy_table(study: StudyData) -> Table:
         each.name.split("+") == (controls_cell(each) or NO_CONTROL).split(", ")
         for each in study.strategies
     )
+    crowding = (not listing) + bool(study.recommended)  # further columns in the terminal
+    objective = _solved("objective", "Objective", digits(OBJECTIVE_DIGITS, padded=True), OBJECTIVE)
     own = [
         name_column(model),
         Column(
@@ -106,11 +113,12 @@ def strategy_table(study: StudyData) -> Table:
             "Controls" * (not listing),
             _controls,
             cell=controls_cell,
-            where=~(Where.JSON | Where.TERMINAL),
-            meaning="The controls that it may use. All others are off.",
+            where=~Where.JSON,
+            meaning="Those that it may use. A constant one keeps its best level, and a given "
+            "one is not optimised.",
         ),
         Column("status", where=Where.CSV, meaning="How its solve ended: optimal only if verified."),
-        _solved("objective", "Objective", digits(OBJECTIVE_DIGITS, padded=True), OBJECTIVE),
+        replace(objective, where=objective.where & ~Where.TERMINAL) if crowding > 1 else objective,
         _solved("error_estimate", "", number, "The objective's relative error."),
         _solved(
             "horizon",
@@ -122,7 +130,9 @@ def strategy_table(study: StudyData) -> Table:
     placed = [
         _effect_column(study),
         *_increments(study),
-        replace(ratio_column("acer", padded=True), where=~Where.TERMINAL),
+        replace(
+            ratio_column("acer", padded=True), where=~Where.TERMINAL if crowding else Where.ALWAYS
+        ),
         Column("dominance", meaning=PLACE),
         ratio_column("icer", padded=True),
         net_benefit_column(padded=True),
@@ -200,7 +210,7 @@ def controls_cell(strategy: StrategyResult) -> str:
 
 def _by_family(model: Model, entries: Mapping[str, str]) -> dict[str, str]:
     """`_by_control`, and with a family once in place of its members, if those are all alike."""
-    merged, whole = {}, model.grouping.together(model.controls)
+    merged, whole = dict[str, str](), model.grouping.together(model.controls)
     for stem, members in model.grouping.together(entries).items():
         own = {name: entries[name] for name in members}
         alike = members == whole.get(stem) and len(set(own.values())) == 1
@@ -369,13 +379,17 @@ def _by_control(model: Model, entries: Mapping[str, str]) -> dict[str, str]:
 
 def choice_table(study: StudyData, title: str = "Choose") -> Table:
     """The willingness to pay at which each strategy is the choice. `title` heads the names."""
-    assert study.ranking is not None
+    assert study.ranking is not None and study.basis is not None
 
     def used(name: str) -> str:
         return ", ".join(interventions(study.model, study[name].controls)) or "no control"
 
     columns = [
-        Column("", "Willingness to pay", choice_ranges(study.ranking).get),
+        Column(
+            "",
+            f"Willingness to pay {per_effect(study.model, study.basis)}",
+            choice_ranges(study.ranking).get,
+        ),
         Column("", title, partial(label, study)),
         Column("", "Interventions", used),
     ]

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
+from functools import partial
 
-from ocp.analysis.icer.present import close_rival, column_format, ratio_text
+from ocp.analysis.icer.present import close_rival, column_format, recommendation
 from ocp.analysis.ranking.result import NO_CONTROL, Basis, StrategyResult, StudyData, outcome_error
 from ocp.model.model import Model
 from ocp.problem.answer import usable
-from ocp.report.labels import in_sentence, interventions, strategy_name, unit
-from ocp.report.text import listed, number, percent, some
+from ocp.report.labels import duration, in_sentence, interventions, marked, strategy_name, unit
+from ocp.report.text import listed, number, percent, singular, some
 
 OBJECTIVE_DIGITS = 8
+PEOPLE = ("people", "persons", "individuals", "humans", "patients", "children")
 NOISE = 1e-10  # of an outcome's largest value under any strategy
 
 
 def verdicts(study: StudyData) -> list[str]:
-    """The choice, the ends of the frontier, a better schedule, and the best objective."""
-    opening = [*_choice(study), *_frontier(study)]
-    if study.recommended is None:
-        opening += horizon_findings(study)
-    return [*opening, *_better_schedule(study), *_objective(study)]
+    """What to choose and what it achieves, and any better schedule; or else the best objective."""
+    if study.ranking is None:
+        return best_objective(study)
+    return [*_choice(study), *_better_schedule(study)]
 
 
 def horizon_matters(study: StudyData) -> bool:
@@ -33,18 +35,30 @@ def effect_name(model: Model, basis: Basis) -> str:
     return f"{in_sentence(model, basis.outcome)} {'gained' if basis.gain else 'averted'}"
 
 
+def per_effect(model: Model, basis: Basis) -> str:
+    """Such as "per death averted". What cannot be counted is "per unit of burden averted"."""
+    label, measure = in_sentence(model, basis.outcome), unit(model, basis.outcome)
+    counted, each = singular(label), singular(measure)
+    if counted and (
+        not measure or measure.casefold() in (*PEOPLE, "cases") or (each and measure in label)
+    ):
+        subject = counted
+    elif each and measure.casefold() not in PEOPLE:
+        subject = (
+            each
+            if label == basis.outcome or each in ("DALY", "QALY", "case")
+            else f"{each} of {label}"
+        )
+    elif counted and measure.removesuffix("s") in ("thousand", "million"):
+        subject = f"{measure.removesuffix('s')} {label}"
+    else:
+        subject = f"unit of {label}"
+    return f"per {subject} {'gained' if basis.gain else 'averted'}"
+
+
 def price(model: Model, basis: Basis, amount: str) -> str:
-    """Such as "160 dollars per unit of DALYs averted"."""
-    cost = f"{amount} {unit(model, basis.cost)}".rstrip()
-    return f"{cost} per unit of {effect_name(model, basis)}"
-
-
-def duration(model: Model, length: float) -> str:
-    """Such as "100 days", or "a horizon of 100" in a model with no time unit."""
-    word = model.time_unit.removesuffix("s")
-    if len(word) <= 2 or not word.isalpha():
-        return f"a horizon of {number(length, 6)} {model.time_unit}".rstrip()
-    return f"{number(length, 6)} {word}{'s' * (length != 1)}"
+    """Such as "160 dollars per DALY averted"."""
+    return f"{money(model, basis, amount)} {per_effect(model, basis)}"
 
 
 def horizon_findings(study: StudyData, where: str = "") -> list[str]:
@@ -141,82 +155,67 @@ def _controls_named(study: StudyData, strategy: StrategyResult) -> str:
     labels = interventions(study.model, strategy.controls)
     if len(strategy.controls) == len(study.model.controls) and len(labels) > 2:
         return "every control"
-    return "" if labels == strategy.name.split("+") else listed(labels)
+    return "" if labels == strategy.name.split("+") else some(labels, 3)
 
 
-def _money(study: StudyData, basis: Basis, amount: str) -> str:
-    return f"{amount} {unit(study.model, basis.cost)}".rstrip()
+def money(model: Model, basis: Basis, amount: str) -> str:
+    """`amount`, which may be a range, with its unit: "5 to 8 dollars", or "$5 to $8"."""
+    currency = unit(model, basis.cost)
+    if re.fullmatch(r"[A-Z]{0,2}[$£€¥₹₦]", currency):
+        return re.sub(r"(?<![\w.])(?<!e-)(?=\d)", currency, amount)
+    return f"{amount} {currency}".rstrip()
 
 
 def _achieves(study: StudyData, basis: Basis, name: str) -> str:
     """Its effect and its cost, both against no control, so that they divide to its ACER."""
-    strategy, idle = study[name], study.uncontrolled
-    total, outcome = (strategy.solution.outcomes[each] for each in (basis.cost, basis.outcome))
-    cost = f"at a cost of {_money(study, basis, outcome_format(study, basis.cost)(total))}"
-    if strategy.averted is None or idle is None or strategy.averted <= 0:
-        return f"leaves {basis.outcome} at {outcome_format(study, basis.outcome)(outcome)} {cost}"
-    if abs(idle.outcomes[basis.cost]) > 0:
+    model, idle, averted = study.model, study.uncontrolled, without_noise(study, name, None)
+    total, outcome = (without_noise(study, name, each) for each in (basis.cost, basis.outcome))
+    subject = in_sentence(model, basis.outcome)
+    cost = f"at a cost of {money(model, basis, outcome_format(study, basis.cost)(total))}"
+    if averted is None or idle is None or averted <= 0:
+        return f"leaves {subject} at {outcome_format(study, basis.outcome)(outcome)} {cost}"
+    if total is not None and abs(idle.outcomes[basis.cost]) > 0:
         extra = total - idle.outcomes[basis.cost]
-        amount = _money(study, basis, number(abs(extra), 5))
+        amount = money(model, basis, number(abs(extra), 5))
         cost = f"for {amount} {'less' if extra < 0 else 'more'} than no control"
     whole = idle.outcomes[basis.outcome]
-    share = f" ({percent(strategy.averted / whole)})" if whole > 0 else ""
-    subject, effect = (
-        in_sentence(study.model, basis.outcome),
-        outcome_format(study, None)(strategy.averted),
-    )
+    share = f" ({percent(averted / whole)})" if whole > 0 else ""
+    effect = outcome_format(study, None)(averted)
     return f"{'raises' if basis.gain else 'cuts'} {subject} by {effect}{share} {cost}"
 
 
 def _choice(study: StudyData) -> list[str]:
-    basis, ranking, choice = study.basis, study.ranking, study.recommended
-    if basis is None or ranking is None or choice is None:
-        return []
-    if horizon_matters(study):
+    """The headline. Without a willingness to pay, a sentence on the other choices follows it."""
+    basis, ranking, longer = study.basis, study.ranking, study.longer_horizon
+    assert basis is not None and ranking is not None
+    if study.recommended and horizon_matters(study):
         return horizon_findings(study)
-    wtp = price(study.model, basis, number(basis.wtp, 6))
-    why = f": it {_achieves(study, basis, choice)}" if study[choice].controls else ""
-    sentence = f"At a willingness to pay of {wtp}, choose {_named(study, choice)}{why}."
+
+    def lead(name: str) -> str:
+        why = f": it {_achieves(study, basis, name)}" if study[name].controls else ""
+        return _named(study, name) + why
+
+    def brief(name: str) -> str:
+        return marked(quoted_name(study[name]), study[name].solution)
+
+    priced = partial(price, study.model, basis)
+    headline, *others = recommendation(ranking, priced, brief, lead)
+    if longer and longer.changes:
+        headline = f"Over {duration(study.model, longer.horizon / 2)}, a{headline[1:]}"
     if rival := close_rival(ranking):
-        sentence += f" Within numerical error, {quoted_name(study[rival])} is as good."
-    if (longer := study.longer_horizon) and longer.study:
-        sentence += f" The choice is the same over {duration(study.model, longer.horizon)}."
-    return [sentence]
+        others.append(f"Within numerical error, {quoted_name(study[rival])} is as good.")
+    if study.recommended and longer and longer.study:
+        others.append(f"The choice is the same over {duration(study.model, longer.horizon)}.")
+    return [headline, *[" ".join(others)] * bool(others)]
 
 
-def _frontier(study: StudyData) -> list[str]:
-    basis, ranking, frontier = study.basis, study.ranking, study.frontier
-    if basis is None or ranking is None:
+def most_effective(study: StudyData) -> list[str]:
+    """What the far end of the frontier achieves, unless the headline is about that strategy."""
+    spending = [name for name in study.frontier if study[name].controls]
+    if study.basis is None or not spending or spending[-1] == (study.recommended or spending[0]):
         return []
-
-    def ratio(name: str) -> str:
-        return price(study.model, basis, ratio_text(ranking[name].icer, ranking[name].icer_error))
-
-    first, last = frontier[0], frontier[-1]
-    if len(frontier) == 1:
-        if len(ranking.strategies) == 1:
-            return [f"The only strategy ranked is {_named(study, first)}."]
-        return [f"No strategy is cheaper or more effective than {_named(study, first)}."]
-    if study[first].controls:
-        achieves = _achieves(study, basis, first)
-        opening = f"The cheapest strategy is {_named(study, first)}: it {achieves}."
-    elif (first := frontier[1]) == study.recommended and not horizon_matters(study):
-        opening = f"That choice also has the lowest ICER: {ratio(first)}."
-    else:
-        opening = (
-            f"The lowest ICER is that of {_named(study, first)}: "
-            f"it {_achieves(study, basis, first)}, or {ratio(first)}."
-        )
-    if last == first:
-        return [opening]
-    step = ranking[last]
-    return [
-        opening,
-        f"The most effective is {_named(study, last)}: it {_achieves(study, basis, last)}. "
-        f"The step to it from {quoted_name(study[frontier[-2]])} "
-        f"{'gains' if basis.gain else 'averts'} {number(step.incremental_effect, 5)} more for "
-        f"{_money(study, basis, number(step.incremental_cost, 5))}, or {ratio(last)}.",
-    ]
+    achieves = _achieves(study, study.basis, spending[-1])
+    return [f"The most effective is {_named(study, spending[-1])}: it {achieves}."]
 
 
 def _better_schedule(study: StudyData) -> list[str]:
@@ -232,18 +231,17 @@ def _better_schedule(study: StudyData) -> list[str]:
     digits = max(5, 2 + int(math.log10(1 + abs(optimum.net_benefit) / optimum.advantage)))
     ours, theirs = (number(each.net_benefit, digits) for each in (optimum, study[choice]))
     cost = number(optimum.cost, 6)
-    spent, options = _money(study, basis, cost), [f"--budget {cost}"]
+    spent, options = money(study.model, basis, cost), [f"--budget {cost}"]
     options += [f"--cost {basis.cost}"] * (basis.cost != "cost")
     if basis.gain or basis.outcome != "burden":
         options.append(f"--{'gain' if basis.gain else 'burden'} {basis.outcome}")
     return [
-        f"A schedule chosen for net benefit beats every ranked strategy: it reaches "
-        f"{ours}, against {theirs}, at a cost of {spent}. The strategies optimise the objective "
-        f"instead. `ocp budget` with {' '.join(options)} gives that schedule."
+        f"A schedule optimised for net benefit, not for the objective, reaches {ours}, "
+        f"against {theirs}, at a cost of {spent}. `ocp budget` with {' '.join(options)} gives it."
     ]
 
 
-def _objective(study: StudyData) -> list[str]:
+def best_objective(study: StudyData) -> list[str]:
     """The best objective, or the tie if the table shows a better one than `study.best` has."""
     if study.best is None:
         return []

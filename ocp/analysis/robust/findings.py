@@ -77,6 +77,8 @@ def _breaks(test: OutOfSample) -> list[str]:
     def count(each: Performance) -> int:
         return round(each.any_broken * test.tested)
 
+    if not any(map(count, performances(test).values())):
+        return [f"No schedule breaks a constraint in the {_draws(test.tested)} tested."]
     sentence = (
         f"It breaks a constraint in {count(test.robust)} of {_draws(test.tested)} tested "
         f"({percent(test.robust.any_broken)})"
@@ -133,9 +135,9 @@ def comparison_table(result: RobustData) -> Table:
         return Column("", f"Breaks {limit}", lambda each: each.broken.get(limit, 0.0), percent)
 
     columns = [
-        Column("", "Mean objective", "objective.mean", digits(6)),
-        Column("", "Its standard error", "objective.se", digits(2)),
-        Column("", "Worst objective", "worst", digits(6)),
+        Column("", "Mean objective", "objective.mean", digits(6), meaning="Over the fresh draws."),
+        Column("", "Its standard error", "objective.se", digits(2), meaning="That of the mean."),
+        Column("", "Worst objective", "worst", digits(6), meaning="In any fresh draw."),
         *map(mean, result.model.outcomes),
         *map(breaks, dict.fromkeys(name for each in shown.values() for name in each.broken)),
     ]

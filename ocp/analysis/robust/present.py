@@ -69,7 +69,13 @@ class Robust(Paged, RobustData):
             cautions=findings.cautions(self),
             sections=[
                 *(_sections(self) if usable(self) else ()),
-                Section("evidence", "Evidence", [present.evidence_list(self)], where=Where.PAGE),
+                Section(
+                    "evidence",
+                    "Evidence",
+                    [present.evidence_list(self)],
+                    where=Where.PAGE,
+                    folded=True,
+                ),
                 present.history_section(self, "The solver's rounds"),
             ],
         )

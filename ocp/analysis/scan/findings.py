@@ -186,13 +186,14 @@ def change_table(scan: ScanData, *, of_frontier: bool = False) -> Table:
         )
 
     def side(key: str, heading: str, path: str) -> list[Column]:
-        raw = Column(key, value=path, where=Where.JSON)
+        meaning = f"The choice, or the frontier, {path} the change."
+        raw = Column(key, value=path, where=Where.JSON, meaning=meaning)
 
         def joined(each: Change) -> str | None:
             return choice_text(raw.of(each)) if raw.of(each) else None
 
         text = Column(key, heading, joined, cell=lambda each: choice_text(raw.of(each)))
-        return [raw, replace(text, where=~Where.JSON)]
+        return [raw, replace(text, where=~Where.JSON, meaning=meaning)]
 
     def between(each: Change) -> str:
         return f"{number(each.low, 6)} and {number(each.high, 6)}"
@@ -200,9 +201,16 @@ def change_table(scan: ScanData, *, of_frontier: bool = False) -> Table:
     columns = [
         *(at(each.name) for each in scan.ranges),
         Column("", "Between", between, where=~Where.TERMINAL),
-        Column("name", "As this rises" * (len(scan.ranges) > 1)),
-        *map(Column, ("low", "high", "located")),
-        *(Column(key, where=Where.JSON) for key in ("value", "values")),
+        Column(
+            "name",
+            "As this rises" * (len(scan.ranges) > 1),
+            meaning="The value that is varied across it.",
+        ),
+        Column("low", meaning="The nearest value below the change at which a study was solved."),
+        Column("high", meaning="The nearest such value above it."),
+        Column("located", meaning="Whether the change was placed between those two."),
+        Column("value", where=Where.JSON, meaning="The value at which it changes."),
+        Column("values", where=Where.JSON, meaning="Every varied value there."),
         *side("from", "" if of_frontier else "From", "before"),
         *side("to", "" if of_frontier else "To", "after"),
     ]
@@ -233,11 +241,20 @@ def point_table(scan: ScanData, points: Sequence[ScanPoint]) -> Table:
         Column("", "Recommended" if priced(scan) else "Best", choice),
         Column("", "Net benefit", "net_benefit", digits(6)).via(leader),
         Column("", "Objective", "objective", digits(6)).via(leader),
-        *map(Column, ("values", "decided")),
-        Column("frontier", "Frontier", cell=lambda p: ", ".join(p.frontier) * bool(leader(p))),
-        *map(Column, ("recommended", "best")),
+        Column("values", meaning="The varied values at this point."),
+        Column("decided", meaning="Whether every strategy was verified or found infeasible."),
         Column(
-            "strategies", value=lambda p: Table(_strategy_columns(scan), p.strategies).records()
+            "frontier",
+            "Frontier",
+            cell=lambda p: ", ".join(p.frontier) * bool(leader(p)),
+            meaning="The frontier, from the cheapest up.",
+        ),
+        Column("recommended", meaning="The strategy of greatest net benefit."),
+        Column("best", meaning="The strategy of best objective."),
+        Column(
+            "strategies",
+            value=lambda p: Table(_strategy_columns(scan), p.strategies).records(),
+            meaning="Each strategy's results, with the fields of a study.",
         ),
     ]
     return Table(columns, points)
@@ -267,7 +284,9 @@ def solve_table(scan: ScanData) -> Table:
     """A row for each strategy at each point that was solved."""
     on_grid = set(scan.points)
     at = [Column(each.name, value=itemgetter(each.name)).via(_values) for each in scan.ranges]
-    at.append(Column("on_grid", value=on_grid.__contains__))
+    at.append(
+        Column("on_grid", value=on_grid.__contains__, meaning="False if added to place a change.")
+    )
     columns = [
         *(each.via(itemgetter(0)) for each in at),
         *(each.via(itemgetter(1)) for each in _strategy_columns(scan)),

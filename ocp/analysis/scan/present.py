@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FEW_FAILURES = 5  # that the terminal lists
+FEW_POINTS = 12  # likewise
 COMMAND = "scan"
 
 
@@ -99,10 +100,11 @@ def _sections(scan: ScanData) -> list[Section]:
         *only(Where.TERMINAL, findings.failure_table(scan, FEW_FAILURES)),
     ]
     points = findings.point_table(scan, scan.points)
+    grid = Where.ALWAYS if len(scan.points) <= FEW_POINTS else ~Where.TERMINAL
     return [
         Section("choice", title, [chart, findings.change_table(scan)], "Choice"),
         Section("frontier", "Where the frontier changes", [frontier], "Frontier"),
-        Section("points", "The points of the grid", [points, *ranked], "Points"),
-        Section("evidence", "Evidence", [method, *failures]),
+        Section("points", "The points of the grid", [points, *ranked], "Points", where=grid),
+        Section("evidence", "Evidence", [method, *failures], folded=not failures[0].rows),
         untitled(paragraph(findings.verification(scan)), where=Where.TERMINAL),
     ]

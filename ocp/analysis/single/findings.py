@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.numerics.arrays import Array
 from ocp.problem.answer import LocalOptimum, usable
-from ocp.report.labels import named
+from ocp.report.labels import duration, named
 from ocp.report.text import number, percent, some
 from ocp.report.timing import all_given
 from ocp.results.solution import Simulation, Solution
@@ -31,8 +31,8 @@ def headline(simulation: Simulation) -> str:
         within = " within this optimum" * (bool(simulation.controls) and not all_given(simulation))
         parts[0] += f" (relative error about {number(simulation.error_estimate, 1)}{within})"
     if math.isfinite(simulation.horizon):
-        clock = f" ({simulation.model.time_unit})" if simulation.model.time_unit else ""
-        parts.append(f"horizon {number(simulation.horizon, 7)}{clock}")
+        length = duration(simulation.model, simulation.horizon, 7)
+        parts.append(f"horizon {length.removeprefix('a horizon of ')}")
     status: str = simulation.status if isinstance(simulation, Solution) else "simulated"
     if isinstance(simulation, Solution) and status == "optimal" and all_given(simulation):
         status = "simulated as given, and verified"

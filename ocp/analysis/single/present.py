@@ -9,6 +9,7 @@ from functools import partial
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.analysis.single.decisions import decision_tables
@@ -19,7 +20,7 @@ from ocp.display import Files, Tables
 from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array
-from ocp.problem.answer import Arc, ConstraintReport
+from ocp.problem.answer import Arc, ConstraintReport, usable
 from ocp.report.columns import (
     Column,
     Table,
@@ -43,22 +44,47 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-OUTCOME = Column("outcome", "Outcome")
-STRATEGY = Column("strategy", "Strategy")
+NOISE = 1e-12  # of a state's peak: the integrator's tolerance
+OUTCOME = Column("outcome", "Outcome", meaning="Its name under [outcomes].")
+STRATEGY = Column("strategy", "Strategy", meaning="The strategy's name.")
 ROUND = (
     Column("start", "Optimum", meaning="Which candidate optimum was being refined, from 1."),
-    Column("intervals", "Intervals"),
-    Column("nodes", "Nodes"),
-    Column("solver", "Solver"),
-    Column("iterations", "Iterations"),
-    Column("objective", "Objective", format=digits(10, padded=True)),
-    Column("error_estimate", "Error", format=lambda e: number(e, 1) * math.isfinite(e)),
+    Column("intervals", "Intervals", meaning="The intervals of the mesh."),
+    Column("nodes", "Nodes", meaning="The nodes of the mesh."),
+    Column("solver", "Solver", meaning="What solved the problem on that mesh."),
+    Column("iterations", "Iterations", meaning="The steps that it took."),
+    Column(
+        "objective", "Objective", format=digits(10, padded=True), meaning="The round's objective."
+    ),
+    Column(
+        "error_estimate",
+        "Error",
+        format=lambda e: number(e, 1) * math.isfinite(e),
+        meaning="Its relative error.",
+    ),
     Column("best", meaning="The best objective so far."),
     Column("note", meaning="Why the round's answer was set aside, if it was."),
     Column("outcome", meaning="How the round ended."),
     Column("tolerance", meaning="IPOPT's tolerance, if it solved the round."),
 )
-OPTIMUM = (Column("objective"), Column("refined", meaning="Whether it was verified."))
+OPTIMUM = (
+    Column("objective", meaning="Its objective."),
+    Column("refined", meaning="Whether it was verified."),
+)
+EVIDENCE = {
+    "error_estimate": "The objective's error, within the optimum that was found.",
+    "replay_gap": "Between the solver's objective and that of an independent replay.",
+    "pontryagin_gap": "How far the controls are from the necessary conditions, with costates "
+    "integrated apart from the solver.",
+    "transversality_gap": "The same for the final time.",
+    "constraint_violation": "The most by which the replay breaks a constraint.",
+    "most_negative": "The furthest that a state falls below zero.",
+    "most_negative_state": "That state's name.",
+    "failed_checks": "The checks that it did not pass.",
+    "second_order": "The objective's, along the changes that the bounds and constraints allow. A "
+    "clearly negative one marks a saddle, not an optimum.",
+    "achieved_tol": "The tightest tolerance at which every check passed.",
+}
 
 
 def document(run: Simulation) -> Document:
@@ -78,7 +104,7 @@ def _summary(run: Simulation) -> Iterator[Block]:
     if not isinstance(run, Solution):
         yield state_table(run)
         return
-    yield from only(Where.TERMINAL, evidence_list(run))
+    yield from only(Where.VERBOSE, evidence_list(run))
     if run.runner_up:
         draw, title = partial(plot_solution, run, title=""), "The best policy and the runner-up"
         yield Chart("runner-up", draw, title, where=Where.NOTEBOOK)
@@ -161,7 +187,13 @@ def trajectory_csv(simulation: Simulation) -> str:
 
 
 def outcome_table(run: Simulation) -> Table:
-    value = Column("value", "Value", format=digits(8))
+    errors = run.outcome_errors if isinstance(run, Solution) and usable(run) else {}
+
+    def text(row: tuple[str, float]) -> str:
+        name, value = row
+        return "0" if abs(value) <= errors.get(name, 0.0) else number(value, 8)
+
+    value = Column("value", "Value", cell=text, meaning="The outcome's value.")
     about = (each.via(itemgetter(0)) for each in (unit_column(run.model), label_column(run.model)))
     return Table([*by_place(OUTCOME, value), *about], list(run.outcomes.items()))
 
@@ -183,7 +215,10 @@ def state_table(run: Simulation) -> Table:
         Column("", "After the run-in" if model.run_in else "Initial", format=digits(6)),
         Column("", "Final", format=digits(6)),
     )
-    rows = list(zip(model.equations, *end_states(run), strict=True))
+    first, last = end_states(run)
+    assert run.trajectory is not None
+    last = np.where(np.abs(last) <= NOISE * run.trajectory.states.peaks(), 0.0, last)
+    rows = list(zip(model.equations, first, last, strict=True))
     return Table([*columns, label_column(model).via(itemgetter(0))], rows)
 
 
@@ -199,18 +234,24 @@ def constraint_table(run: Simulation) -> Table:
     columns = [
         Column("", "State", state),
         Column(
-            "slack", "Slack", cell=lambda c: "" if c.binding and c.satisfied else number(c.slack)
+            "slack",
+            "Slack",
+            cell=lambda c: "" if c.binding and c.satisfied else number(c.slack),
+            meaning="The least distance to the limit. It is negative if that is broken.",
         ),
-        Column("satisfied"),
-        Column("binding"),
+        Column("satisfied", meaning="Whether it holds."),
+        Column("binding", meaning="Whether it is at its limit."),
         Column(
             "shadow_price",
             "Shadow price",
             cell=lambda c: number(c.shadow_price, 5) * bool(c.binding),
+            meaning="The change in the optimal objective for a unit added to the right-hand side.",
         ),
         Column("active", where=Where.JSON, meaning="When it binds, or is broken."),
     ]
-    name = Column("constraint", "Constraint", format=written, where=~Where.JSON)
+    name = Column(
+        "constraint", "Constraint", format=written, where=~Where.JSON, meaning="Its name."
+    )
     return keyed(name, columns, run.constraints.items())
 
 
@@ -218,12 +259,16 @@ def _evidence_columns(model: Model) -> list[Column]:
     """For rows that are solutions. A measurement that cannot apply to `model` is not printed."""
 
     def measured(key: str, heading: str = "", where: Where = Where.ALWAYS) -> Column:
-        return Column(key, heading, f"evidence.{key}", digits(1), where=where)
+        return Column(
+            key, heading, f"evidence.{key}", digits(1), where=where, meaning=EVIDENCE[key]
+        )
 
     free = model.horizon is not None and model.horizon.free
     curvature = measured("second_order", "Least curvature")
     return [
-        Column("", "Error estimate", "error_estimate", digits(1)),
+        Column(
+            "", "Error estimate", "error_estimate", digits(1), meaning=EVIDENCE["error_estimate"]
+        ),
         measured("replay_gap", "Replay gap"),
         measured("pontryagin_gap", "Pontryagin gap"),
         measured("transversality_gap", "Transversality gap" * free),
@@ -232,7 +277,7 @@ def _evidence_columns(model: Model) -> list[Column]:
         measured("most_negative_state"),
         measured("failed_checks", where=Where.JSON),
         replace(curvature, format=lambda value: number(value, 1) * math.isfinite(value)),
-        Column("", "Verified to", "achieved_tol", digits(2)),
+        Column("", "Verified to", "achieved_tol", digits(2), meaning=EVIDENCE["achieved_tol"]),
     ]
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocp.analysis.ranking.result import Basis
-from ocp.analysis.ranking.verdicts import effect_name
+from ocp.analysis.ranking.verdicts import effect_name, per_effect
 from ocp.analysis.uncertainty.findings import (
     SIGNIFICANT,
     STANDARD_ERRORS,
@@ -132,7 +132,7 @@ def draw_main(axes: Axes, result: UncertaintyData) -> None:
 
 
 def _threshold_label(model: Model, basis: Basis) -> str:
-    return wrapped(f"Willingness to pay per unit of {effect_name(model, basis)}", 90, 1)
+    return wrapped(f"Willingness to pay {per_effect(model, basis)}", 90, 1)
 
 
 @styled()

@@ -12,6 +12,7 @@ from ocp.analysis.ranking.verdicts import (
     effect_name,
     horizon_findings,
     horizon_matters,
+    per_effect,
     price,
     untested_horizon,
 )
@@ -137,7 +138,7 @@ def _choice(result: UncertaintyData) -> list[str]:
     if basis is None or expected is None:
         return []
     model = result.model
-    per_unit, name_of = f"per unit of {effect_name(model, basis)}", partial(strategy_name, model)
+    per_unit, name_of = per_effect(model, basis), partial(strategy_name, model)
     settled, rival = not horizon_matters(result.nominal), close_rival(expected)
     if point and point.best:
         worth = f"{number(point.evpi)} in units of cost" if point.evpi else "nothing"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -77,6 +78,7 @@ PLACES = {
     "stands for both.",
 }
 BRIEF_EVIDENCE = ("strategy", "Status", "Error estimate", "replay_gap", "pontryagin_gap")
+FEW_LINES = 14  # of sentences: with these, headings and the sweep's table, a study prints 30
 TABLES = ("strategies", "eliminations", "evidence", "sweep", "parameters")
 
 
@@ -342,10 +344,14 @@ def _methods(study: StudyData) -> Iterator[Block]:
 
 
 def _closing(study: StudyData) -> Iterator[Block]:
-    if finding := sweep_report.finding(study):
-        yield paragraph(finding)
-        yield from (each for each in sweep_report.differing(study) if each.where != Where.BRIEF)
-    yield aside(study_findings.verification(study), where=Where.SUMMARY)
+    """The sweep's finding and the verdict. Where the rankings differ is shown if there is room."""
+    swept, verdict = sweep_report.finding(study), study_findings.verification(study)
+    if swept:
+        said = [*study_findings.findings(study), *study_findings.cautions(study), *study.notes]
+        lines = sum(len(textwrap.wrap(each, 80)) for each in (*said, swept, verdict))
+        yield paragraph(swept)
+        yield from sweep_report.differing(study, brief=lines <= FEW_LINES)
+    yield aside(verdict, where=Where.SUMMARY)
 
 
 def _about(study: StudyData) -> Iterator[Inline]:

@@ -109,14 +109,15 @@ def _other_choice(study: StudyData, compared: SweepRanking) -> str:
     return f"{instead(ours, theirs)} at a willingness to pay {where}{others}"
 
 
-def differing(study: StudyData) -> Iterator[Block]:
-    """For the terminal and a notebook: the strategies on which the two rankings differ."""
+def differing(study: StudyData, *, brief: bool) -> Iterator[Block]:
+    """The strategies on which the two rankings differ. If `brief`, a few show without --verbose."""
     table = side_by_side(study)
     rows = [each for each in table.rows if not each.sweep.textbook.agrees]
     yield replace(table, rows=rows, where=Where.VERBOSE | Where.NOTEBOOK)
-    yield replace(table, rows=rows[:MOST_BRIEF_ROWS], where=Where.BRIEF)
-    if (more := len(rows) - MOST_BRIEF_ROWS) > 0:
-        yield aside(f"It differs on {more} more, which --verbose lists.", where=Where.BRIEF)
+    if brief:
+        yield replace(table, rows=rows[:MOST_BRIEF_ROWS], where=Where.BRIEF)
+        if (more := len(rows) - MOST_BRIEF_ROWS) > 0:
+            yield aside(f"It differs on {more} more, which --verbose lists.", where=Where.BRIEF)
 
 
 def side_by_side(study: StudyData) -> Table:

@@ -46,13 +46,17 @@ def table_files(stem: str, table: Table, caption: str, notation: Notation | None
     header, *rows = (list(map(real_names.shown, row)) for row in (printed.header, *printed.rows))
     values = (
         [
-            float(cell) if side == "r" and NUMBER_CELL.fullmatch(cell) else cell
+            _value(cell) if side == "r" and NUMBER_CELL.fullmatch(cell) else cell
             for cell, side in zip(row, printed.align, strict=True)
         ]
         for row in rows
     )
     latex = latex_table(printed, caption, stem.rpartition("/")[2], notation)
     return dict(zip(table_names([stem]), (latex, csv_text(header, values)), strict=True))
+
+
+def _value(number: str) -> float:
+    return int(number) if number.lstrip("+-").isdecimal() else float(number)
 
 
 def write(document: Document, directory: Path, jobs: int | None = 1) -> list[str]:

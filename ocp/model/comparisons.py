@@ -26,6 +26,7 @@ COSTATE = "costate_"
 KEYS = ("title", "strategies", "show", "values", "log", "limits", "columns", "width", "caption")
 MOST_CASES = 12  # curves of one strategy that a panel's dashes and markers can tell apart
 MOST_COLUMNS = 6
+NARROWEST = 30  # millimetres for a panel with its labels
 WIDTHS = (50, 300)  # millimetres: less than a narrow column, and a page on its side
 
 
@@ -94,15 +95,23 @@ def comparison(
     )
     shown = dict.fromkeys(chain(*panels))
     log = _members(name_list(value.get("log", []), "names"), shown, scope.grouping, "in show")
+    columns, width = _columns(value.get("columns")), _width(value.get("width"))
+    if columns and width and width < NARROWEST * columns:
+        raise InputError(
+            f"{columns} columns need a width of {NARROWEST * columns} mm. Give that, or fewer."
+        )
+    limits = _limits(value.get("limits", {}), panels, log, scope.grouping)
+    # A pulse's control is kept by its own name, since other values may give it other rounds.
+    owner = scope.grouping.owner
     return Comparison(
         title=text(value.get("title", name), "title"),
         overlays=overlays,
-        panels=panels,
+        panels=tuple(tuple(dict.fromkeys(map(owner, each))) for each in panels),
         cases=_cases(value.get("values", {}), scope),
-        log=log,
-        limits=_limits(value.get("limits", {}), panels, log, scope.grouping),
-        columns=_columns(value.get("columns")),
-        width=_width(value.get("width")),
+        log=tuple(map(owner, log)),
+        limits=FrozenMap({owner(name): ends for name, ends in limits.items()}),
+        columns=columns,
+        width=width,
         caption=text(value.get("caption", ""), "caption"),
     )
 
@@ -215,7 +224,7 @@ def _limits(
             raise InputError(f"the panel of {panel[0]} has several limits. Keep one.")
         if any(low <= 0 for low, _ in given) and not set(log).isdisjoint(panel):
             raise InputError(f"the axis of {panel[0]} is logarithmic. Give it limits above 0.")
-    return FrozenMap(limits)
+    return limits
 
 
 def _columns(value: Any) -> int | None:

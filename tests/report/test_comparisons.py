@@ -121,6 +121,20 @@ def test_claims_follow_the_figures_and_hold_for_their_own_model_only(study):
     assert ocp.loads(new_file_text("copy", MODEL), name=MODEL.name) == MODEL
 
 
+def test_a_horizon_may_change_the_rounds_of_a_pulse():
+    figure = {"strategies": "C", "show": "c", "values": {"horizon": [0.6, 1]}}
+    model = MODEL.with_entries(
+        {
+            "controls": {"c": {}},
+            "pulses": {"p": {"every": 0.4, "first": 0.1, "x": "x - c"}},
+            "strategies": {"C": {"c": 0.5}},
+            "comparisons": {"F": figure},
+        }
+    )
+    (axes,) = charts(ocp.run(model, jobs=1, sweep=False, starts=1))[0].draw().axes
+    assert [line.get_xdata()[-1] for line in axes.lines] == pytest.approx([0.5, 0.9])
+
+
 def with_figure(**entries):
     return MODEL.with_entries(
         {"comparisons": {"F": {"strategies": ["A"], "show": ["x"], **entries}}}
@@ -147,6 +161,7 @@ def with_figure(**entries):
         ({"show": [["u", "v"]], "limits": {"u": [0, 1], "v": [0, 2]}}, "several limits"),
         ({"columns": 2.5}, "whole number"),
         ({"columns": True}, "whole number"),
+        ({"columns": 3, "width": 84}, "need a width of 90 mm"),
         ({"width": 7}, "millimetres"),
         ({"colums": 2}, 'Did you mean "columns"'),
     ],

@@ -103,7 +103,7 @@ def test_a_figure_has_every_round_the_decision_and_the_bound(plan):
     assert [each.get_title() for each in (cover, u, x)] == [r"<b>\$cover\$", "", ""]
     assert cover.images[0].get_array().tolist()[:2] == [[0.8, 0.25], [0.8, 0.8]]
     assert [each.get_text() for each in cover.get_xticklabels()] == ["1 Feb\n2024", "1 Mar\n2024"]
-    assert (day.get_xlim(), day.lines[0].get_xdata()) == ((-5, 105), [0])
+    assert (day.get_xlim(), day.lines[0].get_xdata()) == ((-5, 105), [100])
     times, bound = u.lines[-1].get_data()
     assert bound == pytest.approx(np.where(times < 60, 0.2, 1))
 

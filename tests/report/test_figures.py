@@ -37,6 +37,13 @@ def test_names_are_typeset(name, symbol):
     assert Labels(decay([name])).symbol(name) == symbol
 
 
+def test_costates_keep_one_letter_that_the_model_does_not_use():
+    for names, letter_used in ((["x", "y"], "lambda"), (["x", "y", "lambda_h"], "psi")):
+        labels = Labels(decay(names))
+        symbols = [labels.symbol(f"costate_{x}") for x in "xyx"]
+        assert symbols == [rf"$\{letter_used}_{{{x}}}$" for x in "xyx"]
+
+
 @style.styled()
 def test_words_stay_words_beside_a_symbol():
     """Each character that a user types is one glyph, whatever stands beside it."""

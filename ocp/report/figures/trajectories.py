@@ -272,6 +272,8 @@ class _Drawer:
                 drawn, look = marks.points(run.simulation, name), self._look(panel, run, name)
                 marks.draw(axes, model, name, drawn, look, (index, len(pairs)))
                 marks.draw_bounds(axes, run.simulation, name)
+        if not panel.runs:
+            axes.text(0.5, 0.5, "no solution has it", ha="center", transform=axes.transAxes)
         self._bound |= marks.bound_key(model, panel.names)
         axes.locator_params(nbins=4 if self._across < 30 else 5, steps=[1, 2, 2.5, 5, 10])
         if panel.log:

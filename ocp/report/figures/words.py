@@ -72,6 +72,8 @@ class Labels:
 
     def __init__(self, model: Model) -> None:
         self.model, self._notation = model, Notation(model)
+        self._costate = self._notation.free_letter("λψξχζ", "costate")
+        self._multiplier = self._notation.free_letter("νηκω", "multiplier")
         self._known = {*model.equations, *model.controls, *model.definitions, *model.series}
         self._known |= {*model.parameters, *model.grouping.families, *model.grouping.pulsed}
 
@@ -79,11 +81,9 @@ class Labels:
         """The symbol of a name, a family, a costate or a multiplier, or else its spelling."""
         notation, state = self._notation, name.removeprefix(COSTATE)
         if name not in self._known and state in self._known:
-            letter = notation.free_letter("λψξχζ", "costate")
-            notation.assign(name, Script(letter, (notation.symbol(state),)))
+            notation.assign(name, Script(self._costate, (notation.symbol(state),)))
         elif name not in self._known and (limit := name.removeprefix(MULTIPLIER)) != name:
-            letter = notation.free_letter("νηκω", "multiplier")
-            notation.assign(name, Script(letter, (Atom("word", limit),)))
+            notation.assign(name, Script(self._multiplier, (Atom("word", limit),)))
         elif name not in self._known or len(name) > LONGEST_SYMBOL:
             return wrapped(name, 2 * LONGEST_SYMBOL, 1)
         latex = inline_latex(Name(name), notation)

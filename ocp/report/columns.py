@@ -164,8 +164,8 @@ class Table(Placed):
 
     def meanings(self, place: Where) -> list[tuple[str, str]]:
         """The heading and the meaning of each column that is printed in `place`, and has one."""
-        printed = self.printed(place).header
-        return [(c.heading, c.meaning) for c in self.columns if c.meaning and c.heading in printed]
+        printed, columns = self.printed(place).header, self.at(place).columns
+        return [(c.heading, c.meaning) for c in columns if c.meaning and c.heading in printed]
 
     def as_text(self) -> Table:
         """A table that prints the same but holds no functions, so that a worker can send it."""

@@ -141,7 +141,12 @@ def budget_table(curve: BudgetData) -> Table:
             where=~Where.CSV,
             meaning="The model's own constraints that bind too.",
         ),
-        Column("", "Status" * any(b.status != "optimal" for b in curve.budgets), "status"),
+        Column(
+            "",
+            "Status" * any(b.status != "optimal" for b in curve.budgets),
+            "status",
+            meaning="How its solve ended: optimal only if verified.",
+        ),
     ]
     return Table(columns, curve.budgets)
 

@@ -64,7 +64,9 @@ class BudgetCurve(BudgetData, Paged):
         return {
             "budgets": partial(findings.budget_table, self),
             "strategies": partial(findings.shortfall_table, self),
-            **stacked_tables(Column("budget"), bought, OF_A_SOLVE),
+            **stacked_tables(
+                Column("budget", meaning="The limit on the cost."), bought, OF_A_SOLVE
+            ),
         }
 
     def _as_document(self) -> Document:
@@ -181,5 +183,7 @@ def _evidence(curve: BudgetData) -> Section:
         ),
     ]
     solutions = {name: each.solution for name, each in findings.labelled(curve).items()}
-    table = evidence_table(solutions, Column("", "Budget", align="r"))
+    table = evidence_table(
+        solutions, Column("", "Budget", align="r", meaning="The limit on the cost.")
+    )
     return Section("evidence", "Evidence", [table, *map(aside, notes)], folded=True)

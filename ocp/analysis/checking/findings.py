@@ -83,11 +83,26 @@ def method_table(check: CheckData) -> Table:
     if check.schedule:
         answers = {"schedule": ("given", check.schedule.objective, math.nan), **answers}
     columns = by_place(
-        Column("method", "Method", format=lambda name: LABELS.get(name, name)),
-        Column("status", "Status", format=status_text),
-        Column("objective", "Objective", format=digits(10, padded=True)),
-        Column("seconds", "Seconds", format="{:.2f}".format),
-        Column("gap", "Relative gap", format=digits(2)),
+        Column(
+            "method",
+            "Method",
+            format=lambda name: LABELS.get(name, name),
+            meaning="The method of solving.",
+        ),
+        Column("status", "Status", format=status_text, meaning="How it ended."),
+        Column(
+            "objective",
+            "Objective",
+            format=digits(10, padded=True),
+            meaning="The objective that it reached.",
+        ),
+        Column("seconds", "Seconds", format="{:.2f}".format, meaning="The time that it took."),
+        Column(
+            "gap",
+            "Relative gap",
+            format=digits(2),
+            meaning="Its objective's relative distance from collocation's.",
+        ),
     )
     return Table(columns, [(name, *each, check.gaps.get(name)) for name, each in answers.items()])
 
@@ -106,9 +121,17 @@ def difference_table(check: CheckData) -> Table:
             when if z == name else f" in {z}" * bool(differences[z].largest)
         )
 
-    columns = [Column("", LABELS.get(n, n), partial(largest, each)) for n, each in others.items()]
+    columns = [
+        Column(
+            "",
+            LABELS.get(n, n),
+            partial(largest, each),
+            meaning="The largest difference from collocation's control.",
+        )
+        for n, each in others.items()
+    ]
     names = as_written(model, check.controls) if others else []
-    return Table([Column("", "Control", str), *columns], names)
+    return Table([Column("", "Control", str, meaning="The control's name."), *columns], names)
 
 
 def violation_table(audit: ScheduleAudit) -> Table:
@@ -125,11 +148,19 @@ def violation_table(audit: ScheduleAudit) -> Table:
         return "\n".join(lines) or "no fault"
 
     columns = [
-        Column("", "Miss", "miss", lambda miss: f"{miss:.2%}" * math.isfinite(miss)),
-        Column("", "Gap", "gap", digits(2)),
-        Column("", "Pontryagin's conditions", conditions),
+        Column(
+            "",
+            "Miss",
+            "miss",
+            lambda miss: f"{miss:.2%}" * math.isfinite(miss),
+            meaning="How far the control is from the one that the conditions ask for.",
+        ),
+        Column("", "Gap", "gap", digits(2), meaning="The control's Pontryagin gap."),
+        Column("", "Pontryagin's conditions", conditions, meaning="Where the control breaks them."),
     ]
-    return keyed(Column("", "Control"), columns, audit.controls.items())
+    return keyed(
+        Column("", "Control", meaning="The control's name."), columns, audit.controls.items()
+    )
 
 
 def beaten(audit: ScheduleAudit) -> str:
@@ -222,13 +253,34 @@ def cost_table(costs: Costs) -> Table:
         return row.icer / best.icer - 1 if best.icer and row is not best else None
 
     columns = [
-        Column("status", "Status"),
-        Column("objective", "Objective", "replayed_objective", digits(8, padded=True)),
-        Column("excess", "Excess", format=excess_text),
-        Column("icer", "ICER", format=digits(5, padded=True)),
-        Column("icer_change", "ICER off", change, excess_text),
+        Column("status", "Status", meaning="How it ended."),
+        Column(
+            "objective",
+            "Objective",
+            "replayed_objective",
+            digits(8, padded=True),
+            meaning="That of its controls, simulated accurately.",
+        ),
+        Column(
+            "excess",
+            "Excess",
+            format=excess_text,
+            meaning="How much worse that is than the verified optimum.",
+        ),
+        Column("icer", "ICER", format=digits(5, padded=True), meaning="The ICER that it gives."),
+        Column(
+            "icer_change",
+            "ICER off",
+            change,
+            excess_text,
+            meaning="Its relative distance from the verified ICER.",
+        ),
     ]
-    return keyed(Column("sweep", "Sweep"), columns, rows.items() if costs.exact else ())
+    return keyed(
+        Column("sweep", "Sweep", meaning="Which variant of the sweep was run."),
+        columns,
+        rows.items() if costs.exact else (),
+    )
 
 
 def order_table(errors: Convergence) -> Table:
@@ -254,10 +306,12 @@ def order_table(errors: Convergence) -> Table:
         ("textbook sweep", "tolerance", errors.stopping, errors.orders.stopping),
     ]
     columns = by_place(
-        Column("method", "Method"),
-        Column("range", "Over"),
-        Column("errors", "Objective's error"),
-        Column("order", "Order", format="{:z.1f}".format),
+        Column("method", "Method", meaning="The method of solving."),
+        Column("range", "Over", meaning="The steps or meshes that were compared."),
+        Column("errors", "Objective's error", meaning="The objective's error on those."),
+        Column(
+            "order", "Order", format="{:z.1f}".format, meaning="The observed order of convergence."
+        ),
     )
     return Table(columns, [row(*each) for each in series if each[2]])
 

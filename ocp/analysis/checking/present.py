@@ -46,10 +46,14 @@ class Check(CheckData, Result):
 
     def _tables(self) -> Tables:
         differences = {
-            method: keyed(Column("control"), columns_of(Difference), each.items())
+            method: keyed(
+                Column("control", meaning="The control's name."),
+                columns_of(Difference),
+                each.items(),
+            )
             for method, each in self.differences.items()
         }
-        none = keyed(Column("control"), columns_of(Difference), ())
+        none = keyed(Column("control", meaning="The control's name."), columns_of(Difference), ())
         audits = self.schedule.controls if self.schedule else {}
         spans = [(name, span) for name, audit in audits.items() for span in audit.spans]
         further: dict[str, Callable[[], Table]] = {}
@@ -62,8 +66,14 @@ class Check(CheckData, Result):
             }
         return {
             "methods": partial(findings.method_table, self),
-            "differences": partial(stacked, Column("method"), differences or {"": none}),
-            "violations": partial(keyed, Column("control"), columns_of(Span), spans),
+            "differences": partial(
+                stacked,
+                Column("method", meaning="The method of solving."),
+                differences or {"": none},
+            ),
+            "violations": partial(
+                keyed, Column("control", meaning="The control's name."), columns_of(Span), spans
+            ),
             **further,
         }
 

@@ -42,7 +42,10 @@ def estimate_table(fit: FitData) -> Table:
         ESTIMATE,
         ((n, e) for n, (e, _) in quantities(fit).items()),
     )
-    about = unit_column(fit.model), Column("", "Meaning", partial(_meaning, fit))
+    about = (
+        unit_column(fit.model),
+        Column("", "Meaning", partial(_meaning, fit), meaning="Its label."),
+    )
     wide = only(~Where.TERMINAL, *(each.via(itemgetter(0)) for each in about))
     return replace(table, columns=[*table.columns, *wide])
 
@@ -80,7 +83,7 @@ def _meaning(fit: FitData, name: str) -> str:
 ESTIMATE = (
     Column("value", "Estimate", cell=_value, meaning="The maximum-likelihood estimate."),
     Column("se", "Standard error", format=digits(3, padded=True), meaning="Its standard error."),
-    Column("", "95% interval", _interval),
+    Column("", "95% interval", _interval, meaning="From the profile likelihood."),
     *map(Column, ("low", "high", "identifiable", "on_bound")),
 )
 
@@ -88,7 +91,13 @@ ESTIMATE = (
 def correlation_table(fit: FitData) -> Table:
     names = [name for name in fit.correlations if name in fit.model.fit]
     columns = [
-        Column("", symbol(name), itemgetter(name), lambda r: f"{round(r, 3) + 0:.3f}")
+        Column(
+            "",
+            symbol(name),
+            itemgetter(name),
+            lambda r: f"{round(r, 3) + 0:.3f}",
+            meaning="The correlation of the two estimates.",
+        )
         for name in names
     ]
     rows = [(name, fit.correlations[name]) for name in names if len(names) > 1]
@@ -100,11 +109,26 @@ def series_table(fit: FitData) -> Table:
         return to_text(each.formula) + ", summed since the row before" * each.incidence
 
     columns = [
-        Column("", "Series", "label"),
-        Column("", "Compared with", compared),
-        Column("", "Noise", lambda each: each.noise.replace("_", " ")),
-        Column("", "Observations", lambda each: len(each.values) - each.values.count(None)),
-        Column("", "Missing", lambda each: each.values.count(None) or None),
+        Column("", "Series", "label", meaning="The series under [data]."),
+        Column("", "Compared with", compared, meaning="The model's formula for it."),
+        Column(
+            "",
+            "Noise",
+            lambda each: each.noise.replace("_", " "),
+            meaning="The distribution of its errors.",
+        ),
+        Column(
+            "",
+            "Observations",
+            lambda each: len(each.values) - each.values.count(None),
+            meaning="How many were fitted.",
+        ),
+        Column(
+            "",
+            "Missing",
+            lambda each: each.values.count(None) or None,
+            meaning="How many cells were empty.",
+        ),
     ]
     return Table(columns, list(fit.model.data.values()))
 

@@ -172,7 +172,13 @@ def elimination_table(ranking: RankingData, leading: Sequence[Column]) -> Table:
                 return "removed"
             return ratio_text(rounds[index].icers.get(row.name), rounds[index].errors.get(row.name))
 
-        return Column("", f"Round {index + 1}", cell=text, align="r")
+        return Column(
+            "",
+            f"Round {index + 1}",
+            cell=text,
+            align="r",
+            meaning="The ICER in that round of elimination.",
+        )
 
     columns = [*leading, *map(icers, range(len(rounds)))]
     rows = [ranking[name] for name in rounds[0].icers]

@@ -59,7 +59,7 @@ from ocp.report.document import (
     only,
     paragraph,
 )
-from ocp.report.labels import duration
+from ocp.report.labels import duration, unit
 from ocp.report.render.files import chart_names, table_files, table_names
 from ocp.report.subjects import FORMAT_VERSION, as_saved
 from ocp.report.text import file_stems, json_ready, number
@@ -201,7 +201,7 @@ def _sections(study: StudyData) -> Iterator[Section | Deferred[Section]]:
     yield Section("evidence", "Evidence", partial(_evidence, study), where=shown, folded=True)
     title = "Comparison with the forward-backward sweep"
     yield replace(section("sweep", title, sweep_report.section, "Sweep"), folded=True)
-    yield section("methods", "For a methods section", _methods, "Methods")
+    yield replace(section("methods", "For a methods section", _methods, "Methods"), folded=True)
     if study.model.new_infections:
         yield Deferred("The R0 section", partial(_r0_section, study.model))
     yield section("model", "The model", lambda _: model_blocks(study.model), "Model")
@@ -222,14 +222,17 @@ def _ranking(study: StudyData) -> Iterator[Block]:
     yield from map(caution, study.notes)
     further = study_findings.further_findings(study)
     yield from (paragraph(each, where=~Where.BRIEF) for each in further)
-    if study.ranking:
+    if study.ranking and study.basis:
         if (rounds := study_tables.rounds_table(study)).rows:
             yield Details(
                 "The rounds of ICER elimination", [aside(ROUNDS), rounds], where=Where.PAGE
             )
-        yield from map(aside, study_findings.meaning(study)[:1])  # whether the cost is money
+        notes = list(map(aside, study_findings.meaning(study)))
+        # Where the cost may not be money, the first note says so, and is not folded away.
+        shown = int(unit(study.model, study.basis.cost) in ("", "objective units"))
+        yield from notes[:shown]
         terms = Glossary([*table.meanings(Where.PAGE)[1:], *PLACES.items()])
-        blocks: list[Block] = [*map(aside, study_findings.meaning(study)[1:]), terms]
+        blocks: list[Block] = [*notes[shown:], terms]
         yield Details("How to read the ranking", blocks, where=Where.PAGE)
 
 

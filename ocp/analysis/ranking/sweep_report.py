@@ -151,10 +151,28 @@ def side_by_side(study: StudyData) -> Table:
 
     columns = [
         name_column(study.model),
-        Column("", "Verified ICER", place(study.ranking), align="r"),
-        Column("", "Sweep's ICER", place(compared.ranking), align="r"),
-        Column("", "Excess", lambda s: objective_excess(results[s.name], s.solution), excess_text),
-        Column("", "Why it differs", why),
+        Column(
+            "",
+            "Verified ICER",
+            place(study.ranking),
+            align="r",
+            meaning="Its place in the study's ranking.",
+        ),
+        Column(
+            "",
+            "Sweep's ICER",
+            place(compared.ranking),
+            align="r",
+            meaning="Its place in the textbook sweep's ranking.",
+        ),
+        Column(
+            "",
+            "Excess",
+            lambda s: objective_excess(results[s.name], s.solution),
+            excess_text,
+            meaning="How much worse the objective of the sweep's controls is.",
+        ),
+        Column("", "Why it differs", why, meaning="The cause of the difference."),
     ]
     return Table(columns, [study[name] for name in shown], anchor="sweep-ranking")
 
@@ -196,17 +214,44 @@ def sweep_table(study: StudyData) -> Table:
             finished = sweep.status in FINISHED
             return relative_gap(sweep.objective, optimum(strategy)) if finished else None
 
-        status = Column("", f"{kind} sweep", f"{path}.status", status_text)
-        return [status, Column("", f"{kind} gap", gap, digits(1))]
+        status = Column(
+            "", f"{kind} sweep", f"{path}.status", status_text, meaning="How that sweep ended."
+        )
+        return [
+            status,
+            Column(
+                "",
+                f"{kind} gap",
+                gap,
+                digits(1),
+                meaning="Its objective's relative distance from collocation's.",
+            ),
+        ]
 
     columns = [
         name_column(study.model),
-        Column("", "Collocation objective", optimum, digits(10, padded=True)),
+        Column(
+            "",
+            "Collocation objective",
+            optimum,
+            digits(10, padded=True),
+            meaning="The verified optimum.",
+        ),
         *compared("Safeguarded", "sweep"),
         *compared("Textbook", "sweep.textbook"),
-        Column("", "Iterations", lambda each: each.sweep.textbook.iterations or None),
-        Column("", "Steps", lambda each: each.sweep.textbook.steps or None),
-        Column("", "Damping", "sweep.textbook.damping"),
+        Column(
+            "",
+            "Iterations",
+            lambda each: each.sweep.textbook.iterations or None,
+            meaning="Those that the textbook sweep took.",
+        ),
+        Column(
+            "",
+            "Steps",
+            lambda each: each.sweep.textbook.steps or None,
+            meaning="Its Runge-Kutta steps.",
+        ),
+        Column("", "Damping", "sweep.textbook.damping", meaning="Its weight on the old controls."),
     ]
     return Table(columns, [each for each in study.strategies if each.sweep and has_freedom(each)])
 

@@ -52,11 +52,13 @@ from ocp.report.columns import (
     symbol,
     typeset,
 )
+from ocp.report.document import only
 from ocp.report.labels import (
     described,
     interventions,
     is_list_of_controls,
     marked,
+    unit,
     with_unit,
 )
 from ocp.report.text import number, percent
@@ -146,8 +148,8 @@ def strategy_table(study: StudyData) -> Table:
         *own,
         *_outcome_columns(study, {each.key for each in (*own, *placed) if each.where & Where.CSV}),
         *placed,
-        Column("", heading, partial(_place, study, True), where=NARROW),
-        Column("", heading, partial(_place, study, False), where=Where.HTML),
+        Column("", heading, partial(_place, study, True), where=NARROW, meaning=PLACE),
+        Column("", heading, partial(_place, study, False), where=Where.HTML, meaning=PLACE),
         Column(
             "efforts", value=_efforts, where=Where.CSV, meaning="Its given or constant efforts."
         ),
@@ -249,10 +251,9 @@ def captions(study: StudyData) -> dict[str, str]:
     if basis and study.ranking:
         cost, outcome = (described(model, n) or n for n in (basis.cost, basis.outcome))
         effect = f"{outcome} {'gained' if basis.gain else 'averted'}"
-        units = (
-            f" The cost is {with_unit(cost, model, basis.cost)}, and the effect is "
-            f"{with_unit(effect, model, basis.outcome)}."
-        ).replace("The cost is cost, and the", "The")
+        spent = with_unit(cost, model, basis.cost) if cost != "cost" else unit(model, cost)
+        units = f" The cost is {'in ' * (cost == 'cost')}{spent}." * bool(spent)
+        units += f" The effect is {with_unit(effect, model, basis.outcome)}."
     used = _by_family(model, dict.fromkeys(model.controls, ""))
     families = model.grouping.families
     labels = {u: families[u].label if u in families else described(model, u) for u in used}
@@ -279,7 +280,14 @@ def ranked_table(study: StudyData) -> Table:
         sign, solved = -1 if study.model.maximize else 1, usable_solutions(study)
         order = sorted(solved, key=lambda name: sign * solved[name].objective)
     rows = [study[name] for name in dict.fromkeys([*order, *study.solutions])]
-    return replace(strategy_table(study), rows=rows)
+    table = replace(strategy_table(study), rows=rows)
+    if study.ranking is None:
+        return table
+    # Beyond the terminal, what takes no part in the ranking follows it, and is the first to
+    # run off a phone's screen or into a second float.
+    later = [each for each in table.columns if each.key in ("objective", "acer")]
+    first = [replace(c, where=c.where & Where.TERMINAL) if c in later else c for c in table.columns]
+    return replace(table, columns=[*first, *only(~Where.TERMINAL, *later)])
 
 
 def _solved(
@@ -319,7 +327,13 @@ def _outcome_columns(study: StudyData, taken: set[str]) -> Iterator[Column]:
 
 def _printed_outcome(study: StudyData, name: str, format: Callable[[Any], str]) -> Column:
     heading = name.capitalize() if name in ("cost", "burden") else name
-    return Column("", heading, lambda each: without_noise(study, each.name, name), format)
+    return Column(
+        "",
+        heading,
+        lambda each: without_noise(study, each.name, name),
+        format,
+        meaning=f"The outcome {name}.",
+    )
 
 
 def _outcome(solution: Solution, outcome: str) -> float | None:
@@ -389,9 +403,12 @@ def choice_table(study: StudyData, title: str = "Choose") -> Table:
             "",
             f"Willingness to pay {per_effect(study.model, study.basis)}",
             choice_ranges(study.ranking).get,
+            meaning="The range in which the strategy is the choice.",
         ),
-        Column("", title, partial(label, study)),
-        Column("", "Interventions", used),
+        Column(
+            "", title, partial(label, study), meaning="The strategy of greatest net benefit there."
+        ),
+        Column("", "Interventions", used, meaning="The labels of its controls."),
     ]
     return Table(columns, study.frontier, stressed=lambda name: name == study.recommended)
 

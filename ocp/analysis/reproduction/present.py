@@ -22,11 +22,11 @@ from ocp.analysis.reproduction.summaries import (
     moving,
     objective_table,
     sensitivity_table,
-    states_of,
     strain_names,
     time_clause,
 )
 from ocp.analysis.single.shared import footer, subtitle
+from ocp.analysis.single.statement import in_words
 from ocp.display import Ending, Files, Result, Tables
 from ocp.errors import OcpError
 from ocp.expr.tree import Name, names, to_text
@@ -65,13 +65,19 @@ CHARTS = ("sensitivity", "objective-sensitivity", "diagram", "diagram-by-r0", "c
 INDEX_MEANING = "An index is the percentage change in R₀ for a rise of 1%."
 POINT = (
     *map(Column, ("values", "r0")),
-    Column("endemic_equilibria", value="endemic"),
+    Column("endemic_equilibria", value="endemic", meaning="Those found at these values."),
     Column("note", value=lambda point: point.note or None, meaning="Why there is no R0."),
 )
 OBJECTIVE = (
-    Column("objective"),
-    Column("objective_sensitivity", value="derivatives"),
-    Column("objective_indices", value="indices"),
+    Column("objective", meaning="The optimal objective."),
+    Column(
+        "objective_sensitivity", value="derivatives", meaning="Its derivative in each parameter."
+    ),
+    Column(
+        "objective_indices",
+        value="indices",
+        meaning="Its percentage change for a rise of 1% in each.",
+    ),
 )
 MOST_INDICES = 12  # in a study's page; `ocp r0` lists them all
 
@@ -301,7 +307,8 @@ def _numbers(result: ReproductionData) -> Iterator[Block]:
     rows = zip(strain_names(result), result.strains, result.formulas, strict=True)
     for name, strain, formula in rows:
         if several:
-            yield paragraph(f"{name}{states_of(strain)} has the number {number(strain.r0, 6)}.")
+            states = [] if strain.name else [" (", *in_words(map(Name, strain.states)), ")"]
+            yield paragraph(name, *states, f" has the number {number(strain.r0, 6)}.")
         if formula is not None:
             short, sums = abbreviated(formula, result.model)
             named = Statement("", short, "") if several else Statement(Name("R_0"), short)

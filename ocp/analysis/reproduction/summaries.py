@@ -110,12 +110,18 @@ def equilibrium_table(result: ReproductionData, most: int | None = MOST_COLUMNS 
     """The first `most` equilibria. It is printed with a line for each state."""
 
     def level(name: str) -> Column:
-        return Column(name, symbol(name), lambda rest: rest[0].get(name), digits(7))
+        return Column(
+            name,
+            symbol(name),
+            lambda rest: rest[0].get(name),
+            digits(7),
+            meaning="The state's level.",
+        )
 
     columns = [
         Column("stability", value=itemgetter(1), meaning=STABILITY),
         *map(level, result.model.equations),
-        Column("", "Locally", itemgetter(1)),
+        Column("", "Locally", itemgetter(1), meaning=STABILITY),
     ]
     rows = [(title.lower(), rest) for title, rest in _equilibria(result).items()]
     table = keyed(
@@ -330,7 +336,12 @@ def bifurcation_table(result: ReproductionData) -> Table:
         ),
         Column(name, symbol(name), "value", digits(7), meaning="The varied value."),
         Column("r0", R0, format=digits(6), meaning="R0 there."),
-        *(Column(x, value=itemgetter(x)).via(lambda each: each.states) for x in states),
+        *(
+            Column(x, value=itemgetter(x), meaning="The state's level.").via(
+                lambda each: each.states
+            )
+            for x in states
+        ),
         Column("", "What happens", lambda each: KINDS[each.kind]),
     ]
     return Table(columns, result.bifurcations)
@@ -339,7 +350,13 @@ def bifurcation_table(result: ReproductionData) -> Table:
 def threshold_table(result: ReproductionData) -> Table:
     """The values at which R0 is 1."""
     columns = [
-        Column(each.name, typeset(lead, Name(each.name)), itemgetter(each.name), digits(6))
+        Column(
+            each.name,
+            typeset(lead, Name(each.name)),
+            itemgetter(each.name),
+            digits(6),
+            meaning="A value at which R0 is 1.",
+        )
         for lead, each in zip((typeset(R0, " = 1 at "), "and "), result.varied, strict=False)
     ]
     return Table(columns, result.thresholds)
@@ -359,13 +376,19 @@ def range_table(result: ReproductionData) -> Table:
         return replace(threshold_table(result), rows=rows)
     table = _points(result, [result.points[i] for i in _spaced(len(result.points))])
     return replace(
-        table, columns=[*table.columns, Column("", "Locally", "stability").via(itemgetter(1))]
+        table,
+        columns=[
+            *table.columns,
+            Column("", "Locally", "stability", meaning=STABILITY).via(itemgetter(1)),
+        ],
     )
 
 
 def _points(result: ReproductionData, points: Sequence[Point]) -> Table:
     """A row for each endemic equilibrium, and one for a point that has none."""
-    printed = infected_states(result)[:MOST_STATES]
+    # One state for each strain, or an equilibrium of the second strain would show only zeros.
+    firsts = [each.states[0] for each in result.strains if len(result.strains) > 1]
+    printed = (firsts or infected_states(result))[:MOST_STATES]
 
     def of_point(key: str, heading: str, value: Callable[[Point], float]) -> Column:
         def text(row: tuple[Point, Any]) -> str:  # on the point's first row only
@@ -378,7 +401,12 @@ def _points(result: ReproductionData, points: Sequence[Point]) -> Table:
 
     def level(name: str) -> Column:
         heading = typeset("Endemic ", Name(name)) if name in printed else ""
-        return Column(name, heading, lambda row: row[1] and row[1].states.get(name))
+        return Column(
+            name,
+            heading,
+            lambda row: row[1] and row[1].states.get(name),
+            meaning="The state's endemic level.",
+        )
 
     columns = [
         *(varied(each.name) for each in result.varied),

@@ -129,10 +129,22 @@ def comparison_table(result: RobustData) -> Table:
     shown = performances(test) if test and test.tested else {}
 
     def mean(outcome: str) -> Column:
-        return Column("", f"Mean {outcome}", lambda each: each.outcomes[outcome], digits(5))
+        return Column(
+            "",
+            f"Mean {outcome}",
+            lambda each: each.outcomes[outcome],
+            digits(5),
+            meaning="Over the fresh draws.",
+        )
 
     def breaks(limit: str) -> Column:
-        return Column("", f"Breaks {limit}", lambda each: each.broken.get(limit, 0.0), percent)
+        return Column(
+            "",
+            f"Breaks {limit}",
+            lambda each: each.broken.get(limit, 0.0),
+            percent,
+            meaning="The share of fresh draws in which it is broken.",
+        )
 
     columns = [
         Column("", "Mean objective", "objective.mean", digits(6), meaning="Over the fresh draws."),

@@ -182,7 +182,12 @@ def change_table(scan: ScanData, *, of_frontier: bool = False) -> Table:
             return number(each.values[name]) if each.located or name != each.name else "?"
 
         return Column(
-            name, symbol(name), lambda each: each.values[name], cell=text, where=~Where.JSON
+            name,
+            symbol(name),
+            lambda each: each.values[name],
+            cell=text,
+            where=~Where.JSON,
+            meaning="The varied value at the change.",
         )
 
     def side(key: str, heading: str, path: str) -> list[Column]:
@@ -200,7 +205,13 @@ def change_table(scan: ScanData, *, of_frontier: bool = False) -> Table:
 
     columns = [
         *(at(each.name) for each in scan.ranges),
-        Column("", "Between", between, where=~Where.TERMINAL),
+        Column(
+            "",
+            "Between",
+            between,
+            where=~Where.TERMINAL,
+            meaning="The two studies that it lies between.",
+        ),
         Column(
             "name",
             "As this rises" * (len(scan.ranges) > 1),
@@ -217,8 +228,19 @@ def change_table(scan: ScanData, *, of_frontier: bool = False) -> Table:
     if not of_frontier:
         return Table(columns, scan.changes)
     columns += [
-        Column("", "On the frontier", lambda each: frontier_step(each.before, each.after)),
-        Column("", "The frontier above", lambda e: choice_text(e.after), where=~Where.TERMINAL),
+        Column(
+            "",
+            "On the frontier",
+            lambda each: frontier_step(each.before, each.after),
+            meaning="Which strategies join and leave.",
+        ),
+        Column(
+            "",
+            "The frontier above",
+            lambda e: choice_text(e.after),
+            where=~Where.TERMINAL,
+            meaning="The frontier after the change.",
+        ),
     ]
     return Table(columns, scan.frontier_changes or ())
 
@@ -235,12 +257,16 @@ def point_table(scan: ScanData, points: Sequence[ScanPoint]) -> Table:
 
     columns = [
         *(
-            Column("", symbol(r.name), itemgetter(r.name), digits(5)).via(_values)
+            Column(
+                "", symbol(r.name), itemgetter(r.name), digits(5), meaning="A varied value."
+            ).via(_values)
             for r in scan.ranges
         ),
         Column("", "Recommended" if priced(scan) else "Best", choice),
-        Column("", "Net benefit", "net_benefit", digits(6)).via(leader),
-        Column("", "Objective", "objective", digits(6)).via(leader),
+        Column("", "Net benefit", "net_benefit", digits(6), meaning="That of the choice.").via(
+            leader
+        ),
+        Column("", "Objective", "objective", digits(6), meaning="That of the choice.").via(leader),
         Column("values", meaning="The varied values at this point."),
         Column("decided", meaning="Whether every strategy was verified or found infeasible."),
         Column(
@@ -266,13 +292,18 @@ def _values(point: ScanPoint) -> Mapping[str, float]:
 
 def _strategy_columns(scan: ScanData) -> list[Column]:
     def outcome(name: str) -> Column:
-        return Column(name, value=lambda each: each.solution.outcomes.get(name), where=Where.CSV)
+        return Column(
+            name,
+            value=lambda each: each.solution.outcomes.get(name),
+            where=Where.CSV,
+            meaning="An outcome.",
+        )
 
     solved = ("controls", "message", "horizon", "outcomes", "switches")
     accuracy = ("error_estimate", "achieved_tol", "warnings")
     return [
-        Column("name", where=Where.JSON),
-        Column("strategy", value="name", where=Where.CSV),
+        Column("name", where=Where.JSON, meaning="The strategy's name."),
+        Column("strategy", value="name", where=Where.CSV, meaning="The strategy's name."),
         *map(Column, ("status", "objective")),
         *(Column(key, value=f"solution.{key}", where=Where.JSON) for key in (*solved, *accuracy)),
         *map(outcome, scan.model.outcomes),
@@ -283,15 +314,26 @@ def _strategy_columns(scan: ScanData) -> list[Column]:
 def solve_table(scan: ScanData) -> Table:
     """A row for each strategy at each point that was solved."""
     on_grid = set(scan.points)
-    at = [Column(each.name, value=itemgetter(each.name)).via(_values) for each in scan.ranges]
+    at = [
+        Column(each.name, value=itemgetter(each.name), meaning="A varied value.").via(_values)
+        for each in scan.ranges
+    ]
     at.append(
         Column("on_grid", value=on_grid.__contains__, meaning="False if added to place a change.")
     )
     columns = [
         *(each.via(itemgetter(0)) for each in at),
         *(each.via(itemgetter(1)) for each in _strategy_columns(scan)),
-        Column("recommended", value=lambda row: row[1].name == row[0].recommended),
-        Column("best", value=lambda row: row[1].name == row[0].best),
+        Column(
+            "recommended",
+            value=lambda row: row[1].name == row[0].recommended,
+            meaning="Whether it has the greatest net benefit there.",
+        ),
+        Column(
+            "best",
+            value=lambda row: row[1].name == row[0].best,
+            meaning="Whether it has the best objective there.",
+        ),
     ]
     return Table(columns, [(point, each) for point in scan.solved for each in point.strategies])
 

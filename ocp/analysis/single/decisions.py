@@ -70,8 +70,23 @@ def _constants(simulation: Simulation) -> Table:
         if name in _used(simulation) and model.grouping.owner(name) == name:
             remark = _remark(simulation, name, value, always=name in timing)
             rows.append([symbol(name), described(model, name), value, remark])
-    columns = Column("", "Decision"), Column("", "Meaning"), Column("", "Value", format=digits(6))
-    return Table(by_place(*columns, Column("", "Note")), rows)
+    columns = (
+        Column("", "Decision"),
+        Column("", "Meaning"),
+        Column(
+            "",
+            "Value",
+            format=digits(6),
+            meaning="The one value that it takes for the whole horizon.",
+        ),
+    )
+    return Table(
+        by_place(
+            *columns,
+            Column("", "Note", meaning="Whether it is given, constant, off or at a bound."),
+        ),
+        rows,
+    )
 
 
 def _pulses(simulation: Simulation) -> Table:
@@ -93,7 +108,10 @@ def _pulses(simulation: Simulation) -> Table:
     rows += _headed(["never", ""], _rows(list(_unused(simulation, values))))
     time = clock(model).capitalize() if clock(model) != "t =" else "Time"
     columns = [Column("", heading) for heading in (time, "Date", "Pulse", "Control", "Who")]
-    columns += [Column("", "Amount", align="r"), Column("", "Note")]
+    columns += [
+        Column("", "Amount", align="r", meaning="The control's value at that pulse."),
+        Column("", "Note", meaning="Whether it is given, constant, off or at a bound."),
+    ]
     return Table(by_place(*columns), _without_repeats(rows))
 
 

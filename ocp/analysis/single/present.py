@@ -200,20 +200,25 @@ def outcome_table(run: Simulation) -> Table:
 
 def unit_column(model: Model) -> Column:
     """The unit of the name that is the row."""
-    return Column("", "Unit", partial(unit, model))
+    return Column("", "Unit", partial(unit, model), meaning="Its unit.")
 
 
 def label_column(model: Model, where: Where = Where.ALWAYS) -> Column:
     """The label of the name that is the row."""
-    return Column("", "Meaning", partial(described, model), where=where)
+    return Column("", "Meaning", partial(described, model), where=where, meaning="Its label.")
 
 
 def state_table(run: Simulation) -> Table:
     model = run.model
     columns = by_place(
         Column("", "State"),
-        Column("", "After the run-in" if model.run_in else "Initial", format=digits(6)),
-        Column("", "Final", format=digits(6)),
+        Column(
+            "",
+            "After the run-in" if model.run_in else "Initial",
+            format=digits(6),
+            meaning="Before any pulse at t = 0.",
+        ),
+        Column("", "Final", format=digits(6), meaning="After any pulse at the horizon."),
     )
     first, last = end_states(run)
     assert run.trajectory is not None
@@ -232,7 +237,7 @@ def constraint_table(run: Simulation) -> Table:
         return f"{word} at t = {some(spans)}" if spans else word
 
     columns = [
-        Column("", "State", state),
+        Column("", "State", state, meaning="Whether it is broken, binding or slack, and when."),
         Column(
             "slack",
             "Slack",
@@ -283,10 +288,20 @@ def _evidence_columns(model: Model) -> list[Column]:
 
 def evidence_table(solutions: Mapping[Any, Solution], key: Column = STRATEGY) -> Table:
     columns = [
-        Column("", "Status", "status"),
+        Column("", "Status", "status", meaning="How its solve ended: optimal only if verified."),
         *_evidence_columns(next(iter(solutions.values())).model),
-        Column("", "Starts", lambda each: each.search.starts or None),
-        Column("", "Local optima", lambda each: len(each.search.local_optima) or None),
+        Column(
+            "",
+            "Starts",
+            lambda each: each.search.starts or None,
+            meaning="The starting schedules that were tried.",
+        ),
+        Column(
+            "",
+            "Local optima",
+            lambda each: len(each.search.local_optima) or None,
+            meaning="The distinct ones that are listed.",
+        ),
     ]
     return keyed(key, columns, solutions.items())
 
@@ -299,7 +314,7 @@ def evidence_list(solution: Solution) -> Table:
 
 def _arc_table(solution: Solution) -> Table:
     pairs = ((name, arc) for name, arcs in solution.arcs.items() for arc in arcs)
-    return keyed(Column("control"), columns_of(Arc), pairs)
+    return keyed(Column("control", meaning="The control's name."), columns_of(Arc), pairs)
 
 
 OF_A_RUN: dict[str, Callable[[Any], Table]] = {

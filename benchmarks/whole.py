@@ -119,7 +119,7 @@ def fault(programme: Programme, answer: ocp.Solution, best: float) -> str:
     if not all(k.allows(tuple(row)) for k, row in zip(programme.levers, plan[0], strict=True)):
         return "its plan breaks a rule of a control"
     (objective,), (peak,) = programme.simulated(plan, FINE)
-    bound = getattr(answer, "bound", None)
+    bound = answer.bound
     faults = {
         "its plan breaks a limit on money or pulses": not programme.affordable(plan)[0],
         "its plan needs too many beds": peak > programme.beds * (1 + CLOSE_PEAK),
@@ -144,7 +144,7 @@ def run_generated(seed: int, numbers: range, search: bool) -> int:
         middle = time.process_time()
         answer = attempt(ocp.load(document(programme)), solver=solver)
         spent += (own := time.process_time() - middle), middle - began
-        wrong, bounded = fault(programme, answer, best), bool(getattr(answer, "bound", None))
+        wrong, bounded = fault(programme, answer, best), bool(answer.bound)
         counts[answer.status] += 1
         counts.update(wrong=bool(wrong), bounded=bounded)
         kind, excess = "coupled" if programme.travel else "independent", answer.objective / best - 1

@@ -22,7 +22,7 @@ from ocp.numerics.piecewise import Piecewise
 from ocp.passes.pipeline import Pipeline
 from ocp.solvers.discrete.choices import Choices, distinct
 from ocp.solvers.discrete.screening import Neighbourhood, cost
-from ocp.solvers.discrete.trials import Descents, Simulations, Trial
+from ocp.solvers.discrete.trials import Descents, Simulations, Trial, trials_for
 from ocp.solvers.search.landscape import Landscape
 from ocp.solvers.search.multistart import COARSENESS
 from ocp.system.parts import Selection
@@ -34,9 +34,8 @@ RELAXED_STARTS = 3
 # Around one plan, so many moves are simulated, and so many pairs of moves.
 MOVED, PAIRED = 64, 48
 # The search ends when it has looked around so many plans, and so many more for each variable,
-# without a gain; or when it has spent so many allowances of work without one.
+# without a gain.
 PATIENCE, PATIENCE_EACH = 16, 2.0
-ALLOWANCES = 2.0
 # A smaller share of the objective is no gain.
 LEAST_GAIN = 1e-6
 # The most plans that are handed on, and the share of their pieces in which two must differ if
@@ -90,8 +89,7 @@ class _Search:
     def __init__(self, land: Landscape, choices: Choices, leeway: float) -> None:
         self._land, self._choices = land, choices
         self._pool = land.calibrated(land.schedules.pool())
-        kind = Simulations if len(choices) == len(land.grid.weights) else Descents
-        self.trials = kind(land, choices, leeway)
+        self.trials = trials_for(land, choices, leeway)
         self._best: Trial | None = None
         self._explored: set[bytes] = set()
         # The plans to look around, best first, and how many of those known have joined them.
@@ -114,7 +112,7 @@ class _Search:
         patience = share * (PATIENCE + PATIENCE_EACH * len(choices))
         for turn in count(len(origins)) if starts is None else range(len(origins), starts):
             idle = self._looks - self._looks_at_gain > patience
-            spent = land.work - self.work_at_gain > share * ALLOWANCES * land.allowance
+            spent = land.work - self.work_at_gain > share * self.trials.allowances * land.allowance
             if land.overdue() or (starts is None and (idle or spent)):
                 break
             self._improve(*self._start(turn, origins[turn % len(origins)]))
@@ -175,7 +173,7 @@ class _Search:
     def _neighbours(self, parent: Trial) -> list[Trial]:
         """The trials of the likeliest plans near the parent's."""
         choices, trials, random = self._choices, self.trials, self._land.random
-        simulate = partial(trials.simulated, parent=parent)
+        simulate = partial(trials.simulated, parent=trials.aimed(parent))
         near = Neighbourhood.of(choices, parent.plan, simulate, trials.unit)
         singles = near.singles[choices.patient(near.singles)]
         moves = np.vstack([singles, choices.moved(parent.plan)])
@@ -191,7 +189,7 @@ class _Search:
         joined = distinct(near.pairs(moves, changes, 4 * PAIRED, random))
         joined = joined[choices.allowed(joined)][:PAIRED]
         plans = [moves[rows[:MOVED]], joined]
-        if parent is self._best and len(self._land.shooting.problem.terminal):
+        if parent is self._best and self._land.shooting.problem.constrained:
             alone = slice(len(singles))
             plans += [near.combination(singles, changes[alone], most) for most in (4, len(choices))]
         plans = np.vstack(plans)

@@ -179,7 +179,8 @@ def _message(system: System, answer: Answer, shortlist: Shortlist) -> str:
     if answer.status != "infeasible" or not broken:
         return answer.message
     names = " and ".join(f'"{name}" ({system.constraints[name].text})' for name in broken)
-    others = " with the other constraints" * (len(answer.constraints) > len(broken))
+    others = " together" * (len(broken) > 1)
+    others += " with the other constraints" * (len(answer.constraints) > len(broken))
     misses = " and ".join(f'"{name}" by {-each.slack:.3g}' for name, each in broken.items())
     return (
         f"{names} cannot be met{others}: the closest of {tried} misses {misses}. Loosen a limit, "

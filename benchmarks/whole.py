@@ -85,7 +85,7 @@ def bonmin(step: float) -> float:
 
 
 def run_fishing(seed: int) -> int:
-    """Print a line for each set of rules, and return how many were missed."""
+    """How many optima were missed. The table is printed last, after Bonmin's own output."""
     missed, lines = 0, []
     for rules, best in BEST_FISHING:
         began = time.process_time()
@@ -132,7 +132,7 @@ def fault(programme: Programme, answer: ocp.Solution, best: float) -> str:
 
 
 def run_generated(seed: int, numbers: range, search: bool) -> int:
-    """Print a line for each programme, and return how many were wrong or unsolved."""
+    """How many programmes were wrong or unsolved. Each has a line printed."""
     counts, spent = Counter[str](), np.zeros(2)
     solver = (lambda *arguments: whole_optimum(optimum, *arguments)) if search else None
     print(
@@ -150,7 +150,8 @@ def run_generated(seed: int, numbers: range, search: bool) -> int:
         kind, excess = "coupled" if programme.travel else "independent", answer.objective / best - 1
         shown = f"{excess:+9.1e}" if answer.status == "optimal" else ""
         print(
-            f"{number:6} {kind:12}{plans:7} {answer.status:11}{'yes' * bounded:6}{shown:9}{own:8.2f}",
+            f"{number:6} {kind:12}{plans:7} {answer.status:11}{'yes' * bounded:5}",
+            f"{shown:9}{own:8.2f}",
             f"WRONG: {wrong}" * bool(wrong),
             flush=True,
         )

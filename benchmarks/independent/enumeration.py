@@ -22,7 +22,7 @@ class Lever:
     """One control in one district or, if `district` is None, in all.
 
     `kind` is "tier", held for each period; "mda" or "jab", a pulse at the start of each; or
-    "clinic", constant. `price` is for each unit of it and of time or, unless it is a tier, paid once.
+    "clinic", constant. `price` is for each unit of it, and for a tier for each day too.
     """
 
     kind: str
@@ -52,9 +52,9 @@ class Lever:
 class Programme:
     """SIRS epidemics in districts, whose people make the share `travel` of their contacts at large.
 
-    It minimises the infections, plus `weight` times the money. `early` limits the money of the first
-    period, and `beds` the prevalence in district 0. An `exclusive` one has no two pulses at once in a
-    district. A plan has a value for each lever and period.
+    It minimises the infections, plus `weight` times the money. `early` limits the money of the
+    first period, and `beds` the prevalence in district 0. An `exclusive` one has no two pulses at
+    once in a district. A plan has a value for each lever and period.
     """
 
     people: tuple[float, ...]

@@ -20,7 +20,7 @@ from ocp.passes.rewriting import Pass, after_run_in, with_decisions
 from ocp.problem.answer import Answer, Arc, ArcKind
 from ocp.system.parts import Control, Pulse, Selection, Series
 from ocp.system.system import System
-from ocp.system.whole import chosen_whole, nearest, relaxed
+from ocp.system.whole import broken_rule, chosen_whole, nearest, relaxed
 
 # A spell shorter than this share of the horizon is one that an optimiser has closed.
 CLOSED = 1e-7
@@ -95,6 +95,18 @@ def fixed_values(
     return FixedValues(source, system, used, selection, timed)
 
 
+def keeps_rules(system: System, selection: Selection, schedule: Piecewise) -> bool:
+    """Whether the values nearest to the schedule's switch only as the strategy's controls may."""
+    whole = set(chosen_whole(system, selection))
+    for i, (name, control) in enumerate(system.controls.items()):
+        if name in whole:
+            times = np.cumsum(Switches.of(control, schedule.components(slice(i, i + 1))).waits)
+            periods = times / control.step if control.step else np.zeros(0)
+            if broken_rule(control, times.tolist()) or not np.allclose(periods, np.rint(periods)):
+                return False
+    return True
+
+
 def _with_switches(system: System, name: str, control: Control, switches: Switches) -> System:
     """The system in which a state stands for the control, with a decision for each wait."""
     state, end = f"level of {name}", system.stated_horizon().max
@@ -102,7 +114,9 @@ def _with_switches(system: System, name: str, control: Control, switches: Switch
     waits: list[Expression] = []
     for k, level in enumerate(switches.levels):
         wait, least = f"switch {k + 1} of {name}", control.min_duration if k else 0.0
-        controls[wait] = Control(wait, least, end + least, least, None, FrozenMap(), constant=True)
+        # An off value that is not among its values ends at once.
+        most = end + least if k or control.off in control.values else 0.0
+        controls[wait] = Control(wait, least, most, least, None, FrozenMap(), constant=True)
         waits.append(Name(wait))
         change: FrozenMap[Expression] = FrozenMap({state: Number(level)})
         pulses[wait] = Pulse(wait, (joined("+", waits),), change, cause=f"a switch of {name}")

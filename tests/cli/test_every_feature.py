@@ -62,6 +62,7 @@ class Row:
     pooled: Callable = mean
     sampled: Mapping = field(default_factory=dict)  # outcomes, and columns at t = 0, of the optimum
     refused: Mapping = field(default_factory=dict)
+    listed: bool = False  # its plans are all simulated, so its optimum has no costates
 
     def model(self):
         document = BASE | self.entries
@@ -74,7 +75,55 @@ class Row:
         return ocp.load(document | {"outcomes": outcomes, "data": {"seen": seen}})
 
 
+WHOLE = dict.fromkeys(
+    ("sweep", "pyomo", "derive", "sensitivity", "transcribe"), "takes one of a list of values"
+)
 ROWS = {
+    # u gains 1, z = 3 gains 3/2, and each round gains 3/4 from a, which shuts out b.
+    "values of a decision and of rounds, a limit on a pulse's controls, a real control": Row(
+        {
+            "controls": {
+                "u": {"max": 5},
+                "z": {"values": [0, 0.5, 3], "constant": True},
+                "a": {"values": [0, 1]},
+                "b": {"values": [0, 1]},
+            },
+            "equations": {"I": "(beta - 1 - u - z)*I"},
+            "pulses": {"mda": {"every": 1, "I": "I*exp(-a - 0.75*b)"}},
+            "costs": {"drugs": {"at": "mda", "value": "(a + b)/4"}},
+            "constraints": {"one": "a + b <= 1"},
+            "strategies": {"plan": ["u", "z", "a", "b"]},
+        },
+        cost=f"{COST} + z^2/2 + spent(all)",
+        idle=lambda r: 2 * r,
+        best=lambda r: 2 * r - 4,
+        bought=2 - math.sqrt(4 / 24),
+        refused=WHOLE,
+    ),
+    # u = 3/2 gains 3/8 in each unit of time, and a period of u = 1/4 costs 1/64.
+    "values held for a step, max_switches, min_duration": Row(
+        {
+            "controls": {
+                "u": {"values": [0, 0.25, 1.5], "step": 0.5, "max_switches": 2, "min_duration": 1}
+            }
+        },
+        idle=lambda r: 2 * r,
+        best=lambda r: 2 * r - 3 / 4,
+        bought=2 - 1 / 4,
+        listed=True,
+        refused=WHOLE,
+    ),
+    # a = t, so u is on from t = 1/2, or for the last 1/12 that the budget buys.
+    "values with optimised switches": Row(
+        {
+            "controls": {"u": {"values": [0, 1], "max_switches": 2}},
+            "equations": {"I": "(beta - 1 - t*u)*I"},
+        },
+        idle=lambda r: 2 * r,
+        best=lambda r: 2 * r - 9 / 8,
+        bought=(23 / 12) ** 2 / 2,
+        refused=WHOLE,
+    ),
     # a = 2 t
     "groups, a time series, dates, maximise, I(30) in an outcome": Row(
         {
@@ -220,7 +269,7 @@ def solve(row, model):
     table = best.to_arrays()
     values = {name: column[0] for name, column in table.items()} | dict(best.outcomes)
     assert {name: values[name] for name in row.sampled} == approx(row.sampled, rel=1e-3)
-    costates = (f"costate_{state}" for state in model.equations)
+    costates = (f"costate_{state}" for state in model.equations if not row.listed)
     named = {"t", *model.equations, *model.controls, *costates, *model.definitions, *model.series}
     assert (table.keys(), best.constraints.keys()) == (named, model.constraints.keys())
     return best

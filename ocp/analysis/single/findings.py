@@ -12,7 +12,8 @@ from ocp.problem.answer import LocalOptimum, usable
 from ocp.report.labels import duration, named
 from ocp.report.text import number, percent, some
 from ocp.report.timing import all_given
-from ocp.results.solution import Simulation, Solution
+from ocp.results.solution import Simulation, Solution, selection_of
+from ocp.system.whole import chosen_whole
 
 # Averages or horizons closer than this share are not what tells two policies apart.
 ALIKE = 0.1
@@ -127,10 +128,21 @@ def _contrast(best: Solution, other: Simulation) -> str:
     return f"It differs most in {how} {number(theirs, 3)} against the best's {number(ours, 3)}."
 
 
+def _is_unproved(solution: Solution) -> bool:
+    """Whether it has whole numbers, and is optimal only as the best that a search found."""
+    whole = chosen_whole(solution.model.unlabelled, selection_of(solution))
+    return bool(whole) and solution.status == "optimal" and solution.bound is None
+
+
 def search_summary(solutions: Mapping[str, Solution], kind: str = "strategy") -> str:
     """The starts and local optima of several solves, each a `kind`, or "" if none searched."""
     searches = {name: s.search for name, s in solutions.items() if s.search.local_optima}
     counts = [each.starts for each in searches.values() if each.starts]
+    if unproved := [name for name, each in solutions.items() if _is_unproved(each)]:
+        return (
+            f"For {some(unproved)}, a search among whole numbers found nothing better, which is "
+            "no proof."
+        )
     if not counts:
         return ""
     if max(counts) == 1:

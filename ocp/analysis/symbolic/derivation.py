@@ -47,11 +47,11 @@ _FREE = Control("", -math.inf, math.inf, 0.0, None, FrozenMap(), constant=True)
 
 def derivation_of(model: Model) -> DerivationData:
     """The Hamiltonian, adjoint equations, transversality and characterisation of the controls."""
+    check_real(model.unlabelled, model.select_controls(None), "The derivation")
     model = _with_rates(model) if model.costs else model
     if model.objective is None:
         advice = 'adjoints need an objective. Add one, such as minimize = "integral(I + u^2)".'
         raise NotApplicableError(str(model.error("minimize", advice)))
-    check_real(model.unlabelled, model.select_controls(None), "The derivation")
     peaks = name_peaks(model)
     decisive = replace(model.unlabelled, outcomes={})
     points = points_by_time(decisive)

@@ -22,6 +22,8 @@ from ocp.system.whole import SHORTFALL, sequences
 # Of each kind of move, so many are drawn. Windows are many more, and so are drawn more often.
 DRAWN = 64
 WINDOWS = 256
+# One variable is tried at so many values on either side of its own.
+REACH = 2
 MOVES = (
     Moves.swapped,
     Moves.shifted,
@@ -181,9 +183,11 @@ class Choices:
         return plan
 
     def singles(self, plan: Indices) -> tuple[Indices, Indices]:
-        """The variable and the new place in each change of one variable."""
-        places = np.arange(self.levels.shape[1])
-        variables, new = np.nonzero((places < self.counts[:, None]) & (places != plan[:, None]))
+        """The variable and the new place in each change of one: to a near value, or to an end."""
+        places, last = np.arange(self.levels.shape[1]), self.counts[:, None] - 1
+        apart = np.abs(places - plan[:, None])
+        tried = (apart <= REACH) | (places == 0) | (places == last)
+        variables, new = np.nonzero(tried & (apart > 0) & (places <= last))
         return variables, new
 
     def moved(self, plan: Indices) -> Indices:

@@ -19,6 +19,8 @@ from ocp.solvers.search.shooting import Shot
 BREACH = 1e3
 # Stands for the totals of a schedule that diverges, so that differences stay finite.
 DIVERGED = 1e9
+# Plans that are simulated at once, which bounds the memory that their steps take.
+BATCH = 128
 # The most numbers in the table of pairs of moves.
 PAIR_ENTRIES = 200_000
 # The nodes after which HiGHS gives its best combination so far.
@@ -55,22 +57,29 @@ class Neighbourhood:
     ) -> Neighbourhood:
         """`simulate` gives each plan's shot and totals, whose objective is in this `unit`."""
         variables, places = choices.singles(plan)
-        plans = np.tile(plan, (1 + len(variables), 1))
-        plans[1 + np.arange(len(variables)), variables] = places
-        shots, totals = simulate(plans)
-        effects = np.zeros((*choices.levels.shape, totals.shape[1]))
-        effects[variables, places] = totals[1:] - totals[0]
-        products = np.zeros((len(plan), len(plan)))
-        # One step for each variable: up if it can, and else down.
+        singles = np.tile(plan, (len(variables), 1))
+        singles[np.arange(len(variables)), variables] = places
+        steps = choices.levels[variables, places] - choices.measured(plan)[variables]
+        # One step for each variable gives its products: up if it can, and else down.
         beside = places - plan[variables] == np.where(plan + 1 < choices.counts, 1, -1)[variables]
-        rows = [k for k in np.flatnonzero(beside).tolist() if shots[1 + k].steps]
-        if shots[0].steps and rows:
-            gradients = shots[0].shooting.gradients([shots[0], *(shots[1 + k] for k in rows)])[0]
-            gradients = gradients[:, choices.variables] / unit
-            steps = choices.levels[variables, places] - choices.measured(plan)[variables]
-            products[variables[rows]] = (gradients[1:] - gradients[0]) / steps[rows, None]
-            np.fill_diagonal(products, 0.0)
-        return cls(choices, plan, totals[0], plans[1:], effects, (products + products.T) / 2)
+        (own,), (totals,) = simulate(plan[None])
+        effects = np.zeros((*choices.levels.shape, len(totals)))
+        products = np.zeros((len(plan), len(plan)))
+        for rows in np.split(np.arange(len(singles)), range(BATCH, len(singles), BATCH)):
+            shots, reached = simulate(singles[rows])
+            effects[variables[rows], places[rows]] = reached - totals
+            sound = {k: s for k, s in zip(rows, shots, strict=True) if beside[k] and s.steps}
+            if own.steps and sound:
+                slopes = own.shooting.gradients([own, *sound.values()])[0][:, choices.variables]
+                rows = np.array(list(sound))
+                products[variables[rows]] = (slopes[1:] - slopes[0]) / (unit * steps[rows, None])
+        np.fill_diagonal(products, 0.0)
+        for i in np.flatnonzero(choices.counts > np.bincount(variables, None, len(plan)) + 1):
+            known, levels = np.sort([plan[i], *places[variables == i]]), choices.levels[i]
+            effects[i] = np.transpose(
+                [np.interp(levels, levels[known], e) for e in effects[i, known].T]
+            )
+        return cls(choices, plan, totals, singles, effects, (products + products.T) / 2)
 
     def changes(self, plans: Indices) -> Array:
         """The predicted change in each plan's totals."""

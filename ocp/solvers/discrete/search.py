@@ -74,14 +74,12 @@ def good_schedules(
     """
     form = Pipeline(relaxed(system), selection)
     whole = {name: system.controls[name] for name in chosen_whole(system, selection)}
-    horizon = form.problem.horizon
-    given = [each.stretched(np.clip(each.breaks[-1], horizon.min, horizon.max)) for each in given]
     land = Landscape(form.strategy, seed, overdue)
     search = _Search(land, Choices(land.grid, whole, land.random), leeway)
     search.run([form.forward(each) for each in given], starts, share)
+    unfinished = land.interrupted and 2 * search.work_at_gain > land.work
     timed = any(u.switches_freely and k not in selection.efforts for k, u in whole.items())
     schedules = [form.back(land.grid.controls(each.v)) for each in search.contenders(timed)]
-    unfinished = land.interrupted and 2 * search.work_at_gain > land.work
     return Shortlist(schedules, len(search.trials.known), unfinished)
 
 

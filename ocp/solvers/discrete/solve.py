@@ -15,9 +15,9 @@ from ocp.common.provenance import entry_name
 from ocp.errors import NotApplicableError
 from ocp.numerics.piecewise import Piecewise
 from ocp.passes.pipeline import Pipeline
-from ocp.passes.whole import FixedValues, fixed_values
+from ocp.passes.whole import FixedValues, fixed_values, keeps_rules
 from ocp.problem.answer import Answer, Search, usable
-from ocp.solvers.discrete.search import Shortlist, good_schedules
+from ocp.solvers.discrete.search import MOST_PLANS, Shortlist, good_schedules
 from ocp.solvers.optima import cut_short
 from ocp.solvers.settings import Settings
 from ocp.solvers.task import Task
@@ -42,6 +42,8 @@ def whole_optimum(
     """Whatever the search reaches, verified or not. The `given` schedules are among its starts."""
     check_searchable(settings, system, selection)
     began, task = time.time(), Task(Pipeline(system).strategy, settings)
+    horizon = system.stated_horizon()
+    given = [each.stretched(np.clip(each.breaks[-1], horizon.min, horizon.max)) for each in given]
     with np.errstate(all="ignore"):
         shortlist = good_schedules(
             system,
@@ -62,7 +64,11 @@ def whole_optimum(
             "value. Run `ocp simulate` to see where.",
             maximize=system.maximize,
         )
-    best = _best(continuous, task, system, selection, shortlist.schedules)
+    schedules = shortlist.schedules[: max(settings.starts or MOST_PLANS, 2)]
+    if any(system.controls[name].switches_freely for name in chosen_whole(system, selection)):
+        # The search's grid would move a given schedule's switches, and may lose what it gains.
+        schedules = [*(each for each in given if keeps_rules(system, selection, each)), *schedules]
+    best = _best(continuous, task, system, selection, schedules)
     best = replace(best, seconds=time.time() - began)
     if shortlist.unfinished and best.status in ("optimal", "infeasible"):
         return cut_short(best, task)
@@ -134,9 +140,10 @@ def verified(
         return answer
     # A switch that has met another, or left the horizon, lies on a kink, and is better left out.
     again = fixed_values(system, selection, answer.trajectory.controls)
-    if len(again.system.controls) < len(form.system.controls) and answer.status != "optimal":
+    if len(again.system.controls) < len(form.system.controls):
         local = replace(settings, starts=1)
-        return verified(continuous, local, system, selection, answer.trajectory.controls)
+        fewer = verified(continuous, local, system, selection, answer.trajectory.controls)
+        return _better(fewer, answer)
     if _leaves_choice(form):
         return answer
     # With whole numbers alone, the optimum is flat in a limit, until it jumps.

@@ -15,7 +15,7 @@ from ocp.numerics.integrate import DivergedError
 from ocp.simulation.feasibility import Feasibility
 from ocp.simulation.replay import replay
 from ocp.solvers.discrete.choices import Choices
-from ocp.solvers.discrete.screening import DIVERGED
+from ocp.solvers.discrete.screening import BATCH, DIVERGED
 from ocp.solvers.search.descent import descend, first_steps
 from ocp.solvers.search.grid import Grid
 from ocp.solvers.search.landscape import TIE, Landscape, order
@@ -23,8 +23,6 @@ from ocp.solvers.search.rounds import USUAL
 from ocp.solvers.search.shooting import OVERHEAD, Penalty, Shot
 from ocp.verify.paths import HEIGHT
 
-# Plans that are simulated at once, between two looks at the clock.
-BATCH = 256
 # The relative error of the search's simulations is below this. Closer calls go to a replay.
 DOUBT = 3e-4
 REPLAY_RTOL = 1e-10

@@ -154,16 +154,21 @@ class FixedValues(Pass):
         return own
 
     def restored(self, answer: Answer) -> Answer:
-        answer = super().restored(answer)
-        arcs, whole = dict(answer.arcs), set(chosen_whole(self.source, self.strategy))
-        for i, (name, control) in enumerate(self.source.controls.items()):
-            varies = name in whole and not (control.constant or name in self.strategy.efforts)
-            if varies and answer.trajectory:
-                arcs[name] = _arcs(control, answer.trajectory.controls.components(slice(i, i + 1)))
-        arcs = {name: arcs[name] for name in self.source.controls if name in arcs}
-        return replace(
-            answer, arcs=arcs, controls=tuple(self.strategy), efforts=self.strategy.texts
-        )
+        answer = with_arcs(self.source, self.strategy, super().restored(answer))
+        return replace(answer, controls=tuple(self.strategy), efforts=self.strategy.texts)
+
+
+def with_arcs(system: System, selection: Selection, answer: Answer) -> Answer:
+    """`answer`, with the arcs of each control that it switches between listed values."""
+    arcs, whole = dict(answer.arcs), set(chosen_whole(system, selection))
+    for i, (name, control) in enumerate(system.controls.items()):
+        if (
+            name in whole
+            and answer.trajectory
+            and not (control.constant or name in selection.efforts)
+        ):
+            arcs[name] = _arcs(control, answer.trajectory.controls.components(slice(i, i + 1)))
+    return replace(answer, arcs={name: arcs[name] for name in system.controls if name in arcs})
 
 
 def _arcs(control: Control, curve: Piecewise) -> tuple[Arc, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -63,7 +63,7 @@ def with_numbers(model: Model, given: Mapping[str, Any]) -> Model:
     """
     if shape := shape_of(given.values()):
         model, given = _as_parameters(model, given)
-    if not _only_numbers_follow(model, given):
+    if not only_numbers_follow(model, given):
         set_apart(True, shape)
         return model.with_values(**given)
     with np.errstate(all="ignore"):
@@ -130,7 +130,7 @@ def _as_parameters(model: Model, given: Mapping[str, Any]) -> tuple[Model, Mappi
     return model.with_entries(entries), {new.get(k, k): each for k, each in given.items()}
 
 
-def _only_numbers_follow(model: Model, given: Mapping[str, Any]) -> bool:
+def only_numbers_follow(model: Model, given: Collection[str]) -> bool:
     """Whether the pulses, the bounds and the span of time are sure to stay as they are."""
     # Another initial value may be written in terms of a state's, unless that state is fitted.
     settable = {*model.parameters, *model.fit} - {HORIZON, *model.initial_decisions}
@@ -141,7 +141,7 @@ def _only_numbers_follow(model: Model, given: Mapping[str, Any]) -> bool:
     limits += _timing(model)
     used = names_used(limits, {**model.parameter_formulas, **model.definitions})
     free = model.horizon is not None and model.horizon.free
-    return not free and given.keys() <= settable - used
+    return not free and set(given) <= settable - used
 
 
 def _timing(model: Model) -> list[Expression]:

@@ -445,6 +445,14 @@ def budget(
 def uncertainty(
     context: typer.Context,
     source: options.Source,
+    control: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUE",
+            help="Hold a control at this value, and optimise nothing. Repeatable.",
+        ),
+    ] = None,
+    controls_file: options.ControlsFile = None,
     samples: Annotated[int, typer.Option(metavar="N", help="How many samples to draw.")] = 200,
     seed: Annotated[int, typer.Option(metavar="S", help="The seed of the draws.")] = 0,
     changes: options.Set = None,
@@ -464,20 +472,26 @@ def uncertainty(
 ) -> None:
     """Rank the strategies under parameter uncertainty: PSA, with CEAC, CEAF, EVPI and EVPPI.
 
+    With --control or --controls-file, or for a model with nothing to optimise, give the intervals
+    and PRCC of R0 and the outcomes under that one schedule.
+
     Samples are saved as they finish, and the same command resumes an interrupted run.
     """
-    start_workers(1 if scheduler else jobs)
-    model = options.load_model(source, changes)
+    start_workers(1 if scheduler or control or controls_file else jobs)
+    model = options.load_model(source, changes)._also_reading(controls_file)
 
     from ocp.analysis.uncertainty.present import Uncertainty
-    from ocp.analysis.uncertainty.run import uncertainty
+    from ocp.analysis.uncertainty.run import optimises, uncertainty
+    from ocp.analysis.uncertainty.schedule_report import Sensitivity
 
     name = file_stems([model.name])[0].removesuffix("-uncertainty")
     out = options.directory(out, no_report, json, name, "uncertainty")
-    flags = options.twins(context, uncertainty)
-    output = Output(Uncertainty, model, out, json, jobs=jobs)
+    held = options.held_controls(control) if control else None
+    flags = options.twins(context, uncertainty) | {"controls": held}
+    solving = optimises(model, held, controls_file)
+    output = Output(Uncertainty if solving else Sensitivity, model, out, json, jobs=jobs)
     output.run(
-        f"Solving {samples} samples",
+        f"{'Solving' if solving else 'Taking'} {samples} samples",
         lambda progress: uncertainty(
             model, checkpoint=output.checkpoint("samples"), progress=progress, **flags
         ),

@@ -1,6 +1,7 @@
 """R0 at many values, from one compilation and without reading the model again."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ from small_models import compartments
 
 import ocp
 from ocp.analysis.reproduction.threshold import basic_number, threshold
-from ocp.analysis.values import with_numbers
+from ocp.analysis.values import at_samples, with_numbers
+from ocp.expr.parser import parse
+from ocp.expr.tree import evaluate
 
 NEW = "beta*S*I/N"
 SIRS = compartments(
@@ -92,3 +95,104 @@ def test_prey_and_predators_settle_through_hundreds_of_cycles():
         {"X": 1, "I": 0.01, "P": 1},
     )
     assert basic_number(model) == pytest.approx(0.8 * 0.15 / 0.5 / 0.2, rel=1e-10)
+
+
+MASS = "b*S*I"
+FAMILIES = {
+    "vaccinated": compartments(
+        {"S": f"m - {MASS} - (m + v)*S", "I": f"{MASS} - (g + m)*I", "V": "v*S - m*V"},
+        {"I": MASS},
+        {"b": 1, "g": 0.2, "m": 0.01, "v": 0.01},
+        {"S": 0.9, "I": 0.1},
+    ),
+    "closed": compartments(
+        {"S": f"m*R - {MASS} - v*S", "I": f"{MASS} - g*I", "R": "g*I + v*S - m*R"},
+        {"I": MASS},
+        {"b": 1, "g": 0.2, "m": 0.01, "v": 0.01},
+        {"S": "1 - I", "I": 0.1},
+    ),
+    "logistic": compartments(
+        {"S": f"m*S*(1 - S) - v*S - {MASS}", "I": f"{MASS} - g*I"},
+        {"I": MASS},
+        {"b": 1, "g": 0.2, "m": 0.01, "v": 0.01},
+        {"S": 0.5, "I": 0.1},
+    ),
+    "two rests": compartments(
+        {"S": f"m*S*(1 - S)*(S - 10*v) - {MASS}", "I": f"{MASS} - g*I"},
+        {"I": MASS},
+        {"b": 1, "g": 0.2, "m": 0.01, "v": 0.01},
+        {"S": 0.05, "I": 0.1},
+    ),
+    "growing": compartments(
+        {"S": f"0.01 + (m - v)*S - {MASS}", "I": f"{MASS} - (g - 0.1)*I"},
+        {"I": MASS},
+        {"b": 1, "g": 0.2, "m": 0.01, "v": 0.01},
+        {"S": 0.5, "I": 0.1},
+    ),
+    "remainder": compartments(
+        {"S": f"m - {MASS} - m*S", "I": f"{MASS} + v*(1 - S - I) - (g + m)*I"},
+        {"I": MASS},
+        {"b": 1, "g": 0.2, "m": 0.01, "v": 0.01},
+        {"S": 0.5, "I": 0.1},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_batch_gives_each_sample_what_it_gets_alone(name):
+    model, random = FAMILIES[name], np.random.default_rng(0)
+    nominal = {**model.parameters, "I": 0.1}
+    samples = {k: each * 4 ** random.uniform(-1, 1, 12) for k, each in nominal.items()}
+    samples["v"][:2] = 0.0
+    groups = list(at_samples(lambda values: basic_number(with_numbers(model, values)), samples))
+    assert sorted(np.concatenate([rows for rows, _ in groups])) == list(range(12))
+    assert len(groups) < 8
+    for rows, numbers in groups:
+        for place, row in enumerate(rows):
+            alone = model.with_values(**{k: each[row] for k, each in samples.items()})
+            if isinstance(numbers, ocp.OcpError):
+                with pytest.raises(type(numbers), match=re.escape(str(numbers))):
+                    basic_number(alone)
+            else:
+                assert np.ravel(numbers)[place] == pytest.approx(basic_number(alone), rel=1e-9)
+
+
+def test_samples_of_a_logistic_population_have_the_closed_form():
+    b, g, m, v = (
+        np.random.default_rng(1).uniform([1, 0.1, 0.01, 0], [2, 0.3, 0.1, 0.009], (300, 4)).T
+    )
+    numbers = basic_number(with_numbers(FAMILIES["logistic"], {"b": b, "g": g, "m": m, "v": v}))
+    assert numbers == pytest.approx(b * (1 - v / m) / g, rel=1e-11)
+
+
+def test_a_held_control_has_an_index():
+    equations = {"H": "a*(1 - u)*V*(1 - H) - g*H", "V": "b*H*(1 - V) - m*V"}
+    model = {
+        "parameters": {"a": 0.3, "b": 0.2, "g": 0.05, "m": 0.1},
+        "initial": {"H": 0.01, "V": 0.01},
+        "controls": {"u": "nets"},
+        "equations": equations,
+        "new_infections": {"H": "a*(1 - u)*V*(1 - H)", "V": "b*H*(1 - V)"},
+    }
+    assert ocp.r0(model, controls={"u": 0.4}).sensitivity["u"] == pytest.approx(-1 / 3)
+    assert "u" not in ocp.r0(model).sensitivity
+    # A season in the removal of V alone leaves R0 proportional to sqrt(1 - u).
+    equations["V"] = "b*H*(1 - V) - m*(1 + 0.5*cos(t/5))*V"
+    seasonal = ocp.r0(model, controls={"u": 0.4})
+    assert seasonal.sensitivity["u"] == pytest.approx(-1 / 3, rel=1e-4)
+    assert "rates change" in seasonal.to_dict()["no_formula"]
+
+
+@pytest.mark.parametrize(("stages", "has_formula"), [(6, True), (9, False)])
+def test_stages_that_loop_have_a_formula_or_a_reason(stages, has_formula):
+    new = "b*(" + " + ".join(f"I{k}" for k in range(stages)) + ")"
+    equations = {f"I{k}": f"g{k - 1}*I{k - 1} - (g{k} + m)*I{k}" for k in range(1, stages)}
+    equations["I0"] = f"{new} + g{stages - 1}*I{stages - 1} - (g0 + m)*I0"
+    rates = {"b": 0.3, "m": 0.1} | {f"g{k}": 0.1 * (k + 1) for k in range(stages)}
+    infected = dict.fromkeys(equations, 0) | {"I0": new}
+    fields = ocp.r0(compartments(equations, infected, rates, {"I0": 1})).to_dict()
+    assert fields["r0"] == pytest.approx(3)
+    if has_formula:
+        assert evaluate(parse(fields["formula"]), rates) == pytest.approx(3)
+    else:
+        assert (fields["formula"], "more than 8" in fields["no_formula"]) == (None, True)

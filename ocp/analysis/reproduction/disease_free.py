@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ocp.analysis.reproduction.autonomous import NEGLIGIBLE_RATE, TRACE, Autonomous, balanced
 from ocp.analysis.reproduction.equations import FIXED, Equations, Flows, gross_rates
 from ocp.errors import NotApplicableError
-from ocp.expr.tree import JUMPS, Name, calls, names_used
+from ocp.expr.tree import Name, names_used
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.batches import agreed, among, diagonal, finite, product, set_apart, side_by_side
@@ -32,6 +32,7 @@ SETTLING_STEPS = 6000  # ten times what the bundled models take
 # The first window, in turnovers of infection. The second serves states that are too slow for it.
 FIRST_WINDOWS = (1e2, 1e8)
 ARRIVED = 1e-7  # relative distance at which a trajectory has reached an equilibrium
+ROUGH_RTOL, NEAR = 1e-6, 1e-4  # the error of a rough path, and its distance from where it rests
 DIFFERENCE_STEP = 1e-4  # balances a central difference's error against SETTLING_RTOL
 
 
@@ -272,18 +273,32 @@ def immune(system: Autonomous, x: Array, free: Mask) -> Mask:
 def _settle(system: Autonomous, x: Array, free: Mask) -> Array:
     """The equilibrium at which the `free` states arrive from `x`, polished by Newton's method."""
     solved = free & system.active
-    for window in (0.0, *FIRST_WINDOWS):
-        if window:
-            x = system.follow(x, free, turnovers=window, rtol=SETTLING_RTOL, steps=SETTLING_STEPS)
+    linear, gathering = system.flows.kept(_form, free.tobytes(), solved.tobytes())
+
+    def polished(x: Array, within: float) -> tuple[Array, Mask, Linearised]:
         here = Linearised(system, x, solved)
         rest = system.newton(x, solved, here.neutral[0])
-        arrived = (abs(rest - x) <= ARRIVED * (abs(x) + system.scale)).all(axis=-1)
-        linear, gathering = system.flows.kept(_form, free.tobytes(), solved.tobytes())
-        if linear and not window:
-            # Damped linear equations reach their rest from anywhere. What a counter gathers on the
-            # way matters only if it stops there.
-            stops = system.at_rest(rest)[..., gathering].any(axis=-1) if gathering.any() else False
-            arrived |= here.is_damped & np.isfinite(rest).all(axis=-1) & ~np.asarray(stops)
+        return rest, (abs(rest - x) <= within * (abs(x) + system.scale)).all(axis=-1), here
+
+    rest, arrived, here = polished(x, ARRIVED)
+    if linear:
+        # Damped linear equations reach their rest from anywhere. What a counter gathers on the
+        # way matters only if it stops there.
+        stops = system.at_rest(rest)[..., gathering].any(axis=-1)
+        arrived |= here.is_damped & np.isfinite(rest).all(axis=-1) & ~stops
+    if system.agreed(arrived):
+        return rest
+    if not gathering.any():
+        # A rough path is enough to show which of several isolated equilibria is reached.
+        end = system.follow(
+            x, free, turnovers=FIRST_WINDOWS[0], rtol=ROUGH_RTOL, steps=SETTLING_STEPS
+        )
+        rest, near, here = polished(end, NEAR)
+        if not here.neutral[0].size and system.agreed(near & here.is_damped):
+            return rest
+    for window in FIRST_WINDOWS:
+        x = system.follow(x, free, turnovers=window, rtol=SETTLING_RTOL, steps=SETTLING_STEPS)
+        rest, arrived, _ = polished(x, ARRIVED)
         if system.agreed(arrived):
             return rest
     raise unsettled(system, solved)
@@ -296,10 +311,7 @@ def _form(flows: Flows, *masks: bytes) -> tuple[bool, Mask]:
     states, rates = map(ca.vertsplit, (flows.x, ca.densify(flows.without_infection(flows.f))))
     own = column([states[i] for i in np.flatnonzero(solved)])
     slopes = ca.jacobian(column([rates[i] for i in np.flatnonzero(solved)]), own)
-    # A condition has no slope, so one that switches between constant rates would pass for linear.
-    formulas = (*flows.system.equations.values(), *flows.system.definitions.values())
-    switches = column([flows.of(c) for each in formulas for c in calls(each, *JUMPS)])
-    linear = not dependence(column([nonzeros(slopes), switches]), own).any()
+    linear = not dependence(nonzeros(slopes), own).any()
     return linear, free & ~solved & ~np.array([each.is_zero() for each in rates])
 
 

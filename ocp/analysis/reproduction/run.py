@@ -68,13 +68,15 @@ def r0(
     model = as_model(model)
     check_table(model)
     time = None if time is None else as_number("time", time)
-    given = _checked(model, {} if controls is None else controls, time)
+    given = checked_controls(model, {} if controls is None else controls, time)
     period = None if period is None else _period(model, period)
     Settings(tol=tol)
     ranges = () if vary is None else read_ranges(model, vary, controls=True)
     for each in ranges:
         for end in (each.low, each.high):
-            _checked(model, {name: end for name in each.members if name in model.controls}, time)
+            checked_controls(
+                model, {name: end for name in each.members if name in model.controls}, time
+            )
     setting = Setting(model, given, time, period, ranges)
     count = _count(setting, points)
     quick = max(FEW_POINTS, FEW_OF_BATCH * batch_size(model))
@@ -169,7 +171,11 @@ def _over_ranges(
     )
 
 
-def _checked(model: Model, controls: Mapping[str, float], time: float | None) -> dict[str, float]:
+def checked_controls(
+    model: Model, controls: Mapping[str, float], time: float | None
+) -> dict[str, float]:
+    """The level of each member of the `controls`. One out of bounds is refused, as is a `time`
+    at which a series has no value."""
     if not isinstance(controls, Mapping):
         raise wrong_type("controls", 'a dictionary of levels, such as {"u1": 0.5}', controls)
     controls = {

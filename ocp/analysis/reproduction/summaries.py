@@ -65,10 +65,13 @@ def strain_names(result: ReproductionData) -> list[str]:
 
 
 def held_controls(result: ReproductionData) -> str:
+    return held_levels(result.model, result.controls)
+
+
+def held_levels(model: Model, levels: Mapping[str, float]) -> str:
     """The levels of the controls that are not off. Equal rounds of a pulse count as one."""
-    controls = result.model.controls
-    held = {name: level for name, level in result.controls.items() if level != controls[name].off}
-    for name, rounds in result.model.grouping.pulsed.items():
+    held = {name: level for name, level in levels.items() if level != model.controls[name].off}
+    for name, rounds in model.grouping.pulsed.items():
         if rounds and all(each in held and held[each] == held[rounds[0]] for each in rounds):
             held = {name if each in rounds else each: level for each, level in held.items()}
     return listed([f"{name} = {number(level)}" for name, level in held.items()])

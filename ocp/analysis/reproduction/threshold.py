@@ -31,6 +31,11 @@ def basic_number(model: Model, controls: Mapping[str, float] = FrozenMap()) -> A
         return threshold(model, controls).number
 
 
+def takes_batches(model: Model) -> bool:
+    """Whether many samples of R0 can be found at once, as they can if nothing varies in time."""
+    return not (model.pulses or time_dependence(model, model.equations))
+
+
 def check_table(model: Model) -> None:
     if not model.new_infections:
         problem = (
@@ -53,7 +58,7 @@ def threshold(
     when that period starts. Samples are taken together only where the rates are constant or frozen.
     """
     shape = batch_shape(model, controls)
-    if period or (time is None and (model.pulses or time_dependence(model, model.equations))):
+    if period or (time is None and not takes_batches(model)):
         set_apart(True, shape)
     if time is None:
         repetition = Repetition(model, controls)

@@ -16,6 +16,7 @@ from ocp.model.draws import Column
 from ocp.model.model import Model
 from ocp.model.sections import Distribution
 from ocp.numerics.arrays import Array, Indices
+from ocp.numerics.batches import set_apart, shape_of
 
 Quantiles: TypeAlias = Callable[[Array], Array]
 
@@ -91,20 +92,29 @@ def _rows(shares: Array, count: int) -> Indices:
 
 
 def drawn_model(model: Model, values: Mapping[str, float]) -> Model:
-    """The model at one sample's values. A rate or a population that turns negative is refused.
+    """The model at one sample's values."""
+    check_signs(model, values)
+    return model.at_values(values)
+
+
+def check_signs(model: Model, values: Mapping[str, Any]) -> None:
+    """Refuse a rate or a population that is drawn negative, or set it apart from its batch.
 
     Such equations can often be solved, but the answer would describe no epidemic.
     """
-    nominal = {**model.parameters, **model.initial}
+    nominal, negative = {**model.parameters, **model.initial}, {}
     for name, value in values.items():
         given = model.uncertainty[name].arguments
-        if value < 0 <= nominal[name] and "min" not in given and given.get("mean", 0.0) > 0:
+        if nominal[name] >= 0 and "min" not in given and given.get("mean", 0.0) > 0:
+            negative[name] = np.less(value, 0)
+    set_apart(np.any([*negative.values()], axis=0), shape_of(values.values()))
+    for name, value in values.items():
+        if np.any(negative.get(name, False)):
             raise model.error(
                 entry_name("uncertainty", name),
                 f"the draw {value:.4g} is negative. Add min = 0, or a negative min if {name} "
                 "may change sign.",
             )
-    return model.at_values(values)
 
 
 def quantiles(distribution: Distribution) -> Quantiles:

@@ -352,10 +352,12 @@ def _draw_correlations(axes: Axes, correlations: Sequence[Correlation]) -> None:
 def plot_prcc(result: UncertaintyData) -> Figure:
     """The partial rank correlations of the leading strategy, the strongest first."""
     first = featured(result)[0]
-    names = _strongest_first(first.prcc.values())
-    figure, axes = panels(len(first.prcc), height=ROW_INCHES * len(names), extra=1.0, sharey=True)
+    names = _strongest_first(first.main_prcc.values())
+    figure, axes = panels(
+        len(first.main_prcc), height=ROW_INCHES * len(names), extra=1.0, sharey=True
+    )
     name = Labels(result.model).strategy(first.name, 18)
-    for panel, (quantity, by_name) in zip(axes, first.prcc.items(), strict=True):
+    for panel, (quantity, by_name) in zip(axes, first.main_prcc.items(), strict=True):
         _draw_correlations(panel, [by_name[each] for each in names])
         panel.set_title(f"{wrapped(quantity.capitalize(), 18, 1)} of {name}")
     _name_rows(axes[0], result.model, names)

@@ -25,6 +25,7 @@ from ocp.analysis.uncertainty.statistics import (
     Interval,
 )
 from ocp.model.draws import Column
+from ocp.model.model import Model
 from ocp.problem.answer import usable
 from ocp.report.labels import named, strategy_name
 from ocp.report.text import listed, number, percent, some
@@ -271,14 +272,14 @@ def cautions(result: UncertaintyData) -> list[str]:
     return [*sentences, *driver_cautions(result), *result.nominal.notes]
 
 
-def independence(result: UncertaintyData) -> str:
+def independence(model: Model) -> str:
     """Which of the uncertain values are drawn together."""
     tables: dict[str, list[str]] = {}
-    for name, each in result.model.uncertainty.items():
+    for name, each in model.uncertainty.items():
         if isinstance(each, Column):
             tables.setdefault(each.table, []).append(name)
     joint = [names for names in tables.values() if len(names) > 1]
     sentences = [f"{some(names)} are drawn together, as whole rows of a table." for names in joint]
-    if sum(map(len, joint)) < len(result.model.uncertainty):
+    if sum(map(len, joint)) < len(model.uncertainty):
         sentences.append(f"Each {'other ' * bool(joint)}value is drawn independently.")
     return " ".join(sentences)

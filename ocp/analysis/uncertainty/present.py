@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.analysis.ranking.findings import meaning
 from ocp.analysis.ranking.tables import longer_horizon_fields
+from ocp.analysis.reproduction.summaries import R0
 from ocp.analysis.single.shared import Paged, chart_section
 from ocp.analysis.uncertainty import figures, findings, tables
 from ocp.analysis.uncertainty.figures import plot_bands
@@ -160,14 +161,17 @@ def _sections(result: UncertaintyData) -> Iterator[Section]:
             "dashed line is the nominal schedule. bands.csv has every strategy.",
         )
         first = featured[0]
-        if any(math.isfinite(c.coefficient) for by in first.prcc.values() for c in by.values()):
+        headed = {quantity.capitalize(): each for quantity, each in first.main_prcc.items()}
+        if any(
+            math.isfinite(c.coefficient) for by in first.main_prcc.values() for c in by.values()
+        ):
             yield section(
                 "prcc",
                 "What drives the results",
                 partial(figures.plot_prcc, few),
                 f"Partial rank correlations for {first.name}. A hollow bar could be chance "
-                f"(p ≥ {SIGNIFICANT}). prcc.csv has every strategy.",
-                *only(Where.PAGE, tables.prcc_table(result, first.prcc)),
+                f"(p ≥ {SIGNIFICANT}). prcc.csv has every strategy and outcome.",
+                *only(Where.PAGE, tables.prcc_table(result.model, headed)),
                 aside("A partial rank correlation sees only an effect that runs one way."),
             )
     if result.r0:
@@ -177,7 +181,7 @@ def _sections(result: UncertaintyData) -> Iterator[Section]:
             partial(figures.plot_r0, few),
             f"R₀ with no control in each sample, and its partial rank correlations (PRCC). A "
             f"hollow bar could be chance.{some}",
-            *only(Where.PAGE, tables.prcc_table(result, {"R₀": result.r0.prcc})),
+            *only(Where.PAGE, tables.prcc_table(result.model, {R0: result.r0.prcc})),
         )
     if (regrets := tables.regret_table(result)).rows:
         note = aside(
@@ -196,9 +200,12 @@ def _sections(result: UncertaintyData) -> Iterator[Section]:
             *only(Where.TERMINAL, tables.failure_table(result, FEW_FAILURES)),
             aside("samples.csv has the status and the reason for every strategy in every sample."),
         )
-    note = aside(findings.independence(result), " All others stay at their nominal values.")
+    note = aside(findings.independence(result.model), " All others stay at their nominal values.")
     yield Section(
-        "inputs", "The uncertain values", [tables.input_table(result), note], where=Where.PAGE
+        "inputs",
+        "The uncertain values",
+        [tables.input_table(result.model, result._inputs), note],
+        where=Where.PAGE,
     )
     resumed = f", {result.resumed} of them from an earlier run" if result.resumed else ""
     count = f"{result.samples} sample{'s' * (result.samples > 1)}"

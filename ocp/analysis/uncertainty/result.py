@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+
+import numpy as np
 
 from ocp.analysis.icer.present import Ranking
 from ocp.analysis.ranking.present import Study
@@ -13,6 +15,7 @@ from ocp.analysis.ranking.result import Basis
 from ocp.analysis.uncertainty.sample import Sample
 from ocp.analysis.uncertainty.statistics import Acceptability, Correlation, Interval, R0Spread
 from ocp.model.model import Model
+from ocp.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,8 @@ class Spread:
     `averted` is its effect. `regret` is the objective lost by keeping the nominal schedule, and
     `relative_regret` that as a share of the optimum. They leave out the `breaks` samples, whose
     limits that schedule breaks. `excess` is by how much, for each constraint, over the samples in
-    which it is broken. `prcc` is by quantity (objective, cost, effect), then by name.
+    which it is broken. `prcc` is by quantity, then by name. The quantities are the objective, the
+    cost, the effect and each outcome.
     """
 
     name: str
@@ -56,6 +60,12 @@ class Spread:
     excess: Mapping[str, Interval]
     prcc: Mapping[str, Mapping[str, Correlation]] = field(repr=False)
     bands: Mapping[str, Band] = field(repr=False)
+
+    @property
+    def main_prcc(self) -> dict[str, Mapping[str, Correlation]]:
+        """That of the objective, and of the cost and the effect if there are such."""
+        ranked = ("cost", "effect") if "effect" in self.prcc else ()
+        return {each: self.prcc[each] for each in ("objective", *ranked)}
 
     @property
     def solved(self) -> int:
@@ -92,6 +102,10 @@ class UncertaintyData:
         return self.nominal.model
 
     @property
+    def _inputs(self) -> dict[str, Array]:
+        return inputs_of(self.model, self.draws)
+
+    @property
     def basis(self) -> Basis | None:
         return self.nominal.basis
 
@@ -114,6 +128,11 @@ class UncertaintyData:
     def __getitem__(self, name: str | Iterable[str]) -> Spread:
         own = self.nominal[name].name
         return next(each for each in self.strategies if each.name == own)
+
+
+def inputs_of(model: Model, samples: Sequence[Sample]) -> dict[str, Array]:
+    """The values of each uncertain name."""
+    return {n: np.array([sample.values[n] for sample in samples]) for n in model.uncertainty}
 
 
 def effect(sample: Sample, name: str, basis: Basis) -> float:

@@ -1,4 +1,4 @@
-"""Solving every strategy again for each sample of the uncertain values, and summing up."""
+"""The command, and its optimising form: every strategy solved again for each sample."""
 
 from __future__ import annotations
 
@@ -18,10 +18,11 @@ from ocp.analysis.ranking.present import Study
 from ocp.analysis.ranking.result import Basis, choose_basis, has_free_horizon
 from ocp.analysis.ranking.run import solve_study
 from ocp.analysis.ranking.solving import strategies_of
-from ocp.analysis.uncertainty.distributions import draws_of
+from ocp.analysis.reproduction.run import has_optimum
+from ocp.analysis.uncertainty.distributions import draws_of, latin_hypercube
 from ocp.analysis.uncertainty.information import evppi
 from ocp.analysis.uncertainty.present import Uncertainty
-from ocp.analysis.uncertainty.result import Band, Spread, effect
+from ocp.analysis.uncertainty.result import Band, Spread, effect, inputs_of
 from ocp.analysis.uncertainty.sample import (
     SHARES,
     Sample,
@@ -29,17 +30,21 @@ from ocp.analysis.uncertainty.sample import (
     solve_sample,
     unsolved,
 )
+from ocp.analysis.uncertainty.schedule import Plan, sample_schedule
+from ocp.analysis.uncertainty.schedule_report import Sensitivity
 from ocp.analysis.uncertainty.statistics import (
     Acceptability,
-    R0Spread,
     acceptability,
     expected_ranking,
     interval,
+    outcome_keys,
     partial_rank_correlations,
+    r0_spread,
     spread_of,
 )
 from ocp.common.arguments import as_count, as_path
 from ocp.common.frozen import FrozenMap
+from ocp.errors import InputError
 from ocp.model.draws import Column
 from ocp.model.loading import ModelLike, as_model
 from ocp.model.model import Model
@@ -48,9 +53,9 @@ from ocp.parallel.checkpoint import Checkpoint
 from ocp.parallel.cluster import runner_for
 from ocp.parallel.runner import Crash, Progress, Runner
 from ocp.problem.answer import usable
+from ocp.schedules.forms import Schedule
 from ocp.solvers.settings import Settings
 
-R0_ERROR = 1e-7  # relative: no more than is left in the disease-free state
 # Days of solving, and gigabytes of results.
 MOST_SAMPLES = 100_000
 
@@ -58,6 +63,8 @@ MOST_SAMPLES = 100_000
 def uncertainty(
     model: ModelLike,
     *,
+    controls: Mapping[str, float] | None = None,
+    controls_file: Schedule | None = None,
     samples: int = 200,
     seed: int = 0,
     jobs: int | None = None,
@@ -71,8 +78,12 @@ def uncertainty(
     progress: Progress | None = None,
     starts: int | None = None,
     time_limit: float | None = None,
-) -> Uncertainty:
+) -> Uncertainty | Sensitivity:
     """A probabilistic sensitivity analysis (PSA): the ranking over samples of [uncertainty].
+
+    One schedule is sampled instead, with no optimising, if `controls` are held at given levels, or
+    follow a `controls_file` or any schedule that `simulate` takes. So is a model that has no
+    controls, objective or horizon.
 
     The samples are a Latin hypercube. Failures are counted, not raised.
     The work goes to `jobs` processes, or to the Dask cluster at `scheduler`; neither affects the
@@ -84,6 +95,17 @@ def uncertainty(
     model = as_model(model)
     folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
     settings = Settings(tol=tol, starts=starts, time_limit=time_limit)
+    if not optimises(model, controls, controls_file):
+        for flag, value in {"cost": cost, "burden": burden, "gain": gain, "wtp": wtp}.items():
+            if value is not None:
+                raise InputError(
+                    f"--{flag} ranks strategies, but one schedule is sampled. Leave it out."
+                )
+        plan = Plan.of(model._also_reading(controls_file), controls, controls_file)
+        columns = latin_hypercube(model, samples, seed)
+        alone = jobs is None and plan.is_brief(samples)
+        with runner_for(1 if alone else jobs, scheduler) as runner:
+            return Sensitivity(**sample_schedule(plan, columns, seed, runner, folder, progress))
     basis = choose_basis(model, cost, burden, gain, wtp)
     basis = None if has_free_horizon(model) else basis
     strategies_of(model)  # too many are refused before any work
@@ -91,6 +113,13 @@ def uncertainty(
     with runner_for(jobs, scheduler) as runner:
         nominal = solve_study(model, runner, settings, basis)
         return sampled(nominal, draws, seed, runner, folder, progress)
+
+
+def optimises(model: Model, controls: object, controls_file: object) -> bool:
+    """Whether `uncertainty` optimises the strategies with these arguments."""
+    return (
+        controls is None and controls_file is None and bool(model.controls) and has_optimum(model)
+    )
 
 
 def sampled(
@@ -130,13 +159,14 @@ def sampled(
         focus = _focus(curves, expected, wtp)
         informed = _with_evppi(focus, nominal.model, compared)
         curves = tuple(informed if each is focus else each for each in curves)
+    numbers = np.array([sample.r0 for sample in samples], dtype=float)
     return Uncertainty(
         nominal=nominal,
         draws=tuple(samples),
         strategies=spreads,
         acceptability=curves,
         expected=expected,
-        r0=_r0_spread(nominal.model, samples),
+        r0=r0_spread(inputs_of(model, samples), numbers, r0_of(model)[0]),
         samples=len(samples),
         failed=sum(sample.failed for sample in samples),
         compared=len(points),
@@ -166,25 +196,7 @@ def _with_evppi(
     # With no EVPI, the strategies differ by numerical error at most.
     benefits = np.array(net) * (point.evpi > 0)
     tables = {n: d.table for n, d in model.uncertainty.items() if isinstance(d, Column)}
-    return replace(point, evppi=FrozenMap(evppi(_inputs(model, samples), benefits, tables)))
-
-
-def _inputs(model: Model, samples: Sequence[Sample]) -> dict[str, Array]:
-    return {n: np.array([sample.values[n] for sample in samples]) for n in model.uncertainty}
-
-
-def _r0_spread(model: Model, samples: Sequence[Sample]) -> R0Spread | None:
-    numbers = np.array([sample.r0 for sample in samples], dtype=float)
-    spread, nominal = interval(numbers), r0_of(model)[0]
-    if not spread.count:
-        return None
-    prcc = partial_rank_correlations(_inputs(model, samples), numbers, R0_ERROR * spread.median)
-    return R0Spread(
-        **vars(spread),
-        nominal=math.nan if nominal is None else nominal,
-        above_one=int((numbers > 1).sum()) / spread.count,
-        prcc=FrozenMap(prcc),
-    )
+    return replace(point, evppi=FrozenMap(evppi(inputs_of(model, samples), benefits, tables)))
 
 
 def _points(sample: Sample, strategies: Sequence[Spread], basis: Basis) -> dict[str, CostEffect]:
@@ -221,11 +233,13 @@ def _spread(
     outcomes = {n: np.array([r.outcomes.get(n, math.nan) for r in results]) for n in model.outcomes}
     outputs = {"objective": (objective, [each.objective_error for each in results])}
     averted = np.array([effect(sample, name, basis) for sample in samples if basis])
+    errors = {n: [r.outcome_errors.get(n, 0.0) for r in results] for n in model.outcomes}
     if basis:
-        errors = {n: [r.outcome_errors.get(n, 0.0) for r in results] for n in model.outcomes}
         outputs["cost"] = outcomes[basis.cost], errors[basis.cost]
         outputs["effect"] = averted, errors[basis.outcome]
-    inputs = _inputs(model, samples)
+    taken = {"R0", "effect", *outputs} - {"cost" if basis and basis.cost == "cost" else ""}
+    outputs |= {key: (outcomes[n], errors[n]) for n, key in outcome_keys(outcomes, taken).items()}
+    inputs = inputs_of(model, samples)
     with np.errstate(all="ignore"):
         relative = np.where(regret == 0, 0.0, regret / np.abs(objective))
     return Spread(

@@ -116,10 +116,10 @@ def solve_sample(
     return sample, np.reshape(profiles, (-1, len(SHARES)))
 
 
-def r0_of(model: Model) -> tuple[float | None, str]:
-    """R0 with no control, or None and the reason. A model without [new_infections] needs none."""
+def r0_of(model: Model, controls: Mapping[str, float] = FrozenMap()) -> tuple[float | None, str]:
+    """R0, or None and the reason. A model without [new_infections] needs none."""
     try:
-        return basic_number(model) if model.new_infections else None, ""
+        return basic_number(model, controls) if model.new_infections else None, ""
     except OcpError as error:
         return None, str(error)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -24,6 +24,7 @@ THRESHOLDS = 80
 OUTLYING = 0.01
 # Ranks are a whole number apart, so a residual below this is rounding.
 EXPLAINED = 1e-6
+R0_ERROR = 1e-7  # relative: no more than is left in the disease-free state
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Correlation:
 
 @dataclass(frozen=True, kw_only=True)
 class R0Spread(Interval):
-    """R0 with no control, over the samples that have one. `above_one` is a share of those."""
+    """R0 over the samples that have one. `above_one` is a share of those."""
 
     nominal: float
     above_one: float
@@ -93,7 +94,7 @@ def spread_of(values: Array) -> Array:
 
 
 def partial_rank_correlations(
-    inputs: Mapping[str, Array], output: Array, errors: Sequence[float] | float = 0.0
+    inputs: Mapping[str, Array], output: Array, errors: ArrayLike = 0.0
 ) -> dict[str, Correlation]:
     """The correlation of each input's ranks with the output's, once the other inputs' are fitted.
 
@@ -103,24 +104,48 @@ def partial_rank_correlations(
     from scipy import stats
 
     correlations = dict.fromkeys(inputs, Correlation())
+    known, columns = np.isfinite(output), np.column_stack(list(inputs.values()))
     # A row of a table that was drawn again is no further evidence.
-    first = np.unique(np.column_stack(list(inputs.values())), axis=0, return_index=True)[1]
-    known = np.isfinite(output) & np.isin(np.arange(len(output)), first)
-    ranks = {n: stats.rankdata(x[known]) for n, x in inputs.items() if len(set(x[known])) > 1}
-    freedom = int(known.sum()) - len(ranks) - 1
-    if freedom < 1 or (output - errors)[known].max() <= (output + errors)[known].min():
+    if all(len(np.unique(each)) < len(each) for each in columns.T):
+        known &= np.isin(np.arange(len(output)), np.unique(columns, axis=0, return_index=True)[1])
+    varied = [name for name, x in inputs.items() if known.any() and np.ptp(x[known]) > 0]
+    freedom, errors = int(known.sum()) - len(varied) - 1, np.broadcast_to(errors, output.shape)
+    output, errors = output[known], errors[known]
+    if freedom < 1 or (output - errors).max() <= (output + errors).min():
         return correlations
-    target = stats.rankdata(output[known])
-    for name, own in ranks.items():
-        others = np.column_stack([np.ones_like(own), *(r for n, r in ranks.items() if n != name)])
-        pair = np.column_stack([own, target])
-        x, y = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
-        if np.abs(x).max() < EXPLAINED:
+    ranks = stats.rankdata([*(inputs[name][known] for name in varied), output], axis=1).T
+    # The triangle of a QR factorisation has the ranks' inner products, in a few rows.
+    triangle = np.linalg.qr(ranks - ranks.mean(axis=0), mode="r")
+    for k, name in enumerate(varied):
+        others, pair = np.delete(triangle, [k, -1], axis=1), triangle[:, [k, -1]]
+        residuals = pair - others @ np.linalg.lstsq(others, pair)[0]
+        x, y = np.linalg.norm(residuals, axis=0) / math.sqrt(len(ranks))
+        if x < EXPLAINED:
             continue
-        r = 0.0 if np.abs(y).max() < EXPLAINED else float(np.corrcoef(x, y)[0, 1])
+        covariance = residuals.prod(axis=1).sum() / len(ranks)
+        r = 0.0 if y < EXPLAINED else float(np.clip(covariance / (x * y), -1, 1))
         t = abs(r) * math.sqrt(freedom / (1 - r * r)) if abs(r) < 1 else math.inf
         correlations[name] = Correlation(r, float(2 * stats.t.sf(t, freedom)))
     return correlations
+
+
+def r0_spread(
+    inputs: Mapping[str, Array], numbers: Array, nominal: float | None
+) -> R0Spread | None:
+    """The statistics of R0's samples, which are NaN where there is none. None if all are."""
+    if not (spread := interval(numbers)).count:
+        return None
+    return R0Spread(
+        **vars(spread),
+        nominal=math.nan if nominal is None else nominal,
+        above_one=int((numbers > 1).sum()) / spread.count,
+        prcc=FrozenMap(partial_rank_correlations(inputs, numbers, R0_ERROR * spread.median)),
+    )
+
+
+def outcome_keys(outcomes: Iterable[str], taken: Collection[str]) -> dict[str, str]:
+    """What each outcome is called in a table, beside other things whose names are `taken`."""
+    return {name: f"outcome_{name}" if name in taken else name for name in outcomes}
 
 
 def expected_ranking(

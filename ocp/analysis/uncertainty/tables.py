@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
+from itertools import count, groupby
 from operator import itemgetter
 from typing import Any
 
@@ -16,7 +16,15 @@ from ocp.analysis.single.present import STRATEGY, label_column, unit_column
 from ocp.analysis.uncertainty.findings import DIGITS, by_worth, excess_text, has_percentiles, ranged
 from ocp.analysis.uncertainty.result import Spread, UncertaintyData, effect
 from ocp.analysis.uncertainty.sample import SHARES, Sample
-from ocp.analysis.uncertainty.statistics import Acceptability, Correlation, Interval, interval
+from ocp.analysis.uncertainty.statistics import (
+    Acceptability,
+    Correlation,
+    Interval,
+    interval,
+    outcome_keys,
+)
+from ocp.model.model import Model
+from ocp.numerics.arrays import Array
 from ocp.report.columns import (
     Column,
     Table,
@@ -27,11 +35,15 @@ from ocp.report.columns import (
     keyed,
     record,
     stacked,
+    symbol,
+    typeset,
 )
 from ocp.report.document import only
 from ocp.report.text import number, percent, some
 
 SAMPLE = Column("sample", "Sample", meaning="The sample's number, from 1.")
+CORRELATION = ("quantity", "name", "prcc", "p_value")
+LEAST_P = 0.001  # that is printed
 
 
 def choice_table(result: UncertaintyData) -> Table:
@@ -109,33 +121,43 @@ def regret_table(result: UncertaintyData) -> Table:
     return Table(columns, rows)
 
 
-def prcc_table(result: UncertaintyData, prcc: Mapping[str, Mapping[str, Correlation]]) -> Table:
-    columns = [Column("", "Name", str), label_column(result.model)]
-    for quantity, by_name in prcc.items():
-        own = (
-            Column("", quantity.capitalize(), "coefficient", lambda r: f"{round(r, 2) + 0.0:.2f}"),
-            Column("", f"p, {quantity}", "p_value", digits(2)),
-        )
+def prcc_table(
+    model: Model, prcc: Mapping[str, Mapping[str, Correlation]], *, brief: bool = False
+) -> Table:
+    """The correlations under each heading. If `brief`, it has no meanings and no p-values."""
+    columns = [Column("", "Name", str, symbol), *[label_column(model)] * (not brief)]
+    for heading, by_name in prcc.items():
+        own = [
+            Column("", heading, "coefficient", lambda r: f"{round(r, 2) + 0.0:.2f}"),
+            Column("", "" if brief else typeset("p, ", heading), "p_value", _p_value),
+        ]
         columns += (each.via(by_name.get) for each in own)
-    return Table(columns, list(result.model.uncertainty))
+    return Table(columns, list(model.uncertainty))
 
 
-def input_table(result: UncertaintyData) -> Table:
-    model = result.model
+def _p_value(p: float) -> str:
+    return number(p, 2) if p >= LEAST_P else f"< {LEAST_P:g}"
 
+
+def input_table(model: Model, draws: Mapping[str, Array]) -> Table:
     def stated(name: str) -> str:
         distribution = model.uncertainty[name]
         arguments = ", ".join(f"{k} {number(v, 6)}" for k, v in distribution.arguments.items())
         return f"{distribution.family}: {arguments}"
 
     def drawn(name: str) -> Interval:
-        return interval([sample.values[name] for sample in result.draws])
+        return interval(draws[name])
 
     columns = [
         Column("", "Name", str),
         Column("", "Nominal", {**model.parameters, **model.initial}.get, digits(6)),
         Column("", "Distribution", stated),
-        Column("", _heading(result, "draws"), drawn, partial(ranged, digits=DIGITS)),
+        Column(
+            "",
+            _heading(len(next(iter(draws.values()))), "draws"),
+            drawn,
+            partial(ranged, digits=DIGITS),
+        ),
         unit_column(model),
         label_column(model),
     ]
@@ -179,22 +201,23 @@ def _spread(
     result: UncertaintyData, mean: str, plural: str, value: Callable[[Spread], Interval]
 ) -> list[Column]:
     """The column of an interval's mean, headed `mean`, and that of its ends."""
-    return [
-        Column("", mean, "mean").via(value),
-        Column("", _heading(result, plural), value, partial(_ends, result)),
-    ]
+    return [Column("", mean, "mean").via(value), ends_column(result.samples, plural, value)]
 
 
-def _ends(result: UncertaintyData, spread: Interval) -> str:
-    """A cell under `_heading`. It says so if its own samples are too few for percentiles."""
-    if spread.count < 2:
-        return "one sample" * spread.count
-    few = has_percentiles(result.samples) and not has_percentiles(spread.count)
-    return ranged(spread, DIGITS) + f" (all {spread.count})" * few
+def ends_column(samples: int, plural: str, value: Callable[[Any], Interval]) -> Column:
+    """The ends of intervals. A cell says so if its own samples are too few for percentiles."""
+
+    def ends(spread: Interval) -> str:
+        if spread.count < 2:
+            return "one sample" * spread.count
+        few = has_percentiles(samples) and not has_percentiles(spread.count)
+        return ranged(spread, DIGITS) + f" (all {spread.count})" * few
+
+    return Column("", _heading(samples, plural), value, ends)
 
 
-def _heading(result: UncertaintyData, plural: str) -> str:
-    return f"{'95%' if has_percentiles(result.samples) else 'Range'} of {plural}"
+def _heading(samples: int, plural: str) -> str:
+    return f"{'95%' if has_percentiles(samples) else 'Range'} of {plural}"
 
 
 def _high_share(result: UncertaintyData, regret: Interval) -> str:
@@ -206,7 +229,7 @@ def _samples(result: UncertaintyData) -> Table:
     model, basis = result.model, result.basis
     own, last = ("status", "objective", "horizon", "regret", "breaks"), ("message", "achieved_tol")
     taken = ("sample", "strategy", *own, "averted", *last)
-    outcomes = [f"outcome_{name}" if name in taken else name for name in model.outcomes]
+    outcomes = outcome_keys(model.outcomes, taken).values()
     rows = [
         [index, name, *(getattr(each, column) for column in own)]
         + [each.outcomes.get(outcome) for outcome in model.outcomes]
@@ -226,9 +249,9 @@ def _intervals(result: UncertaintyData) -> Table:
     return stacked(STRATEGY, {each.name: of(each) for each in result.strategies})
 
 
-def _draws(result: UncertaintyData) -> Table:
-    rows = [[index, *each.values.values()] for index, each in enumerate(result.draws, start=1)]
-    return Table(by_place(SAMPLE, *result.model.uncertainty), rows)
+def draws_table(draws: Mapping[str, Array]) -> Table:
+    rows = list(zip(count(1), *(each.tolist() for each in draws.values())))
+    return Table(by_place(SAMPLE, *draws), rows)
 
 
 def _acceptability(result: UncertaintyData) -> Table:
@@ -250,13 +273,15 @@ def _bands(result: UncertaintyData) -> Table:
 
 
 def _prcc(result: UncertaintyData) -> Table:
+    """R0 comes under the strategy of no control."""
+    r0 = {"R0": result.r0.prcc} if result.r0 else {}
     rows = [
         [each.name, quantity, name, correlation.coefficient, correlation.p_value]
         for each in result.strategies
-        for quantity, by_name in each.prcc.items()
+        for quantity, by_name in {**each.prcc, **({} if each.controls else r0)}.items()
         for name, correlation in by_name.items()
     ]
-    return Table(by_place("strategy", "quantity", "name", "prcc", "p_value"), rows)
+    return Table(by_place("strategy", *CORRELATION), rows)
 
 
 def _evppi(result: UncertaintyData) -> Table:
@@ -275,7 +300,7 @@ def _r0(result: UncertaintyData) -> Table:
 DATA = {
     "samples": _samples,
     "intervals": _intervals,
-    "draws": _draws,
+    "draws": lambda result: draws_table(result._inputs),
     "acceptability": _acceptability,
     "bands": _bands,
     "prcc": _prcc,

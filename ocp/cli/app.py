@@ -487,7 +487,8 @@ def uncertainty(
     name = file_stems([model.name])[0].removesuffix("-uncertainty")
     out = options.directory(out, no_report, json, name, "uncertainty")
     held = options.held_controls(control) if control else None
-    flags = options.twins(context, uncertainty) | {"controls": held}
+    flags = options.twins(context, uncertainty)
+    flags["controls"] = held
     solving = optimises(model, held, controls_file)
     output = Output(Uncertainty if solving else Sensitivity, model, out, json, jobs=jobs)
     output.run(

@@ -103,6 +103,11 @@ def finite(values: Array, infinity: float = np.finfo(float).max) -> Array:
     return np.asarray(np.nan_to_num(values, posinf=infinity, neginf=-infinity))
 
 
+def triangle(matrices: Array) -> Array:
+    """R of the QR factorisation: square, with the same inner products of its columns."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
+
+
 def least_squares(matrices: Array, vectors: Array, rcond: float) -> Array:
     """For each matrix and vector, what `numpy.linalg.lstsq` gives. No matrix's norm is far from 1.
 
@@ -110,7 +115,7 @@ def least_squares(matrices: Array, vectors: Array, rcond: float) -> Array:
     """
     count, rows, columns = matrices.shape
     if rows > columns:
-        both = np.linalg.qr(np.concatenate([matrices, vectors[..., None]], axis=-1), mode="r")
+        both = triangle(np.concatenate([matrices, vectors[..., None]], axis=-1))
         matrices, vectors = both[:, :columns, :columns], both[:, :columns, columns]
     probe = np.broadcast_to(np.sin(np.arange(columns) + 1.0), vectors.shape)
     solutions = np.full((count, columns, 2), np.nan)

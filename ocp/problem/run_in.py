@@ -193,6 +193,7 @@ def initial_state(system: System, compiled: CompiledSystem, parameters: Array) -
     off = np.array([each.off for each in system.controls.values()], dtype=float)
     shallow = RTOL * positive(np.abs(start))
     deep = np.where(start > 0, deepest(start), shallow)
+    advance: Advance
     with np.errstate(all="ignore"):
         if system.run_in < math.inf:
             advance, errors = partial(_through_time, compiled, parameters, off), [deep, shallow]

@@ -98,7 +98,7 @@ class SampledReplay:
         # Each peak, then each path constraint from above and from below.
         limited = np.isfinite([problem.paths.upper, problem.paths.lower]).ravel()
         self._peaks = np.array([*self._compiled.symbols.peaks.values()], dtype=np.intp)
-        self._watched = np.flatnonzero(np.append(np.ones(len(self._peaks)), limited))
+        self._watched = np.flatnonzero(np.append(np.ones(len(self._peaks)), limited)).tolist()
         # A limit on a control has no meaning for the instant after a pulse at the horizon.
         free = problem.compiled.path_controls[:, np.isfinite(problem.steps)].any(axis=1)
         self._at_end = np.r_[np.ones(len(self._peaks), dtype=bool), ~free, ~free]

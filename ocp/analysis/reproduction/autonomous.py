@@ -17,7 +17,7 @@ from ocp.analysis.reproduction.equations import Equations, Flows, gross_rates, g
 from ocp.common.frozen import FrozenMap
 from ocp.model.model import Model
 from ocp.numerics.arrays import Array, Mask
-from ocp.numerics.batches import among, diagonal, finite, least_squares, product
+from ocp.numerics.batches import among, diagonal, finite, least_squares, product, triangle
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
 from ocp.problem.run_in import SteadyRates, settle
 
@@ -193,11 +193,11 @@ class Autonomous(Equations):
         norms[norms == 0] = 1.0
         # Scaled so that rounding errors are of one size throughout.
         rates = np.where(usable, rates / norms / (gross / norms).max(axis=-1, keepdims=True), 0.0)
-        triangle = np.linalg.qr(rates, mode="r")
-        null = self.agreed(np.linalg.svd(triangle, compute_uv=False) < NEGLIGIBLE_RATE)
+        reduced = triangle(rates)
+        null = self.agreed(np.linalg.svd(reduced, compute_uv=False) < NEGLIGIBLE_RATE)
         rows = np.zeros((*self.shape, null.sum(), count))
         if null.any():
-            rows[..., self.active] = np.linalg.svd(triangle)[2][..., null, :] / norms
+            rows[..., self.active] = np.linalg.svd(reduced)[2][..., null, :] / norms
         return rows
 
     def eigenvalues(self, x: Array, moving: Mask | None = None) -> NDArray[Any]:

@@ -278,7 +278,8 @@ def _settle(system: Autonomous, x: Array, free: Mask) -> Array:
     def polished(x: Array, within: float) -> tuple[Array, Mask, Linearised]:
         here = Linearised(system, x, solved)
         rest = system.newton(x, solved, here.neutral[0])
-        return rest, (abs(rest - x) <= within * (abs(x) + system.scale)).all(axis=-1), here
+        close = abs(rest - x) <= within * (abs(x) + system.scale)
+        return rest, np.asarray(close.all(axis=-1)), here
 
     rest, arrived, here = polished(x, ARRIVED)
     if linear:

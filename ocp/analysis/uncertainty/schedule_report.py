@@ -160,9 +160,9 @@ def _findings(result: SensitivityData) -> Iterator[str]:
             subject += _setting(result) and _setting(result) + ","
         yield _summary(result, subject, each.spread)
     limits = sorted(result.constraints.items(), key=lambda pair: -pair[1].broken)
-    for name, each in limits[:MOST_FINDINGS]:
-        if each.broken:
-            yield f"The constraint {name} is broken in {percent(each.share)} of the samples."
+    for name, breach in limits[:MOST_FINDINGS]:
+        if breach.broken:
+            yield f"The constraint {name} is broken in {percent(breach.share)} of the samples."
     if limits and not limits[0][1].broken and result.failed < result.samples:
         yield "No constraint is broken in any sample."
 
@@ -242,8 +242,8 @@ def _sections(result: Sensitivity) -> Iterator[Section]:
         note = aside("samples.csv has the reason for each.")
         yield Section("failures", "Failed samples", [_failures(result, FEW_FAILURES), note])
     note = aside(independence(model), " All others stay at their nominal values.")
-    blocks = [input_table(model, result.draws), note]
-    yield Section("inputs", "The uncertain values", blocks, where=Where.PAGE)
+    inputs = input_table(model, result.draws)
+    yield Section("inputs", "The uncertain values", [inputs, note], where=Where.PAGE)
     resumed = f", {result.resumed} of them from an earlier run" if result.resumed else ""
     count = f"{result.samples} sample{'s' * (result.samples > 1)}"
     closing = paragraph(f"{count} (seed {result.seed}){resumed}; {result.failed} failed.")

@@ -16,6 +16,7 @@ from ocp.analysis.icer.result import Rank
 from ocp.analysis.uncertainty.information import Information
 from ocp.common.frozen import FrozenMap
 from ocp.numerics.arrays import Array
+from ocp.numerics.batches import triangle
 
 # With fewer samples, less than one of them lies in each 2.5% tail.
 LEAST_FOR_PERCENTILES = 40
@@ -114,10 +115,9 @@ def partial_rank_correlations(
     if freedom < 1 or (output - errors).max() <= (output + errors).min():
         return correlations
     ranks = stats.rankdata([*(inputs[name][known] for name in varied), output], axis=1).T
-    # The triangle of a QR factorisation has the ranks' inner products, in a few rows.
-    triangle = np.linalg.qr(ranks - ranks.mean(axis=0), mode="r")
+    reduced = triangle(ranks - ranks.mean(axis=0))  # a few rows serve for every regression
     for k, name in enumerate(varied):
-        others, pair = np.delete(triangle, [k, -1], axis=1), triangle[:, [k, -1]]
+        others, pair = np.delete(reduced, [k, -1], axis=1), reduced[:, [k, -1]]
         residuals = pair - others @ np.linalg.lstsq(others, pair)[0]
         x, y = np.linalg.norm(residuals, axis=0) / math.sqrt(len(ranks))
         if x < EXPLAINED:

@@ -16,6 +16,7 @@ from ocp.expr.tree import HORIZON, Expression, Name, Number, calls, evaluate, na
 from ocp.model.families import PULSE_KEYS
 from ocp.model.meaning import check_values
 from ocp.model.model import Model
+from ocp.model.schema import DESCRIPTIVE
 from ocp.model.states import populations
 from ocp.model.usage import check_start, interior, start_values
 from ocp.numerics.arrays import Array, Indices, Mask
@@ -134,21 +135,23 @@ def only_numbers_follow(model: Model, given: Collection[str]) -> bool:
     """Whether the pulses, the bounds and the span of time are sure to stay as they are."""
     # Another initial value may be written in terms of a state's, unless that state is fitted.
     settable = {*model.parameters, *model.fit} - {HORIZON, *model.initial_decisions}
-    limits = [
-        f for u in model.controls.values() for f in (*u.formulas.values(), *u.varying.values())
-    ]
-    limits += filter(None, [model.horizon_formula, model.run_in_formula])
-    limits += _timing(model)
+    limits = [*_structural(model), *filter(None, [model.horizon_formula, model.run_in_formula])]
     used = names_used(limits, {**model.parameter_formulas, **model.definitions})
     free = model.horizon is not None and model.horizon.free
     return not free and set(given) <= settable - used
 
 
-def _timing(model: Model) -> list[Expression]:
-    """All that the pulses' times are written in. The model has only those before the horizon."""
-    pulses = model.to_dict()["pulses"].values() if model.pulses else ()
-    words = NAME.findall(str([each.get(key) for each in pulses for key in PULSE_KEYS]))
-    known = [*model.parameters, *model.definitions]
+def _structural(model: Model) -> list[Expression]:
+    """The names in the controls' entries, and in the pulses' times, as they were written.
+
+    Reading turns some of those into numbers, and drops the pulses after the horizon.
+    """
+    document = model.to_dict()
+    entries = [each for each in document.get("controls", {}).values() if isinstance(each, dict)]
+    written = [value for each in entries for key, value in each.items() if key not in DESCRIPTIVE]
+    pulses = document.get("pulses", {}).values()
+    written += [each.get(key) for each in pulses for key in PULSE_KEYS if key not in DESCRIPTIVE]
+    known, words = [*model.parameters, *model.definitions], NAME.findall(str(written))
     return [Name(name) for w in words for name in model.grouping.members(normal_name(w), known)]
 
 

@@ -51,7 +51,7 @@ def test_a_schedule_that_overspends_says_by_how_much(lever):
 def test_the_columns_of_a_table_are_not_called_independent(lever):
     rows = {"draws": {"k": [1, 2], "top": [9, 10]}}
     result = ocp.uncertainty(lever.with_entries({"uncertainty": {"fit": rows}}), samples=1, **QUICK)
-    assert findings.independence(result) == (
+    assert findings.independence(result.model) == (
         "k and top are drawn together, as whole rows of a table. "
         "Each other value is drawn independently."
     )

@@ -91,6 +91,10 @@ def test_r0_the_final_size_the_peak_and_the_constraints_are_those_of_the_closed_
         ({}, lambda k, **_: np.exp(-10 * k - 3)),
         ({"run_in": 2}, lambda k, **_: np.exp(-12 * k - 3)),
         ({"outcomes": {"left": "x(day)"}}, lambda k, **_: np.exp(-4 * k - 1.2)),
+        (
+            {"outcomes": {"left": "x(day)"}, "uncertainty": {"day": uniform(2, 8)}},
+            lambda k, day: np.exp(-day * (k + 0.3)),
+        ),
         ({"pulses": {"p": {"every": 5, "x": "k*x"}}}, lambda k, **_: k * k * np.exp(-10 * k - 3)),
         ({"equations": {"x": "-(30*k + u)*x"}}, lambda k, **_: np.exp(-300 * k - 3)),
         ({"equations": {"x": "1e6*(k - x)"}}, lambda k, **_: k),

@@ -14,7 +14,7 @@ from itertools import permutations
 import numpy as np
 import sympy
 
-from ocp.analysis.reproduction.result import LONGEST, abbreviated, tree_size
+from ocp.analysis.reproduction.abbreviation import LONGEST, abbreviated, tree_size
 from ocp.analysis.symbolic.algebra import Calculus, Formula, added, formula, summed, symbol, terms
 from ocp.analysis.symbolic.tidy import Tidy, factored
 from ocp.analysis.values import following

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import ocp
 from ocp.analysis.reproduction import figures, summaries
+from ocp.analysis.reproduction.abbreviation import abbreviated
 from ocp.analysis.reproduction.figures import draw_indices, plot_indices
-from ocp.analysis.reproduction.result import ReproductionData, abbreviated
+from ocp.analysis.reproduction.result import ReproductionData
 from ocp.analysis.reproduction.summaries import (
     R0,
     equilibrium_remarks,

@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from ocp.analysis.ranges import Range
 from ocp.analysis.reproduction.autonomous import Equilibrium, Stability
-from ocp.expr.tree import Call, Expression, Name, replaced, walk
+from ocp.expr.tree import Expression
 from ocp.model.model import Model
 
 if TYPE_CHECKING:
     from ocp.analysis.envelope import ObjectiveSensitivity
 
 Kind: TypeAlias = Literal["forward", "backward", "fold", "hopf", "branch point"]
-
-LONGEST = 150  # names, numbers and operations in a formula: about three printed lines
 
 
 @dataclass(frozen=True)
@@ -165,32 +161,3 @@ class ReproductionData:
             " parts two times that coincide, meets a kink, or is not possible in both directions."
             " Compare solves at other values, with --set or `ocp scan`."
         ] * bool(lost)
-
-
-def abbreviated(tree: Expression, model: Model) -> tuple[Expression, dict[str, Expression]]:
-    """A long formula with names such as k1 for the plain sums that recur, and what those are."""
-    if tree_size(tree) <= LONGEST:
-        return tree, {}
-    sums = Counter(
-        node
-        for node in walk(tree)
-        if isinstance(node, Call) and node.function == "+"
-        if not any(
-            getattr(each, "function", "") == "+" for part in node.arguments for each in walk(part)
-        )
-    )
-    taken = {
-        *model.parameters,
-        *model.series,
-        *model.controls,
-        *model.definitions,
-        *model.equations,
-    }
-    spare = (name for k in count(1) if (name := f"k{k}") not in taken)
-    names = {each: next(spare) for each, times in sums.items() if times > 1}
-    short = replaced(tree, {each: Name(name) for each, name in names.items()})
-    return short, {name: each for each, name in names.items()}
-
-
-def tree_size(tree: Expression) -> int:
-    return sum(1 for _ in walk(tree))

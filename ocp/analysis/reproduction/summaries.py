@@ -10,7 +10,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ocp.analysis.reproduction.result import abbreviated
+from ocp.analysis.reproduction.abbreviation import abbreviated
 from ocp.analysis.single.present import label_column
 from ocp.display import Tables
 from ocp.expr.tree import Name, names, to_text

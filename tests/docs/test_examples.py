@@ -136,6 +136,12 @@ def test_decisions(follow):
     assert variables["plan"].pulses == {"mda": [14, 45, 74]}
 
 
+@pytest.mark.slow
+def test_whole_numbers(follow):
+    (printed,), _ = follow("docs/whole-numbers.md", "tiers.toml")
+    assert "found nothing better" in printed
+
+
 def test_transcription(follow):
     _, variables = follow("docs/transcription.md", "sir.toml")
     assert variables["limited"].message.startswith("Not verified as an optimum")

@@ -51,6 +51,14 @@ def test_a_budget_buys_the_best_periods():
     assert math.isnan(answer.constraints["days"].shadow_price)
 
 
+def test_money_left_over_is_not_said_to_buy_nothing():
+    outcomes = {"cost": "integral(w)", "burden": "200 - final(x)"}
+    model = wave({"horizon": 3, "outcomes": outcomes}, step=1)
+    point = ocp.budget(model, budgets=[1.5], jobs=1).budgets[0]
+    assert (point.cost, point.averted) == approx((1, WORTH[1]))
+    assert math.isnan(point.shadow_price)
+
+
 def test_a_peak_is_lowered():
     entries = {"equations": {"x": "1 - w"}, "maximize": "-peak(x) - integral(w*t)/7"}
     # A day of w lowers the peak by 1, and costs less than that in the first seven days.

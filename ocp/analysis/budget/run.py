@@ -270,7 +270,9 @@ def _budget_point(problem: BudgetProblem, limit: float, solution: Solution) -> B
     study, basis = problem.study, problem.basis
     report = solution.constraints[problem.constraint]
     averted = problem.sign * (problem.idle - solution.objective)
-    price = report.shadow_price
+    # Money that whole numbers leave unspent does not mean that more would buy nothing.
+    lumpy = any(each.values for each in study.model.controls.values())
+    price = math.nan if lumpy and not report.binding else report.shadow_price
     idle = study.solutions[NO_CONTROL]
     empty = study.frontier[:1] == (NO_CONTROL,) and limit <= idle.outcomes[basis.cost]
     if empty and not problem.differ(solution, idle):

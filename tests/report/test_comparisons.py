@@ -75,7 +75,7 @@ def test_each_value_is_solved_afresh_and_drawn_as_asked(study):
     assert len(costate.lines) == len(x.lines) == 4
     assert all(np.allclose(line.get_xydata().sum(axis=1), 1) for line in costate.lines)
     assert (x.get_yscale(), x.get_ylim(), x.get_xlim()) == ("log", (1, 10), (0, 0.5))
-    assert (u.get_yscale(), costate.get_ylabel()) == ("linear", r"$\lambda_{x}$")
+    assert (u.get_yscale(), costate.get_ylabel()) == ("linear", r"$\lambda_x$")
     assert (figure.get_figwidth(), x.get_gridspec().ncols) == (5, 2)
     assert keys(figure) == [f"{s}, $b$ = {b}" for s in ("no control", "A") for b in (0.5, 2)]
     assert chart.caption == "Mine. Solved with x = 3."

@@ -13,7 +13,7 @@ from matplotlib.text import Text
 import ocp
 from ocp.analysis.ranking import figures
 from ocp.report.figures import style
-from ocp.report.figures.canvas import letter
+from ocp.report.figures.canvas import letter, pdf_of
 from ocp.report.figures.words import Labels, wrapped
 
 
@@ -26,7 +26,7 @@ def decay(names, **entries):
     ("name", "symbol"),
     [
         ("I_hA", "$I_{hA}$"),
-        ("xi1", r"$\xi_{1}$"),
+        ("xi1", r"$\xi_1$"),
         ("Lambda", r"$\Lambda$"),
         ("B_low", r"$B_{\mathrm{low}}$"),
         ("infected", "infected"),
@@ -41,7 +41,7 @@ def test_costates_keep_one_letter_that_the_model_does_not_use():
     for names, letter_used in ((["x", "y"], "lambda"), (["x", "y", "lambda_h"], "psi")):
         labels = Labels(decay(names))
         symbols = [labels.symbol(f"costate_{x}") for x in "xyx"]
-        assert symbols == [rf"$\{letter_used}_{{{x}}}$" for x in "xyx"]
+        assert symbols == [rf"$\{letter_used}_{x}$" for x in "xyx"]
 
 
 @style.styled()
@@ -117,6 +117,15 @@ def test_every_strategy_has_its_figure_in_the_page_or_beside_it(study):
     x, controls = figures.strategy_charts(study)["S3"].draw().axes
     assert [line.get_ydata()[-1] for line in x.lines] == pytest.approx([1, 0.6])
     assert [line.get_ydata()[0] for line in controls.lines] == pytest.approx([0.3, 0.1])
+
+
+def test_a_recycled_figure_keeps_nothing_of_the_last(study):
+    charts = figures.strategy_charts(study)
+    first, between, again = (pdf_of(charts[name].draw) for name in ("S1", "S9", "S1"))
+    assert first == again != between
+    x, _ = charts["S1"].draw().axes
+    assert (len(x.lines), len(x.figure.legends)) == (2, 1)
+    assert x.get_ylim() == pytest.approx((0.79, 1.01))
 
 
 def test_a_colour_means_one_thing(study):

@@ -145,6 +145,6 @@ def test_the_chart_holds_its_labels_whole():
     source = ocp.load("seir-sei")
     figure = ocp.r0(source).plot()
     labels = [each.get_text().replace("\n", " ") for each in figure.axes[0].get_yticklabels()]
-    assert rf"$\beta_{{v}}$: {source.descriptions['beta_v'].label}" in labels
+    assert rf"$\beta_v$: {source.descriptions['beta_v'].label}" in labels
     picture = imread(io.BytesIO(figure_files(figure, "chart")["chart.png"]))
     assert (picture[:, :3, :3] == 1).all()

@@ -80,7 +80,7 @@ def test_a_familys_name_draws_the_costates_of_its_members():
         }
     )
     (panel,) = ocp.solve(model).plot("costate_x").axes
-    assert (panel.get_ylabel(), len(panel.lines)) == (r"$\lambda_{x}$", 2)
+    assert (panel.get_ylabel(), len(panel.lines)) == (r"$\lambda_x$", 2)
 
 
 def test_refusals(floored):

@@ -119,7 +119,7 @@ def plot_bars(
         panel.set_xlim(low, high + 0.3 * (high - low or 1))  # room for the longest bar's number
         panel.locator_params(axis="x", nbins=3)
         panel.yaxis.set_visible(panel is axes[0])
-        panel.set_xlabel(wrapped(label, 36))
+        panel.set_xlabel(wrapped(label, 32, 3))
     labels = Labels(model)
     style.label_rows(axes[0], [labels.strategy(name, 24) for name in on_frontier])
     places = {"on the frontier": INK, "off the frontier": PALE}

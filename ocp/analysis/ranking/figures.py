@@ -20,7 +20,7 @@ from ocp.analysis.ranking.findings import (
 )
 from ocp.analysis.ranking.result import NO_CONTROL, StudyData
 from ocp.analysis.ranking.sweeps import SweepResult, TextbookResult, relative_gap
-from ocp.analysis.ranking.verdicts import effect_name
+from ocp.analysis.ranking.verdicts import effect_name, per_effect, without_noise
 from ocp.model.model import Model
 from ocp.report.columns import Where
 from ocp.report.document import Block, Chart, Deferred, Section, aside
@@ -140,12 +140,12 @@ def bars(study: StudyData) -> Chart | None:
     ranked.sort(key=lambda each: ranking[each.name].effect)
     assert study.basis is not None
     effect, cost = plane_labels(study)
-    units = [unit(study.model, name) for name in (study.basis.cost, study.basis.outcome)]
-    per = " / ".join(units) if all(units) else "cost per unit of effect"
+    names, model, basis = [each.name for each in ranked], study.model, study.basis
+    ratio = f"{unit(model, basis.cost) or 'cost'} {per_effect(model, basis)}"
     quantities: dict[str, list[float | None]] = {
-        effect: [each.averted for each in ranked],
-        cost: [ranking[each.name].cost for each in ranked],
-        f"ACER ({per})": [each.acer for each in ranked],
+        effect: [without_noise(study, name, None) for name in names],
+        cost: [without_noise(study, name, basis.cost) for name in names],
+        f"ACER ({ratio})": [each.acer for each in ranked],
     }
     on_frontier = {label(study, each.name): each.name in study.frontier for each in ranked}
     caption = "The ACER is the cost beyond that of no control, for each unit of effect."
@@ -218,14 +218,17 @@ def strategy_charts(study: StudyData) -> dict[str, Chart]:
 def plot_strategy(
     simulations: Mapping[str, Simulation], states: Sequence[str], palette: Mapping[str, str]
 ) -> Figure:
-    """A panel for each of `states` under all the simulations, then the last one's controls."""
+    """A panel for each of `states` under all the simulations, then the last one's controls.
+
+    The figure is recycled for the next strategy's, so it must be saved at once.
+    """
     looks = style.strategy_looks(simulations, palette)
     runs = [Run(name, each, looks[name]) for name, each in simulations.items()]
     solution = runs[-1].simulation
     assert isinstance(solution, Solution)
     panels = [Panel(names, runs) for names in by_family(solution.model, states)]
     sets = control_sets(solution.model, solution.controls)
-    return plot_panels(panels + [Panel(names, runs[-1:]) for names in sets])
+    return plot_panels(panels + [Panel(names, runs[-1:]) for names in sets], recycle=True)
 
 
 def _in_page(study: StudyData) -> list[str]:

@@ -104,6 +104,15 @@ class TimeGrid:
         room = width / columns - (1.1 if self._measured else 0.65)
         self.characters = max(int(room / LETTER), 10), int(plain / LETTER) + 3
 
+    def clear(self) -> None:
+        """Remove the curves and the legend. `Axes.clear` would throw the ticks away too."""
+        self.figure.legends.clear()
+        for axes in self.axes:
+            for artist in (*axes.lines, *axes.collections, *axes.texts):
+                artist.remove()
+            axes.relim()
+            axes.autoscale()
+
     def finished(self, title: str, keys: Looks) -> Figure:
         """The figure, with its title and legend, at the size that they and the labels need."""
         from matplotlib.transforms import ScaledTranslation
@@ -177,7 +186,7 @@ def figure_files(figure: Figure, stem: str) -> dict[str, bytes]:
     FigureCanvasAgg(figure)
     figure.set_dpi(DPI)
     _fix_layout(figure)
-    png = rendered(figure, "png", dpi=DPI, pil_kwargs={"compress_level": 3})
+    png = rendered(figure, "png", dpi=DPI, pil_kwargs={"compress_level": 2})
     return {f"{stem}.png": png, f"{stem}.pdf": pdf_of(lambda: figure)}
 
 

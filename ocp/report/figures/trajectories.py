@@ -6,9 +6,11 @@ them: as lines, or as heat maps where the names are many. No name is ever left o
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import product
+from threading import get_ident
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -160,9 +162,17 @@ def columns_for(count: int) -> int:
 
 @styled()
 def plot_panels(
-    panels: Sequence[Panel], title: str = "", columns: int | None = None, width: float = WIDTH
+    panels: Sequence[Panel],
+    title: str = "",
+    columns: int | None = None,
+    width: float = WIDTH,
+    *,
+    recycle: bool = False,
 ) -> Figure:
-    """The panels, lettered, with one legend below them. `width` is in inches."""
+    """The panels, lettered, with one legend below them. `width` is in inches.
+
+    With `recycle`, the next such call may draw over this figure, so it must be saved at once.
+    """
     drawer = _Drawer(panels)
     parts = [part for panel in panels for part in _parts(drawer.model, panel)]
     maps = [_is_crowded(drawer.model, each) for each in parts]
@@ -178,13 +188,26 @@ def plot_panels(
     across = min(columns or min(columns_for(len(sides)), most, int(width / NARROWEST)), len(sides))
     # Three panels have no room for a list of names each, so a row of them shares one.
     rows = _in_rows(sides, max(across, 1), shared=across > 2 and any(maps) and not columns)
-    layout = TimeGrid([[members.height(len(each)) for each in row] for row in rows], width)
+    heights = tuple(tuple(members.height(len(each)) for each in row) for row in rows)
+    plain = not (title or any(sides) or any(each.log for each in parts))
+    if recycle and plain:
+        decisions = tuple(marks.is_decision(drawer.model, each.names[0]) for each in parts)
+        layout = _kept_grid(heights, width, (decisions, drawer.model.calendar, get_ident()))
+        layout.clear()
+    else:
+        layout = TimeGrid(heights, width)
     drawer.draw(parts, iter(layout.axes), layout)
     before = (each for row in rows for each in [(), *row[:-1]])
     for axes, own, left in zip(layout.axes, sides, before, strict=True):
         if own and own == left and len(own) <= members.MOST_NAMED:
             axes.tick_params(labelleft=False)
     return layout.finished(title, drawer.legend())
+
+
+@lru_cache(maxsize=2)
+def _kept_grid(heights: tuple[tuple[float, ...], ...], width: float, _kind: Hashable) -> TimeGrid:
+    """A grid for figures of one kind in one thread. Making axes and ticks is half their cost."""
+    return TimeGrid(heights, width)
 
 
 def _in_rows(sides: Sequence[Names], across: int, *, shared: bool) -> list[list[Names]]:
@@ -266,6 +289,8 @@ class _Drawer:
                 each.set_ylim(min(lows), max(highs))
 
     def _lines(self, axes: Axes, panel: Panel) -> None:
+        from matplotlib.ticker import MaxNLocator
+
         model, pairs = self.model, list(product(panel.runs, panel.names))
         for index, (run, name) in enumerate(pairs):
             if marks.can_draw(run.simulation, name):
@@ -275,7 +300,10 @@ class _Drawer:
         if not panel.runs:
             axes.text(0.5, 0.5, "no solution has it", ha="center", transform=axes.transAxes)
         self._bound |= marks.bound_key(model, panel.names)
-        axes.locator_params(nbins=4 if self._across < 30 else 5, steps=[1, 2, 2.5, 5, 10])
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(
+                MaxNLocator(4 if self._across < 30 else 5, steps=[1, 2, 2.5, 5, 10])
+            )
         if panel.log:
             _make_logarithmic(axes)
         elif all(marks.is_control(model, name) for name in panel.names):

@@ -89,7 +89,7 @@ class Labels:
         latex = inline_latex(Name(name), notation)
         if latex == rf"$\mathrm{{{name}}}$" or r"\textnormal" in latex:
             return wrapped(name, 2 * LONGEST_SYMBOL, 1)
-        return Typeset(latex)
+        return Typeset(re.sub(r"_\{(\w)\}", r"_\1", latex))  # each pair of braces is slow to parse
 
     def before(self, name: str, words: str, width: int, lines: int = 2) -> Typeset:
         """The symbol of `name` followed at once by a user's `words`, cut to fit."""
@@ -132,7 +132,7 @@ class Labels:
         grouping = self.model.grouping
         stems = (*self.model.controls, *grouping.pulsed, *grouping.together(self.model.controls))
         symbols = [self.symbol(each) for each in name.split("+") if each in stems]
-        text = "+".join(symbols).replace("$+$", "{+}")
+        text = "+".join(symbols)
         whole = len(symbols) == name.count("+") + 1 and not lacking(label, FONTS[:1])
         if whole and printed_length(text) + len(mark) <= width:
             return joined(text, wrapped(mark, width, 1), by=" ")

@@ -247,7 +247,9 @@ def plot_bands(result: UncertaintyData) -> Figure:
         colour = marks.control_look(model, names[0])["color"]
         timed = names[0] not in model.grouping.pulsed and not marks.is_decision(model, names[0])
         if len(names) > 1:
-            _draw_medians(panel, labels, each, control, names, end)
+            medians = {name: np.array(band.median) for name, band in each.bands.items()}
+            label = labels.before(control, ", median", 24)
+            members.draw_controls(panel, labels, names, medians, end, label)
         else:
             if timed:
                 _draw_band(panel, result, each, control, colour, end)
@@ -261,33 +263,6 @@ def plot_bands(result: UncertaintyData) -> Figure:
         words = wrapped(labels.description(control), width, 1)
         panel.set_title(joined(labels.strategy(each.name, width), words, by="\n"))
     return figure
-
-
-def _draw_medians(
-    panel: Axes, labels: Labels, spread: Spread, family: str, names: Sequence[str], end: float
-) -> None:
-    """A heat map of each member's median, through time or at each round."""
-    model = labels.model
-    if names[0] in model.grouping.pulsed or marks.is_decision(model, names[0]):
-        rounds = [model.grouping.pulsed.get(name, (name,)) for name in names]
-        values = np.full((len(names), max(map(len, rounds))), np.nan)
-        for row, own in zip(values, rounds, strict=True):
-            row[: len(own)] = [
-                spread.bands[z].median[0] if z in spread.bands else np.nan for z in own
-            ]
-        shown = members.Cells(values, end, [math.nan] * values.shape[1])
-    else:
-        shown = members.Cells(np.array([spread.bands[name].median for name in names]), end)
-    order, colour = members.row_order(shown.values), marks.control_look(model, names[0])["color"]
-    scale = members.Scale(
-        colour,
-        marks.control_range(model, names, shown.values),
-        labels.before(family, ", median", 24),
-    )
-    members.draw_heat_map(panel, model, shown._replace(values=shown.values[order]), scale)
-    members.name_rows(panel, [labels.member(names[row], 22) for row in order], "member")
-    if marks.is_decision(model, names[0]):
-        panel.set(xticks=[], xlabel="Decision")
 
 
 def _draw_band(
@@ -326,21 +301,21 @@ def _draw_values(
         panel.set_xticks(range(1, len(members) + 1, -(-len(members) // 8)))
         panel.set_xlabel("Round", size=8.5)
     else:
-        panel.set_xticks([])
+        panel.set(xticks=[], xlabel="Decision")
 
 
-def _strongest_first(quantities: Collection[Mapping[str, Correlation]]) -> list[str]:
+def strongest_first(quantities: Collection[Mapping[str, Correlation]]) -> list[str]:
     def strength(name: str) -> float:
         return float(np.nan_to_num([abs(by[name].coefficient) for by in quantities]).max())
 
     return sorted(next(iter(quantities)), key=strength, reverse=True)[:MOST_ROWS]
 
 
-def _name_rows(axes: Axes, model: Model, names: Sequence[str]) -> None:
+def name_rows(axes: Axes, model: Model, names: Sequence[str]) -> None:
     label_rows(axes, list(map(Labels(model).symbol, names)))
 
 
-def _draw_correlations(axes: Axes, correlations: Sequence[Correlation]) -> None:
+def draw_correlations(axes: Axes, correlations: Sequence[Correlation]) -> None:
     faces = [GREY if each.p_value < SIGNIFICANT else "white" for each in correlations]
     values = np.nan_to_num([each.coefficient for each in correlations])
     axes.barh(range(len(correlations)), values, height=0.6, color=faces, edgecolor=INK, lw=0.8)
@@ -352,15 +327,15 @@ def _draw_correlations(axes: Axes, correlations: Sequence[Correlation]) -> None:
 def plot_prcc(result: UncertaintyData) -> Figure:
     """The partial rank correlations of the leading strategy, the strongest first."""
     first = featured(result)[0]
-    names = _strongest_first(first.main_prcc.values())
+    names = strongest_first(first.main_prcc.values())
     figure, axes = panels(
         len(first.main_prcc), height=ROW_INCHES * len(names), extra=1.0, sharey=True
     )
     name = Labels(result.model).strategy(first.name, 18)
     for panel, (quantity, by_name) in zip(axes, first.main_prcc.items(), strict=True):
-        _draw_correlations(panel, [by_name[each] for each in names])
+        draw_correlations(panel, [by_name[each] for each in names])
         panel.set_title(f"{wrapped(quantity.capitalize(), 18, 1)} of {name}")
-    _name_rows(axes[0], result.model, names)
+    name_rows(axes[0], result.model, names)
     figure.supxlabel("Partial rank correlation")
     return figure
 
@@ -380,7 +355,7 @@ def plot_evppi(result: UncertaintyData) -> Figure:
     axes.axvline(point.evpi, **look)  # type: ignore[arg-type]
     axes.set_xlim(0, None)
     axes.set_xlabel(wrapped(with_unit("EVPPI", result.model, basis.cost), 80, 1))
-    _name_rows(axes, result.model, names)
+    name_rows(axes, result.model, names)
     legend_below(figure, {f"knowing every value: EVPI = {number(point.evpi)}": look})
     return figure
 
@@ -390,7 +365,7 @@ def plot_r0(result: UncertaintyData) -> Figure:
     """A histogram of R0, and its partial rank correlations."""
     r0 = result.r0
     assert r0 is not None
-    names = _strongest_first([r0.prcc])
+    names = strongest_first([r0.prcc])
     figure, (left, right) = panels(2, height=max(ROW_INCHES * len(names), 1.8), extra=0.9)
     numbers = [each.r0 for each in result.draws if each.r0 is not None]
     # Rounding errors alone must not be spread over the panel.
@@ -404,8 +379,8 @@ def plot_r0(result: UncertaintyData) -> Figure:
             left.axvline(value, color=INK, linestyle=dashes, linewidth=0.9)
     left.set(xlabel=R0, ylabel="Samples")
     left.locator_params(axis="y", integer=True)
-    _draw_correlations(right, [r0.prcc[name] for name in names])
-    _name_rows(right, result.model, names)
+    draw_correlations(right, [r0.prcc[name] for name in names])
+    name_rows(right, result.model, names)
     right.set_xlabel(f"Partial rank correlation with {R0}")
     legend_below(figure, keys)
     return figure

@@ -377,11 +377,11 @@ def plot_correlations(result: SensitivityData) -> Figure:
 
 
 def _draw_correlations(axes: list[Axes], result: SensitivityData, outputs: list[_Output]) -> None:
-    names = figures._strongest_first([each.spread.prcc for each in outputs])
+    names = figures.strongest_first([each.spread.prcc for each in outputs])
     for panel, each in zip(axes, outputs, strict=True):
-        figures._draw_correlations(panel, [each.spread.prcc[name] for name in names])
+        figures.draw_correlations(panel, [each.spread.prcc[name] for name in names])
         panel.set_title(_title(result, each))
-    figures._name_rows(axes[0], result.model, names)
+    figures.name_rows(axes[0], result.model, names)
 
 
 def _title(result: SensitivityData, output: _Output) -> str:

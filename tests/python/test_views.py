@@ -24,7 +24,7 @@ OF_A_SOLVE = ["arcs", "evidence", "local_optima", "history"]
 TABLES = {
     "solution": ["trajectory", "outcomes", "constraints", *OF_A_SOLVE],
     "simulation": ["trajectory", "outcomes", "constraints"],
-    "study": ["strategies", "outcomes", "constraints", *OF_A_SOLVE, "parameters"],
+    "study": ["strategies", "outcomes", "constraints", *OF_A_SOLVE, "eliminations", "parameters"],
     "ranking": ["strategies"],
     "budget": ["budgets", "strategies", *OF_A_SOLVE],
     "uncertainty": [

@@ -267,11 +267,10 @@ def ratio_text(
 
 def in_ranked_order(ranking: RankingData) -> list[Rank]:
     """The frontier from the cheapest up, then the rest by cost, each tie after its twin."""
-    by_name = {each.name: each for each in ranking.strategies}
 
     def place(each: Rank) -> tuple[bool, float, float, bool]:
         tied = each.dominance == "tied"
-        twin = by_name[each.against[0]] if tied else each
+        twin = ranking[each.against[0]] if tied else each
         return each.dominance != "frontier", twin.cost, -twin.effect, tied
 
     return sorted(ranking.strategies, key=place)

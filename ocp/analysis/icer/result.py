@@ -80,7 +80,11 @@ class RankingData:
     _sources: Sources = field(default_factory=Sources, compare=False, repr=False)
 
     def __getitem__(self, name: str) -> Rank:
-        return {each.name: each for each in self.strategies}[name]
+        return self._by_name[name]
+
+    @cached_property
+    def _by_name(self) -> dict[str, Rank]:
+        return {each.name: each for each in self.strategies}
 
     @cached_property
     def eliminations(self) -> tuple[Elimination, ...]:

@@ -1,4 +1,4 @@
-"""Which of a study's strategies to choose, in sentences whose numbers are those of its table."""
+"""Which of a study's strategies to choose, and how its outcomes are worded and rounded."""
 
 from __future__ import annotations
 
@@ -171,17 +171,16 @@ def _achieves(study: StudyData, basis: Basis, name: str) -> str:
     model, idle, averted = study.model, study.uncontrolled, without_noise(study, name, None)
     total, outcome = (without_noise(study, name, each) for each in (basis.cost, basis.outcome))
     subject = in_sentence(model, basis.outcome)
-    cost = f"at a cost of {money(model, basis, outcome_format(study, basis.cost)(total))}"
+    cost = f"at a cost of {money(model, basis, number(total, 5))}"
     if averted is None or idle is None or averted <= 0:
-        return f"leaves {subject} at {outcome_format(study, basis.outcome)(outcome)} {cost}"
+        return f"leaves {subject} at {number(outcome, 5)} {cost}"
     if total is not None and abs(idle.outcomes[basis.cost]) > 0:
         extra = total - idle.outcomes[basis.cost]
         amount = money(model, basis, number(abs(extra), 5))
         cost = f"for {amount} {'less' if extra < 0 else 'more'} than no control"
     whole = idle.outcomes[basis.outcome]
     share = f" ({percent(averted / whole)})" if whole > 0 else ""
-    effect = outcome_format(study, None)(averted)
-    return f"{'raises' if basis.gain else 'cuts'} {subject} by {effect}{share} {cost}"
+    return f"{'raises' if basis.gain else 'cuts'} {subject} by {number(averted, 5)}{share} {cost}"
 
 
 def _choice(study: StudyData) -> list[str]:

@@ -92,7 +92,7 @@ def test_tutorial(follow):
     assert "Strongly correlated: beta_e with beta_h" in fitted
     assert Path("fit/fit.html").read_text(encoding="utf-8").count("<img") == 3
     assert list(ocp.load("fit/fitted.toml").uncertainty) == ["beta_e", "beta_h"]
-    assert "choose" not in ranked
+    assert ", choose" not in ranked
     assert "<= 4000 binding" in limited
     assert "Holding the controls" in limited
     assert Path("baseline/simulation.png").is_file()

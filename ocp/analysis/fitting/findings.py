@@ -36,9 +36,14 @@ def quantities(fit: FitData) -> dict[str, tuple[Estimate, Profile]]:
     return known
 
 
+def _name(name: str) -> str:
+    """A name that LaTeX typesets, unless it is such as cases.k."""
+    return symbol(name) if name.isidentifier() else name
+
+
 def estimate_table(fit: FitData) -> Table:
     table = keyed(
-        Column("name", "Name", format=symbol, meaning="What was estimated."),
+        Column("name", "Name", format=_name, meaning="What was estimated."),
         ESTIMATE,
         ((n, e) for n, (e, _) in quantities(fit).items()),
     )
@@ -93,7 +98,7 @@ def correlation_table(fit: FitData) -> Table:
     columns = [
         Column(
             "",
-            symbol(name),
+            _name(name),
             itemgetter(name),
             lambda r: f"{round(r, 3) + 0:.3f}",
             meaning="The correlation of the two estimates.",
@@ -101,7 +106,7 @@ def correlation_table(fit: FitData) -> Table:
         for name in names
     ]
     rows = [(name, fit.correlations[name]) for name in names if len(names) > 1]
-    return keyed(Column("", "Correlation", format=symbol), columns, rows)
+    return keyed(Column("", "Correlation", format=_name), columns, rows)
 
 
 def series_table(fit: FitData) -> Table:

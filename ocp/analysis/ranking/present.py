@@ -223,6 +223,8 @@ def _ranking(study: StudyData) -> Iterator[Block]:
     further = study_findings.further_findings(study)
     yield from (paragraph(each, where=~Where.BRIEF) for each in further)
     if study.ranking and study.basis:
+        measures = study_tables.measure_table(study)
+        yield Details("Objectives, average ratios and efficiency", [measures], where=Where.PAGE)
         if (rounds := study_tables.rounds_table(study)).rows:
             yield Details(
                 "The rounds of ICER elimination", [aside(ROUNDS), rounds], where=Where.PAGE
@@ -231,7 +233,8 @@ def _ranking(study: StudyData) -> Iterator[Block]:
         # Where the cost may not be money, the first note says so, and is not folded away.
         shown = int(unit(study.model, study.basis.cost) in ("", "objective units"))
         yield from notes[:shown]
-        terms = Glossary([*table.meanings(Where.PAGE)[1:], *PLACES.items()])
+        columns = (term for each in (table, measures) for term in each.meanings(Where.PAGE)[1:])
+        terms = Glossary([*columns, *PLACES.items()])
         blocks: list[Block] = [*notes[shown:], terms]
         yield Details("How to read the ranking", blocks, where=Where.PAGE)
 

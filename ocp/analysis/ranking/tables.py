@@ -68,6 +68,7 @@ from ocp.system.parts import CONSTANT
 MOST_OUTCOMES = 4  # printed when nothing is ranked; the rest are in strategies.csv
 NARROW = Where.TERMINAL | Where.PRINT
 OBJECTIVE = "The value of the model's minimize or maximize formula."
+BESIDE = ("objective", "acer", "efficiency", "iar")  # which take no part in the ranking
 AGAINST_IDLE = ("averted", "net_benefit", "efficiency", "iar")  # differences from no control
 NET_BENEFIT_OPTIMUM = (
     Column("status", meaning="That of the solve for net benefit."),
@@ -283,11 +284,16 @@ def ranked_table(study: StudyData) -> Table:
     table = replace(strategy_table(study), rows=rows)
     if study.ranking is None:
         return table
-    # Beyond the terminal, what takes no part in the ranking follows it, and is the first to
-    # run off a phone's screen or into a second float.
-    later = [each for each in table.columns if each.key in ("objective", "acer")]
+    # In print, what takes no part in the ranking comes last, and may go to a second float.
+    later = table.picked(*BESIDE).columns
     first = [replace(c, where=c.where & Where.TERMINAL) if c in later else c for c in table.columns]
-    return replace(table, columns=[*first, *only(~Where.TERMINAL, *later)])
+    return replace(table, columns=[*first, *only(Where.PRINT | Where.NOTEBOOK, *later)])
+
+
+def measure_table(study: StudyData) -> Table:
+    """The columns that the page leaves out of `ranked_table`."""
+    table = replace(strategy_table(study), rows=ranked_table(study).rows, anchor="measures")
+    return table.picked("name", *BESIDE)
 
 
 def _solved(

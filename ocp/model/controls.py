@@ -138,7 +138,8 @@ def control(name: str, value: Any, timeline: Timeline) -> Control:
 
 def _real_control(name: str, entry: dict[str, Any], timeline: Timeline) -> Control:
     scope = timeline.scope
-    numbers, formulas, varying = {"min": 0.0, "max": 1.0}, {}, {}
+    numbers = {"min": 0.0, "max": 1.0}
+    formulas, varying = dict[str, Expression](), dict[str, Expression]()
     for key in ("min", "max", "off", "step"):
         bound = key in ("min", "max")
         if bound and (infinite := infinity(entry.get(key))):

@@ -47,7 +47,7 @@ class Member:
 
     def switched(self, plans: Indices) -> Mask:
         """Whether each of its variables differs from the one before."""
-        return np.diff(plans[:, self.places], prepend=self.off) != 0
+        return np.asarray(np.diff(plans[:, self.places], prepend=self.off) != 0)
 
     def hasty(self, plans: Indices) -> Mask:
         """Whether each plan switches again within the control's `min_duration`."""
@@ -152,9 +152,10 @@ class Choices:
     def patient(self, plans: Indices) -> Mask:
         """Whether each plan keeps to every `min_duration`."""
         hasty = [each.hasty(plans) for each in self.members if each.control.min_duration]
-        return ~np.array(hasty, bool).reshape(len(hasty), len(plans)).any(axis=0)
+        return np.asarray(~np.array(hasty, bool).reshape(len(hasty), len(plans)).any(axis=0))
 
     def allowed(self, plans: Indices) -> Mask:
+        """Whether each plan keeps to every rule on switches."""
         return self.patient(plans) & (self.surplus(plans) <= 0).all(axis=1)
 
     def everything(self, most: int) -> Indices | None:

@@ -129,7 +129,7 @@ class Neighbourhood:
         sound = np.abs(changes).max(axis=1, initial=0.0) < DIVERGED / 2
         plans, changes, limits = plans[sound], changes[sound], len(totals) - 1
         if not (limits and len(plans)) or np.abs(totals).max() > DIVERGED / 2:
-            return plans[:0]
+            return np.asarray(plans[:0])
         once = np.vstack([(plans != self.plan).T, np.ones(len(plans))])
         rows = sparse.bmat(
             [[changes[:, 1:].T, -sparse.eye(limits)], [sparse.csr_matrix(once), None]]
@@ -142,5 +142,5 @@ class Neighbourhood:
             options={"node_limit": NODES},
         )
         if result.x is None:
-            return plans[:0]
+            return np.asarray(plans[:0])
         return np.asarray(self.plan + (plans[result.x[whole] > 0.5] - self.plan).sum(axis=0))[None]

@@ -186,11 +186,13 @@ class _Search:
         rows = rows[cost(near.totals + changes[rows]).argsort(kind="stable")]
         joined = distinct(near.pairs(moves, changes, 4 * PAIRED, random))
         joined = joined[choices.allowed(joined)][:PAIRED]
-        plans = [moves[rows[:MOVED]], joined]
+        proposed = [moves[rows[:MOVED]], joined]
         if parent is self._best and self._land.shooting.problem.constrained:
             alone = slice(len(singles))
-            plans += [near.combination(singles, changes[alone], most) for most in (4, len(choices))]
-        plans = np.vstack(plans)
+            proposed += [
+                near.combination(singles, changes[alone], most) for most in (4, len(choices))
+            ]
+        plans = np.vstack(proposed)
         plans = distinct(plans[choices.allowed(plans)])
         plans = plans[cost(near.totals + near.changes(plans)).argsort(kind="stable")]
         return trials.attempt(plans, parent)

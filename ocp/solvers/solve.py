@@ -28,6 +28,7 @@ from ocp.simulation.trajectory import Multipliers
 from ocp.solvers import infeasible
 from ocp.solvers.answers import Result, starting_point
 from ocp.solvers.blocks.solve import by_blocks
+from ocp.solvers.ddp.steps import has_trough
 from ocp.solvers.discrete.solve import verified, whole_optimum
 from ocp.solvers.driver import optimise
 from ocp.solvers.fixed_mesh import check_mesh, judged, on_fixed_mesh
@@ -50,6 +51,8 @@ from ocp.verify.verdict import solution
 UNBOUNDED = 1e15
 # The loosest tolerance at which the best of several basins is chosen.
 RANKED = 1e-4
+# The same where infection returns from a trough. A coarse mesh can hold a wave at a poorer date.
+RANKED_IN_TROUGHS = 1e-6
 # The share of the usual work that goes into finding what holding the controls costs.
 CONTINUOUS_SHARE = 0.2
 
@@ -192,6 +195,8 @@ def _refined(task: Task, basins: Basins, given: Sequence[Piecewise]) -> Result:
         return on_fixed_mesh(task, starts[-1:] if alone else starts)
     if len(basins.ranked) > 1:  # optima are told apart as finely, whatever the tolerance
         task = task.with_settings(tol=min(task.settings.tol, RANKED))
+    if task.settings.method != "sweep" and any(has_trough(s.estimate.trajectory) for s in starts):
+        task = task.with_settings(tol=min(task.settings.tol, RANKED_IN_TROUGHS))
     return by_sweep(task, starts) if task.settings.method == "sweep" else optimise(task, starts)
 
 

@@ -146,3 +146,10 @@ def test_an_answer_over_another_horizon_is_not_verified(task_for, guess_on):
     for end in (1.0, 0.7):
         answer = guess_on(task, Mesh.of(np.array([0, end]), 5))
         assert ErrorEstimate.of(task.strategy, answer, 1e-6).meets(1e-6) == (end == 1)
+
+
+@pytest.mark.slow
+def test_a_loose_tolerance_does_not_leave_a_wave_at_a_poorer_date():
+    model = ocp.load(STUDIES / "many-waves.toml")
+    loose = ocp.solve(model, "treat+chlorine", tol=1e-4)
+    assert loose.objective == pytest.approx(ocp.solve(model, "treat+chlorine").objective, rel=1e-4)

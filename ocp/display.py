@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from ocp.report.document import Deferred, Document
 
 Tables: TypeAlias = "Mapping[str, Callable[[], Table]]"
-Files: TypeAlias = "Mapping[str, str | Deferred[str]]"
+Files: TypeAlias = "Mapping[str, str | Deferred[Any]]"
 
 
 class Ending(NamedTuple):
@@ -181,6 +181,16 @@ class DisplayedModel(Displayed):
 class SingleRun(Result):
     """The result of `simulate` or of `solve`."""
 
+    @property
+    def plan(self: Any) -> list[Any] | None:
+        """A row for each control, member and time, as in plan.csv and `to_frame("plan")`.
+
+        It is None if every control varies freely, or the solve gave no answer to rely on.
+        """
+        from ocp.analysis.single import present
+
+        return present.plan_rows(self)
+
     def to_arrays(
         self: Any, table: str | None = None, *, times: ArrayLike | None = None
     ) -> dict[str, NDArray[Any]]:
@@ -233,4 +243,6 @@ class SingleRun(Result):
 
     @classmethod
     def _file_names(cls, model: Any) -> Iterable[str]:
-        return ["trajectory.csv", *(f"{cls._command}.{kind}" for kind in ("json", "png", "pdf"))]
+        from ocp.analysis.single import present
+
+        return present.file_names(cls._command, model)

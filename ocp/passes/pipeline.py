@@ -91,7 +91,11 @@ class Pipeline:
 
     def simulated(self, schedule: Piecewise, leeway: float) -> Totals:
         """What the source does under `schedule`. A constraint may be broken by `leeway`."""
-        run, source = self.replay(schedule, RTOL), self.source
+        return self.totals(self.replay(schedule, RTOL), leeway)
+
+    def totals(self, run: Trajectory, leeway: float) -> Totals:
+        """The same for a `replay`."""
+        source = self.source
         curves, reports = Curves(run.controls, run.true_states), Feasibility(run).reports(leeway)
         for each in reversed(self.passes):
             curves = each.curves(curves)

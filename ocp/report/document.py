@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Generic, Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, TypeVar
 
 from ocp.expr.tree import Expression
 from ocp.report.columns import Placed, Table, Where
@@ -215,7 +215,7 @@ class Document:
     command: str = ""
     subject: Subject | None = None
     page: str = ""
-    files: Mapping[str, str | Deferred[str]] = field(default_factory=dict)
+    files: Mapping[str, str | Deferred[Any]] = field(default_factory=dict)
 
     def at(self, place: Where) -> Document:
         """The document with only what shows in `place`."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from ocp.problem.answer import Arc, usable
 from ocp.report.document import Timeline, Timetable
 from ocp.report.labels import described, in_time
 from ocp.report.text import number, some
+from ocp.results.plan import round_times
 from ocp.results.sampling import curve
 from ocp.results.solution import Simulation, Solution
+from ocp.results.tidying import tidy_controls
 from ocp.system.parts import CONSTANT, Control
 from ocp.system.system import System
 from ocp.tables.dates import written
@@ -33,6 +36,9 @@ BRIEF = 0.01  # of the horizon: a shorter stretch between the bounds is a smeare
 # The thumbnail's own coordinates: whole numbers are fine enough, and keep the page small.
 WIDTH, HEIGHT = 1000, 100
 PULSE_WIDTH = 12
+MOST_TIMELINES = 10  # for the members of one family, which beyond that share one
+
+_decided: WeakKeyDictionary[Simulation, dict[str, float]] = WeakKeyDictionary()
 
 
 def timing(solution: Solution, name: str) -> str:
@@ -155,9 +161,15 @@ def _at_pulses(solution: Solution, name: str) -> str:
 
 
 def decided(simulation: Simulation) -> dict[str, float]:
-    """The value of each constant control."""
-    controls = simulation.model.controls
-    return {z: float(simulation.control(z)(0.0)) for z, each in controls.items() if each.constant}
+    """The value of each constant control, as the plan has it."""
+    if simulation not in _decided:
+        first = tidy_controls(simulation).first.tolist()
+        _decided[simulation] = {
+            z: min(max(value, each.limits[0]), each.limits[1])
+            for (z, each), value in zip(simulation.model.controls.items(), first, strict=True)
+            if each.constant
+        }
+    return dict(_decided[simulation])
 
 
 def rounded_decisions(simulation: Simulation) -> dict[str, float]:
@@ -297,11 +309,45 @@ def _timelines(solution: Solution, horizon: float) -> list[Timeline]:
     """A timeline for each control in use, on an axis from 0 to `horizon`."""
     if solution.trajectory is None:
         return []
-    model = solution.model
-    return [
-        (_pulses if name in model.grouping.pulsed else _timeline)(solution, name, horizon)
-        for name in in_time(model, solution.controls)
-    ]
+    model, lines = solution.model, list[Timeline]()
+    for stem, members in model.grouping.together(in_time(model, solution.controls)).items():
+        if len(members) > MOST_TIMELINES:
+            lines.append(_family(solution, stem, members, horizon))
+            continue
+        for name in members:
+            line = _pulses if name in model.grouping.pulsed else _timeline
+            lines.append(line(solution, name, horizon))
+    return lines
+
+
+def _family(solution: Solution, stem: str, members: Sequence[str], horizon: float) -> Timeline:
+    """One line for a large family: how many of its members are used, and their mean effort."""
+    model, end = solution.model, round(solution.horizon / horizon * WIDTH)
+    places = {name: i for i, name in enumerate(model.controls)}
+    columns = [model.grouping.pulsed.get(name, (name,)) for name in members]
+    own = {z: model.controls[z] for rounds in columns for z in rounds}
+    xs = np.arange(0, end + 1, 4)
+    curves = tidy_controls(solution).components(np.array([places[z] for z in own], np.intp))
+    efforts = np.abs(curves(xs / WIDTH * horizon) - [each.off for each in own.values()])
+    used = dict(zip(own, efforts.sum(axis=0) > 0, strict=True))
+    widths = np.array([each.max - each.min for each in own.values()])
+    efforts /= max(widths[np.isfinite(widths)].max(initial=0.0), efforts.max()) or 1.0
+    times = round_times(model, decided(solution))
+    for k, z in ((k, z) for k, z in enumerate(own) if z in times):
+        left = times[z] / horizon * (WIDTH - PULSE_WIDTH)
+        efforts[(xs < left) | (xs >= left + PULSE_WIDTH), k] = 0.0
+    ys = HEIGHT * (1 - np.minimum(efforts.sum(axis=1) / len(members), 1))
+    count = sum(any(used[z] for z in rounds) for rounds in columns)
+    family = model.grouping.families.get(stem)
+    return Timeline(
+        control=stem,
+        label=family.label if family else "",
+        text=f"Used for {count} of {len(members)}" if count else "Never used",
+        points=" ".join(f"{x},{y:.0f}" for x, y in zip(xs, ys, strict=True)),
+        zero=HEIGHT,
+        end=end,
+        full=(),
+    )
 
 
 def _pulses(solution: Solution, name: str, horizon: float) -> Timeline:

@@ -87,6 +87,21 @@ def curve(simulation: Simulation, name: str) -> tuple[Array, Array]:
     return times, sample(simulation, name, times)
 
 
+def polyline(control: Piecewise) -> tuple[Array, Array]:
+    """Rising times and values of one control, between which straight lines are faithful to it."""
+    breaks, sides = control.breaks, control.on(control.breaks, np.array([-1.0, 1.0]))[..., 0]
+    jumps = np.abs(sides[1:, 0] - sides[:-1, 1]) > JUMP * control.peaks()
+    counts = np.ceil(np.clip(_rows_needed(control, breaks, CONTROL_SAG), 1, MAX_ROWS_A_PIECE))
+    pieces = zip(breaks, breaks[1:], counts.astype(int), strict=False)
+    grid = [np.linspace(*each, endpoint=False) for each in pieces]
+    before = breaks[1:-1][jumps] - JUMP_WIDTH * breaks[-1]
+    times = np.unique(np.concatenate([*grid, before, breaks[-1:]]))
+    values = control(times)[:, 0]
+    level = (values[:-2] == values[1:-1]) & (values[1:-1] == values[2:])
+    kept = np.concatenate([[True], ~level, [True]])
+    return times[kept], values[kept]
+
+
 def duals(simulation: Simulation) -> dict[str, Piecewise]:
     """Its curves costate_STATE and multiplier_CONSTRAINT, unless the model has such a name."""
     model, path = simulation.model, simulation.trajectory
@@ -220,15 +235,19 @@ def _times(simulation: Simulation) -> Array:
 
 def _control_columns(simulation: Simulation, times: Array) -> dict[str, Array]:
     model, columns = simulation.model, {}
-    values = {name: simulation.control(name)(0.0) for name in model.controls}
+    values, curves = simulation._first(), _trajectory(simulation)[0]
     programmes = long_programmes(model, values)
     owners = {name: control for control, rounds in programmes.items() for name in rounds}
+    places = {name: i for i, name in enumerate(model.controls)}
     for name in dict.fromkeys(owners.get(each, each) for each in model.controls):
         if rounds := programmes.get(name):
             latest = latest_round(rounds, times, JUMP_WIDTH * simulation.horizon / 2)
             columns[name] = np.array([values[each] for each in rounds])[latest]
+        elif model.controls[name].constant:
+            columns[name] = np.full(len(times), values[name])
         else:
-            columns[name] = simulation.control(name)(times)
+            own = curves.components(slice(places[name], places[name] + 1))(times)[:, 0]
+            columns[name] = np.clip(own, *model.controls[name].limits)
     return columns
 
 

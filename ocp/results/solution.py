@@ -49,7 +49,7 @@ class Simulation(Totals, display.SingleRun):
         if self.trajectory is None:
             return {}
         model, decisions = self.model, dict[str, float | list[float]]()
-        values = {z: float(self.control(z)(0.0)) for z in model.controls if self._is_constant(z)}
+        values = {z: value for z, value in self._first().items() if self._is_constant(z)}
         owners = {z: name for name, members in model.grouping.pulsed.items() for z in members}
         for z, value in values.items():
             if z in owners:
@@ -64,13 +64,18 @@ class Simulation(Totals, display.SingleRun):
         model = self.model
         if self.trajectory is None or not model.pulses:
             return {}
-        values = {**model.parameters, **{z: self.control(z)(0.0) for z in model.controls}}
+        values = {**model.parameters, **self._first()}
         times = {k: [evaluate(t, values) for t in each.times] for k, each in model.pulses.items()}
         half = self.horizon / 2
         return {
             name: [t for t in each if abs(t - half) <= half + APART * self.horizon]
             for name, each in times.items()
         }
+
+    def _first(self) -> dict[str, float]:
+        """Each control at t = 0."""
+        pairs = zip(self.model.controls.items(), self._path().controls.first.tolist(), strict=True)
+        return {name: min(max(v, u.limits[0]), u.limits[1]) for (name, u), v in pairs}
 
     def _is_constant(self, control: str) -> bool:
         return self.model.controls[control].constant

@@ -15,6 +15,7 @@ from ocp.model.model import Model
 from ocp.numerics.arrays import Array
 from ocp.numerics.piecewise import Piecewise, chebyshev_points, spread, with_stops
 from ocp.results.sampling import ROUNDING, bounds_at, long_programmes
+from ocp.schedules.plans import is_plan, open_plan, read_plan
 from ocp.schedules.rows import amounts, find_columns, from_rows, together
 from ocp.simulation.replay import SAMPLES
 from ocp.system.parts import Control, Horizon
@@ -56,7 +57,7 @@ class BrokenBound:
 
 
 def read_schedule(model: ModelLike, path: TableSource) -> Piecewise:
-    """Read a time column and a column for each control. A repeated time is a jump.
+    """Read a plan, or a time column and a column for each control. A repeated time is a jump.
 
     A control with a `step` or `values` holds each row's value, and straight lines join the others.
     With a free horizon, the last time is the horizon. Raises InputError if a bound is broken.
@@ -97,7 +98,9 @@ def read_controls(
     If `strict`, one with a step must keep to it.
     """
     horizon = horizon_of(model)
-    table = read_table(path)
+    table = open_plan(model, path) or read_table(path)
+    if is_plan(table):
+        return read_plan(model, table, needed)
     time, columns = find_columns(model, table, needed)
     times = np.array(read_times(table, time, model.calendar))
     # Rounds that share a column are alike, so it is read once.

@@ -19,7 +19,9 @@ from ocp.analysis.checking.sweeping import (
     excess,
     excess_text,
 )
+from ocp.analysis.single.decisions import MOST_MEMBERS
 from ocp.analysis.single.findings import search_findings
+from ocp.analysis.single.plan import plan_records
 from ocp.report.columns import Column, Table, by_place, digits, keyed
 from ocp.report.labels import as_written, status_text
 from ocp.report.text import listed, number, percent, some
@@ -57,6 +59,7 @@ def check_fields(check: CheckData) -> dict[str, Any]:
             "broken_bounds": audit.broken_bounds,
             "constraints": audit.constraints,
             "pontryagin": audit.controls,
+            "plan": audit.run and plan_records(audit.run),
         }
     if sweep := check.textbook:
         methods = {name: each._fields() for name, each in check.methods.items()}
@@ -112,10 +115,14 @@ def difference_table(check: CheckData) -> Table:
     others = {
         k: each for k, each in check.differences.items() if not check.schedule or k != "textbook"
     }
-    model = check.model
+    model, members = check.model, dict[str, list[str]]()
+    for stem, family in model.grouping.together(check.controls).items():
+        large = len(as_written(model, family)) > MOST_MEMBERS
+        for z in family:
+            members.setdefault(stem if large else model.grouping.owner(z), []).append(z)
 
     def largest(differences: Mapping[str, Difference], name: str) -> str:
-        z = max(model.grouping.members(name, differences), key=lambda z: differences[z].largest)
+        z = max(members[name], key=lambda z: differences[z].largest)
         when = f" at t = {number(differences[z].time)}" * (not model.controls[z].constant)
         return number(differences[z].largest, 2) + (
             when if z == name else f" in {z}" * bool(differences[z].largest)
@@ -130,7 +137,7 @@ def difference_table(check: CheckData) -> Table:
         )
         for n, each in others.items()
     ]
-    names = as_written(model, check.controls) if others else []
+    names = list(members) if others else []
     return Table([Column("", "Control", str, meaning="The control's name."), *columns], names)
 
 

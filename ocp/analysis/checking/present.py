@@ -23,12 +23,15 @@ from ocp.analysis.checking.figures import (
 )
 from ocp.analysis.checking.result import CheckData, Difference
 from ocp.analysis.checking.violations import Span
+from ocp.analysis.single.plan import money_table
+from ocp.analysis.single.present import outcome_summary
 from ocp.display import Ending, Files, Result, Tables
 from ocp.model.model import Model
 from ocp.report.columns import Column, Table, columns_of, keyed, stacked
 from ocp.report.document import Block, Chart, Document, Heading, Verbatim, paragraph, untitled
 from ocp.report.render.files import chart_names
 from ocp.report.text import json_text
+from ocp.results.plan import is_planned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -121,6 +124,8 @@ def _blocks(check: CheckData) -> Iterator[Block]:
             differences,
         )
     if check.schedule:
+        if (run := check.schedule.run) and is_planned(run):
+            yield from (outcome_summary(run), money_table(run))
         yield findings.violation_table(check.schedule)
         yield from map(paragraph, findings.schedule_findings(check.schedule))
     yield from map(paragraph, findings.findings(check))

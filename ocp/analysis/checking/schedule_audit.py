@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ocp.analysis.checking.violations import ControlAudit, judge, period_means
+from ocp.analysis.checking.violations import ControlAudit, Judgement, judge, period_means
 from ocp.analysis.rivals import Referee, Rival, objective_scale
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError
 from ocp.model.model import Model
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.piecewise import APART, Piecewise, Quadrature, inside
+from ocp.passes.blocks import blocks_of
 from ocp.passes.pipeline import Pipeline
 from ocp.problem.answer import ConstraintReport
 from ocp.problem.problem import problem_of
 from ocp.problem.strategy import Strategy, clipped
-from ocp.results.solution import Solution, selection_of
+from ocp.report.text import number
+from ocp.results.plan import held, period_times
+from ocp.results.solution import Simulation, Solution, selection_of
 from ocp.schedules.files import BrokenBound, broken_bounds, keeps_to_values
-from ocp.simulation.feasibility import Feasibility
 from ocp.solvers.settings import Settings
 from ocp.system.whole import chosen_whole, relaxed
 
@@ -45,7 +49,8 @@ class ScheduleAudit:
     """A schedule against the optimum. It passes if `faults` is empty.
 
     `objective` and `excess_cost` are those of the schedule as written. Where it breaks a bound,
-    all else is measured with its controls cut back to their bounds. `beaten` is an earlier
+    all else is measured on its `run` with the controls cut back to their bounds.
+    `beaten` is an earlier
     optimum that the schedule proved to be only local; `optimum` is then the one found from it.
     """
 
@@ -61,6 +66,7 @@ class ScheduleAudit:
     controls: Mapping[str, ControlAudit] = field(default_factory=dict, repr=False)
     notes: tuple[str, ...] = ()
     beaten: Solution | None = field(default=None, repr=False)
+    run: Simulation | None = field(default=None, repr=False)
 
 
 def audit_schedule(
@@ -71,25 +77,20 @@ def audit_schedule(
     max_excess: float = MAX_EXCESS,
 ) -> ScheduleAudit:
     """The audit of `schedule` against `optimum`, or against a better one that it leads to."""
-    model, problem = optimum.model, problem_of(optimum.model.system)
-    strategy = Strategy.of(problem, optimum.controls)
+    model, sign = optimum.model, -1.0 if optimum.model.maximize else 1.0
+    whole = bool(chosen_whole(model.system, selection_of(optimum)))
     broken = broken_bounds(model, schedule, optimum.controls)
     faults = [
         f"{each}{'' if each.control in optimum.controls else ', though it is not in use'}."
         for each in broken
     ]
     audit = ScheduleAudit(schedule=schedule, optimum=optimum, faults=(), broken_bounds=broken)
-    # A free horizon that formulas name is judged by the excess cost alone, as decisions are.
-    form = Pipeline(relaxed(model.system).ending_at(schedule.breaks[-1]), selection_of(optimum))
+    apart = model.system.too_large or (whole and blocks_of(model.system).worth_parting)
     try:
-        allowed = clipped(_cut(strategy, schedule), strategy.lower, strategy.upper)
-        if any(model.controls[name].varying for name in optimum.controls):
-            allowed = _within_varying_bounds(form, allowed)
-        trajectory = Pipeline(model.system).replay(allowed, RTOL)
+        replayed = (_replayed_apart if apart else _replayed)(schedule, optimum)
     except DivergedError as error:
         return replace(audit, faults=(*faults, f"Under this schedule, {error}."))
-    reports = Feasibility(trajectory).reports(LEEWAY)
-    unheld = _unheld(strategy, trajectory.controls)
+    run, reports, unheld = replayed.run, replayed.run.constraints, replayed.unheld
     faults += [_broken(model, name, each) for name, each in reports.items() if not each.satisfied]
     faults += [
         f"{name} should be held for {model.controls[name].step:g} at a time, but varies within "
@@ -100,11 +101,11 @@ def audit_schedule(
     feasible = all(each.satisfied for each in reports.values())
     feasible &= max(unheld.values(), default=0.0) <= LEAD
     feasible &= keeps_to_values(model, schedule, optimum.controls)
-    within = problem.sign * trajectory.objective
+    within = run.objective
     if feasible and math.isfinite(within):
         passed = {name: -each.slack for name, each in reports.items() if each.slack < 0}
-        noise = LEAD * trajectory.objective_size
-        rival = Rival("the schedule", trajectory.controls, within, noise, passed)
+        assert run.trajectory is not None
+        rival = Rival("the schedule", run.trajectory.controls, within, LEAD * replayed.size, passed)
         (best,) = Referee(settings).challenged({0: optimum}, {0: [rival]}).values()
         beaten = optimum if best is not optimum and optimum.status == "optimal" else None
         audit, optimum = replace(audit, beaten=beaten, optimum=best), best
@@ -113,7 +114,8 @@ def audit_schedule(
         audit,
         objective=objective,
         objective_within_bounds=within,
-        outcomes=FrozenMap(dict(zip(model.outcomes, trajectory.outcomes.tolist(), strict=True))),
+        outcomes=FrozenMap(run.outcomes),
+        run=run,
         constraints=FrozenMap(reports),
     )
     if not math.isfinite(within):
@@ -122,23 +124,68 @@ def audit_schedule(
         faults.append(f"There is no verified optimum to compare with. {optimum.message}")
         if optimum.status != "inaccurate":
             return replace(audit, faults=tuple(faults))
-    excess = problem.sign * (objective - optimum.objective) / objective_scale(optimum)
+    excess = sign * (objective - optimum.objective) / objective_scale(optimum)
     if excess > max_excess:
         faults.append(f"Its objective is {100 * excess:.5g}% worse than the optimum.")
     audit = replace(audit, excess_cost=excess, faults=tuple(faults))
-    if chosen_whole(model.system, selection_of(optimum)):
+    if whole or replayed.judge is None:
+        why = "do not apply to a control with values" if whole else "are not checked at this size"
         note = (
-            "Pontryagin's conditions do not apply to a control with values, so the schedule is "
-            "judged by its objective and its limits."
+            f"Pontryagin's conditions {why}, so the schedule is judged by its objective and its "
+            "limits."
         )
         return replace(audit, notes=(note,))
     try:
-        judgement = judge(form, trajectory, optimum, faulty=bool(faults))
+        judgement = replayed.judge(optimum, faulty=bool(faults))
     except DivergedError as error:
         return replace(audit, faults=(*faults, f"Its costates cannot be found: {error}."))
     faults += judgement.faults
     controls = FrozenMap(judgement.controls)
     return replace(audit, controls=controls, faults=tuple(faults), notes=tuple(judgement.notes))
+
+
+class _Replayed(NamedTuple):
+    """A schedule's `run` within its bounds, and the `size` that its objective's errors scale with.
+
+    `unheld` is how far each held control strays, and `judge` applies Pontryagin's conditions.
+    """
+
+    run: Simulation
+    size: float
+    unheld: Mapping[str, float]
+    judge: Callable[..., Judgement] | None = None
+
+
+def _replayed(schedule: Piecewise, optimum: Solution) -> _Replayed:
+    model = optimum.model
+    strategy = Strategy.of(problem_of(model.system), optimum.controls)
+    # A free horizon that formulas name is judged by the excess cost alone, as decisions are.
+    form = Pipeline(relaxed(model.system).ending_at(schedule.breaks[-1]), selection_of(optimum))
+    allowed = clipped(_cut(strategy, schedule), strategy.lower, strategy.upper)
+    if any(model.controls[name].varying for name in optimum.controls):
+        allowed = _within_varying_bounds(form, allowed)
+    stated = Pipeline(model.system)
+    trajectory = stated.replay(allowed, RTOL)
+    run = Simulation(model=model, **vars(stated.totals(trajectory, LEEWAY)))
+    unheld = _unheld(strategy, trajectory.controls)
+    return _Replayed(run, trajectory.objective_size, unheld, partial(judge, form, trajectory))
+
+
+def _replayed_apart(schedule: Piecewise, optimum: Solution) -> _Replayed:
+    """The same block by block, without compiling the whole."""
+    model, used = optimum.model, set(optimum.controls)
+    lower, upper = np.array(
+        [(u.min, u.max) if name in used else (u.off, u.off) for name, u in model.controls.items()]
+    ).T
+    blocks, allowed = blocks_of(model.system), clipped(schedule, lower, upper)
+    replay, end = blocks.replay(blocks.schedules(allowed), RTOL), schedule.breaks[-1]
+    unheld = {
+        name: math.inf
+        for i, (name, u) in enumerate(model.controls.items())
+        if u.step and not held(allowed.components(slice(i, i + 1)), period_times(u.step, end))
+    }
+    run = Simulation(model=model, **vars(replay.totals(LEEWAY)))
+    return _Replayed(run, replay.objective_size, unheld)
 
 
 def _as_written(model: Model, schedule: Piecewise) -> float:
@@ -189,4 +236,4 @@ def _broken(model: Model, name: str, report: ConstraintReport) -> str:
     spans = report.active
     when = f", between t = {spans[0][0]:.6g} and {spans[-1][1]:.6g}" if spans else ""
     text = model.constraints[name].text
-    return f'The constraint "{name}" ({text}) is broken by {-report.slack:.4g}{when}.'
+    return f'The constraint "{name}" ({text}) is broken by {number(-report.slack)}{when}.'

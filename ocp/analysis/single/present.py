@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp.analysis.single.decisions import decision_tables
+from ocp.analysis.single.decisions import MOST_MEMBERS, MOST_NAMED, decision_tables
 from ocp.analysis.single.findings import headline, holding_cost, search_findings
+from ocp.analysis.single.plan import (
+    PLAN_FILES,
+    broken_limits,
+    money_table,
+    plan_files,
+    plan_records,
+    plan_table,
+)
 from ocp.common.arguments import wrong_type
+from ocp.common.provenance import entry_name
 from ocp.common.suggest import quoted, suggestion
 from ocp.display import Files, Tables
 from ocp.errors import InputError
@@ -35,8 +46,9 @@ from ocp.report.columns import (
 from ocp.report.document import Block, Chart, Document, Section, only, paragraph, untitled
 from ocp.report.figures.trajectories import draw_curves, plot_solution
 from ocp.report.labels import described, unit
-from ocp.report.text import csv_numbers, json_text, number, some
+from ocp.report.text import csv_numbers, json_text, listed, number, some
 from ocp.report.timing import dated_span, timetable
+from ocp.results.plan import PlanRow, has_plan, plan_of
 from ocp.results.sampling import duals, end_states, trajectory_table
 from ocp.results.solution import Simulation, Solution
 
@@ -96,11 +108,13 @@ def document(run: Simulation) -> Document:
         findings += [*search_findings(run), holding_cost(run)]
         cautions = [*filter(None, [run.message * (run.status != "optimal")]), *run.warnings]
         sections.append(history_section(run, "The solver's rounds"))
+    else:
+        findings.append(broken_limits(run))
     return Document(title=run.model.title, findings=findings, cautions=cautions, sections=sections)
 
 
 def _summary(run: Simulation) -> Iterator[Block]:
-    yield from (outcome_table(run), constraint_table(run), *schedule(run))
+    yield from (outcome_summary(run), constraint_table(run), money_table(run), *schedule(run))
     if not isinstance(run, Solution):
         yield state_table(run)
         return
@@ -128,14 +142,15 @@ def history_section(solution: Solution, title: str) -> Section:
 
 def simulation_fields(run: Simulation) -> dict[str, Any]:
     own = ("objective", "horizon", "outcomes", "decisions", "pulses")
-    constraints = dict(zip(run.constraints, constraint_table(run).records(), strict=True))
+    constraints = dict(zip(run.constraints, _all_constraints(run).records(), strict=True))
     return {name: getattr(run, name) for name in own} | {"constraints": constraints}
 
 
 def fields(run: Simulation) -> dict[str, Any]:
     """What `ocp solve` or `ocp simulate` prints with --json."""
+    plan = plan_records(run)
     if not isinstance(run, Solution):
-        return simulation_fields(run)
+        return simulation_fields(run) | {"plan": plan}
     opening = ("status", "message", "method", "controls", "efforts")
     accuracy = ("error_estimate", "outcome_errors", "achieved_tol", "warnings")
     rest = ("switches", "arcs", "continuous_objective", "seconds")
@@ -143,6 +158,7 @@ def fields(run: Simulation) -> dict[str, Any]:
     return {
         **{name: getattr(run, name) for name in opening},
         **simulation_fields(run),
+        "plan": plan,
         **{name: getattr(run, name) for name in (*accuracy, *rest)},
         "bound": run.bound and {"value": run.bound.value, "gap": run.bound.gap},
         "evidence": run.evidence and record(_evidence_columns(run.model), run),
@@ -153,11 +169,22 @@ def fields(run: Simulation) -> dict[str, Any]:
 
 def files(run: Simulation) -> Files:
     trajectory = {} if run.trajectory is None else {"trajectory.csv": trajectory_csv(run)}
-    return {f"{run._command}.json": json_text(fields(run)), **trajectory}
+    return {f"{run._command}.json": json_text(fields(run)), **plan_files(run), **trajectory}
+
+
+def file_names(command: str, model: Model) -> list[str]:
+    own = (f"{command}.{kind}" for kind in ("json", "png", "pdf"))
+    return [*PLAN_FILES * has_plan(model), "trajectory.csv", *own]
+
+
+def plan_rows(run: Simulation) -> list[PlanRow] | None:
+    plan = plan_of(run)
+    return None if plan is None else list(plan.rows)
 
 
 def tables(run: Simulation) -> Tables:
     makers = OF_A_RUN | OF_A_SOLVE if isinstance(run, Solution) else OF_A_RUN
+    makers = makers | {"plan": plan_table} if has_plan(run.model) else makers
     return {name: partial(make, run) for name, make in {"trajectory": _path, **makers}.items()}
 
 
@@ -198,6 +225,38 @@ def outcome_table(run: Simulation) -> Table:
     return Table([*by_place(OUTCOME, value), *about], list(run.outcomes.items()))
 
 
+def outcome_summary(run: Simulation) -> Table:
+    """The outcomes, with the range of a large family in place of its members."""
+    table, model = outcome_table(run), run.model
+    rows: list[list[str]] = []
+    for stem, members in _families(model, "outcomes", run.outcomes):
+        texts = [
+            [each.text((k, run.outcomes[k])) for each in table.columns]
+            for k in members[:MOST_MEMBERS]
+        ]
+        if len(members) > MOST_MEMBERS:
+            values = _range([run.outcomes[each] for each in members])
+            texts = [[f"{stem} (each of {len(members)})", values, texts[0][2], ""]]
+        rows += texts
+    columns = (Column("", c.heading, align="r" if c.key == "value" else "l") for c in table.columns)
+    return Table(by_place(*columns), rows)
+
+
+def _families(model: Model, table: str, names: Iterable[str]) -> list[tuple[str, list[str]]]:
+    """These entries of one of the model's tables, in runs of one family, each after its stem."""
+    written, stems = model.grouping.written, dict[str, str]()
+    for name in names:
+        # A constraint may have become several: one for each time of a pulse, or for each side.
+        forms = (name, name.rpartition("_")[0], name.rsplit("_", 2)[0])
+        entries = filter(None, (written.get(entry_name(table, each)) for each in forms))
+        stems[name] = next((each.key.stem for each in entries), name)
+    return [(stem, list(members)) for stem, members in groupby(stems, stems.__getitem__)]
+
+
+def _range(values: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(number(each) for each in (min(values), max(values))))
+
+
 def unit_column(model: Model) -> Column:
     """The unit of the name that is the row."""
     return Column("", "Unit", partial(unit, model), meaning="Its unit.")
@@ -210,29 +269,63 @@ def label_column(model: Model, where: Where = Where.ALWAYS) -> Column:
 
 def state_table(run: Simulation) -> Table:
     model = run.model
-    columns = by_place(
-        Column("", "State"),
-        Column(
-            "",
-            "After the run-in" if model.run_in else "Initial",
-            format=digits(6),
-            meaning="Before any pulse at t = 0.",
-        ),
-        Column("", "Final", format=digits(6), meaning="After any pulse at the horizon."),
-    )
     first, last = end_states(run)
     assert run.trajectory is not None
     last = np.where(np.abs(last) <= NOISE * run.trajectory.states.peaks(), 0.0, last)
-    rows = list(zip(model.equations, first, last, strict=True))
-    return Table([*columns, label_column(model).via(itemgetter(0))], rows)
+    ends = [dict(zip(model.equations, each.tolist(), strict=True)) for each in (first, last)]
+    rows = []
+    for stem, members in _families(model, "equations", model.equations):
+        if len(members) > MOST_MEMBERS:
+            ranges = (_range([values[x] for x in members]) for values in ends)
+            family = model.grouping.families.get(stem)
+            rows.append([f"{stem} (each of {len(members)})", *ranges, family and family.label])
+        else:
+            rows += [[x, *(number(v[x], 6) for v in ends), described(model, x)] for x in members]
+    columns = by_place(
+        Column("", "State"),
+        Column("", "After the run-in" if model.run_in else "Initial", align="r"),
+        Column("", "Final", align="r"),
+        Column("", "Meaning"),
+    )
+    return Table(columns, rows)
 
 
 def constraint_table(run: Simulation) -> Table:
+    """The constraints. Of a large family, it has the few with the least slack, and a count."""
+    table, reports = _all_constraints(run), run.constraints
+    rows: list[tuple[str, ConstraintReport | None]] = []
+    for stem, members in _families(run.model, "constraints", reports):
+        if len(members) <= MOST_MEMBERS:
+            rows += [(name, reports[name]) for name in members]
+            continue
+        members.sort(key=lambda name: (reports[name].satisfied, reports[name].slack))
+        states = Counter(_state_word(reports[name]) for name in members[MOST_NAMED:])
+        rest = listed([f"{count} more {state}" for state, count in states.items()])
+        rows += [
+            *((name, reports[name]) for name in members[:MOST_NAMED]),
+            (f"{stem}: {rest}", None),
+        ]
+
+    def cell(column: Column, row: tuple[str, ConstraintReport | None]) -> str:
+        return column.text(row) if row[1] else row[0] * (column.key == "constraint")
+
+    def value(column: Column, row: tuple[str, ConstraintReport | None]) -> object:
+        return row[1] and column.of(row)
+
+    columns = [replace(c, value=partial(value, c), cell=partial(cell, c)) for c in table.columns]
+    return Table(columns, rows)
+
+
+def _state_word(report: ConstraintReport) -> str:
+    return "broken" if not report.satisfied else "binding" if report.binding else "slack"
+
+
+def _all_constraints(run: Simulation) -> Table:
     def written(name: str) -> str:
         return f"{name}: {run.model.constraints[name].text}"
 
     def state(report: ConstraintReport) -> str:
-        word = "broken" if not report.satisfied else "binding" if report.binding else "slack"
+        word = _state_word(report)
         spans = [dated_span(run.model, *times) for times in report.active]
         return f"{word} at t = {some(spans)}" if spans else word
 
@@ -319,7 +412,7 @@ def _arc_table(solution: Solution) -> Table:
 
 OF_A_RUN: dict[str, Callable[[Any], Table]] = {
     "outcomes": outcome_table,
-    "constraints": constraint_table,
+    "constraints": _all_constraints,
 }
 OF_A_SOLVE: dict[str, Callable[[Any], Table]] = {
     "arcs": _arc_table,

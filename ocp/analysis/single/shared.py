@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from ocp.analysis.single.plan import workbook_file
 from ocp.analysis.single.present import trajectory_csv
 from ocp.display import Files, Result
 from ocp.model.model import Model
@@ -99,9 +100,13 @@ def _table_stems(command: str, anchor: str) -> list[str]:
     return [f"tables/{command}-{anchor}{suffix}" for suffix in ("", "-2")]
 
 
-def trajectory_files(simulations: Mapping[str, Simulation]) -> dict[str, Deferred[str]]:
-    """A CSV file of each simulation. Writing their digits is slow enough to share out."""
-    return {
-        file: Deferred(f"The file {file}", partial(trajectory_csv, each))
-        for file, each in simulations.items()
-    }
+def trajectory_files(simulations: Mapping[str, Simulation]) -> Files:
+    """A CSV file of each simulation, and beside it the workbook of any plan.
+
+    Writing their digits is slow enough to share out.
+    """
+    files: dict[str, str | Deferred[Any]] = {}
+    for file, each in simulations.items():
+        files[file] = Deferred(f"The file {file}", partial(trajectory_csv, each))
+        files |= workbook_file(f"{file.removesuffix('.csv')}.xlsx", each)
+    return files

@@ -110,8 +110,8 @@ def sweep(
     system.check_objective()
     check_start(system, settings)
     began, whole, system = time.time(), chosen_whole(system, selection), relaxed(system)
-    form = _form(system, selection)
-    if reason := NO_LISTS if whole else _obstacle(form.strategy):
+    reason = NO_LISTS if whole else "the model is too large to sweep as one" * system.too_large
+    if reason := reason or _obstacle((form := _form(system, selection)).strategy):
         return TextbookSweep(status="not_applicable", reason=f"The sweep does not apply: {reason}.")
     with np.errstate(all="ignore"):
         sweeper = _Sweeper(

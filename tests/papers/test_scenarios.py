@@ -19,6 +19,8 @@ def test_every_value_is_described_and_on_its_page(name):
     for entry in (*model.parameters, *model.initial):
         about = model.descriptions[entry]
         assert about.label and about.unit
+        if (family := model.grouping.family_of(entry)) and len(family.members) > 10:
+            continue  # the page names the table that holds these
         row = re.search(rf"^\| `{entry}(\(0\))?` \| `(.*?)` \|.*", page, re.MULTILINE)
         assert row[0].endswith(f"{about.label} | {'assumed' * about.assumed} |")
         documented = model.with_values(**{entry: row[2]})

@@ -15,6 +15,7 @@ from ocp.model.loading import load
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples" / "adjoints"
 FILES = sorted([*ROOT.glob("models/*.toml"), *ROOT.glob("examples/problems/*.toml")])
+FILES.remove(ROOT / "models/district-programme.toml")  # whole numbers have no derivation
 
 
 @pytest.fixture

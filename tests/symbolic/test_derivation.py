@@ -17,6 +17,7 @@ from ocp.problem.symbolic import Symbols
 
 ROOT = Path(__file__).parents[2]
 FILES = sorted([*ROOT.glob("models/*.toml"), *ROOT.glob("examples/problems/*.toml")])
+FILES.remove(ROOT / "models/district-programme.toml")  # whole numbers have no derivation
 
 
 def problem(objective, rate="u", control=None, sense="minimize", **more):

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import islice
 from typing import Any, TypeAlias
 
 from ocp.common.limits import MAX_EXPRESSION_CHARACTERS
@@ -206,12 +205,17 @@ def names_used(formulas: Iterable[Expression], definitions: Mapping[str, Express
 def written_out(expression: Expression, definitions: Mapping[str, Expression]) -> Expression:
     """`expression` with `definitions`, which follow those that they use, put in for their names."""
     used = {name for name in names_used([expression], definitions) if name in definitions}
-    for name in reversed([each for each in definitions if each in used]) if used else ():
-        expression = substitute(expression, {name: definitions[name]})
-        nodes = islice(walk(expression), MAX_EXPRESSION_CHARACTERS + 1)
-        if sum(1 for _ in nodes) > MAX_EXPRESSION_CHARACTERS:
-            raise InputError("with its definitions written out, it is too long. Simplify it.")
-    return expression
+    opened: dict[str, Expression] = {}
+    sizes: dict[str, int] = {}
+
+    def size(formula: Expression) -> int:
+        return sum(sizes.get(n.name, 1) if isinstance(n, Name) else 1 for n in walk(formula))
+
+    for name in [each for each in definitions if each in used] if used else ():
+        opened[name], sizes[name] = substitute(definitions[name], opened), size(definitions[name])
+    if used and size(expression) > MAX_EXPRESSION_CHARACTERS:
+        raise InputError("with its definitions written out, it is too long. Simplify it.")
+    return substitute(expression, opened) if used else expression
 
 
 def minus(a: Expression, b: Expression) -> Expression:

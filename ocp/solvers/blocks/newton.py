@@ -27,7 +27,7 @@ from ocp.simulation.replay import replay
 from ocp.simulation.trajectory import Multipliers
 from ocp.solvers.blocks.master import ELASTIC
 from ocp.solvers.blocks.prices import Plan
-from ocp.solvers.blocks.replies import Shape
+from ocp.solvers.blocks.replies import Reply, Shape
 from ocp.solvers.blocks.simulator import CHUNK, priced_blocks
 from ocp.solvers.blocks.verdict import Verified
 from ocp.solvers.blocks.work import Chunk, Work
@@ -122,6 +122,7 @@ class Newton:
         (self._lower, self._upper, self._sizes), self._unit = table, float(means[0]) or 1.0
         ends = np.cumsum([len(limits), *(each.own.shape[1] for each in shapes)])
         self._rows = [np.r_[: len(limits), a:b] for a, b in pairwise(ends)]
+        self._penalties = [each.penalty for each in typical.replies]
         self._known: dict[tuple[int, bytes, float], Point] = {}
         self._hessians: dict[int, tuple[Array, Indices, Array, Array]] = {}
 
@@ -131,6 +132,19 @@ class Newton:
         pairs = zip(plan.replies, self._shapes, strict=True)
         own = [r.penalty.unit * r.penalty.terminal / shape.own[2] for r, shape in pairs]
         return Optimum(points, plan.prices, own, plan.objective, math.inf)
+
+    def plan(self, optimum: Optimum) -> Plan:
+        """The inverse of `start`, for a feasible optimum."""
+        replies, weights = [], np.abs(np.append(1.0, optimum.prices))
+        for point, own, shape in zip(
+            optimum.points, optimum.multipliers, self._shapes, strict=True
+        ):
+            unit = float(np.abs(point.totals[: len(weights)]) @ weights) or 1.0
+            penalty = replace(
+                self._penalties[len(replies)], unit=unit, terminal=own * shape.own[2] / unit
+            )
+            replies.append(Reply(point.v, point.totals, True, penalty))
+        return Plan(replies, optimum.prices, optimum.objective, (), ())
 
     def improved(self, start: Optimum, tol: float) -> Optimum:
         """The local optimum near `start`, to about this relative tolerance if it is reached."""

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.piecewise import Piecewise
 from ocp.solvers.blocks import replies
 from ocp.solvers.blocks.conflicts import no_plan, no_reply
-from ocp.solvers.blocks.master import Master, Mixture
+from ocp.solvers.blocks.master import FIRST_NODES, Master, Mixture
 from ocp.solvers.blocks.replies import Reply, Shape
 from ocp.solvers.blocks.simulator import CHUNK
 from ocp.solvers.blocks.work import StoppedError, Work
@@ -27,12 +28,16 @@ SETTLED = 1e-5
 MOST_ROUNDS = 60
 # The starts of each block's search: at least so many, and so many among all the blocks.
 FEWEST_STARTS = 8
-STARTS = 300
+STARTS = 120
+# The replies of other blocks that it tries.
+OFFERS = 40
 # The searches, each at the prices that the last one's replies led to, while they gain this share.
-MOST_SEARCHES = 3
-GAIN = 1e-4
+MOST_SEARCHES = 4
+GAIN = 2e-5
 # Replies to prices that are this many times as high give the master room to fill a limit.
 SPREAD = (0.5, 0.8, 1.25, 2.0)
+# The shares by which the limits are widened, for plans of one reply from each block.
+LEEWAYS = (0.0, 0.01, 0.03)
 # The times that whole numbers are chosen anew, among the replies that the last choice led to.
 MOST_CHOICES = 6
 NODES = 2000
@@ -73,7 +78,7 @@ class Pool:
         if empty := [k for k in self._numbers if not self.replies[k]]:
             raise no_reply(work.parts[empty[0]], None)
         self.respond(self._zero, self._lacking())
-        self._search(self._zero, self._lacking(), 0)
+        self._search(self._zero, self._lacking())
         for k in self._lacking()[:1]:
             closest = min(self.replies[k].values(), key=lambda each: self._excess(k, each).max())
             raise no_reply(work.parts[k], self._excess(k, closest))
@@ -89,9 +94,9 @@ class Pool:
     def plans(self) -> Iterator[Plan]:
         """Plans to start from, the most hopeful first. Raises StoppedError if there is none."""
         mixture = self._settled()
-        for number in range(MOST_SEARCHES if self.work.settings.starts != 1 else 0):
+        for _ in range(MOST_SEARCHES if self.work.settings.starts != 1 else 0):
             before = mixture.objective + mixture.penalty
-            self._search(mixture.prices, self._numbers, number)
+            self._search(mixture.prices, self._numbers)
             mixture = self._settled()
             if before - mixture.objective - mixture.penalty <= GAIN * self.master()[0].size:
                 break
@@ -103,6 +108,12 @@ class Pool:
             yield from self._whole_plans(mixture.prices)
         else:
             yield from self._real_plans(master, columns, mixture)
+
+    def learns_from(self, replies: Sequence[Reply]) -> bool:
+        """Add a reply for each block, and say whether the best mixture is clearly the better."""
+        self._add({k: [each] for k, each in enumerate(replies)})
+        master = self.master()[0]
+        return bool(master.mixture().objective < self.lowest - 10 * GAIN * master.size)
 
     def master(self, held: Sequence[Reply] | None = None) -> tuple[Master, list[Reply]]:
         """The master problem and its columns: those with the listed values of `held`, if given."""
@@ -160,14 +171,29 @@ class Pool:
                 centre = prices
         return self.master(held)[0].mixture()
 
-    def _search(self, prices: Array, blocks: Sequence[int], number: int) -> None:
+    def _search(self, prices: Array, blocks: Sequence[int]) -> None:
         settings = self.work.settings
         starts = settings.starts or max(FEWEST_STARTS, STARTS // len(self._numbers))
         if self.work.seconds_left > 0:
-            seed = settings.seed * MOST_SEARCHES + number
-            asked = {k: (prices, self._best(k, prices), starts, seed) for k in blocks}
+            seed = settings.seed + 1000 * self.starts
+            best, offers = (
+                [self._best(k, prices) for k in self._numbers],
+                self._offers(prices, seed),
+            )
+            asked = {k: (prices, best[k], offers[k], starts, seed) for k in blocks}
             self._add(self.work.each(replies.searched_replies, asked, CHUNK))
             self.starts += starts * len(blocks)
+
+    def _offers(self, prices: Array, seed: int) -> list[list[Array]]:
+        """For each block, some distinct best replies of the blocks that are like it."""
+        kinds = [
+            (p.block.kind, len(s.whole)) for p, s in zip(self.work.parts, self.shapes, strict=True)
+        ]
+        distinct: dict[tuple[int, int], dict[bytes, Array]] = {kind: {} for kind in kinds}
+        for k in np.random.default_rng(seed).permutation(len(kinds)).tolist():
+            v = self._best(k, prices).v
+            distinct[kinds[k]].setdefault(np.rint(4 * v).astype(int).tobytes(), v)
+        return [[*islice(distinct[kind].values(), OFFERS)] for kind in kinds]
 
     def _real_plans(self, master: Master, columns: list[Reply], mixture: Mixture) -> Iterator[Plan]:
         """The mixture; then with each mixed block held to one of its replies; then with all."""
@@ -180,9 +206,28 @@ class Pool:
         for factor in SPREAD if plan.mixed else ():
             self.respond(factor * mixture.prices, self._numbers)
         master, columns = self.master()
-        weights = master.choice(SETTLED, self.work.seconds_left, NODES).weights
-        if plan.mixed and weights is not None:
-            yield _plan(master, columns, weights, mixture.prices)
+        # Newton's method makes up for a plan that passes the limits a little.
+        for share in LEEWAYS if plan.mixed else ():
+            wider = [replace(k, amount=k.amount + share * abs(k.amount)) for k in master.limits]
+            choice = replace(master, limits=wider).choice(GAIN, self.work.seconds_left, FIRST_NODES)
+            if choice.weights is not None:
+                yield _plan(master, columns, choice.weights, mixture.prices)
+
+    def exchanges(self, best: Plan) -> Iterator[Plan]:
+        """The plan with one block changed to another of its minima, the most hopeful first.
+
+        A reply's reduced cost is the least that it adds to the best mixture's objective.
+        """
+        master, columns = self.master()
+        prices = master.mixture().prices
+        reduced, lowest = master.reduced(prices)
+        tried = [[each.v] for each in best.replies]
+        for k in np.argsort(reduced)[: np.sum(reduced < best.objective - lowest)].tolist():
+            block, reply = master.owners[k], columns[k]
+            if np.abs(reply.v - tried[block]).max(axis=1, initial=0.0).min() > replies.FAR * 2:
+                tried[block].append(reply.v)
+                changed = [reply if i == block else each for i, each in enumerate(best.replies)]
+                yield replace(best, replies=changed)
 
     def _whole_plans(self, prices: Array) -> list[Plan]:
         """The choices of whole numbers that the master makes, as replies near them are added."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -23,6 +24,12 @@ RTOL = 1e-6
 EXACTLY = 1e-7
 # The most changes of one listed value that follow one another in a descent.
 MOST_CHANGES = 50
+# The descents in a search from other blocks' replies, and from one reply with a decision reversed.
+MOST_OFFERS = 4
+MOST_REVERSED = 12
+# A decision is reversed to a bound that is this share of its range away, and again after this gain.
+FAR = 0.2
+GAIN = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,15 +107,20 @@ def neighbours(chunk: Chunk, given: Mapping[int, tuple[Array, Reply]]) -> list[l
 
 
 def searched_replies(
-    chunk: Chunk, given: Mapping[int, tuple[Array, Reply, int, int]]
+    chunk: Chunk, given: Mapping[int, tuple[Array, Reply, Sequence[Array], int, int]]
 ) -> list[list[Reply]]:
-    """The minima at the prices that a search finds from a reply, with so many starts and a seed."""
+    """The minima at the prices that a search finds, with so many starts and a seed.
+
+    It also starts from the best reply so far, and from the variables that other blocks offer.
+    """
     blocks, replies = priced_blocks(chunk), []
-    for place, (prices, best, starts, seed) in given.items():
+    for place, (prices, best, offers, starts, seed) in given.items():
         block = blocks[place]
         descent, grid = _Descent(block, prices), block.grid
         basins = multistart(block.at(prices), [grid.controls(best.v)], starts, seed, lambda: False)
         points = [grid.fit(each.controls) for each in basins.ranked]
+        points += descent.most_hopeful([block.rounded(each) for each in offers], MOST_OFFERS, best)
+        points.append(block.rounded(0 * best.v))
         if block.whole.any():  # those are minima of the relaxation
             random, (low, high) = np.random.default_rng(seed), np.clip(grid.bounds, -1, 1)
             points += [best.v, *random.uniform(low, high, (starts // 4, len(low)))]
@@ -118,7 +130,7 @@ def searched_replies(
         if block.whole.any() and reached:
             reached = [descent.whole(each)[0] for each in reached]
             reached += descent.whole(min(reached, key=descent.rank), thoroughly=True)
-        replies.append(reached)
+        replies.append(reached + descent.reversed(min([best, *reached], key=descent.rank)))
     return replies
 
 
@@ -144,9 +156,8 @@ class _Descent:
         """A reply for each of the points that can be simulated."""
         grid = self._block.grid
         penalties = [Penalty.first(grid, 1.0, STIFFNESS)] * len(points)
-        return self._replies(
-            self._shooting.each(grid, np.array(points), penalties) if points else []
-        )
+        shots = self._shooting.each(grid, np.array(points), penalties) if points else []
+        return [replace(each, penalty=penalties[0]) for each in self._replies(shots)]
 
     def real(self, v: Array, penalty: Penalty) -> Reply | None:
         """The minimum below `v` in the real variables, from the multipliers of a `penalty`."""
@@ -155,14 +166,19 @@ class _Descent:
         grid = self._block.pinned(v)
         shot = self._shooting(grid, v, penalty)
         if self._block.problem.constrained and shot.terms > 0:
-            ratio = penalty.unit / shot.terms
-            start = Penalty(shot.terms, STIFFNESS, ratio * penalty.terminal, ratio * penalty.paths)
+            start = Penalty(shot.terms, STIFFNESS, penalty.terminal, penalty.paths)
             shot = self._shooting(grid, v, start)
         elif shot.terms > 0:
             shot = replace(shot, penalty=replace(penalty, unit=shot.terms))
         if not math.isfinite(shot.merit):
             return None
-        return next(iter(self._replies([descend(shot, lambda _: False, near=True)])), None)
+        for reply in self._replies([descend(shot, lambda _: False, near=True)]):
+            # A penalty leaves a constraint a little off its limit, which is made up for here.
+            own, apart = np.split(reply.totals, [1 + len(self._prices)])
+            apart = np.clip(apart / self._shooting.terminal_sizes, -MET, MET)
+            own += np.abs(own) * (reply.penalty.terminal @ apart)
+            return reply
+        return None
 
     def whole(self, reply: Reply, *, thoroughly: bool = False) -> list[Reply]:
         """The reply that no change of one listed value improves, and then those changes."""
@@ -174,6 +190,41 @@ class _Descent:
                 break
             reply = min(best, self.real(best.v, reply.penalty) or best, key=self.rank)
         return [reply, *others]
+
+    def most_hopeful(self, points: Sequence[Array], count: int, like: Reply) -> list[Array]:
+        """So many of the points: the best as they are, with constraints priced as at a reply."""
+        if len(points) <= count:
+            return list(points)
+        unit = float(np.abs(like.totals[: 1 + len(self._prices)]) @ np.abs([1, *self._prices]))
+        penalties = [replace(like.penalty, unit=unit, stiffness=1.0)] * len(points)
+        shots = self._shooting.each(self._block.grid, np.array(points), penalties)
+        return [each.v for each in sorted(shots, key=lambda each: each.merit)[:count]]
+
+    def reversed(self, reply: Reply) -> list[Reply]:
+        """The minima from `reply` with a real control reversed, and so on from each gain.
+
+        A cost that is concave, or that two decisions share, leaves a minimum at each bound. So
+        each control goes to each bound throughout, and so does each decision alone.
+        """
+        minima = list[Reply]()
+        for _ in range(MOST_CHANGES):
+            together = list(self._reversals(reply.v, self._block.interventions))
+            alone = list(self._reversals(reply.v, self._block.decisions))
+            starts = self.most_hopeful(together, MOST_REVERSED, reply)
+            starts += self.most_hopeful(alone, MOST_REVERSED, reply)
+            distinct = {each.tobytes(): each for each in starts}.values()
+            minima += [each for v in distinct if (each := self.real(v, reply.penalty))]
+            best = min([reply, *minima], key=self.rank)
+            least = GAIN * reply.penalty.unit * (10 if reply.penalty.terminal.any() else 1)
+            if self.rank(reply)[1] - self.rank(best)[1] <= least:
+                break
+            reply = best
+        return minima
+
+    def _reversals(self, v: Array, groups: Sequence[Mask]) -> Iterator[Array]:
+        for group, bound in product(groups, np.clip(self._block.grid.bounds, -1, 1)):
+            if np.abs(bound - v)[group].max() > FAR:
+                yield np.where(group, bound, v)
 
     def beside(self, reply: Reply, descending: bool) -> list[Reply]:
         """The replies with one listed value changed. The real ones follow if `descending`."""

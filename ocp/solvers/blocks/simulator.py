@@ -126,6 +126,12 @@ class PricedBlock(Simulator):
         )
         self._owners: list[str] = [names[i] for i in np.rint(owners).astype(int).tolist()]
         self.whole: Mask = np.array([name in self.listed for name in self._owners], bool)
+        # The real variables of each control as it was written, and of each decision.
+        written = {k: name for name, own in form.system.rounds.items() for k in own}
+        labels = np.array([written.get(name, name) for name in self._owners])
+        self.interventions = [labels == each for each in dict.fromkeys(labels[~self.whole])]
+        places = np.arange(len(labels))
+        self.decisions = [places == k for k in places[grid.decisions] if not self.whole[k]]
         # For each whole variable, what it is at each of its control's values.
         self.options: dict[int, Array] = {}
         for k in np.flatnonzero(self.whole).tolist():

@@ -37,8 +37,10 @@ FEWEST_TIMED = 8
 # state. This limit on blocks times states keeps that within about 1 GB.
 MOST_TIMED = 60_000
 # The plans from which Newton's method starts: at least so many, and so many over the blocks.
-FEWEST_PLANS = 3
-PLANS = 200
+FEWEST_PLANS = 10
+PLANS = 150
+# The times that the blocks search again, since Newton's method beat all that they had found.
+MOST_RETURNS = 3
 # The tolerance to which their optima are compared.
 COMPARED = 1e-6
 # What the steps return, for a checkpoint.
@@ -133,23 +135,53 @@ def _schedules(work: Work, variables: Sequence[Array]) -> list[Piecewise]:
     return list(work.each(replies.schedules, dict(enumerate(variables)), CHUNK).values())
 
 
+def _optima(method: Newton, pool: Pool, plans: Iterator[Plan]) -> list[Optimum]:
+    """The rough optima that the plans lead to, and then exchanges in the best. That comes first."""
+    work, optima, tried = pool.work, list[Optimum](), set[bytes]()
+    most, size = max(FEWEST_PLANS, PLANS // len(work.parts)), pool.master()[0].size
+
+    def descend(plans: Iterator[Plan], most: int) -> bool:
+        """Whether it is worth going on."""
+        feasible = False
+        for plan in islice(plans, most):
+            if (key := b"".join(each.v.tobytes() for each in plan.replies)) not in tried:
+                tried.add(key)
+                optima.append(optimum := method.improved(method.start(plan), COMPARED))
+                work.record("Newton", optimum.objective, COMPARED)
+                optima.sort(key=lambda each: (not each.violation <= COMPARED, each.objective))
+            feasible = optima[0].violation <= COMPARED
+            if (
+                feasible and optima[0].objective <= pool.lowest + SETTLED * size
+            ) or work.seconds_left <= 0:
+                return False
+        return feasible
+
+    if work.settings.starts == 1:
+        descend(plans, 1)
+        return optima
+    for _ in range(MOST_RETURNS):
+        hopeful = descend(plans, most)
+        while hopeful and not pool.has_whole:
+            best = optima[0]
+            hopeful = descend(pool.exchanges(method.plan(best)), most)
+            hopeful &= optima[0].objective < best.objective - SETTLED * size
+        feasible = optima[0].violation <= COMPARED and work.seconds_left > 0
+        if not (feasible and pool.learns_from(method.plan(optima[0]).replies)):
+            break
+        plans = pool.plans()
+    return optima
+
+
 def _by_newton(
     refine: Refine, pool: Pool, first: Plan, others: Iterator[Plan]
 ) -> tuple[Answer, list[float]]:
     """The best verified optimum near the plans, and the objectives of the other optima."""
     work, tol = pool.work, pool.work.settings.tol
-    method, optima = Newton(work, pool.shapes, first), list[Optimum]()
-    size = sum(abs(each.totals[0]) for each in first.replies)
-    most = 1 if work.settings.starts == 1 else max(FEWEST_PLANS, PLANS // len(work.parts))
-    for plan in islice(chain([first], others), most):
-        optima.append(optimum := method.improved(method.start(plan), COMPARED))
-        work.record("Newton", optimum.objective, COMPARED)
-        optima.sort(key=lambda each: (not each.violation <= COMPARED, each.objective))
-        unbeatable = optima[0].objective <= pool.lowest + SETTLED * size
-        if (optima[0].violation <= COMPARED and unbeatable) or work.seconds_left <= 0:
-            break
+    method = Newton(work, pool.shapes, first)
+    optima = _optima(method, pool, chain([first], others))
     best = method.with_curvature(method.improved(optima[0], min(tol, COMPARED)))
     work.record("Newton", best.objective, tol)
+    size = sum(abs(each.totals[0]) for each in best.points)
     # Each block may have its part of the error, by the size of its priced objective.
     count = len(best.prices)
     terms = np.array(
@@ -166,10 +198,8 @@ def _by_newton(
         if all(each.answer.trajectory for each in blocks):
             answer = priced_plan(work, blocks, best.prices, saddle=best.saddle)
     if answer is None or (answer.achieved_tol is None and work.seconds_left > 0):
-        reached = zip(first.replies, best.points, strict=True)
-        own = [replace(reply, v=point.v, totals=point.totals) for reply, point in reached]
-        plan = replace(first, replies=own, prices=best.prices)
-        answer = closed(refine, pool, plan, _schedules(work, [each.v for each in own]))
+        plan = replace(method.plan(best), distant=first.distant)
+        answer = closed(refine, pool, plan, _schedules(work, [each.v for each in plan.replies]))
     levels = [best.objective]
     for each in optima:
         if each.violation <= COMPARED and each.objective > levels[-1] + 10 * COMPARED * size:

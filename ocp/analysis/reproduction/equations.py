@@ -99,7 +99,7 @@ class Equations(Cache):
         arbitrary = np.sin(np.arange(len(nominal)) + 1) / 1000
         arbitrary[len(nominal) - len(held) :] = 0.0
         values, moved = (
-            self._constants_among(self._following(each, IEEE)) for each in (nominal, arbitrary)
+            self._constants_among(self._following(1 + each, IEEE)) for each in (nominal, arbitrary)
         )
         known, constants = self.agreed(moved == values), [*model.controls, *model.parameters]
         self._known = list(compress(constants, known)), values[..., known]
@@ -130,13 +130,13 @@ class Equations(Cache):
         names = (*self.model.controls, *self.model.parameters)
         return side_by_side([values[name] for name in names], self.shape)
 
-    def _following(self, change: Any, arithmetic: Arithmetic) -> dict[str, Any]:
+    def _following(self, multiples: Any, arithmetic: Arithmetic) -> dict[str, Any]:
         """The constants and the initial states, and then each state's FIXED value."""
         model, table = self.model, self.model.disease_free if self._disease_free else {}
-        factors = {name: 1 + change[i] for i, name in enumerate(model.parameters)}
-        places = {name: i for i, name in enumerate(self.parameters)} if self.controls else {}
+        every = dict(zip(self.parameters, multiples, strict=True))
+        factors = {name: every[name] for name in model.parameters}
         given = {
-            name: arithmetic["number"](level) * (1 + change[places[model.grouping.owner(name)]])
+            name: arithmetic["number"](level) * every[model.grouping.owner(name)]
             for name, level in self.controls.items()
         }
         values = following(model, given, arithmetic, factors)
@@ -151,7 +151,7 @@ class Equations(Cache):
         return values | {FIXED + x: fixed.get(x, 0.0) for x in self.names}
 
     def _hold(self, change: Array) -> None:
-        self.values = self._following(change, IEEE)
+        self.values = self._following(1 + change, IEEE)
         self._constants, first = self._constants_among(self.values), len(self.model.parameters)
         self._factors = np.append(1 + change[first : first + len(self.model.series)], 1.0)
         self.held = self._held_at(self.time)
@@ -197,10 +197,10 @@ class Equations(Cache):
     @cached_property
     def changing_values(self) -> dict[str, Symbolic]:
         """The `values` in terms of `change`, and each time series as a multiple of its symbol."""
-        change, own = ca.vertsplit(self.change), self.flows.compiled.symbols.values
+        multiples, own = ca.vertsplit(1 + self.change), self.flows.compiled.symbols.values
         series = enumerate(self.model.series, start=len(self.model.parameters))
-        forcing = {TIME: own[TIME], **{name: (1 + change[i]) * own[name] for i, name in series}}
-        return self._following(change, CASADI) | forcing
+        forcing = {TIME: own[TIME], **{name: multiples[i] * own[name] for i, name in series}}
+        return self._following(multiples, CASADI) | forcing
 
     def changing(self, expression: Symbolic) -> Symbolic:
         """An `expression` of the flows, in terms of `change`."""

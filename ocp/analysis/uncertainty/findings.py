@@ -12,6 +12,7 @@ from ocp.analysis.ranking.verdicts import (
     effect_name,
     horizon_findings,
     horizon_matters,
+    money,
     per_effect,
     price,
     untested_horizon,
@@ -142,7 +143,7 @@ def _choice(result: UncertaintyData) -> list[str]:
     per_unit, name_of = per_effect(model, basis), partial(strategy_name, model)
     settled, rival = not horizon_matters(result.nominal), close_rival(expected)
     if point and point.best:
-        worth = f"{number(point.evpi)} in units of cost" if point.evpi else "nothing"
+        worth = money(model, basis, number(point.evpi)) if point.evpi else "nothing"
         wtp, best = price(model, basis, number(point.threshold, 6)), name_of(point.best)
         verdict = f"choose {best}: it" if settled else f"over this horizon, {best}"
         close = rival and f" Within the error of these samples, {name_of(rival)} is as good."

@@ -55,6 +55,7 @@ COMMAND = "uncertainty"
 MOST_FINDINGS = 4  # quantities, and constraints, that get a sentence
 MOST_COLUMNS = 6  # quantities in the figure and the table of correlations
 MOST_BINS = 50
+LEVEL = 1e-9  # a relative spread that is numerical error
 FEW_FAILURES = 5  # rows that are printed; samples.csv has all
 TAIL = 0.001  # of the samples at each end, which a histogram leaves out lest they set its scale
 
@@ -158,7 +159,7 @@ def _findings(result: SensitivityData) -> Iterator[str]:
             subject += ", with no control,"
         elif each is outputs[0] or (result.varies and result.r0 and each is outputs[1]):
             subject += _setting(result) and _setting(result) + ","
-        yield _summary(result, subject, each.spread)
+        yield _summary(subject, each.spread)
     limits = sorted(result.constraints.items(), key=lambda pair: -pair[1].broken)
     for name, breach in limits[:MOST_FINDINGS]:
         if breach.broken:
@@ -167,9 +168,10 @@ def _findings(result: SensitivityData) -> Iterator[str]:
         yield "No constraint is broken in any sample."
 
 
-def _summary(result: SensitivityData, subject: str, spread: Quantity | R0Spread) -> str:
+def _summary(subject: str, spread: Quantity | R0Spread) -> str:
     if ranged(spread) == number(spread.median):
-        return f"{subject} is {number(spread.median)} in {coverage(spread.count)}."
+        some = coverage(spread.count) if spread.sd > LEVEL * abs(spread.mean) else "every sample"
+        return f"{subject} is {number(spread.median)} in {some}."
     sentence = (
         f"{subject} has the median {number(spread.median)}, and is {ranged(spread)} in "
         f"{coverage(spread.count)}."
@@ -178,9 +180,7 @@ def _summary(result: SensitivityData, subject: str, spread: Quantity | R0Spread)
         sentence += f" It is above 1 in {percent(spread.above_one)} of the samples."
     if name := strongest(spread.prcc):
         coefficient = spread.prcc[name].coefficient
-        sentence += (
-            f" It follows {named(result.model, name)} most closely (PRCC {coefficient:.2f})."
-        )
+        sentence += f" It follows {name} most closely (PRCC {coefficient:.2f})."
     return sentence
 
 
@@ -243,7 +243,7 @@ def _sections(result: Sensitivity) -> Iterator[Section]:
         yield Section("failures", "Failed samples", [_failures(result, FEW_FAILURES), note])
     note = aside(independence(model), " All others stay at their nominal values.")
     inputs = input_table(model, result.draws)
-    yield Section("inputs", "The uncertain values", [inputs, note], where=Where.PAGE)
+    yield Section("inputs", "The uncertain values", [inputs, note], folded=True, where=Where.PAGE)
     resumed = f", {result.resumed} of them from an earlier run" if result.resumed else ""
     count = f"{result.samples} sample{'s' * (result.samples > 1)}"
     closing = paragraph(f"{count} (seed {result.seed}){resumed}; {result.failed} failed.")

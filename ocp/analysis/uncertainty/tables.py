@@ -74,7 +74,7 @@ def information_table(result: UncertaintyData) -> Table:
         Column("", "Standard error", "se", digits(2)),
         Column("", "Share of EVPI", lambda each: each.value / evpi, "{:.0%}".format),
     ]
-    table = keyed(Column("", "Name"), columns, by_worth(result).items())
+    table = keyed(Column("", "Name", format=symbol), columns, by_worth(result).items())
     name, *numbers = table.columns
     meaning = label_column(result.model, ~Where.TERMINAL).via(itemgetter(0))
     return replace(table, columns=[name, meaning, *numbers])
@@ -149,7 +149,7 @@ def input_table(model: Model, draws: Mapping[str, Array]) -> Table:
         return interval(draws[name])
 
     columns = [
-        Column("", "Name", str),
+        Column("", "Name", str, symbol),
         Column("", "Nominal", {**model.parameters, **model.initial}.get, digits(6)),
         Column("", "Distribution", stated),
         Column(

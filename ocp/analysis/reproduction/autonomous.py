@@ -161,7 +161,7 @@ class Autonomous(Equations):
             converged |= going & (abs(step).max(axis=-1, initial=0.0) < CONVERGED)
             going &= ~converged
             if len(heads):  # infection that has all but vanished is on its way to zero
-                going &= (abs(moved) > EMPTY**2 * scale)[..., heads].any(axis=-1)
+                going &= (abs(moved) > EMPTY * scale)[..., heads].any(axis=-1)
         x[free & (abs(x) < EMPTY * self.scale)] = 0.0
         return np.where((converged & self.at_rest(x)[..., free].all(axis=-1))[..., None], x, np.nan)
 

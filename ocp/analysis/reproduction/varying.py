@@ -38,9 +38,9 @@ Edge: TypeAlias = tuple[list[list[float]], list[float]]
 GENERIC = 0.6180339887  # a share of the range at which no two rates are likely to coincide
 CROSSING_ERROR = 1e-10  # as a share of the step between two points
 ON_THRESHOLD = 1e-6  # R0 is this near 1 at a crossing, and not where it jumps past 1
-# A grid is cut into at least so many batches, of at most so many points, to be shared and saved.
-FEWEST_BATCHES = 3
-MOST_POINTS_AT_ONCE = 500
+# A grid is shared and saved in batches of at most so many points, unless it has too few to gain.
+MOST_POINTS_AT_ONCE = 150  # they share the steps of the one that is hardest to follow
+FEWEST_POINTS = 9
 
 
 @dataclass(frozen=True)
@@ -174,8 +174,8 @@ def grid(
     """`count` points along each range, the last varying fastest, and the crossings between them."""
     axes = [each.grid(count) for each in setting.ranges]
     cells = list(product(*axes))
-    most = min(MOST_POINTS_AT_ONCE, batch_size(setting.model), len(cells) // FEWEST_BATCHES)
-    size = max(most, 1) if setting.steady else 1
+    together = setting.steady and len(cells) >= FEWEST_POINTS
+    size = min(MOST_POINTS_AT_ONCE, batch_size(setting.model)) if together else 1
 
     def gathered(
         compute: Callable[[Any], list[Result]], items: Sequence[Any], progress: Progress | None

@@ -172,7 +172,8 @@ def regenerate(name):
 
 if __name__ == "__main__":
     (HERE / "figures").mkdir(exist_ok=True)
-    models = [name for name, kind, _ in bundled() if kind == "model"]
+    pages = {name: HERE / f"{name}.md" for name, kind, _ in bundled() if kind == "model"}
+    models = [name for name, page in pages.items() if "<!-- values -->" in page.read_text("utf-8")]
     for name in sys.argv[1:] or ["README", "figures", *models]:
         if name == "README":
             save(ocp.run(ocp.load("seir-sei"), sweep=False).plot(), HERE.parent / "plane.png")

@@ -49,4 +49,5 @@ def test_a_command_shows_them_and_its_data_keep_the_names_of_formulas(cli):
 
 def test_a_figure_shows_them():
     figure = ocp.simulate(ocp.loads(MODEL)).plot()
-    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["N'Dorola", "A & <b>$x$"]
+    keys = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert keys == ["N'Dorola", r"A & <b>\$x\$"]  # as Matplotlib spells a plain $

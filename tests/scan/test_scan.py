@@ -153,7 +153,7 @@ def test_a_map_has_the_three_regions(levers):
         areas[choice] += (x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
     assert sum(areas.values()) == pytest.approx(8)
     assert list(areas.values()) == pytest.approx([5 * (2 - 2**0.5), 5 * (2**0.5 - 1), 3], rel=1e-3)
-    assert [text.get_text() for text in found.plot().legends[0].texts][:3].count("none") == 1
+    assert [text.get_text() for text in found.plot().legends[0].texts][:3].count("no control") == 1
 
 
 def test_a_point_that_fails_places_nothing(levers):

@@ -147,7 +147,7 @@ def best_package(work: Work, lists: Sequence[Listed], given: Sequence[Piecewise]
     leeway = Tolerances(settings.tol).constraints
     if all(len(each.packages) == 1 for each in lists):
         return nothing_to_choose(work, fixed_plan(work, [own.schedule(0) for own in lists])[0])
-    columns = _Columns(work, lists, _simulated(work, lists), leeway)
+    columns = _columns(work, lists, leeway)
     lowest, known = -math.inf, list(_plans(work, lists, given))
     # The errors first favour each package, which gives the bound. If the replay then breaks a
     # limit, they count against each.
@@ -224,6 +224,12 @@ class _Columns:
             self._own.append(excess)
         self._values[:, 0] *= work.sign
 
+    def is_accurate(self, share: float) -> bool:
+        """Whether the blocks' errors add up to less than this share of their least objectives."""
+        firsts = [each.start for each in self._rows]
+        least = np.fmin.reduceat(self._values[:, 0], firsts)
+        return not np.fmax.reduceat(self._errors[:, 0], firsts).sum() > share * abs(least.sum())
+
     def allowed(self, favour: float) -> Mask:
         """The packages that meet their block's own constraints. Each block must have one."""
         allowed = self.simulated.copy()
@@ -261,18 +267,21 @@ class _Columns:
         return bool((apart <= allowed.sum(axis=0)).all())
 
 
-def _simulated(work: Work, lists: Sequence[Listed]) -> list[Sequence[Array]]:
-    """For each block: each package's totals, their errors, and each path constraint's excess."""
-    rtol = float(np.clip(RTOL * work.settings.gap, *RTOLS))
-    key = (
-        rtol,
-        [(each.form.system, each.form.selection, each.part.system.controls) for each in lists],
-    )
+def _columns(work: Work, lists: Sequence[Listed], leeway: float) -> _Columns:
+    """The packages, simulated so accurately that their errors are a small part of the gap."""
+    key = [(each.form.system, each.form.selection, each.part.system.controls) for each in lists]
     if getattr(_latest, "key", None) != key:
-        size = max(1, TASK * len(lists) // sum(len(each.packages) for each in lists))
-        runs = work.each(_simulate, dict.fromkeys(range(len(lists)), rtol), size)
-        _latest.key, _latest.runs = key, list(runs.values())
-    return list(_latest.runs)
+        _latest.key, _latest.runs = key, {}
+    size = max(1, TASK * len(lists) // sum(len(each.packages) for each in lists))
+    rtol = float(np.clip(RTOL * work.settings.gap, *RTOLS))
+    while True:
+        if rtol not in _latest.runs:
+            given = dict.fromkeys(range(len(lists)), rtol)
+            _latest.runs[rtol] = list(work.each(_simulate, given, size).values())
+        columns = _Columns(work, lists, _latest.runs[rtol], leeway)
+        if columns.is_accurate(max(work.settings.gap, work.settings.tol) / 4) or rtol <= RTOLS[0]:
+            return columns
+        rtol = max(rtol / 100, RTOLS[0])
 
 
 def _simulate(chunk: Chunk, rtols: Mapping[int, float]) -> list[Sequence[Array]]:

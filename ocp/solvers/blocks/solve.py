@@ -15,6 +15,7 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.integrate import DivergedError
 from ocp.numerics.piecewise import Piecewise
 from ocp.passes.blocks import Blocks, blocks_of
+from ocp.passes.whole import with_arcs
 from ocp.problem.answer import Answer, LocalOptimum, Search
 from ocp.solvers.blocks import newton, replies
 from ocp.solvers.blocks.closing import Refine, closed
@@ -79,6 +80,7 @@ def by_blocks(
         answer = _blank(work, error.status, str(error))
     except DivergedError as error:
         answer = _blank(work, "diverged", f"Under the best plan, {error}. {error.advice}")
+    answer = with_arcs(system, selection, answer) if whole else answer
     return replace(answer, history=tuple(work.history), seconds=time.time() - began)
 
 

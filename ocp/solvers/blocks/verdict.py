@@ -35,7 +35,8 @@ class Verified:
 def fixed_plan(work: Work, schedules: Sequence[Piecewise]) -> tuple[Answer, Replay]:
     """The answer for schedules with nothing left to choose, and its replay.
 
-    As for any such strategy, one simulation is judged by a more accurate one.
+    As for any such strategy, one simulation is judged by a more accurate one. No limit has a shadow
+    price: in whole numbers, the optimum is flat in a limit until it jumps.
     """
     rtol = Tolerances(work.settings.tol).integration
     rough, run = (work.blocks.replay(schedules, each) for each in (3 * rtol, rtol))
@@ -44,18 +45,14 @@ def fixed_plan(work: Work, schedules: Sequence[Piecewise]) -> tuple[Answer, Repl
     outcomes = run.outcomes()
     errors = np.abs(rough.outcomes() - outcomes) + INTEGRATION_GROWTH * rtol * np.abs(outcomes)
     answer = _judged(work, run, gap, gap + INTEGRATION_GROWTH * rtol, 0.0, errors)
-    # With whole numbers alone, the optimum is flat in a limit, until it jumps.
-    reports = {
-        name: replace(each, shadow_price=math.nan if each.binding else 0.0)
-        for name, each in answer.constraints.items()
-    }
-    return replace(answer, constraints=reports), run
+    return answer, run
 
 
 def nothing_to_choose(work: Work, answer: Answer) -> Answer:
     """The answer of a strategy that has one plan, which is infeasible if that breaks a limit."""
     if all(each.satisfied for each in answer.constraints.values()):
-        return answer
+        reports = {k: replace(each, shadow_price=0.0) for k, each in answer.constraints.items()}
+        return replace(answer, constraints=reports)
     return replace(answer, status="infeasible", message=unavoidable(work.blocks.source, answer))
 
 

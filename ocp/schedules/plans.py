@@ -22,7 +22,7 @@ from ocp.results.plan import Subject, has_plan, period_times, round_times, subje
 from ocp.results.sampling import ROUNDING
 from ocp.schedules.rows import together
 from ocp.system.parts import Control
-from ocp.tables.dates import iso, numbered_date, read_date
+from ocp.tables.dates import is_time, iso, numbered_date, read_date
 from ocp.tables.headings import bare
 from ocp.tables.names import Names, loose
 from ocp.tables.numerals import read_numeral
@@ -199,7 +199,7 @@ class _Reader:
         amount, member = row.cell(self._amount), self._text(row, self._member)
         if (stem := self._stem(text)) is None:
             unset = all(self._text(row, each) == "" for each in (self._member, self._time))
-            if unset and (amount == "" or not text or TOTAL.fullmatch(text)):
+            if (unset and (amount == "" or not text)) or (TOTAL.fullmatch(text) and not member):
                 return ""
             known = dict.fromkeys(self._subjects[each].name for each in self._rules)
             problem = f"there is no control {quoted(text)}." if text else "the cell is empty."
@@ -262,7 +262,7 @@ class _Reader:
             return times
         calendar, kinds = self._model.calendar, defaultdict(list)
         for row in (each for each in rows if not is_missing(each.cell(column))):
-            kinds[read_numeral(row.cell(column)) is None].append(row)
+            kinds[is_time(row.cell(column))].append(row)
         for own in map(self._table.with_rows, kinds.values()):
             if holds_dates(own, column, calendar):
                 self._dated = True

@@ -9,6 +9,7 @@ import openpyxl
 import pytest
 
 import ocp
+from ocp.report.render.terminal import print_document
 
 TEXT = """
 title = "=HYPERLINK(1)"
@@ -225,3 +226,37 @@ def test_switches_at_any_time_are_rows(write):
     run = ocp.simulate(model, write(rows))
     assert run.outcomes["total"] == pytest.approx(5.5)
     assert [row[2:4] for row in run.plan] == [(0, 0), (2, 1), (7.5, 0)]
+
+
+def test_the_bundled_programme_is_summed_up(capsys, monkeypatch):
+    model = ocp.load("district-programme").with_entries(
+        {"constraints": {"low[district]": "final(I[district]) <= 0.2"}}
+    )
+    first, *others = model.grouping.groups["district"]
+    run = ocp.simulate(model, {f"treat[{each}]": 0.75 for each in others} | {f"water[{first}]": 1})
+    assert sum(row.cost for row in run.plan) == pytest.approx(run.outcomes["cost"], rel=1e-9)
+    monkeypatch.setenv("COLUMNS", "200")
+    print_document(run._as_document())
+    text = " ".join(capsys.readouterr().out.split())
+    assert "mass treatment 59 of 60 0.75" in text
+    assert "safe water: Belandu 1" in text
+    assert "I (each of 60)" in text
+    assert text.count("<= 0.2") == 3
+    assert "more broken" in text
+
+
+@pytest.mark.slow
+def test_the_guide_to_programmes(cli):
+    printed = " ".join(cli("solve district-programme --out best --jobs 1")[0].split())
+    guide = (Path(__file__).parents[2] / "docs/programme.md").read_text(encoding="utf-8")
+    shown = guide.partition("--out best\n")[2].partition("\n\n")[0]
+    assert " ".join(shown.split()) in printed
+    book = openpyxl.load_workbook("best/plan.xlsx")
+    for control, _, member, _, _, amount, *_ in book["Plan"]:
+        if (control.value, member.value) == ("treat", "Belary"):
+            assert amount.value == 0
+            amount.value = "yes"
+    book.save("edited.xlsx")
+    audit, _ = cli("check district-programme --controls-file edited.xlsx --json", status=1)
+    assert not audit["constraints"]["budget"]["satisfied"]
+    assert sum(row["cost"] for row in audit["plan"]) == pytest.approx(audit["outcomes"]["cost"])

@@ -38,7 +38,7 @@ MOST_ROWS = 60
 MOST_TIMES = 3
 # A larger family is summed up, and the plan has each member's row.
 MOST_MEMBERS = 10
-MOST_NAMED = 3  # of a large family's members
+MOST_NAMED = 3  # members that each get a row, or that are named in a large family
 
 
 class Dose(NamedTuple):
@@ -84,13 +84,13 @@ def _constants(simulation: Simulation) -> Table:
     own = (z for z in values if model.grouping.owner(z) == z)
     for stem, members in model.grouping.together(own).items():
         remarks = {z: _remark(simulation, z, values[z], always=z in timing) for z in members}
-        if len(members) <= MOST_MEMBERS:
+        if len(members) <= MOST_NAMED:
             rows += [[symbol(z), described(model, z), values[z], remarks[z]] for z in members]
             continue
         named = _Names(model)
         doses = [(named.control(z), number(values[z], 4), remarks[z]) for z in members]
         lines = _rows([(Dose("", label, *rest), who) for (label, who), *rest in doses])
-        rows += [[symbol(stem), f"{line[1]} ({line[2]})", *line[3:]] for line in lines]
+        rows += [[symbol(stem), f"{line[1]}: {line[2]}", *line[3:]] for line in lines]
     value = Column(
         "", "Value", format=lambda v: v if isinstance(v, str) else number(v, 6), align="r"
     )

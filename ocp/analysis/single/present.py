@@ -127,7 +127,20 @@ def _summary(run: Simulation) -> Iterator[Block]:
 def schedule(run: Simulation) -> list[Block]:
     """When a solution's controls run, and any decisions and pulses."""
     timelines = timetable({"": run}, run.horizon) if isinstance(run, Solution) else []
-    return [*timelines, *decision_tables(run)]
+    # Without its thumbnails, a family's timelines only repeat the table of pulses.
+    grouping = run.model.grouping
+    families = grouping.together(grouping.pulsed).items()
+    repeated = {k for stem, own in families if len(own) > MOST_NAMED for k in (stem, *own)}
+    printed = [
+        replace(each, strategies={"": lines})
+        for each in timelines
+        if (lines := [line for line in each.strategies[""] if line.control not in repeated])
+    ]
+    return [
+        *only(~Where.TERMINAL, *timelines),
+        *only(Where.TERMINAL, *printed),
+        *decision_tables(run),
+    ]
 
 
 def history_section(solution: Solution, title: str) -> Section:

@@ -170,7 +170,7 @@ def _choice(result: UncertaintyData) -> list[str]:
     return [
         *sentences,
         f"At a willingness to pay of {threshold_text(result, peak)}, knowing the uncertain values "
-        f"before choosing would be worth {number(peak.evpi)} in units of cost (the EVPI).",
+        f"before choosing would be worth {money(model, basis, number(peak.evpi))} (the EVPI).",
     ]
 
 

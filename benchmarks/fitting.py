@@ -3,10 +3,11 @@
     python -m benchmarks.fitting generated [--sets 200] [--seed 0] [--only N ...]
     python -m benchmarks.fitting coverage [--sets 200]
     python -m benchmarks.fitting speed
+    python -m benchmarks.fitting districts [--counts 6 20 60] [--seed 0] [--draws]
 
 The data are synthetic, from models that SciPy integrates. The exit status is 1 if a verified fit
-is wrong, if an interval covers its true value less than 92% or more than 98% of the time, or if
-ocp is slower.
+is wrong, if an interval covers its true value less than 92% or more than 98% of the time, if
+ocp is slower, or if a fit of districts is unverified or takes over 3 processor seconds for each.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ TIGHT = {"rtol": 1e-8, "atol": 1e-8}  # what it takes to get four digits of the 
 # Log-likelihoods that differ by more than the first of these disagree. A limit is too narrow if the
 # fall in log-likelihood there is short of 1.92 by more than the second.
 SAME, NARROW = 0.01, 0.05
+SECONDS_A_DISTRICT = 3
 
 
 def fault(problem, fit):
@@ -184,13 +186,82 @@ def speed():
     return ours < theirs and our_whole < their_whole
 
 
+def country(count, seed):
+    """A seasonal malaria model of so many districts with 36 monthly counts each, and its truth."""
+    random, months = np.random.default_rng(seed), np.linspace(0, 1095, 37)
+    people, wettest = random.uniform(5e4, 6e5, count), random.uniform(200, 260, count)
+    density = np.exp(random.uniform(np.log(12), np.log(60), count))
+
+    def rates(t, y):
+        children, adults, vectors, _ = y.reshape(4, count)
+        bites = 0.25 * density * np.exp(1.5 * (np.cos(2 * np.pi * (t - wettest) / 365) - 0.3))
+        young, old = 0.09 * bites * vectors * (1 - children), 0.045 * bites * vectors * (1 - adults)
+        fed = 0.025 * (0.18 * children + 0.82 * adults) * (0.37 - vectors)
+        cases = people * (0.06 * young + 0.12 * old)
+        return np.r_[
+            0.6 * young - children / 150, 0.8 * old - adults / 110, fed - 0.1 * vectors, cases
+        ]
+
+    start = np.repeat([0.2, 0.2, 0.01, 0], count)
+    course = solve_ivp(rates, (-1095, 1095), start, t_eval=months, **TIGHT).y
+    counts = random.negative_binomial(K, K / (K + np.diff(course[-count:])))
+    names = [f"d{k}" for k in range(count)]
+    series = {"times": months[1:], "noise": "negative_binomial", "k": "k"}
+    document = {
+        "horizon": 1095,
+        "run_in": 1095,
+        "groups": {"d": names},
+        "parameters": {"people[d]": people, "wettest[d]": wettest, "density[d]": 30, "k": 5},
+        "initial": {"C[d]": 0.2, "A[d]": 0.2, "Z[d]": 0.01},
+        "definitions": {
+            "bites[d]": "0.25*density[d]*exp(1.5*(cos(2*pi*(t - wettest[d])/365) - 0.3))",
+            "young[d]": "0.09*bites[d]*Z[d]*(1 - C[d])",
+            "old[d]": "0.045*bites[d]*Z[d]*(1 - A[d])",
+            "reported[d]": "people[d]*(0.06*young[d] + 0.12*old[d])",
+        },
+        "equations": {
+            "C[d]": "0.6*young[d] - C[d]/150",
+            "A[d]": "0.8*old[d] - A[d]/110",
+            "Z[d]": "0.025*(0.18*C[d] + 0.82*A[d])*(0.37 - Z[d]) - 0.1*Z[d]",
+        },
+        "data": {
+            f"cases_{name}": {**series, "values": own, "incidence": f"reported[{name}]"}
+            for name, own in zip(names, counts, strict=True)
+        },
+        "fit": {"density[d]": {"min": 5, "max": 200}, "k": {}},
+    }
+    return document, {f"density_{n}": x for n, x in zip(names, density, strict=True)} | {"k": K}
+
+
+def districts(counts, seed, draws):
+    """Each district's mosquito density and one shared k, with default options."""
+    passed = True
+    for count in counts:
+        (document, truth), started = country(count, seed), time.process_time()
+        fit = ocp.fit(document)
+        seconds = time.process_time() - started
+        held = sum((e.low or 0) <= truth[n] <= (e.high or np.inf) for n, e in fit.estimates.items())
+        line = f"{count:4} districts: {seconds:6.1f} s, {'' if fit.verified else 'not '}verified"
+        line += f", {held} of {len(truth)} intervals hold the true value"
+        if draws:
+            line += f"; {len(fit.draws.get('k', ()))} draws"
+            line += f" in {time.process_time() - started - seconds:.1f} s more"
+        print(line, flush=True)
+        passed &= fit.verified and seconds <= SECONDS_A_DISTRICT * count
+    return passed
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", choices=("generated", "coverage", "speed"))
+    parser.add_argument("what", choices=("generated", "coverage", "speed", "districts"))
     parser.add_argument("--sets", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", type=int, nargs="+", metavar="N", help="these problems alone")
+    parser.add_argument("--counts", type=int, nargs="+", default=[6, 20, 60], help="of districts")
+    parser.add_argument("--draws", action="store_true", help="time the districts' draws too")
     arguments = parser.parse_args()
+    if arguments.what == "districts":
+        sys.exit(not districts(arguments.counts, arguments.seed, arguments.draws))
     if arguments.what == "generated":
         sys.exit(not generated(arguments.seed, arguments.only or range(arguments.sets)))
     sys.exit(not (coverage(arguments.sets) if arguments.what == "coverage" else speed()))

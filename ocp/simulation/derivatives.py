@@ -34,6 +34,8 @@ from ocp.system.system import System
 
 # What becomes of `y` at one time.
 Change: TypeAlias = Callable[[Array], Array]
+# The steppers that have been compiled, by their rate, their method and the rows of `y`.
+Steppers: TypeAlias = dict[tuple[str, Method, int], Stepper]
 
 # A state keeps its relative accuracy down to this share of its initial value or, if that is 0,
 # of the least initial value that is not.
@@ -56,6 +58,19 @@ class Inputs:
     initial: Symbolic
 
 
+@dataclass(frozen=True, eq=False)
+class Alike:
+    """Lets systems that differ only in the `values` of some `constants` share their `steppers`.
+
+    `inputs` are in terms of those constants too.
+    """
+
+    inputs: Inputs
+    constants: Symbolic
+    values: Array
+    steppers: Steppers
+
+
 class Derivatives:
     """The states at `times`, which run from 0 to the horizon, and the integrals of `counted`.
 
@@ -63,7 +78,12 @@ class Derivatives:
     """
 
     def __init__(
-        self, system: System, inputs: Inputs, counted: Sequence[Expression], times: Array
+        self,
+        system: System,
+        inputs: Inputs,
+        counted: Sequence[Expression],
+        times: Array,
+        alike: Alike | None = None,
     ) -> None:
         problem, v = problem_of(system), inputs.variables
         varied = dict(zip(system.parameters, dependence(inputs.parameters, v), strict=True))
@@ -72,14 +92,19 @@ class Derivatives:
         self.x, self.t = x, t = self._compiled.symbols.x, self._compiled.symbols.t
         self.rates, g = self._in_variables(self._compiled.symbols.dynamics), self.of(counted)
         self._start = Kernel([v], [ca.horzcat(inputs.initial, ca.jacobian(inputs.initial, v))])
-        self._steps = _Steps(x, v, t, self.rates, g)
+        alike, s = alike or Alike(inputs, column([]), np.zeros(0), {}), self._compiled.symbols
+        rates, counts = (
+            self._in_variables(each, alike.inputs)
+            for each in (s.dynamics, column([*map(s.exactly, counted)]))
+        )
+        self._steps = _Steps(x, t, rates, counts, alike)
 
         self._breaks = with_stops(times, stops(problem, problem.off))
         self._first = -system.run_in if system.run_in < math.inf else 0.0
         if system.run_in == math.inf:
-            steady = ca.substitute(self.rates, t, ca.SX(steady_time(system)))
+            steady = ca.substitute(rates, t, ca.SX(steady_time(system)))
             # Explicit steps would hover round the equilibrium, at the edge of their stability.
-            self._settling = _Steps(x, v, t, steady, column([]), stiff=True)
+            self._settling = _Steps(x, t, steady, column([]), alike, stiff=True)
         elif system.run_in:
             pieces = PIECES if ca.depends_on(self.rates, t) else 1
             self._early = run_in_breaks(problem.compiled, problem.parameters, system.run_in, pieces)
@@ -110,8 +135,8 @@ class Derivatives:
         """The `formulas` in (x, variables, t)."""
         return self._in_variables(column([*map(self._compiled.symbols.exactly, formulas)]))
 
-    def _in_variables(self, expression: Symbolic) -> Symbolic:
-        s, inputs = self._compiled.symbols, self._inputs
+    def _in_variables(self, expression: Symbolic, inputs: Inputs | None = None) -> Symbolic:
+        s, inputs = self._compiled.symbols, inputs or self._inputs
         given = column([inputs.parameters, inputs.controls])
         return ca.substitute(expression, column([s.p, s.u]), given)
 
@@ -225,15 +250,17 @@ class _Steps:
     def __init__(
         self,
         x: Symbolic,
-        v: Symbolic,
         t: Symbolic,
         f: Symbolic,
         g: Symbolic,
+        alike: Alike,
         *,
         stiff: bool = False,
     ) -> None:
+        v = column([alike.inputs.variables, alike.constants])
         self._rate, self._stiff = ca.Function("rate", [x, v, t], [column([f, g])]), stiff
-        self._steppers: dict[tuple[Method, int], Stepper] = {}
+        self._form: str = self._rate.serialize()
+        self._steppers, self._constants = alike.steppers, alike.values
         self._implicit_steps: dict[float, int] = {}
 
     def __call__(
@@ -249,6 +276,7 @@ class _Steps:
 
         Each change is made at the break nearest to its time. Errors are relative, down to `floors`.
         """
+        v = np.append(v, self._constants)
         due: dict[int, list[Change]] = {}
         places = nearest(breaks, np.array([time for time, _ in changes])).tolist()
         for k, (_, change) in zip(places, changes, strict=True):
@@ -263,8 +291,8 @@ class _Steps:
         # than the implicit ones last did.
         worthwhile = max(usual, IMPLICIT_COST * self._implicit_steps.get(rtol, 0))
         for method, limit in ((dormand_prince, worthwhile), (rosenbrock, most))[self._stiff :]:
-            if (key := (method, len(start))) not in self._steppers:
-                self._steppers[key] = self._stepper(*key)
+            if (key := (self._form, method, len(start))) not in self._steppers:
+                self._steppers[key] = self._stepper(method, len(start))
             path, taken = [_changed(start, due, 0)[None]], 0
             for first, last in pairwise(sorted({0, *due, len(breaks) - 1})):
                 shares, pieces = _pieces(breaks, first, last)
@@ -298,7 +326,7 @@ class _Steps:
             new, error = method(rate, y, s, h)
             if rows > 1:
                 seeds = ca.vertcat(whole[:, 1:], ca.SX.eye(rows - 1))
-                new = ca.horzcat(new, ca.jtimes(new, column([y, v]), seeds))
+                new = ca.horzcat(new, ca.jtimes(new, column([y, v[: rows - 1]]), seeds))
             totals = ca.vec(whole[states:, :])
             new = ca.substitute(ca.densify(new), totals, totals * (s > begins))
             return ca.vec(new), column([error, ca.SX.zeros(size * (rows - 1))])

@@ -7,7 +7,7 @@ is measured, and the likelihood is divided by it (quasi-likelihood; Wedderburn 1
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,15 +15,16 @@ from scipy import stats
 from scipy.special import ndtr
 
 from ocp.analysis.fitting import noise
+from ocp.analysis.fitting.blocks import places_of, submodels_of
 from ocp.analysis.fitting.likelihood import FINE, Likelihood
 from ocp.analysis.fitting.predictions import Predictions
 from ocp.analysis.fitting.result import FitData, FittedSeries
-from ocp.model.model import Model
 from ocp.model.observations import Observations
 from ocp.numerics.arrays import Array
-from ocp.simulation.derivatives import nearest
+from ocp.simulation.derivatives import Steppers, nearest
 
 # The significance level of each test. It is strict, so that correct noise is seldom doubted.
+# Blocks share it equally (Bonferroni), or else one of many districts would usually fail by chance.
 SIGNIFICANT = 1e-3
 # Simulated counts, which give the moments of the statistic: in all, and the fewest for each row.
 SIMULATED, FEWEST_SIMULATED = 200_000, 20
@@ -41,8 +42,9 @@ def dispersions(likelihood: Likelihood, best: Array) -> dict[str, float]:
     estimated = {each.series for each in likelihood.unknowns}
     # The share of the degrees of freedom that the unknowns leave.
     left = 1 - len(likelihood.unknowns) / sum(len(rows.y) for rows in likelihood.series)
+    level = SIGNIFICANT / len(likelihood.blocks)
     ratios = {
-        name: dispersion(rows, m[rows.known, 0], float(spread), left)
+        name: dispersion(rows, m[rows.known, 0], float(spread), left, level)
         for name, rows, m, spread in zip(
             likelihood.model.data, likelihood.series, predicted, spreads, strict=True
         )
@@ -51,7 +53,9 @@ def dispersions(likelihood: Likelihood, best: Array) -> dict[str, float]:
     return {name: ratio for name, ratio in ratios.items() if ratio > 1}
 
 
-def dispersion(rows: noise.Rows, m: Array, spread: float, left: float) -> float:
+def dispersion(
+    rows: noise.Rows, m: Array, spread: float, left: float, level: float = SIGNIFICANT
+) -> float:
     """Pearson's statistic over its expected value, or 1 if chance could explain the excess.
 
     `left` is the degrees of freedom for each row.
@@ -62,7 +66,7 @@ def dispersion(rows: noise.Rows, m: Array, spread: float, left: float) -> float:
     if rows.noise in ("normal", "lognormal"):
         residuals = noise.terms(rows, m, spread).residuals
         statistic = float(residuals @ residuals)
-        return statistic / freedom if stats.chi2.sf(statistic, freedom) < SIGNIFICANT else 1.0
+        return statistic / freedom if stats.chi2.sf(statistic, freedom) < level else 1.0
     # The half gives each row its most efficient weight, so that one case where hardly any was
     # expected does not decide the result.
     mean, variance = rows.size * m, noise.variance(rows, m, spread)
@@ -77,7 +81,7 @@ def dispersion(rows: noise.Rows, m: Array, spread: float, left: float) -> float:
     excesses = weights * ((counts - mean) ** 2 - variance)
     second, third = (left * float((excesses**n).mean(axis=0).sum()) for n in (2, 3))
     chance = stats.pearson3.sf(statistic, max(third, 0) / second**1.5, expected, second**0.5)
-    return statistic / expected if chance < SIGNIFICANT else 1.0
+    return statistic / expected if chance < level else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +98,26 @@ class Bands:
     observations: Array
 
 
-def bands(fit: FitData) -> dict[str, Bands]:
-    data = {name: _dense(series) for name, series in fit.original.data.items()}
-    predictions = Predictions(fit.original, fit._unknowns, data)
-    random, points = np.random.default_rng(fit.seed), [fit._best, *fit._sample.z[:CURVES]]
+def bands(fit: FitData, wanted: Collection[str] | None = None) -> dict[str, Bands]:
+    """The bands of each series, or at least of those `wanted`."""
+    models, limits = submodels_of(fit.original), dict[str, Bands]()
+    random, points = np.random.default_rng(fit.seed), np.vstack([fit._best, fit._sample.z[:CURVES]])
+    steppers: Steppers | None = {} if len(models) > 1 else None
+    for model, places in zip(models, places_of(models, fit._unknowns), strict=True):
+        if wanted is None or any(name in wanted for name in model.data):
+            data = {name: _dense(series) for name, series in model.data.items()}
+            predictions = Predictions(model, [fit._unknowns[k] for k in places], data, steppers)
+            limits |= _bands_of(fit, data, predictions, points[:, places], random)
+    return {name: limits[name] for name in fit.original.data if name in limits}
+
+
+def _bands_of(
+    fit: FitData,
+    data: Mapping[str, Observations],
+    predictions: Predictions,
+    points: Array,
+    random: np.random.Generator,
+) -> dict[str, Bands]:
     with np.errstate(all="ignore"):
         runs = [(m, predictions.spreads(z)[0]) for z in points if (m := predictions(z, FINE))]
     limits = {}
@@ -142,9 +162,10 @@ def _dense(series: Observations) -> Observations:
 
 
 def notes(
-    model: Model, fitted: Mapping[str, FittedSeries], dispersions: Mapping[str, float]
+    likelihood: Likelihood, fitted: Mapping[str, FittedSeries], dispersions: Mapping[str, float]
 ) -> Iterator[str]:
     """The findings about each series. `dispersions` has those that scatter too widely."""
+    model, level = likelihood.model, SIGNIFICANT / len(likelihood.blocks)
     for name, each in fitted.items():
         columns = np.array([each.times, each.observed, each.predicted, each.residuals])
         t, y, m, residuals = columns[:, np.isfinite(each.residuals)]
@@ -159,14 +180,14 @@ def notes(
             )
         residuals /= math.sqrt(ratio)
         worst = int(np.abs(residuals).argmax())
-        if 2 * len(y) * ndtr(-abs(residuals[worst])) < SIGNIFICANT:
+        if 2 * len(y) * ndtr(-abs(residuals[worst])) < level:
             yield (
                 f"{name}: the observation at t = {t[worst]:g} is {y[worst]:g}, far from the "
                 f"model's {m[worst]:.3g}. Check it: one such value can decide the fit."
             )
         # Residuals far smaller than the noise, as in a long run of zeros, have no real pattern.
         correlation = float(residuals[1:] @ residuals[:-1] / max(residuals @ residuals, len(y)))
-        if ndtr(-correlation * math.sqrt(len(y))) < SIGNIFICANT:
+        if ndtr(-correlation * math.sqrt(len(y))) < level:
             yield (
                 f"{name}: successive residuals are correlated ({correlation:.2f}). The model "
                 "misses a pattern in the data: improve it before you rely on the intervals."

@@ -43,7 +43,7 @@ def _series_panels(fit: FitData, tall: float) -> tuple[Figure, dict[str, Axes]]:
 @styled()
 def plot_fit(fit: FitData) -> Figure:
     figure, axes = _series_panels(fit, 3.0)
-    by_series = bands(fit)
+    by_series = bands(fit, axes)
     for name, panel in axes.items():
         draw_series(panel, fit, name, by_series[name])
     style.legend_below(figure, style.keys_of(panel))

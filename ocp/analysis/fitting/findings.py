@@ -26,6 +26,7 @@ PROPORTIONAL = 0.1
 # An estimate this near to a bound in [fit], relatively, is on that bound.
 SAME = 1e-3
 MOST_PAIRS = 6
+MOST_CORRELATED = 30  # in the matrix on the page; the JSON has them all
 
 
 def quantities(fit: FitData) -> dict[str, tuple[Estimate, Profile]]:
@@ -105,7 +106,7 @@ def correlation_table(fit: FitData) -> Table:
         )
         for name in names
     ]
-    rows = [(name, fit.correlations[name]) for name in names if len(names) > 1]
+    rows = [(name, fit.correlations[name]) for name in names if 1 < len(names) <= MOST_CORRELATED]
     return keyed(Column("", "Correlation", format=_name), columns, rows)
 
 

@@ -7,16 +7,17 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from ocp.analysis.fitting import noise
-from ocp.analysis.fitting.predictions import Predictions
+from ocp.analysis.fitting.predictions import HeldPredictions, Predictions
 from ocp.analysis.fitting.unknowns import Unknown, unknowns_of
 from ocp.model.model import Model
-from ocp.numerics.arrays import Array, Mask
+from ocp.numerics.arrays import Array, Indices, Mask
 
 # The integrator's tolerances: to compare starts and weigh draws, for profiles, for the estimates.
 ROUGH, FINE, FINEST = 1e-6, 1e-8, 1e-11
@@ -59,16 +60,37 @@ class Likelihood:
     """A function of z, the coordinates of the `unknowns`, between `lower` and `upper`.
 
     The cost and its derivatives are divided by `dispersion`, which makes a quasi-likelihood.
+    The first `fitted` unknowns are entries of [fit]. Those that are `shared` are local to no block.
     """
 
-    def __init__(self, model: Model, unknowns: Sequence[Unknown] = ()) -> None:
-        self.model, self.unknowns = model, tuple(unknowns) or unknowns_of(model)
+    def __init__(
+        self,
+        model: Model,
+        unknowns: Sequence[Unknown] | None = None,
+        predictions: Predictions | None = None,
+    ) -> None:
+        self.model = model
+        self.unknowns = unknowns_of(model) if unknowns is None else tuple(unknowns)
+        self.fitted = sum(not each.series for each in self.unknowns)
+        self.shared: Mask = np.ones(len(self.unknowns), bool)
         self.dispersion = 1.0
-        self.predictions = Predictions(model, self.unknowns, model.data)
+        self.predictions = predictions or Predictions(model, self.unknowns, model.data)
         self.guess = np.array([each.coordinate(each.guess) for each in self.unknowns])
         self.guess += NUDGE * bool(self.predictions.timing) * np.arange(1, len(self.guess) + 1)
-        self.lower, self.upper = np.array([each.search_range for each in self.unknowns]).T
+        ranges = np.array([each.search_range for each in self.unknowns])
+        self.lower, self.upper = ranges.reshape(-1, 2).T
         self.series = [noise.known_rows(series) for series in model.data.values()]
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The terms of the cost. That of a coupled model has one."""
+        return [Block(self, np.arange(len(self.unknowns)), ~self.shared)]
+
+    def summed(
+        self, term: Callable[[Likelihood, Array], Quadratic | None], z: Array
+    ) -> Quadratic | None:
+        """The sum of a `term` for each block, given its likelihood and its part of z."""
+        return term(self, z)
 
     def widened(self, dispersion: float) -> Likelihood:
         """A copy for data whose variance is `dispersion` times that of their noise."""
@@ -106,7 +128,7 @@ class Likelihood:
         of_spreads = np.array([each.spread_gradient for each in terms]) / roots
         residuals = np.concatenate([*(each.residuals for each in terms), of_spreads])
         jacobian = np.zeros((len(residuals), len(z)))
-        jacobian[: -len(terms), : len(self.model.fit)] = np.vstack(
+        jacobian[: -len(terms), : self.fitted] = np.vstack(
             [
                 each.slopes[:, None] * m[rows.known, 1:]
                 for each, m, rows in zip(terms, predicted, self.series, strict=True)
@@ -140,6 +162,26 @@ class Likelihood:
                 products.append(curvature * axis)
         hessian = axes @ np.array(products)
         return np.asarray((hessian + hessian.T) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One term of a cost. Its unknowns have these `places` in z, and some are `local` to it."""
+
+    likelihood: Likelihood
+    places: Indices
+    local: Mask
+
+    @property
+    def local_places(self) -> Indices:
+        return self.places[self.local]
+
+    def given(self, z: Array) -> Likelihood:
+        """The likelihood of its local unknowns, with the shared ones as they are in z."""
+        own = self.likelihood
+        predictions = HeldPredictions(own.predictions, z[self.places], self.local)
+        unknowns = list(compress(own.unknowns, self.local))
+        return Likelihood(own.model, unknowns, predictions).widened(own.dispersion)
 
 
 def covariance(information: Array, free: Mask | None = None) -> Array:
@@ -218,18 +260,31 @@ def minimise_kinked(
     upper: Array,
     gain: Gain,
     kinked: Sequence[int],
+    among: Indices | None = None,
 ) -> Minimum:
     """The minimum from `start`, sought again with the `kinked` coordinates held.
 
     Steps shrink to nothing at a minimum that lies on a kink, before the other values have settled.
+    If coordinates are listed in `among`, only those move.
     """
-    first = minimise(objective, start, lower, upper, gain)
-    free = np.setdiff1d(np.arange(len(start)), kinked)
-    if len(free) in (0, len(start)) or first.cost == math.inf:
+    if among is None:
+        first, among = minimise(objective, start, lower, upper, gain), np.arange(len(start))
+    else:
+        first = minimise_some(objective, start, among, lower, upper, gain)
+    free = np.setdiff1d(among, kinked)
+    if len(free) in (0, len(among)) or first.cost == math.inf:
         return first
+    second = minimise_some(objective, first.z, free, lower, upper, gain)
+    return Minimum(second.z, second.cost, first.converged and second.converged)
+
+
+def minimise_some(
+    objective: Objective, start: Array, free: Indices, lower: Array, upper: Array, gain: Gain
+) -> Minimum:
+    """The minimum over the `free` coordinates, with the others as they start."""
 
     def whole(values: Array) -> Array:
-        z = first.z.copy()
+        z = start.copy()
         z[free] = values
         return z
 
@@ -237,8 +292,8 @@ def minimise_kinked(
         here = objective(whole(values))
         return here and Quadratic(here.cost, here.residuals, here.jacobian[:, free])
 
-    second = minimise(of_free, first.z[free], lower[free], upper[free], gain)
-    return Minimum(whole(second.z), second.cost, first.converged and second.converged)
+    reached = minimise(of_free, start[free], lower[free], upper[free], gain)
+    return Minimum(whole(reached.z), reached.cost, reached.converged)
 
 
 def descend(likelihood: Likelihood, start: Array, rtol: float, gain: Gain) -> Minimum:

@@ -13,7 +13,7 @@ from ocp.analysis.values import following
 from ocp.expr.tree import Call, evaluate
 from ocp.model.model import Model
 from ocp.model.observations import Observations
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Indices, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column, symbols
 from ocp.numerics.piecewise import APART, Piecewise, Quadrature
 from ocp.passes.pipeline import RTOL
@@ -21,7 +21,7 @@ from ocp.problem.compiled import dependence
 from ocp.problem.problem import problem_of
 from ocp.problem.symbolic import CASADI
 from ocp.results.populations import check_states
-from ocp.simulation.derivatives import DEPTH, Derivatives, Inputs
+from ocp.simulation.derivatives import DEPTH, Alike, Derivatives, Inputs, Steppers
 from ocp.simulation.replay import replay
 from ocp.system.parts import Horizon
 from ocp.system.system import System
@@ -30,26 +30,40 @@ from ocp.system.system import System
 class Predictions:
     """The predictions and spreads of `data`, at the coordinates z of the unknowns.
 
-    `timing` has the place in [fit] of each value that sets the time of a jump.
+    `timing` has the place in [fit] of each value that sets the time of a jump. Blocks that are
+    alike are compiled once if they are given the same `steppers`.
     """
 
     def __init__(
-        self, model: Model, unknowns: Sequence[Unknown], data: Mapping[str, Observations]
+        self,
+        model: Model,
+        unknowns: Sequence[Unknown],
+        data: Mapping[str, Observations],
+        steppers: Steppers | None = None,
     ) -> None:
         z, system = symbols("z", len(unknowns)), _observed_system(model)
         own = z[: len(model.fit)]  # the spreads that follow do not enter the equations
         given = {each.name: each.value(z[i], ca) for i, each in enumerate(unknowns)}
         values = following(model, given, CASADI)
 
-        def of(names: Iterable[str]) -> Symbolic:
-            return column([values[name] for name in names])
+        def inputs(values: Mapping[str, Symbolic]) -> Inputs:
+            tables = system.parameters, system.controls, system.equations
+            return Inputs(own, *(column([values[name] for name in each]) for each in tables))
 
-        self._inputs = Inputs(own, of(system.parameters), of(system.controls), of(system.equations))
+        self._inputs, alike = inputs(values), None
+        if steppers is not None:
+            known = [k for k in model.parameters if not ca.depends_on(ca.SX(values[k]), z)]
+            constants = symbols("known", len(known))
+            general = following(
+                model, given | {k: constants[i] for i, k in enumerate(known)}, CASADI
+            )
+            numbers = np.array([model.parameters[name] for name in known])
+            alike = Alike(inputs(general), constants, numbers, steppers)
         self._times = [np.array(series.times) for series in data.values()]
         times = np.unique(np.concatenate([[0.0], *self._times]))
         counts = {i: series for i, series in enumerate(data.values()) if series.incidence}
         self._course = course = Derivatives(
-            system, self._inputs, [series.formula for series in counts.values()], times
+            system, self._inputs, [series.formula for series in counts.values()], times, alike
         )
         self.end, self.timing = float(times[-1]), course.timing
         self._states, self._own = len(system.equations), len(model.fit)
@@ -96,7 +110,7 @@ class Predictions:
     def spreads(self, z: Array) -> tuple[Array, Array]:
         """Each series' spread, and its gradient as a row."""
         values, gradients = self._spreads(z)
-        return values, gradients.reshape(len(values), -1)
+        return values, gradients.reshape(len(values), len(z))
 
     def rate_sensitivities(self) -> Callable[[Array], Array]:
         """A function of z: how much a unit step in each entry of [fit] changes the model's rates.
@@ -111,6 +125,62 @@ class Predictions:
         acts = dependence(course.rates, own).any(axis=0) & ~dependence(start, own).any(axis=0)
         times = self.end * np.linspace(0.01, 0.99, 7)[:, None]
         return lambda z: np.where(acts, kernel(times, z[: self._own])[0].max(axis=0), np.nan)
+
+
+class HeldPredictions(Predictions):
+    """Predictions as a function of the `free` unknowns alone, with the others as in `held`."""
+
+    def __init__(self, predictions: Predictions, held: Array, free: Mask) -> None:
+        self._all, self._held, self._free = predictions, held, np.flatnonzero(free)
+        self._fitted = self._free[self._free < predictions._own]
+        self.end = predictions.end
+        self.timing = np.flatnonzero(np.isin(self._free, predictions.timing)).tolist()
+
+    def _with_held(self, z: Array) -> Array:
+        whole = self._held.copy()
+        whole[self._free] = z
+        return whole
+
+    def __call__(self, z: Array, rtol: float, *, derivatives: bool = False) -> list[Array] | None:
+        predicted = self._all(self._with_held(z), rtol, derivatives=derivatives)
+        if predicted is None or not derivatives:
+            return predicted
+        return [each[:, np.append(0, 1 + self._fitted)] for each in predicted]
+
+    def spreads(self, z: Array) -> tuple[Array, Array]:
+        values, gradients = self._all.spreads(self._with_held(z))
+        return values, gradients[:, self._free]
+
+    def rate_sensitivities(self) -> Callable[[Array], Array]:
+        sensitivities = self._all.rate_sensitivities()
+        return lambda z: sensitivities(self._with_held(z))[self._fitted]
+
+
+class JoinedPredictions(Predictions):
+    """The predictions of all the `series`, from blocks' own, the places of their unknowns and the
+    names of their series. Derivatives are taken block by block, and so are not given here."""
+
+    def __init__(
+        self, parts: Sequence[tuple[Predictions, Indices, Iterable[str]]], series: Iterable[str]
+    ) -> None:
+        self._parts = [(predictions, places) for predictions, places, _ in parts]
+        rows = {name: k for k, name in enumerate(name for *_, own in parts for name in own)}
+        self._order = [rows[name] for name in series]
+        self.end = max(each.end for each, _ in self._parts)
+        self.timing = sorted({int(places[k]) for each, places in self._parts for k in each.timing})
+
+    def __call__(self, z: Array, rtol: float, *, derivatives: bool = False) -> list[Array] | None:
+        assert not derivatives
+        predicted = []
+        for predictions, places in self._parts:
+            if (own := predictions(z[places], rtol)) is None:
+                return None
+            predicted += own
+        return [predicted[k] for k in self._order]
+
+    def spreads(self, z: Array) -> tuple[Array, Array]:
+        values = np.concatenate([each.spreads(z[places])[0] for each, places in self._parts])
+        return values[self._order], np.zeros((len(values), 0))
 
 
 def _observed_system(model: Model) -> System:

@@ -106,7 +106,8 @@ class Fit(FitData, Paged):
         return plot_fit(self)
 
     def _draw(self, axes: Axes) -> None:
-        draw_series(axes, self, *next(iter(bands(self).items())))
+        name = next(iter(self.series))
+        draw_series(axes, self, name, bands(self, [name])[name])
         axes.legend()
 
 

@@ -4,26 +4,33 @@ The profile of a quantity is the least cost at each of its values. The 95% inter
 root of twice its rise, the signed root deviance, stays below 1.96. The profile is followed outward
 from the best fit by continuation. The quantity is held near each target by a quadratic penalty:
 the minimum then lies exactly on the profile, at the value that it reaches.
+
+The profile of a block's local value acts on the other blocks only through the shared values. So
+those blocks are replaced by an Expansion, as long as one lies near enough to the point.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from operator import attrgetter
+from operator import attrgetter, methodcaller
 from typing import TypeAlias
 
 import numpy as np
 from scipy.special import ndtri
 
+from ocp.analysis.fitting.blocks import Expansion, of_block
 from ocp.analysis.fitting.likelihood import (
     FINE,
     GAP_SHARE,
     ON_BOUND,
+    Block,
+    Gain,
     Likelihood,
     Minimum,
+    Objective,
     Quadratic,
     covariance,
     minimise_kinked,
@@ -116,6 +123,15 @@ class Profiler:
             if each.cost / likelihood.dispersion < highest
         )
         self._plausible = [each for each in again if each.cost < highest]
+        self._owners = {
+            k: block for block in likelihood.blocks for k in block.local_places.tolist()
+        }
+        # A bound of 0 is a value's sign, and is never relaxed.
+        self._relaxable = np.array([(each.min, each.max) for each in likelihood.unknowns]).T != 0
+        # Those made so far, by the slack in the bounds.
+        self._expansions = {
+            0.0: [Expansion(likelihood, best, *self._bounds(0))] if self._owners else []
+        }
         level = np.flatnonzero(np.diag(centre.information) < 2 * LEVEL).tolist()
         self._edges = [(i, z) for i in level for sign in (-1, 1) for z in self._edge(i, sign)]
         self.lowest = min([self.least, *(each.cost for each in self._plausible)])
@@ -125,7 +141,7 @@ class Profiler:
 
         A value that has gone to 0 or infinity has no slope by which a descent could bring it back.
         """
-        z, step = self.best, sign * np.eye(len(self.best))[index]
+        z, step = self.best, sign * np.eye(1, len(self.best), index)[0]
         low, high = self.likelihood.lower[index], self.likelihood.upper[index]
         while low < (z + step)[index] < high:
             cost = self.likelihood.cost(z + step, FINE)
@@ -140,6 +156,8 @@ class Profiler:
 
     def side(self, quantity: Quantity, sign: int) -> Side:
         """The profile below the estimate for `sign` −1, or above it for +1."""
+        if quantity.parts and sign > 0:
+            return self._highest(quantity)
         side = self._follow(quantity, sign)
         for other in self._plausible:
             if self.restart and other.cost < self.least - BETTER:
@@ -147,6 +165,23 @@ class Profiler:
             if side.limit is not None and sign * (quantity.at(other.z) - side.limit) > 0:
                 return Side(side.points, rival=other)
         return side
+
+    def _highest(self, quantity: Quantity) -> Side:
+        """The upper side of the largest of some parts: that of the one that goes furthest."""
+        sides, value = [self.side(each, +1) for each in quantity.parts], quantity.at(self.best)
+        side = max(sides, key=lambda each: math.inf if each.limit is None else each.limit)
+        above = (each for each in side.points if each.value > value)
+        return replace(side, points=[ProfilePoint(self.best, value, value, self.least), *above])
+
+    def _block_of(self, quantity: Quantity) -> Block | None:
+        """The one block whose local values the quantity depends on, if there is just one."""
+        if quantity.parts or not self._owners:
+            return None
+        owners = {
+            self._owners.get(k) for k in np.flatnonzero(quantity.gradient(self.best)).tolist()
+        }
+        owners.discard(None)
+        return owners.pop() if len(owners) == 1 else None
 
     def _follow(self, quantity: Quantity, sign: int) -> Side:
         unknown, value, gradient = quantity.unknown, *_linearised(quantity, self.best)
@@ -203,53 +238,89 @@ class Profiler:
         ]
         for index in self.likelihood.predictions.timing:
             starts += [(index, z) for z in past_kinks(point.z, index, self.covariance)]
+        block = self._block_of(quantity)
         for index, start in starts:
-            if self.likelihood.unknowns[index] != quantity.unknown:
+            elsewhere = block and self._owners.get(index, block) is not block
+            if not elsewhere and self.likelihood.unknowns[index] != quantity.unknown:
                 yield self._point(quantity, point.target, width, start)
 
     def _point(
         self, quantity: Quantity, target: float, width: float, start: Array, slack: float = 0.0
     ) -> ProfilePoint:
-        """The minimum of cost + ((quantity − target) / width)² / 2, within the bounds ± `slack`."""
-        # A bound of 0 is a value's sign, and stays.
-        ends = np.array([(each.min, each.max) for each in self.likelihood.unknowns]).T
-        below, above = slack * (ends != 0)
-        lower, upper = self.likelihood.lower - below, self.likelihood.upper + above
-        start = np.clip(start, lower, upper)
-        value, gradient = _linearised(quantity, start)
+        """The minimum of cost + ((quantity − target) / width)² / 2, within the bounds ± `slack`.
 
-        def linear(z: Array) -> tuple[float, Array]:
-            return value + float(gradient @ (z - start)), gradient
+        Of a quantity's parts, the largest is drawn to the target, and so is any that is above it.
+        """
+        start, parts = np.clip(start, *self._bounds(slack)), quantity.parts or (quantity,)
+
+        def values(z: Array) -> Array:
+            return np.array([each.at(z) for each in parts], dtype=float)
+
+        def exact(z: Array) -> tuple[Array, Array]:
+            return values(z), np.array([each.gradient(z) for each in parts])
+
+        first, gradients = exact(start)
+
+        def linear(z: Array) -> tuple[Array, Array]:
+            return first + gradients @ (z - start), gradients
 
         def gain(cost: float) -> float:
             return max(GAIN, GAP_SHARE * abs(cost - self.least - CRITICAL**2 / 2))
 
-        def penalised(held: Callable[[Array], tuple[float, Array]], z: Array) -> Quadratic | None:
-            at, slopes = held(z)
-            miss = (at - target) / width
-            if not math.isfinite(miss + slopes.sum()):
-                return None
-            if (own := self.likelihood.quadratic(z, FINE)) is None:
-                return None
-            rows = np.append(own.residuals, miss), np.vstack([own.jacobian, slopes / width])
-            return Quadratic(own.cost + miss**2 / 2, *rows)
+        def penalty(at: Array, slopes: Array) -> Quadratic:
+            drawn = (at > target) | (at == at.max())
+            misses = drawn * (at - target) / width
+            return Quadratic(float(misses @ misses) / 2, misses, drawn[:, None] * slopes / width)
+
+        def minimum_with(held: Callable[[Array], tuple[Array, Array]], start: Array) -> Minimum:
+            block = self._block_of(quantity)
+            return self._minimum(lambda z: penalty(*held(z)), start, slack, gain, block)
 
         # R0 is dear to compute, so it is first taken as linear.
-        timing = self.likelihood.predictions.timing
-        minimum = minimise_kinked(partial(penalised, linear), start, lower, upper, gain, timing)
+        minimum = minimum_with(linear, start)
         held = linear(minimum.z)[0]
-        if not abs(quantity.at(minimum.z) - held) < LINEAR * width:
-            exact = partial(penalised, partial(_linearised, quantity))
-            near = abs(quantity.at(minimum.z) - target) < abs(value - target)
-            minimum = minimise_kinked(
-                exact, minimum.z if near else start, lower, upper, gain, timing
-            )
-            held = float(quantity.at(minimum.z))
-        reached = float(quantity.at(minimum.z))
-        cost = minimum.cost - ((held - target) / width) ** 2 / 2
+        if not np.abs(values(minimum.z) - held).max() < LINEAR * width:
+            near = abs(quantity.at(minimum.z) - target) < abs(first.max() - target)
+            minimum = minimum_with(exact, minimum.z if near else start)
+            held = values(minimum.z)
+        reached, cost = float(quantity.at(minimum.z)), minimum.cost - penalty(held, gradients).cost
         return ProfilePoint(
             minimum.z, target, reached, cost if math.isfinite(cost + reached) else math.inf
         )
+
+    def _bounds(self, slack: float) -> tuple[Array, Array]:
+        below, above = slack * self._relaxable
+        return self.likelihood.lower - below, self.likelihood.upper + above
+
+    def _minimum(
+        self, penalty: Objective, start: Array, slack: float, gain: Gain, block: Block | None
+    ) -> Minimum:
+        """The minimum of the cost plus a penalty, which may be on the values of one `block`."""
+        likelihood, timing = self.likelihood, self.likelihood.predictions.timing
+        bounds, expansions = self._bounds(slack), self._expansions.setdefault(slack, [])
+        # No quadratic follows a kink, as there is in the time of a jump.
+        if timing and likelihood.shared.any():
+            block = None
+        tried: list[Expansion] = []
+        while block and expansions:
+            nearest = min(expansions, key=methodcaller("distance", start))
+            if tried and (nearest in tried or nearest.distance(start) > 1):
+                break
+            terms = partial(_added, [penalty, partial(of_block, block), nearest.beside(block)])
+            among = np.union1d(np.flatnonzero(likelihood.shared), block.places)
+            minimum = minimise_kinked(terms, start, *bounds, gain, timing, among)
+            start = nearest.at(minimum.z)
+            start[block.places] = minimum.z[block.places]
+            if nearest.distance(start) <= 1:
+                return replace(minimum, z=start)
+            tried.append(nearest)
+        whole = partial(_added, [penalty, partial(likelihood.quadratic, rtol=FINE)])
+        minimum = minimise_kinked(whole, start, *bounds, gain, timing)
+        if block and minimum.cost < math.inf:
+            own, local = partial(of_block, block), block.local_places
+            released = minimise_kinked(own, minimum.z, *bounds, lambda _: GAIN, timing, local)
+            expansions.append(Expansion(likelihood, released.z, *bounds))
+        return minimum
 
     def _bounds_that_close(
         self, quantity: Quantity, limit: ProfilePoint, width: float
@@ -265,6 +336,18 @@ class Profiler:
         centre = self._point(quantity, estimate, width, self.best, slack)
         beyond = self._point(quantity, limit.value + further, width, limit.z, slack)
         return names if beyond.cost - min(centre.cost, self.least) < CRITICAL**2 / 2 else ()
+
+
+def _added(terms: Sequence[Objective], z: Array) -> Quadratic | None:
+    """The sum of the terms at z, or None as soon as one has no value."""
+    known: list[Quadratic] = []
+    for term in terms:
+        if (here := term(z)) is None or not math.isfinite(here.cost + here.jacobian.sum()):
+            return None
+        known.insert(0, here)
+    residuals = np.concatenate([each.residuals for each in known])
+    jacobian = np.vstack([each.jacobian for each in known])
+    return Quadratic(sum(each.cost for each in known), residuals, jacobian)
 
 
 def _linearised(quantity: Quantity, z: Array) -> tuple[float, Array]:

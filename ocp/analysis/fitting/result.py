@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ocp.analysis.fitting.blocks import likelihood_of
 from ocp.analysis.fitting.draws import Draws, draw
-from ocp.analysis.fitting.likelihood import Likelihood
 from ocp.analysis.fitting.unknowns import Unknown
 from ocp.model.model import Model
 from ocp.model.observations import count_observations
@@ -144,5 +144,5 @@ class FitData:
         spreads = (each.name for each in self._unknowns if each.series)
         held = [name for name in spreads if not self.estimates[name].identifiable]
         with np.errstate(all="ignore"):
-            likelihood = Likelihood(self.original, self._unknowns).widened(self.dispersion)
+            likelihood = likelihood_of(self.original, self._unknowns).widened(self.dispersion)
             return draw(likelihood, self._best, held, self.seed)

@@ -15,6 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ocp.analysis.fitting import diagnostics, noise
+from ocp.analysis.fitting.blocks import submodels_of
 from ocp.analysis.fitting.checks import check_fittable, check_possible
 from ocp.analysis.fitting.diagnostics import dispersions
 from ocp.analysis.fitting.likelihood import FINEST, Likelihood, Minimum, covariance
@@ -85,7 +86,8 @@ def concluded(searched: Search, seed: int, progress: Callable[[int, int], None])
         best = searched.best
         scattered = dispersions(plain, best.z)
         likelihood = plain.widened(max(scattered.values(), default=1.0))
-        profiler = Profiler(likelihood, best.z, searched.minima, restart=restarts < MOST_RESTARTS)
+        minima = [*searched.minima, *searched.others]
+        profiler = Profiler(likelihood, best.z, minima, restart=restarts < MOST_RESTARTS)
         try:
             profiled, r0, notes = _profiles(profiler, progress)
             break
@@ -115,8 +117,8 @@ def concluded(searched: Search, seed: int, progress: Callable[[int, int], None])
         r0_profile=r0 and profile_of(*r0, likelihood),
         rival=rival_of([sides for _, sides in (*profiled, *filter(None, [r0]))], likelihood),
         series=FrozenMap(series),
-        evidence=FitEvidence(len(searched.minima), searched.reached, restarts, converged, *replay),
-        _notes=(*diagnostics.notes(model, series, scattered), *notes),
+        evidence=FitEvidence(*searched.agreement, restarts, converged, *replay),
+        _notes=(*diagnostics.notes(plain, series, scattered), *notes),
         seed=seed,
         _unknowns=unknowns,
         _best=best.z,
@@ -131,7 +133,9 @@ def _profiles(
     quantities, notes = coordinates(unknowns), []
     if model.new_infections:
         try:
-            quantities.append(reproduction_number(model, unknowns, profiler.best))
+            quantities.append(
+                reproduction_number(model, unknowns, profiler.best, profiler.covariance)
+            )
         except OcpError as error:
             notes.append(f"There is no R0. {error}")
     profiled = []
@@ -162,10 +166,13 @@ def _replay(
     likelihood: Likelihood, fitted: Model, best: Minimum, predicted: list[Array]
 ) -> tuple[float, bool]:
     """The log-likelihood by the independent integrator, and whether it agrees with the fit's."""
+    by_name: dict[str, Array] = {}
     try:
-        again = replayed(fitted)
+        for each in submodels_of(fitted):
+            by_name |= zip(each.data, replayed(each), strict=True)
     except DivergedError:
         return math.nan, False
+    again = [by_name[name] for name in fitted.data]
     terms = likelihood.terms(again, likelihood.predictions.spreads(best.z)[0])
     cost, first = sum(each.cost for each in terms), np.concatenate(predicted)
     same = np.allclose(np.concatenate(again), first, rtol=REPLAY_PREDICTIONS, atol=0)

@@ -3,6 +3,9 @@
 The first guess may be far off, where the likelihood is level: the epidemic never starts, or is over
 before the first row. So some starts lie where the model's rates suit the length of the data, and
 the way from a start is found by comparing shapes and totals, which still have a slope there.
+
+No random point would suit every one of many blocks at once. So the starts vary the shared unknowns,
+and each block has the same search again for its local ones.
 """
 
 from __future__ import annotations
@@ -10,17 +13,19 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import cycle, islice
 from operator import itemgetter
 
 import numpy as np
 
+from ocp.analysis.fitting.blocks import likelihood_of
 from ocp.analysis.fitting.likelihood import (
     FINE,
     GAP_SHARE,
     ROUGH,
     ROUGH_GAIN,
+    Block,
     Likelihood,
     Minimum,
     Quadratic,
@@ -68,27 +73,36 @@ HOPS = (3.0, 10.0, 1.5)
 # The scale of a value that may be 0 or negative is set again if it is off by more than this
 # factor, at most this many times.
 OFF_SCALE, MOST_RESCALINGS = 30.0, 3
+# The blocks are searched again while that betters the fit, at most this many times.
+MOST_ROUNDS = 5
 
 
 def search(model: Model, count: int | None, seed: int) -> Search:
     """The finished search, in coordinates that suit the size of each estimate."""
     unknowns = unknowns_of(model)
     for _ in range(1 + MOST_RESCALINGS):
-        finished = Search(Likelihood(model, unknowns), count, seed)
+        finished = Search(likelihood_of(model, unknowns), count, seed)
         if not (unknowns := _rescaled(finished.likelihood, finished.best.z)):
             break
     return finished
 
 
 class Search:
-    """`minima` has the end of each start's descent. `count` fixes the number of starts."""
+    """`minima` has the end of each start's descent. `count` fixes the number of starts.
+
+    `others` are the fits that differ from the best in one block, where a start of its own ended.
+    """
 
     def __init__(self, likelihood: Likelihood, count: int | None, seed: int) -> None:
         self.likelihood, self._count = likelihood, count
         self._random = np.random.default_rng(seed)
         self.minima: list[Minimum] = []
         self._polished: set[int] = set()
-        for start in islice(self._starts(), count or MOST_STARTS):
+        self.others: list[Minimum] = []
+        self._blocks = [each for each in likelihood.blocks if each.local.any()]
+        self._searches: dict[Block, Search] = {}
+        starts = (count or MOST_STARTS) if likelihood.shared.any() else 1
+        for start in islice(self._starts(), starts):
             self._descend(start)
             if count is None and self._is_settled():
                 break
@@ -97,9 +111,23 @@ class Search:
         while (leader := self._ranked()[0]) not in self._polished:
             self._polish(leader)
         self.best = self.minima[leader]
+        self._search_blocks()
+        searched = self.best.cost
         self._confirm()
         if count and self.best.cost < math.inf:
             self._scan_best()
+        if self.best.cost < searched - SAME_FIT:
+            self._search_blocks()
+
+    @property
+    def agreement(self) -> tuple[int, int]:
+        """The starts, and how many led to the best fit, in the search where the fewest did."""
+        counts = [(len(self.minima), self.reached)] if self.likelihood.shared.any() else []
+        for block, own in self._searches.items():
+            # The shared values may have moved a little since, so it is compared at the old ones.
+            there = own.likelihood.cost(self.best.z[block.local_places], FINE)
+            counts.append((len(own.minima), own._times_reached(min(there, own.best.cost))))
+        return min(counts, key=itemgetter(1))
 
     @property
     def reached(self) -> int:
@@ -109,16 +137,59 @@ class Search:
     def improve(self, z: Array) -> None:
         """Go on from a point that beats the best fit, and see whether starts lead there too."""
         self.best = min(self.best, polish(self.likelihood, z), key=lambda each: each.cost)
+        self._search_blocks()
         self._confirm()
+
+    def _search_blocks(self) -> None:
+        """Search each block at the best shared values, until no block has a better fit."""
+        for _ in range(MOST_ROUNDS if self._blocks else 0):
+            before, z = self.best, self.best.z.copy()
+            for block in self._blocks:
+                seed = int(self._random.integers(2**32))
+                self._searches[block] = own = Search(block.given(z), self._count, seed)
+                if own.best.cost < own.likelihood.cost(z[block.local_places], FINE) - ROUGH_GAIN:
+                    z[block.local_places] = own.best.z
+            if np.array_equal(z, before.z):
+                break
+            self.best = min(before, polish(self.likelihood, z), key=lambda each: each.cost)
+            # The starts that had led to the old fit lead on to this one.
+            same = before.cost + SAME_FIT
+            self.minima = [self.best if each.cost <= same else each for each in self.minima]
+            if not (self.best.cost < before.cost - SAME_FIT and self.likelihood.shared.any()):
+                break
+        self.others = []
+        for block, own in self._searches.items():
+            for each in own.minima:
+                z = self.best.z.copy()
+                z[block.local_places] = each.z
+                if np.abs(each.z - own.best.z).max() > SAME_FIT:
+                    self.others.append(Minimum(z, self.best.cost + each.cost - own.best.cost))
+
+    def _with_better_blocks(self, z: Array) -> Array:
+        """z, but for the blocks that do better from the leading fit, or from typical values."""
+        z, leaders = z.copy(), [self.minima[k].z for k in self._ranked()[:1]] if self.minima else []
+        for block in self._blocks:
+            own, places = block.given(z), block.local_places
+            least = own.cost(z[places], ROUGH)
+            for start in (shaped(own, self._typical[places]), *(each[places] for each in leaders)):
+                minimum = descend(own, start, ROUGH, partial(_gain, least))
+                if minimum.cost < least - SAME_FIT:
+                    z[places], least = minimum.z, minimum.cost
+        return z
+
+    @cached_property
+    def _typical(self) -> Array:
+        return typical_values(self.likelihood)
 
     def _starts(self) -> Iterator[Array]:
         """The guess, typical values, and the best random points, with two other kinds later."""
         likelihood = self.likelihood
         yield screened(likelihood, likelihood.guess)[2]
-        count = max(SCREENED * len(likelihood.model.fit), self._count or MOST_STARTS)
-        typical = typical_values(likelihood)
+        widest = max(each.likelihood.fitted for each in likelihood.blocks)
+        count, typical = max(SCREENED * widest, self._count or MOST_STARTS), self._typical
         yield shaped(likelihood, typical)
         points = scattered(likelihood, typical, count, self._random)
+        points[:, ~likelihood.shared] = self.minima[self._ranked()[0]].z[~likelihood.shared]
         nearby = self._near_leader(typical)
         for start in self._best_of(points):
             yield start
@@ -157,7 +228,7 @@ class Search:
         least = math.inf
         while (leader := self.minima[self._ranked()[0]]).cost < least - SAME_FIT:
             least = leader.cost
-            for index in self.likelihood.predictions.timing:
+            for index in filter(self.likelihood.shared.item, self.likelihood.predictions.timing):
                 if here := self.likelihood.quadratic(leader.z, ROUGH):
                     for start in past_kinks(leader.z, index, covariance(here.information)):
                         self._descend(start)
@@ -176,11 +247,13 @@ class Search:
 
     def _descend(self, start: Array) -> None:
         least = min((each.cost for each in self.minima), default=math.inf)
-
-        def gain(cost: float) -> float:
-            return max(ROUGH_GAIN, GAP_SHARE * (cost - least))
-
-        self.minima.append(descend(self.likelihood, start, ROUGH, gain))
+        minimum = descend(self.likelihood, start, ROUGH, partial(_gain, least))
+        # Shared values must not be judged by a block that has stuck.
+        if self._blocks and self._count != 1 and not abs(minimum.cost - least) < SAME_FIT:
+            z = self._with_better_blocks(minimum.z)
+            if not np.array_equal(z, minimum.z):
+                minimum = descend(self.likelihood, z, ROUGH, partial(_gain, least))
+        self.minima.append(minimum)
 
     def _polish(self, index: int) -> None:
         self.minima[index] = polish(self.likelihood, self.minima[index].z)
@@ -201,22 +274,27 @@ class Search:
         count = len(self.minima)
         if count < FEWEST_STARTS or self._times_reached(leader.cost) < AGREEING * count:
             return False
-        if len(self._loose(leader)) or not (here := self.likelihood.quadratic(leader.z, ROUGH)):
+        if len(self._loose(leader)):
             return False
-        r = here.residuals[: -len(self.likelihood.series)]
+        residuals = []
+        for block in self.likelihood.blocks:
+            if not (here := block.likelihood.quadratic(leader.z[block.places], ROUGH)):
+                return False
+            residuals.append(here.residuals[: -len(block.likelihood.series)])
+        r = np.concatenate(residuals)
         return bool(r[1:] @ r[:-1] * math.sqrt(len(r)) <= PATTERN * max(float(r @ r), len(r)))
 
     def _loose(self, minimum: Minimum) -> Indices:
-        """The entries of [fit] that the data hardly determine there, or that are on a bound."""
-        own = len(self.likelihood.model.fit)
+        """The shared entries of [fit] that the data hardly determine there, or are on a bound."""
+        own = np.flatnonzero(self.likelihood.shared[: self.likelihood.fitted])
         if not (here := self.likelihood.quadratic(minimum.z, ROUGH)):
-            return np.arange(own)
+            return own
         loose = np.diag(covariance(here.information)) > LOOSE**2
-        return np.flatnonzero((loose | self.likelihood.on_bound(minimum.z))[:own])
+        return own[(loose | self.likelihood.on_bound(minimum.z))[own]]
 
     def _confirm(self) -> None:
         """If only one start has led to the best fit, finish the next best, then try near it."""
-        if self.best.cost == math.inf:
+        if self.best.cost == math.inf or not self.likelihood.shared.any():
             return
         unfinished = [i for i in self._ranked() if i not in self._polished][:RUNNERS_UP]
         hops = [] if self._count else [factor**0.5 for factor in 3 * HOPS]
@@ -228,6 +306,11 @@ class Search:
             self._polish(index)
             if self.minima[index].cost < self.best.cost:
                 self.best = self.minima[index]
+
+
+def _gain(least: float, cost: float) -> float:
+    """The gain at which a descent ends, which is more if it is far above the `least` cost."""
+    return max(ROUGH_GAIN, GAP_SHARE * (cost - least))
 
 
 def scattered(
@@ -266,7 +349,20 @@ def _hypercube(shape: tuple[int, ...], random: np.random.Generator) -> Array:
 
 
 def typical_values(likelihood: Likelihood) -> Array:
-    """The guess, with each value that sets a rate or a time moved to suit the data's length."""
+    """The guess, with each value that sets a rate or a time moved to suit the data's length.
+
+    A shared value is the median of those that suit its blocks.
+    """
+    suited: list[list[float]] = [[] for _ in likelihood.unknowns]
+    for block in likelihood.blocks:
+        for place, value in zip(block.places, _typical_of(block.likelihood), strict=True):
+            suited[place].append(value)
+    return np.array([np.median(own or z) for own, z in zip(suited, likelihood.guess, strict=True)])
+
+
+def _typical_of(likelihood: Likelihood) -> Array:
+    if not likelihood.fitted:
+        return likelihood.guess
     sensitivities = likelihood.predictions.rate_sensitivities()
     z, end = likelihood.guess.copy(), likelihood.predictions.end
 
@@ -277,7 +373,7 @@ def typical_values(likelihood: Likelihood) -> Array:
         return float(np.log(sensitivities(point)[i] * abs(value) / unknown.slope(point[i])))
 
     # A rate may be a product of unknowns, so each is set in turn, twice over.
-    for i in 2 * list(range(len(likelihood.model.fit))):
+    for i in 2 * list(range(likelihood.fitted)):
         unknown = likelihood.unknowns[i]
         value = float(unknown.value(z[i])) or unknown.scale
         here = log_rate(i, value)
@@ -317,7 +413,7 @@ def screened(likelihood: Likelihood, z: Array) -> tuple[float, float, Array]:
 
     Each unknown sd is set to that of the errors, and each k to its guess.
     """
-    own = len(likelihood.model.fit)
+    own = likelihood.fitted
     z = np.append(z[:own], likelihood.guess[own:])
     predicted, spreads = likelihood.predictions(z, ROUGH), likelihood.predictions.spreads(z)[0]
     if predicted is None or not (spreads > 0).all():
@@ -335,11 +431,19 @@ def screened(likelihood: Likelihood, z: Array) -> tuple[float, float, Array]:
 
 def shaped(likelihood: Likelihood, start: Array) -> Array:
     """The point that a descent on shapes and totals reaches from `start`."""
-    own = len(likelihood.model.fit)
+    own = likelihood.fitted
+
+    if not own:
+        return screened(likelihood, start)[2]
+
+    def shapes(block: Likelihood, z: Array) -> Quadratic | None:
+        if not any(rows.y.any() for rows in block.series):  # as in a district without cases
+            return Quadratic(0.0, np.zeros(1), np.zeros((1, block.fitted)))
+        return _shapes(block, block.predictions(z, ROUGH, derivatives=True))
 
     def objective(values: Array) -> Quadratic | None:
-        z = np.append(values, start[own:])
-        return _shapes(likelihood, likelihood.predictions(z, ROUGH, derivatives=True))
+        here = likelihood.summed(shapes, np.append(values, start[own:]))
+        return here and replace(here, jacobian=here.jacobian[:, :own])
 
     bounds = likelihood.lower[:own], likelihood.upper[:own]
     reached = minimise(objective, start[:own], *bounds, partial(np.multiply, SHAPE_GAIN))

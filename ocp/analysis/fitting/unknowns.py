@@ -16,12 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from ocp.analysis.reproduction.threshold import basic_number
+from ocp.analysis.reproduction.threshold import basic_number, infection_blocks
+from ocp.analysis.submodels import Submodels
 from ocp.analysis.values import with_numbers
 from ocp.errors import NotApplicableError, OcpError
 from ocp.model.model import Model
 from ocp.model.observations import SPREADS, Observations
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, Indices
 
 # Without a bound, a value is sought within this factor of its first guess.
 WIDEST = 1e15
@@ -31,6 +32,8 @@ LEAST_SD = 1e-6
 K_RANGE, K_GUESS = (1e-4, 1e8), 5.0
 # Balances the error of a forward difference of log R0 against that of the disease-free state.
 DIFFERENCE = 1e-5
+# A block whose R0 is below another's by this many standard errors of each plays no part.
+OUT_OF_REACH = 5.0
 
 
 @dataclass(frozen=True)
@@ -103,16 +106,20 @@ def _spread(name: str, series: Observations) -> Unknown:
 
 @dataclass(frozen=True)
 class Quantity:
-    """A function of z that gives the coordinate of `unknown`. It is NaN where it has no value."""
+    """A function of z that gives the coordinate of `unknown`. It is NaN where it has no value.
+
+    It may be the largest of several `parts`, as R0 is of the blocks' own.
+    """
 
     unknown: Unknown
     at: Callable[[Array], float]
     gradient: Callable[[Array], Array]
+    parts: tuple[Quantity, ...] = ()
 
 
 def coordinates(unknowns: Sequence[Unknown]) -> list[Quantity]:
     def coordinate(index: int) -> Quantity:
-        return Quantity(unknowns[index], itemgetter(index), lambda z: np.eye(len(z))[index])
+        return Quantity(unknowns[index], itemgetter(index), lambda z: np.eye(1, len(z), index)[0])
 
     return [coordinate(index) for index in range(len(unknowns))]
 
@@ -123,32 +130,68 @@ def values_at(unknowns: Sequence[Unknown], z: Array) -> dict[str, float]:
     return {each.name: float(each.value(at)) for each, at in pairs if not each.series}
 
 
-def reproduction_number(model: Model, unknowns: Sequence[Unknown], best: Array) -> Quantity:
+def reproduction_number(
+    model: Model, unknowns: Sequence[Unknown], best: Array, covariance: Array
+) -> Quantity:
     """R0 as `ocp.r0` defines it. Raises an OcpError if it has no value at the `best` fit."""
-    value = _r0(model, values_at(unknowns, best))
+    places = {each.name: k for k, each in enumerate(unknowns) if not each.series}
+    numbers = [
+        _number_of(block, unknowns, np.array([places[name] for name in block.fit], int), best)
+        for block in infection_blocks(model, always=True)
+    ]
+    if not (parts := [each for each in numbers if each]):
+        raise NotApplicableError("Nobody can be infected.")
+    logs, slopes = (
+        np.array([p.at(best) for p in parts]),
+        np.array([p.gradient(best) for p in parts]),
+    )
+    reach = OUT_OF_REACH * np.sqrt(np.abs((slopes @ covariance * slopes).sum(axis=1)))
+    parts = [parts[k] for k in np.flatnonzero(logs + reach >= (logs - reach).max())] or parts
+    if len(parts) == 1:
+        return parts[0]
+
+    def largest(z: Array) -> Quantity:
+        return parts[int(np.argmax([each.at(z) for each in parts]))]
+
+    return Quantity(
+        largest(best).unknown,
+        lambda z: largest(z).at(z),
+        lambda z: largest(z).gradient(z),
+        tuple(parts),
+    )
+
+
+def _number_of(
+    block: Model, unknowns: Sequence[Unknown], places: Indices, best: Array
+) -> Quantity | None:
+    """The R0 of one block, whose unknowns have these `places`. None if nobody can be infected."""
+    own = [unknowns[k] for k in places]
+
+    def number(z: Array) -> float:
+        changed = with_numbers(block, values_at(own, z))
+        if len(changed.equations) > len(block.equations):  # the whole model was read again
+            changed = Submodels(changed)(block.equations)
+        return float(basic_number(changed))
+
+    if not (value := number(best[places])):
+        return None
 
     @cache
     def known(z: tuple[float, ...]) -> float:
         try:
-            return math.log(_r0(model, values_at(unknowns, np.array(z))))
+            return math.log(number(np.array(z)) or math.nan)
         except OcpError:
             return math.nan
 
     def log_r0(z: Array) -> float:
-        return known(tuple(z))
+        return known(tuple(z[places]))
 
     def gradient(z: Array, among: Sequence[int]) -> Array:
         slopes, centre = np.zeros(len(z)), log_r0(z)
         for index in among:
-            slopes[index] = (log_r0(z + DIFFERENCE * np.eye(len(z))[index]) - centre) / DIFFERENCE
+            ahead = z + DIFFERENCE * np.eye(1, len(z), index)[0]
+            slopes[index] = (log_r0(ahead) - centre) / DIFFERENCE
         return slopes
 
-    involved = np.flatnonzero(gradient(best, range(len(model.fit)))).tolist()
+    involved = np.flatnonzero(gradient(best, places.tolist())).tolist()
     return Quantity(Unknown("R0", value), log_r0, partial(gradient, among=involved))
-
-
-def _r0(model: Model, values: dict[str, float]) -> float:
-    number: float = basic_number(with_numbers(model, values))
-    if not number:
-        raise NotApplicableError("Nobody can be infected.")
-    return number

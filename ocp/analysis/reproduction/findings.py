@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from ocp.analysis.reproduction.autonomous import Autonomous, Stability
+from ocp.analysis.reproduction.blocks import joined
 from ocp.analysis.reproduction.disease_free import immune, imported, importing, shifted
 from ocp.analysis.reproduction.endemic import endemic
 from ocp.analysis.reproduction.invasion import ImportedError, Invasion, NoThresholdError
 from ocp.analysis.reproduction.next_generation import just_infected, log_gradients
 from ocp.analysis.reproduction.present import Reproduction
 from ocp.analysis.reproduction.repetition import SAME, Repetition, known_until, names_of
-from ocp.analysis.reproduction.result import Season, Strain
+from ocp.analysis.reproduction.result import Season, Strain, is_vast
 from ocp.analysis.reproduction.seasonal import Seasonal
-from ocp.analysis.reproduction.threshold import threshold
+from ocp.analysis.reproduction.threshold import check_size, controls_in, infection_blocks, threshold
 from ocp.common.frozen import FrozenMap
 from ocp.expr.tree import to_text
 from ocp.model.model import Model
@@ -36,15 +38,54 @@ def at_values(
     progress: Callable[[int, int], None] | None,
 ) -> Reproduction:
     """R0 and what goes with it, or else the reason for none. A `period` that fails is refused."""
+    blocks, result = infection_blocks(model), None
+    if len(blocks) > 1:
+        result = joined(_blank(model, given, time), _of_each(blocks, given, time, period, progress))
+    result = result or _of_block(model, given, time, period, progress)
+    return result if math.isnan(result.r0) else _with_sensitivity(result, given)
+
+
+def _blank(model: Model, given: Mapping[str, float], time: float | None) -> Reproduction:
+    levels = FrozenMap({u: given.get(u, each.off) for u, each in model.controls.items()})
+    return Reproduction(model=model, controls=levels, time=time or 0.0, endemic=(), notes=())
+
+
+def _of_each(
+    blocks: list[Model],
+    given: Mapping[str, float],
+    time: float | None,
+    period: float | None,
+    progress: Callable[[int, int], None] | None,
+) -> list[Reproduction]:
+    """The result for each block. One with constant rates is followed through the others' period."""
+    parts = []
+    for block in blocks:
+        parts.append(_of_block(block, controls_in(block, given), time, period, None))
+        if progress:
+            progress(len(parts), len(blocks))
+    for cycle in [each for each in parts if each.season][:1]:
+        assert cycle.season
+        for k, block in enumerate(blocks):
+            if parts[k].steady and not math.isnan(parts[k].r0):
+                held = controls_in(block, given)
+                parts[k] = _of_block(block, held, cycle.time, cycle.season.period, None)
+    return parts
+
+
+def _of_block(
+    model: Model,
+    given: Mapping[str, float],
+    time: float | None,
+    period: float | None,
+    progress: Callable[[int, int], None] | None,
+) -> Reproduction:
+    """The result for a model that is taken as one system, but for the indices of R0 itself."""
+    check_size(model)
     varies = period is None and Repetition(model, given).varies
-    result = Reproduction(
-        model=model,
-        controls=FrozenMap({u: given.get(u, each.off) for u, each in model.controls.items()}),
-        time=time or 0.0,
+    result = replace(
+        _blank(model, given, time),
         frozen=varies and time is not None,
         steady=period is None and (time is not None or not varies),
-        endemic=(),
-        notes=(),
     )
     if result.frozen:
         left_out = ", and the pulses left out" if model.pulses else ""
@@ -90,18 +131,17 @@ def _with_equilibria(result: Reproduction, invaded: Invasion) -> Reproduction:
         moving=None if steady[written.active].all() else written.infected,
     )
     notes += _state_notes(invaded)
-    sensitivity = _sensitivity(system, strains, notes, "which then has no equilibrium")
     return replace(
         result,
         r0=invaded.number,
         disease_free=rest.states,
         disease_free_stability=rest.stability,
         strains=strains,
-        sensitivity=sensitivity,
         next_generation=tuple(map(tuple, invaded.matrix.tolist())),
         endemic=endemic(actual, invaded.equilibrium, invaded.reached())[0],
         notes=tuple(notes),
         _explicit=system.model,
+        _at_rest=None if invaded.equilibrium is None else rest,
     )
 
 
@@ -117,14 +157,6 @@ def _with_seasons(
     frozen = tuple(seasonal.frozen(times).tolist())
     averaged = seasonal.averaged()
     notes = _season_notes(model, seasonal)
-    sensitivity = _sensitivity(
-        system,
-        strains,
-        notes,
-        "or alters the period or the time of a pulse"
-        if seasonal.periodic.events
-        else "or alters the period",
-    )
     stability: Stability = "neutral" if seasonal.orbit.neutral else "stable"
     return replace(
         result,
@@ -133,7 +165,6 @@ def _with_seasons(
         disease_free=FrozenMap({name: values[0] for name, values in states.items()}),
         disease_free_stability="unstable" if seasonal.number > 1 else stability,
         strains=strains,
-        sensitivity=sensitivity,
         notes=tuple(notes),
         season=Season(
             period,
@@ -150,22 +181,27 @@ def _with_seasons(
 def _strains(
     system: Autonomous, numbers: list[tuple[tuple[str, ...], float]], indices: Array
 ) -> tuple[Strain, ...]:
-    """The strains. They are named if the members of groups, such as districts, tell them apart."""
+    pairs = zip(numbers, indices.tolist(), strict=True)
+    return tuple(
+        Strain(states, number, FrozenMap(zip(system.parameters, row, strict=True)))
+        for (states, number), row in pairs
+    )
+
+
+def _names(model: Model, strains: tuple[Strain, ...]) -> list[str | None]:
+    """For each strain, the members of groups, such as districts, that tell it from the others."""
     subscripts = {
         name: labels
-        for family in system.model.grouping.families.values()
+        for family in model.grouping.families.values()
         for name, labels in family.members.items()
     }
     shared = []
-    for states, _ in numbers:
-        first, *rest = (subscripts.get(name, ()) for name in states)
+    for strain in strains:
+        first, *rest = (subscripts.get(name, ()) for name in strain.states)
         common = (each for each in first if all(each in other for other in rest))
-        shared.append(", ".join(map(system.model.grouping.text, common)))
-    return tuple(
-        Strain(states, number, _named(system, row.tolist()), name if unique and name else None)
-        for (states, number), row, name in zip(numbers, indices, shared, strict=True)
-        for unique in [len(shared) > 1 and shared.count(name) == 1]
-    )
+        shared.append(", ".join(map(model.grouping.text, common)))
+    counts = Counter(shared)
+    return [name if name and len(shared) > 1 and counts[name] == 1 else None for name in shared]
 
 
 def _replaced(model: Model) -> str:
@@ -211,19 +247,29 @@ def _season_notes(model: Model, seasonal: Seasonal) -> list[str]:
     return notes
 
 
-def _sensitivity(
-    system: Autonomous, strains: tuple[Strain, ...], notes: list[str], lost_how: str
-) -> Mapping[str, float]:
-    """The indices of the largest strain. Adds a note on any that is not defined."""
-    if not strains:
+def _with_sensitivity(result: Reproduction, given: Mapping[str, float]) -> Reproduction:
+    """The result with its strains' names, the indices of the largest, and notes on those."""
+    model, notes = result.model, list(result.notes)
+    held = map(model.grouping.owner, given)
+    zeros = dict.fromkeys([*model.parameters, *model.series, *held], 0.0)
+    if not result.strains:
         notes.append("No infection can carry on, so R0 is 0 and has no normalised indices.")
-        return _named(system, [math.nan] * len(system.parameters))
+        undefined = FrozenMap(dict.fromkeys(zeros, math.nan))
+        return replace(result, sensitivity=undefined, notes=tuple(notes))
+    others = {} if is_vast(model) else zeros
+    strains = tuple(
+        replace(each, name=name, sensitivity=FrozenMap({**others, **each.sensitivity}))
+        for each, name in zip(result.strains, _names(model, result.strains), strict=True)
+    )
     tied = [strain for strain in strains if strain.r0 >= strains[0].r0 * (1 - TIED)]
-    rows = np.array([list(strain.sensitivity.values()) for strain in tied])
+    rows = np.array([list({**zeros, **strain.sensitivity}.values()) for strain in tied])
     if lost := [name for name, index in tied[0].sensitivity.items() if math.isnan(index)]:
+        how = "which then has no equilibrium"
+        if result.season:
+            how = "or alters the period" + " or the time of a pulse" * bool(result.season.pulses)
         notes.append(
             f"No index is given for {', '.join(lost)}: changing one alone unbalances a constant"
-            f" population, {lost_how}."
+            f" population, {how}."
         )
     disputed = np.ptp(rows, axis=0) > TIED
     if disputed.any():
@@ -231,7 +277,8 @@ def _sensitivity(
             f"{len(tied)} strains tie for the largest number, so R0 has no derivative in a"
             " parameter that moves them apart. Each strain has its own indices."
         )
-    return _named(system, np.where(disputed, np.nan, rows[0]).tolist())
+    indices = FrozenMap(zip(zeros, np.where(disputed, np.nan, rows[0]).tolist(), strict=True))
+    return replace(result, strains=strains, sensitivity=indices, notes=tuple(notes))
 
 
 def _state_notes(invaded: Invasion) -> list[str]:
@@ -245,7 +292,3 @@ def _state_notes(invaded: Invasion) -> list[str]:
             " would change. R0 and stability describe an invasion at that state."
         )
     return notes
-
-
-def _named(system: Autonomous, indices: list[float]) -> Mapping[str, float]:
-    return FrozenMap(dict(zip(system.parameters, indices, strict=True)))

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -60,7 +61,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-TABLES = ("sensitivity", "equilibria", "points", "thresholds", "branches", "bifurcations", "season")
+TABLES = (
+    *("sensitivity", "equilibria", "strains", "points"),
+    *("thresholds", "branches", "bifurcations", "season"),
+)
 PRINTED = ("equilibria", "sensitivity", "objective", "range", "bifurcations")
 CHARTS = ("sensitivity", "objective-sensitivity", "diagram", "diagram-by-r0", "contours", "season")
 INDEX_MEANING = "An index is the percentage change in R₀ for a rise of 1%."
@@ -306,7 +310,7 @@ def _numbers(result: ReproductionData) -> Iterator[Block]:
         )
     several = len(result.strains) > 1
     rows = zip(strain_names(result), result.strains, result.formulas, strict=True)
-    for name, strain, formula in rows:
+    for name, strain, formula in islice(rows, summaries.MOST_STRAINS):
         if several:
             states = [] if strain.name else [" (", *in_words(map(Name, strain.states)), ")"]
             yield paragraph(name, *states, f" has the number {number(strain.r0, 6)}.")
@@ -314,6 +318,7 @@ def _numbers(result: ReproductionData) -> Iterator[Block]:
             short, sums = abbreviated(formula, result.model)
             named = Statement("", short, "") if several else Statement(Name("R_0"), short)
             yield Formulas([named, *(Statement(Name(k), each) for k, each in sums.items())])
+    yield from map(paragraph, summaries.other_strains(result))
     if result.no_formula:
         yield aside(result.no_formula, where=Where.HTML)
     used = {name for formula in result.formulas if formula for name in names(formula)}

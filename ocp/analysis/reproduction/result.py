@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from ocp.analysis.ranges import Range
 from ocp.analysis.reproduction.autonomous import Equilibrium, Stability
+from ocp.common.limits import MAX_COUPLED
 from ocp.expr.tree import Expression
 from ocp.model.model import Model
 
@@ -121,6 +122,8 @@ class ReproductionData:
     solve_failure: str = field(default="", repr=False)
     # The model with a state for each infected compartment that had no equation.
     _explicit: Model | None = field(default=None, repr=False)
+    # The disease-free equilibrium, if the model as written has one.
+    _at_rest: Equilibrium | None = field(default=None, repr=False)
 
     @property
     def formulas(self) -> tuple[Expression | None, ...]:
@@ -161,3 +164,8 @@ class ReproductionData:
             " parts two times that coincide, meets a kink, or is not possible in both directions."
             " Compare solves at other values, with --set or `ocp scan`."
         ] * bool(lost)
+
+
+def is_vast(model: Model) -> bool:
+    """Whether it has too many states for a table of every block against every other."""
+    return len(model.equations) > MAX_COUPLED["states"]

@@ -14,7 +14,7 @@ from ocp.analysis.reproduction.bifurcations import Diagram
 from ocp.analysis.reproduction.findings import at_values
 from ocp.analysis.reproduction.present import Reproduction
 from ocp.analysis.reproduction.result import Point
-from ocp.analysis.reproduction.threshold import check_table
+from ocp.analysis.reproduction.threshold import check_size, check_table
 from ocp.analysis.reproduction.varying import Setting, grid
 from ocp.analysis.values import batch_size
 from ocp.common.arguments import as_count, as_number, wrong_type
@@ -73,6 +73,7 @@ def r0(
     Settings(tol=tol)
     ranges = () if vary is None else read_ranges(model, vary, controls=True)
     for each in ranges:
+        check_size(model)  # since equilibria are followed in the whole system
         for end in (each.low, each.high):
             checked_controls(
                 model, {name: end for name in each.members if name in model.controls}, time

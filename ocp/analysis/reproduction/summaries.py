@@ -6,11 +6,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
+from itertools import groupby, islice
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ocp.analysis.reproduction.abbreviation import abbreviated
+from ocp.analysis.reproduction.result import is_vast
 from ocp.analysis.single.present import label_column
 from ocp.display import Tables
 from ocp.expr.tree import Name, names, to_text
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 MOST_COLUMNS = 4  # strains or endemic equilibria that fit a terminal; the files hold them all
 MOST_ROWS = 11  # of a range in the terminal and the page; the files hold every point
+MOST_STRAINS = 12  # that are listed in sentences, the largest first; strains.csv has them all
 MOST_STATES = 2  # infected states that the table of a range has a column for
 R0 = Typeset("R0")
 R0.parts = (Name("R_0"),)
@@ -87,17 +89,35 @@ def formula_lines(result: ReproductionData) -> list[str]:
     lines, several = [], len(result.strains) > 1
     count = 7 if result.season else 10
     rows = zip(strain_names(result), result.strains, result.formulas, strict=True)
-    for name, strain, formula in rows:
+    for name, strain, formula in islice(rows, MOST_STRAINS):
         if several:
             lines.append(f"{name}{states_of(strain)}: {number(strain.r0, count)}")
         if formula is not None:
             short, sums = abbreviated(formula, result.model)
             lines.append(f"   = {to_text(short)}")
             lines += (f"     {name} = {to_text(each)}" for name, each in sums.items())
+    lines += other_strains(result)
     used = {name for formula in result.formulas if formula for name in names(formula)}
     if states := [name for name in result.model.equations if name in used]:
         lines.append(f"where {listed(states)} {'is' if len(states) == 1 else 'are'} disease-free.")
     return lines
+
+
+def other_strains(result: ReproductionData) -> list[str]:
+    """A sentence on the strains that are not listed, if there are any."""
+    if not (rest := [each.r0 for each in result.strains[MOST_STRAINS:]]):
+        return []
+    above = sum(each.r0 > 1 for each in result.strains)
+    return [
+        f"For the other {len(rest)}, the number {_spread(rest)}. It is above 1 for {above} of all "
+        f"{len(result.strains)}. strains.csv and --json list them."
+    ]
+
+
+def strain_table(result: ReproductionData) -> Table:
+    pairs = zip(strain_names(result), result.strains, strict=True)
+    rows = [(name, each.r0, " ".join(each.states)) for name, each in pairs]
+    return Table(by_place("name", "r0", "states"), rows)
 
 
 def _equilibria(result: ReproductionData) -> dict[str, tuple[Mapping[str, float], str]]:
@@ -112,10 +132,12 @@ def _equilibria(result: ReproductionData) -> dict[str, tuple[Mapping[str, float]
 def equilibrium_table(result: ReproductionData, most: int | None = MOST_COLUMNS + 1) -> Table:
     """The first `most` equilibria. It is printed with a line for each state."""
 
+    shown = set(_printed_states(result) if most else result.model.equations)
+
     def level(name: str) -> Column:
         return Column(
             name,
-            symbol(name),
+            symbol(name) if name in shown else "",
             lambda rest: rest[0].get(name),
             digits(7),
             meaning="The state's level.",
@@ -135,10 +157,21 @@ def equilibrium_table(result: ReproductionData, most: int | None = MOST_COLUMNS 
     return replace(table, transposed=True)
 
 
+def _printed_states(result: ReproductionData) -> list[str]:
+    """All the states or, of many districts, the infected ones with the largest numbers."""
+    if len(result.strains) <= MOST_STRAINS:
+        return list(result.model.equations)
+    return [name for each in result.strains[:MOST_COLUMNS] for name in each.states]
+
+
 def equilibrium_remarks(result: ReproductionData) -> list[str]:
+    remarks = [
+        f"These are the infected states of the first {MOST_COLUMNS}. equilibria.csv has all."
+    ] * (len(result.strains) > MOST_STRAINS)
     if result.season:
-        return [f"The disease-free state is that of the cycle at t = {number(result.time)}."]
-    remarks = [] if result.endemic or not result.steady else ["No endemic equilibrium was found."]
+        cycle = f"The disease-free state is that of the cycle at t = {number(result.time)}."
+        return [*remarks, cycle]
+    remarks += [] if result.endemic or not result.steady else ["No endemic equilibrium was found."]
     if len(result.endemic) > MOST_COLUMNS:
         remarks.append(f"--json lists all {len(result.endemic)} endemic equilibria found.")
     if (
@@ -201,7 +234,7 @@ def _r0_indices(result: ReproductionData) -> list[_Indices]:
         stem = formula_name(strain.name) if strain.name else f"strain_{place}"
         printed = len(strains) <= MOST_COLUMNS and strain.sensitivity != result.sensitivity
         indices.append(_Indices(f"{stem}_index", name * printed, strain.sensitivity))
-    return indices if len(strains) > 1 else indices[:1]
+    return indices if len(strains) > 1 and not is_vast(result.model) else indices[:1]
 
 
 def _objective_indices(objective: ObjectiveSensitivity) -> list[_Indices]:
@@ -444,6 +477,8 @@ def data_tables(result: ReproductionData) -> Tables:
         "sensitivity": sensitivity_data,
         "equilibria": partial(equilibrium_table, most=None),
     }
+    if len(result.strains) > 1:
+        makers["strains"] = strain_table
     if result.varied:
         makers |= {"points": partial(_points, points=result.points), "thresholds": threshold_table}
     if result.season:

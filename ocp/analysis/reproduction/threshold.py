@@ -11,12 +11,15 @@ import numpy as np
 from ocp.analysis.reproduction.equations import batch_shape, time_dependence
 from ocp.analysis.reproduction.invasion import Invasion, NoThresholdError, invasion
 from ocp.analysis.reproduction.repetition import Repetition
+from ocp.analysis.reproduction.result import is_vast
 from ocp.analysis.reproduction.seasonal import Seasonal
+from ocp.analysis.submodels import Submodels, independent_blocks
 from ocp.common.frozen import FrozenMap
 from ocp.errors import InputError, NotApplicableError
-from ocp.expr.tree import Number
+from ocp.expr.tree import Call, Expression, Name, Number
 from ocp.model.model import Model
 from ocp.numerics.batches import agreed, set_apart
+from ocp.passes.blocks import FEWEST_BLOCKS
 
 ROUNDED = 1e-3  # relative: what typing a disease-free state to a few digits may do to R0
 
@@ -28,7 +31,45 @@ def basic_number(model: Model, controls: Mapping[str, float] = FrozenMap()) -> A
     """
     check_table(model)
     with np.errstate(all="ignore"):
-        return threshold(model, controls).number
+        blocks = infection_blocks(model)
+        if len(blocks) == 1:
+            return threshold(model, controls).number
+        numbers = [threshold(each, controls_in(each, controls)).number for each in blocks]
+        return np.max(np.broadcast_arrays(*numbers), axis=0)[()]
+
+
+def infection_blocks(model: Model, *, always: bool = False) -> list[Model]:
+    """The model of each independent block that has infected states, or else the model itself.
+
+    Blocks without infection go with the first. Unless they are `always` wanted, a few blocks are
+    left as one, which is as quick.
+    """
+    fewest = 2 if always else FEWEST_BLOCKS
+    if len(model.new_infections) < fewest:
+        return [model]
+    infected, others = [], []
+    for states, linked in independent_blocks(model, _linking(model)):
+        if linked:
+            infected.append(states)
+        else:
+            others += states
+    if len(infected) < fewest:
+        return [model]
+    infected[0] += others
+    blocks = list(map(Submodels(model), infected))
+    # An initial value in terms of another block's state would put that state in both.
+    apart = all(len(b.equations) == len(own) for b, own in zip(blocks, infected, strict=True))
+    whole = sum(len(each.new_infections) for each in blocks) == len(model.new_infections)
+    return blocks if apart and whole else [model]
+
+
+def _linking(model: Model) -> dict[str, Expression]:
+    return {x: Call("+", (Name(x), each)) for x, each in model.new_infections.items()}
+
+
+def controls_in(block: Model, controls: Mapping[str, float]) -> dict[str, float]:
+    """Those of the held `controls` that act on the block."""
+    return {name: controls[name] for name in block.controls if name in controls}
 
 
 def takes_batches(model: Model) -> bool:
@@ -46,6 +87,12 @@ def check_table(model: Model) -> None:
     model.unlabelled.check_known_horizon("R0", *model.new_infections.values())
 
 
+def check_size(model: Model) -> None:
+    """Refuse to compile as one a model that was accepted only since it falls into blocks."""
+    if is_vast(model):
+        replace(model.unlabelled, too_large=True).check_small("states")
+
+
 def threshold(
     model: Model,
     controls: Mapping[str, float],
@@ -57,6 +104,7 @@ def threshold(
     A `time` alone freezes the rates there, and leaves out the pulses. With a `period`, it is
     when that period starts. Samples are taken together only where the rates are constant or frozen.
     """
+    check_size(model)
     shape = batch_shape(model, controls)
     if period or (time is None and not takes_batches(model)):
         set_apart(True, shape)

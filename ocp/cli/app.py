@@ -315,7 +315,7 @@ def r0(
     del flags["solve"]  # which follows, once R0 is shown
     output = Output(Reproduction, model, out, json, names_page=False)
     output.run(
-        "Finding R0" if long else "",
+        "Finding R0" if long or model.system.too_large else "",
         lambda progress: r0(
             model,
             controls=options.held_controls(control),

@@ -81,7 +81,7 @@ def r0(
     setting = Setting(model, given, time, period, ranges)
     count = _count(setting, points)
     quick = max(FEW_POINTS, FEW_OF_BATCH * batch_size(model))
-    few = jobs is None and setting.steady and count ** len(ranges) <= quick
+    few = jobs is None and (not ranges or (setting.steady and count ** len(ranges) <= quick))
     if scheduler is not None and not ranges:
         raise InputError("--scheduler shares out the values of a range. Give it with --vary.")
     runner = runner_for(1 if few else jobs, scheduler)

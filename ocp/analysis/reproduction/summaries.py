@@ -158,16 +158,23 @@ def equilibrium_table(result: ReproductionData, most: int | None = MOST_COLUMNS 
 
 
 def _printed_states(result: ReproductionData) -> list[str]:
-    """All the states or, of many districts, the infected ones with the largest numbers."""
+    """All the states or, of many districts, those of the few with the largest numbers."""
     if len(result.strains) <= MOST_STRAINS:
         return list(result.model.equations)
-    return [name for each in result.strains[:MOST_COLUMNS] for name in each.states]
+    families = result.model.grouping.families.values()
+    subscripts = {name: set(own) for each in families for name, own in each.members.items()}
+    printed: list[str] = []
+    for strain in result.strains[:MOST_COLUMNS]:
+        members = set.intersection(*(subscripts.get(name, set()) for name in strain.states))
+        alike = (x for x in result.model.equations if members <= subscripts.get(x, set()))
+        printed += alike if strain.name else strain.states
+    return printed
 
 
 def equilibrium_remarks(result: ReproductionData) -> list[str]:
-    remarks = [
-        f"These are the infected states of the first {MOST_COLUMNS}. equilibria.csv has all."
-    ] * (len(result.strains) > MOST_STRAINS)
+    remarks = [f"These are the states of the first {MOST_COLUMNS}. equilibria.csv has all."] * (
+        len(result.strains) > MOST_STRAINS
+    )
     if result.season:
         cycle = f"The disease-free state is that of the cycle at t = {number(result.time)}."
         return [*remarks, cycle]

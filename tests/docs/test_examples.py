@@ -142,6 +142,11 @@ def test_whole_numbers(follow):
     assert "found nothing better" in printed
 
 
+def test_country(follow):
+    (printed,), _ = follow("docs/country.md", "districts.toml")
+    assert "proved" in printed
+
+
 def test_transcription(follow):
     _, variables = follow("docs/transcription.md", "sir.toml")
     assert variables["limited"].message.startswith("Not verified as an optimum")

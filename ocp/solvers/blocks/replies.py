@@ -11,8 +11,9 @@ import numpy as np
 
 from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.piecewise import Piecewise
-from ocp.solvers.blocks.simulator import PricedBlock, priced_blocks
+from ocp.solvers.blocks.simulator import PricedBlock, priced, priced_blocks
 from ocp.solvers.blocks.work import Chunk
+from ocp.solvers.discrete.search import good_schedules
 from ocp.solvers.search.descent import FEASIBLE, MET, descend
 from ocp.solvers.search.landscape import STIFFNESS
 from ocp.solvers.search.multistart import multistart
@@ -24,6 +25,8 @@ RTOL = 1e-6
 EXACTLY = 1e-7
 # The most changes of one listed value that follow one another in a descent.
 MOST_CHANGES = 50
+# The share of its usual work that the search among whole numbers gets for each start.
+WORK_OF_A_START = 3e-3
 # The descents in a search from other blocks' replies, and from one reply with a decision reversed.
 MOST_OFFERS = 4
 MOST_REVERSED = 12
@@ -116,15 +119,9 @@ def searched_replies(
     blocks, replies = priced_blocks(chunk), []
     for place, (prices, best, offers, starts, seed) in given.items():
         block = blocks[place]
-        descent, grid = _Descent(block, prices), block.grid
-        basins = multistart(block.at(prices), [grid.controls(best.v)], starts, seed, lambda: False)
-        points = [grid.fit(each.controls) for each in basins.ranked]
+        descent, points = _Descent(block, prices), _searched(block, prices, best, starts, seed)
         points += descent.most_hopeful([block.rounded(each) for each in offers], MOST_OFFERS, best)
-        points.append(block.rounded(0 * best.v))
-        if block.whole.any():  # those are minima of the relaxation
-            random, (low, high) = np.random.default_rng(seed), np.clip(grid.bounds, -1, 1)
-            points += [best.v, *random.uniform(low, high, (starts // 4, len(low)))]
-            points = [v for v in map(block.rounded, points) if block.keeps_rules(v)]
+        points = [v for v in map(block.rounded, [*points, 0 * best.v]) if block.keeps_rules(v)]
         distinct = {each.tobytes(): each for each in points}.values()
         reached = [each for v in distinct if (each := descent.real(v, best.penalty))]
         if block.whole.any() and reached:
@@ -132,6 +129,20 @@ def searched_replies(
             reached += descent.whole(min(reached, key=descent.rank), thoroughly=True)
         replies.append(reached + descent.reversed(min([best, *reached], key=descent.rank)))
     return replies
+
+
+def _searched(
+    block: PricedBlock, prices: Array, best: Reply, starts: int, seed: int
+) -> list[Array]:
+    """The variables of the minima that the search for one coupled system finds."""
+    grid, form, start = block.grid, block.form, block.schedule(best.v)
+    if not block.whole.any():
+        basins = multistart(block.at(prices), [start], starts, seed, lambda: False)
+        return [grid.fit(each.controls) for each in basins.ranked]
+    system, selection = priced(block.part, prices), block.part.selection
+    given, share = [form.back(start)], starts * WORK_OF_A_START
+    shortlist = good_schedules(system, selection, given, None, seed, lambda: False, share)
+    return [best.v, *(grid.fit(form.forward(each)) for each in shortlist.schedules)]
 
 
 def schedules(chunk: Chunk, given: Mapping[int, Array]) -> list[Piecewise]:

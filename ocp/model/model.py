@@ -170,7 +170,10 @@ class Model(Specification, display.DisplayedModel):
 
     def _also_reading(self, *files: object) -> Model:
         """A copy whose results will not replace these further files."""
-        return replace(self, _sources=self._sources.plus(*files))
+        other = replace(self, _sources=self._sources.plus(*files))
+        # The system is the same, and that of a whole country takes seconds to find.
+        vars(other).update({name: each for name, each in vars(self).items() if name == "system"})
+        return other
 
     def to_dict(self) -> dict[str, Any]:
         """A self-contained, JSON-safe document that `from_dict` reads back."""

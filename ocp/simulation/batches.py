@@ -280,7 +280,7 @@ def _together(
     path, last = solved(max(rtol, FINEST), sizes)
     series = path.coefficients.reshape(*path.coefficients.shape[:2], *start.shape)
     levels = path.sizes().reshape(-1, *start.shape)
-    deep = (populations & (levels > 0) & (levels < LOW)).any(axis=(0, 2))
+    deep = np.asarray((populations & (levels > 0) & (levels < LOW)).any(axis=(0, 2)))
     ends = np.hstack([last.reshape(start.shape), np.full((count, 1), batch.end)])
     integrals = levels.max(axis=0)[:, n:]
     return [

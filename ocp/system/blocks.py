@@ -280,7 +280,7 @@ class _Extraction:
         sides = [(c.left, c.relation, c.right, c.path) for c in constraints.values()]
         key = (*formulas.values(), *shares.items(), *sides, *controls, *chosen(system.parameters))
         kind, formulas, same = self._kinds.setdefault(key, (len(self._kinds), formulas, shares))
-        marked = {
+        marked: dict[str, Any] = {
             name: frozenset(numbers[x] for x in own.equations if x in getattr(system, name))
             for name in ("running_totals", "signed", "infected")
         }

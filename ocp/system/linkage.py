@@ -145,9 +145,9 @@ class Linkage:
             if name in system.definitions and name not in self._sums:
                 self._sums[name] = self._terms(system.definitions[name], whole)
                 pending += [each for each in self._uses[name] if each in self._varying]
-        for each in whole:  # which grows as sums are linked to their terms
-            for name in each:
-                self._parents[self._root(name)] = self._root(each[0])
+        for linked in whole:  # which grows as sums are linked to their terms
+            for name in linked:
+                self._parents[self._root(name)] = self._root(linked[0])
                 if name in self._sums:
                     whole.append([name, *self._sums.pop(name)])
 
@@ -166,7 +166,7 @@ class Linkage:
     def _terms(self, formula: Expression, whole: list[list[str]]) -> list[str]:
         """The varying names of a formula. Those that it links are added to `whole`."""
         if not isinstance(formula, Call):
-            return [formula.name] if getattr(formula, "name", "") in self._varying else []
+            return self._varying_in([formula])
         inner = [self._terms(each, whole) for each in formula.arguments]
         used = [name for each in inner for name in each]
         if used and not _linear_in(formula, [bool(each) for each in inner]):

@@ -137,7 +137,7 @@ class Master:
             chosen[best] = True
         whole = np.zeros(len(self.costs))
         whole[chosen], penalty = weights, float(np.abs(prices) @ (excess * self.sizes))
-        return Mixture(whole, prices, self.constant + self.costs @ whole, excess, penalty)
+        return Mixture(whole, prices, float(self.constant + self.costs @ whole), excess, penalty)
 
     def choice(self, gap: float, seconds: float = math.inf, nodes: int = MOST_NODES) -> Choice:
         """The best plan that is found before the bound is within `gap` of it, relatively."""

@@ -135,7 +135,7 @@ class Newton:
 
     def plan(self, optimum: Optimum) -> Plan:
         """The inverse of `start`, for a feasible optimum."""
-        replies, weights = [], np.abs(np.append(1.0, optimum.prices))
+        replies, weights = list[Reply](), np.abs(np.append(1.0, optimum.prices))
         for point, own, shape in zip(
             optimum.points, optimum.multipliers, self._shapes, strict=True
         ):

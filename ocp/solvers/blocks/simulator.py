@@ -122,7 +122,8 @@ class PricedBlock(Simulator):
         self.listed = {k: u for k, u in free_controls(form, part.system).items() if u.values}
         grid, names = self.grid, list(form.system.controls)
         owners = (
-            grid.gather(grid.widths[:, None] * grid.varying, 1.0 * grid.decided, 0.0) / grid.weights
+            grid.gather(grid.widths[:, None] * grid.varying, grid.decided.astype(float), 0.0)
+            / grid.weights
         )
         self._owners: list[str] = [names[i] for i in np.rint(owners).astype(int).tolist()]
         self.whole: Mask = np.array([name in self.listed for name in self._owners], bool)

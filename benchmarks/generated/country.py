@@ -18,7 +18,7 @@ def districts(count: int, seed: int) -> dict[str, np.ndarray]:
     random = np.random.default_rng(seed)
     return {
         "people": np.round(random.lognormal(12.5, 0.6, count), -2),
-        "density": np.round(random.lognormal(3.5, 0.7, count), 1),
+        "density": np.round(np.clip(random.lognormal(3.5, 0.7, count), 5, 100), 1),
         "wettest": random.integers(215, 290, count).astype(float),
     }
 

@@ -265,6 +265,17 @@ def test_workers_do_not_change_the_answer(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
+def test_blocks_run_on_dask():
+    distributed = pytest.importorskip("distributed")
+    model = towns(16, REAL, constraints=budget(16))
+    options = {"processes": False, "dashboard_address": None, "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=1, host="127.0.0.1", **options) as cluster:
+        solution = ocp.solve(model, starts=1, scheduler=cluster.scheduler_address)
+    assert solution.history[-1].solver == "Newton"
+    assert solution.objective == pytest.approx(equal_margins(16, 16)[0], rel=1e-8)
+
+
 def test_a_model_past_the_limits_is_taken_only_in_blocks():
     model = towns(1100, REAL, definitions={"total": TOTAL}, outcomes={"left": "final(total)"})
     run = ocp.simulate(model, {"u": 1.0})

@@ -118,8 +118,9 @@ def solve(
     given = [] if guess is None else [as_schedule(model, guess, ())]
     used = model.select_controls(controls)
     identity = model.fingerprint, replace(settings, progress=None), used, used.texts, given
-    saved = Checkpoint(checkpoint, identity, *SAVED) if checkpoint and has_blocks(model) else None
-    with runner_for(jobs, scheduler) as runner:
+    parted = has_blocks(model)
+    saved = Checkpoint(checkpoint, identity, *SAVED) if checkpoint and parted else None
+    with runner_for(1 if jobs is None and not parted else jobs, scheduler) as runner:
         settings = replace(settings, runner=runner, checkpoint=saved)
         solution = solve_with(settings, model._also_reading(guess), used, given)
     if saved:

@@ -308,9 +308,9 @@ def _totals(own: Listed, problem: Member, rtol: float) -> tuple[Array, Array, Ar
             outcomes = problem.evaluate_ends(ends)[0][:, 1:]
             results[numbers] = np.where(np.isnan(ends).any(axis=1)[:, None], np.nan, outcomes)
         # Where both tolerances took the same steps, their difference shows nothing.
-        same = numbers[np.abs(values[1, numbers] - values[0, numbers]).sum(axis=1) == 0]
-        values[1, same] *= 1 + rtol / COARSER
-        missing = (np.isnan(values[:, numbers]).sum(axis=(0, 2)) > 0) | (not stepped)
+        apart: Array = np.abs(values[1, numbers] - values[0, numbers]).sum(axis=1)
+        values[1, numbers[apart == 0]] *= 1 + rtol / COARSER
+        missing = np.isnan(values[:, numbers].sum(axis=(0, 2))) | (not stepped)
         schedules = [Piecewise(packages.breaks, each[:, None]) for each in levels[missing]]
         for k, totals, excess in _replayed(problem, numbers[missing], schedules):
             values[:, k], paths[k] = [totals, totals * (1 + REPLAY_ERROR)], excess

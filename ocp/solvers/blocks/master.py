@@ -9,13 +9,8 @@ minimum. So only the columns with small reduced costs go to HiGHS, and the rest 
 
 from __future__ import annotations
 
-import ctypes
 import math
-import os
-import sys
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -23,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from ocp.numerics.arrays import Array, Indices, Mask, nonzero
+from ocp.numerics.highs import milp
 from ocp.system.blocks import Limit
 
 # The cost of passing a limit by its own size, in units of the objective's.
@@ -35,8 +31,6 @@ SCALE = 1e4
 CORE = 300
 FIRST_NODES = 300
 MOST_NODES = 50_000
-
-_printing = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,7 +211,7 @@ class Master:
 
     def _whole(self, gap: float, nodes: int, seconds: float) -> tuple[Array | None, float, float]:
         """HiGHS's weights, their objective, and its bound."""
-        from scipy.optimize import LinearConstraint, milp
+        from scipy.optimize import LinearConstraint
         from scipy.sparse import block_array, csr_array, eye_array
 
         (sums, usage), count, unit = self._rows(), len(self.costs), self.size / SCALE
@@ -240,31 +234,15 @@ class Master:
         lower = upper.copy()
         lower[sums.shape[0] + np.flatnonzero(~self.exact)] = -np.inf
         options = {"mip_rel_gap": 0.9 * gap, "node_limit": nodes, "time_limit": max(seconds, 1.0)}
-        with _no_output():
-            solved = milp(
-                np.concatenate([self.costs, np.zeros(extra), [self.constant]]) / unit,
-                constraints=LinearConstraint(matrix, lower, upper),
-                integrality=np.concatenate([np.full(count, not extra), np.ones(extra), [0]]),
-                bounds=(0, 1),
-                options=options,
-            )
+        solved = milp(
+            np.concatenate([self.costs, np.zeros(extra), [self.constant]]) / unit,
+            constraints=LinearConstraint(matrix, lower, upper),
+            integrality=np.concatenate([np.full(count, not extra), np.ones(extra), [0]]),
+            bounds=(0, 1),
+            options=options,
+        )
         if solved.x is None:
             return None, math.inf, math.inf if solved.status == 2 else -math.inf
         weights = np.maximum(solved.x[:count], 0.0) if extra else np.rint(solved.x[:count])
         objective = float(self.constant + self.costs @ weights)
         return weights, objective, min(solved.mip_dual_bound * unit, objective)
-
-
-@contextmanager
-def _no_output() -> Iterator[None]:
-    """Discards what native code prints. HiGHS has a debugging line that no option turns off, and
-    that would spoil JSON on the standard output."""
-    library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-    with _printing, open(os.devnull, "wb") as nowhere, ExitStack() as undo:
-        with suppress(OSError):  # there may be no standard output
-            library.fflush(None)
-            undo.callback(os.close, kept := os.dup(1))
-            undo.callback(os.dup2, kept, 1)
-            undo.callback(library.fflush, None)
-            os.dup2(nowhere.fileno(), 1)
-        yield

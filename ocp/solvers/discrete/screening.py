@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.numerics.arrays import Array, Indices
+from ocp.numerics.highs import milp
 from ocp.solvers.discrete.choices import Choices
 from ocp.solvers.search.shooting import Shot
 
@@ -123,7 +124,7 @@ class Neighbourhood:
         Under a budget that is a knapsack problem. There is no row if no limit is near.
         """
         from scipy import sparse
-        from scipy.optimize import LinearConstraint, milp
+        from scipy.optimize import LinearConstraint
 
         totals, changes = self._with_switches(plans, changes)
         sound = np.abs(changes).max(axis=1, initial=0.0) < DIVERGED / 2

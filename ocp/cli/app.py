@@ -288,7 +288,7 @@ def r0(
         typer.Option(
             "--solve/--no-solve",
             help="Solve with all controls, for the sensitivity of the optimal objective. With "
-            "--vary or --period, only if asked.",
+            "--vary, --period, listed values or very many districts, only if asked.",
         ),
     ] = True,
     changes: options.Set = None,
@@ -309,13 +309,17 @@ def r0(
 
     long = bool(vary) or period is not None
     given = context.get_parameter_source("solve")
-    solve = solve and (not long or (given is not None and given.name == "COMMANDLINE"))
+    large = model.system.too_large
+    listed = any(each.values for each in model.controls.values())
+    solve = solve and (
+        not (long or large or listed) or (given is not None and given.name == "COMMANDLINE")
+    )
     solving = "Solving (--no-solve skips this)", lambda result: with_objective(result, tol)
     flags = options.twins(context, r0)
     del flags["solve"]  # which follows, once R0 is shown
     output = Output(Reproduction, model, out, json, names_page=False)
     output.run(
-        "Finding R0" if long or model.system.too_large else "",
+        "Finding R0" if long or large else "",
         lambda progress: r0(
             model,
             controls=options.held_controls(control),

@@ -95,6 +95,7 @@ def test_the_limits_of_r0_allow_for_a_close_second_district(regression):
     )
 
 
+@pytest.mark.slow
 def test_draws_and_bands_follow_the_regression_posterior(regression):
     fit, best, squares, unit, _ = regression
     draws = np.array([*fit.draws.values()])[:6]

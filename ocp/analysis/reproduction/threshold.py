@@ -31,11 +31,9 @@ def basic_number(model: Model, controls: Mapping[str, float] = FrozenMap()) -> A
     """
     check_table(model)
     with np.errstate(all="ignore"):
-        blocks = infection_blocks(model)
-        if len(blocks) == 1:
-            return threshold(model, controls).number
-        numbers = [threshold(each, controls_in(each, controls)).number for each in blocks]
-        return np.max(np.broadcast_arrays(*numbers), axis=0)[()]
+        # Samples are quicker in one system, which is compiled once for all their batches.
+        blocks = [model] if batch_shape(model, controls) else infection_blocks(model)
+        return max(threshold(each, controls_in(each, controls)).number for each in blocks)
 
 
 def infection_blocks(model: Model, *, always: bool = False) -> list[Model]:
@@ -69,7 +67,7 @@ def _linking(model: Model) -> dict[str, Expression]:
 
 def controls_in(block: Model, controls: Mapping[str, float]) -> dict[str, float]:
     """Those of the held `controls` that act on the block."""
-    return {name: controls[name] for name in block.controls if name in controls}
+    return {name: level for name, level in controls.items() if name in block.controls}
 
 
 def takes_batches(model: Model) -> bool:

@@ -120,5 +120,7 @@ if __name__ == "__main__":
     given = parser.parse_args()
     with Workers(given.jobs) as workers, tempfile.TemporaryDirectory() as scratch:
         for name in given.models or [name for name, kind, _ in bundled() if kind == "model"]:
+            if not weights(ocp.load(name)):
+                continue
             body = section(ocp.load(name), workers, given.checkpoint or scratch, given.precision)
             rewrite(HERE / f"{name}.md", body)

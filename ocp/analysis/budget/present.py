@@ -18,6 +18,7 @@ from ocp.analysis.budget.figures import (
 from ocp.analysis.budget.result import BudgetData
 from ocp.analysis.ranking.findings import meaning
 from ocp.analysis.single.decisions import decision_tables
+from ocp.analysis.single.plan import money_table
 from ocp.analysis.single.present import OF_A_SOLVE, evidence_table, stacked_tables
 from ocp.analysis.single.shared import Paged, chart_section, trajectory_files
 from ocp.common.frozen import FrozenMap
@@ -163,8 +164,10 @@ def _decisions(curve: BudgetData) -> list[Block]:
     for label, each in findings.labelled(curve).items():
         if each.status == "optimal" and (tables := decision_tables(each.solution)):
             spare = "" if each.binding else ", with money to spare"
+            tables.append(money_table(each.solution))
             blocks.append(Details(f"A budget of {label}{spare}", tables, open=not blocks))
-    return blocks
+    whole = aside("Each budget's whole plan is a workbook in the folder budgets.")
+    return [*blocks, whole] if blocks else []
 
 
 def _evidence(curve: BudgetData) -> Section:

@@ -25,6 +25,7 @@ from ocp.analysis.ranking.variants import variants_of
 from ocp.analysis.single import present
 from ocp.analysis.single.decisions import decision_tables
 from ocp.analysis.single.findings import holding_cost, search_findings, search_summary
+from ocp.analysis.single.plan import money_table
 from ocp.analysis.single.present import (
     OF_A_RUN,
     OF_A_SOLVE,
@@ -65,6 +66,7 @@ from ocp.report.subjects import FORMAT_VERSION, as_saved
 from ocp.report.text import file_stems, json_ready, number
 from ocp.report.timing import timetable
 from ocp.report.typeset.notation import Notation
+from ocp.results.plan import has_plan
 from ocp.results.solution import Solution
 
 if TYPE_CHECKING:
@@ -253,6 +255,8 @@ def _timing(study: StudyData) -> Iterator[Block]:
     if any(isinstance(each, Timetable) for each in blocks):
         yield aside("Dark blue is full effort: the control is at its upper bound.")
     yield from blocks
+    if has_plan(study.model):
+        yield aside("Each strategy's whole plan is a workbook in the folder trajectories.")
     if others := [name for name, s in solved.items() if s.controls and name not in featured]:
         yield Details(f"Other strategies ({len(others)})", _schedules(study, others))
     labelled = {label(study, name): each for name, each in solved.items()}
@@ -299,7 +303,7 @@ def _schedules(study: StudyData, names: Sequence[str]) -> list[Block]:
     blocks: list[Block] = [*timetable(solutions, max(used, default=0.0))]
     for name, solution in solutions.items():
         if tables := decision_tables(solution):
-            blocks += [Heading(f"Who gets what, and when: {name}"), *tables]
+            blocks += [Heading(f"Who gets what, and when: {name}"), *tables, money_table(solution)]
     return blocks
 
 
@@ -363,7 +367,7 @@ def _closing(study: StudyData) -> Iterator[Block]:
 def _about(study: StudyData) -> Iterator[Inline]:
     count = study_findings.verified_count(study.strategies, "strategies")
     yield f"{count}, to a relative tolerance of {number(study.tol)}."
-    if assumed := len(value_table(study.model).printed().bold):
+    if assumed := len(value_table(study.model, every_member=True).printed().bold):
         link = Link(f"{assumed} assumed value{'s' * (assumed > 1)}", "assumed")
         yield from (" The results rest on ", link, ".")
 

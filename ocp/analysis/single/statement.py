@@ -15,13 +15,14 @@ from ocp.model.entries import Description
 from ocp.model.model import Model
 from ocp.report.columns import Column, Table, by_place, symbol, typeset
 from ocp.report.document import Block, Document, Formulas, Heading, Inline, paragraph, untitled
-from ocp.report.text import listed, number
+from ocp.report.text import listed, number, some
 from ocp.report.timing import span
 from ocp.report.typeset.expressions import Statement
 from ocp.report.typeset.notation import Notation
 from ocp.system.parts import Control
 from ocp.tables.dates import iso
 
+MOST_VALUES = 50  # a larger group is not listed, and a family over it is stated by its range
 MOST_LISTED = 4  # a pulse that comes more often is stated by its period
 
 
@@ -51,10 +52,14 @@ def in_words(formulas: Iterable[Expression]) -> list[Inline]:
 def groups_text(model: Model, *, exceptions: bool = False) -> str:
     grouping = model.grouping
     groups = ((name, map(grouping.text, members)) for name, members in grouping.groups.items())
-    text = " ".join(f"The members of {name} are {', '.join(members)}." for name, members in groups)
+    text = " ".join(f"The members of {name} are {_members([*each])}." for name, each in groups)
     if exceptions or any(each.exceptions for each in model.grouping.written.values()):
         text += " A formula for some members of a family replaces the one for the whole family."
     return text
+
+
+def _members(members: list[str]) -> str:
+    return ", ".join(members) if len(members) <= MOST_VALUES else some(members)
 
 
 def run_in_text(model: Model) -> str:
@@ -272,7 +277,29 @@ def _start(written: WrittenModel) -> list[Block]:
     return [Formulas(statements)] if statements else []
 
 
-def value_table(model: Model) -> Table:
+def _family_ranges(model: Model) -> dict[str, list[str]]:
+    """A row for each large family of values, under its first member. The others have an empty one.
+
+    A matrix over small groups is no such family: a reader needs each of its entries.
+    """
+    values, rows = {**model.stated_parameters, **model.initial}, dict[str, list[str]]()
+    for stem, family in model.grouping.families.items():
+        members = [name for name in family.members if name in values]
+        if not members or all(len(axis.members) <= MOST_VALUES for axis in family.key.axes):
+            continue
+        own = [values[name] for name in members]
+        value = " to ".join(dict.fromkeys(number(each, 8) for each in (min(own), max(own))))
+        value = "optimised" if members[0] in model.initial_decisions else value
+        about = [model.descriptions.get(name, Description()) for name in members]
+        axes = ", ".join(axis.group or axis.members[0] for axis in family.key.axes)
+        shown = typeset(Name(stem), f"[{axes}]", " at the start" * (members[0] in model.initial))
+        assumed = "assumed" * any(each.assumed for each in about)
+        rows |= {name: [] for name in members}
+        rows[members[0]] = [shown, value, "", about[0].unit, family.label, assumed]
+    return rows
+
+
+def value_table(model: Model, *, every_member: bool = False) -> Table:
     """Parameters, initial values and the horizon. The assumed ones are stressed."""
     entries: list[tuple[str, str, str, Expression]] = [
         (n, symbol(n), number(v, 8), model.parameter_formulas[n])
@@ -296,8 +323,11 @@ def value_table(model: Model) -> Table:
     if model.horizon:
         horizon = span(model.horizon.min, model.horizon.max)
         entries.append(("horizon", "horizon", horizon, model.horizon_formula or Number(0)))
-    rows = []
+    rows, ranges = [], {} if every_member else _family_ranges(model)
     for name, shown, value, formula in entries:
+        if name in ranges:
+            rows += filter(None, [ranges[name]])
+            continue
         about = model.descriptions.get(name, Description())
         written = "" if isinstance(formula, Number) else typeset(formula)
         is_time = name == "horizon" or (name == "run-in" and model.run_in < math.inf)

@@ -302,7 +302,7 @@ class Grouping:
 
     def members(self, text: str, known: Iterable[str]) -> list[str]:
         """The `known` names that `text` stands for: `v`, `v[age]` or `v[child]`. Else itself."""
-        known = list(known)
+        known = set(known)
         if text in known or not (self.groups or text in self.pulsed):
             return [text]
         family = self.families.get(text)
@@ -313,15 +313,16 @@ class Grouping:
     def together(self, names: Iterable[str]) -> dict[str, tuple[str, ...]]:
         """`names` by family, in order of appearance. A name with no family stands alone."""
         names = list(names)
+        given = set(names)
         stems = {name: stem for stem, family in self.families.items() for name in family.members}
         stems |= {name: stems.get(u, u) for u, values in self.pulsed.items() for name in values}
-        families: dict[str, tuple[str, ...]] = {}
+        families: dict[str, list[str]] = {}
         for name in names:
             stem = stems.get(name, name)
-            if name in stems and stem in names:  # as the total N beside the family N[age]
+            if name in stems and stem in given:  # as the total N beside the family N[age]
                 stem += "[...]"
-            families[stem] = (*families.get(stem, ()), name)
-        return families
+            families.setdefault(stem, []).append(name)
+        return {stem: tuple(members) for stem, members in families.items()}
 
     def family_of(self, name: str) -> Family | None:
         return next((each for each in self.families.values() if name in each.members), None)

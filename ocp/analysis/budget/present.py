@@ -164,10 +164,10 @@ def _decisions(curve: BudgetData) -> list[Block]:
     for label, each in findings.labelled(curve).items():
         if each.status == "optimal" and (tables := decision_tables(each.solution)):
             spare = "" if each.binding else ", with money to spare"
-            tables.append(money_table(each.solution))
-            blocks.append(Details(f"A budget of {label}{spare}", tables, open=not blocks))
-    whole = aside("Each budget's whole plan is a workbook in the folder budgets.")
-    return [*blocks, whole] if blocks else []
+            whole = aside(f"The whole plan is in budgets/{label}.xlsx.")
+            parts: list[Block] = [*tables, money_table(each.solution), whole]
+            blocks.append(Details(f"A budget of {label}{spare}", parts, open=not blocks))
+    return blocks
 
 
 def _evidence(curve: BudgetData) -> Section:

@@ -323,7 +323,7 @@ def value_table(model: Model, *, every_member: bool = False) -> Table:
     if model.horizon:
         horizon = span(model.horizon.min, model.horizon.max)
         entries.append(("horizon", "horizon", horizon, model.horizon_formula or Number(0)))
-    rows, ranges = [], {} if every_member else _family_ranges(model)
+    rows, ranges = list[list[str]](), {} if every_member else _family_ranges(model)
     for name, shown, value, formula in entries:
         if name in ranges:
             rows += filter(None, [ranges[name]])

@@ -24,6 +24,7 @@ _GUIDE = {
     "definitions": "Named formulas, in any order.",
     "equations": "Each state's time derivative. Write every product with *.",
     "pulses": "Campaigns: at each time, the states named jump to the values of their formulas.",
+    "costs": "Rates of spending, and payments at a pulse. spent(all) adds them up.",
     "constraints": "These hold at all times, or once if written with integral(...) or final(...).",
     "outcomes": "Strategies are ranked by cost against the burden that they avert.",
     "new_infections": "Each infected state, with the part of its inflow that is new infection.",

@@ -260,3 +260,8 @@ def test_the_guide_to_programmes(cli):
     audit, _ = cli("check district-programme --controls-file edited.xlsx --json", status=1)
     assert not audit["constraints"]["budget"]["satisfied"]
     assert sum(row["cost"] for row in audit["plan"]) == pytest.approx(audit["outcomes"]["cost"])
+
+
+def test_a_copy_of_the_bundled_programme_is_the_same_model(cli):
+    cli("new mine --from district-programme")
+    assert ocp.load("mine.toml").system == ocp.load("district-programme").system

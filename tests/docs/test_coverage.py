@@ -68,7 +68,8 @@ def test_the_readme_lists_every_page():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_resolve(page):
     broken = []
-    for link in re.findall(r'(?:\]\(|src=")([^)"\s]+)', prose(page)):
+    without_code = re.sub(r"`[^`\n]*`", "", prose(page))
+    for link in re.findall(r'(?:\]\(|src=")([^)"\s]+)', without_code):
         if "://" not in link:
             path, _, anchor = link.partition("#")
             target = page.parent / path if path else page

@@ -154,7 +154,7 @@ def test_a_pulse_after_the_horizon_has_no_effect():
         ({"run_in": "equilibrium"} | rate("sin(t) - y"), "rates change with time"),
         ({"initial": {"x": "u"}}, "constant = true"),
         (outcome("peak(peak(x))"), "cannot be nested"),
-        (outcome("integral(c)"), "add it to a state in the pulse"),
+        (outcome("integral(c)"), "under [costs]"),
         (outcome("if(final(x) > 1, 1, 0)"), "a condition on final"),
         (strategy(u=2), "outside its bounds of 0 to 1"),
         (strategy(u="t/5"), "at t = 5.01, outside its bounds"),

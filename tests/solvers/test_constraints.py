@@ -99,6 +99,7 @@ def test_no_control_can_be_infeasible():
     assert (found.status, '"far"' in found.message) == ("infeasible", True)
 
 
+@pytest.mark.slow
 def test_an_objective_without_a_limit():
     model = LINE.with_entries({"minimize": "integral(x)", "controls": {"u": {"min": "-inf"}}})
     assert attempt(model).status == "diverged"

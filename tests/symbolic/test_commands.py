@@ -47,7 +47,7 @@ def test_r0_with_a_constant_control_and_files(ocp, tmp_path):
     }
     rows = csv.DictReader((tmp_path / "out/sensitivity.csv").read_text().splitlines())
     indices = {row["parameter"]: float(row["r0_index"]) for row in rows}
-    assert indices == pytest.approx({"beta": 1, "gamma": -1, "w": 0})
+    assert indices == pytest.approx({"beta": 1, "gamma": -1, "w": 0, "u": -0.2 / 0.8})
     assert (tmp_path / "out/sensitivity.pdf").read_bytes().startswith(b"%PDF")
     assert (tmp_path / "out/sensitivity.png").read_bytes().startswith(b"\x89PNG")
 

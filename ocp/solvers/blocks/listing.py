@@ -306,7 +306,7 @@ def _totals(own: Listed, problem: Member, rtol: float) -> tuple[Array, Array, Ar
             assert simulator is not None
             ends = simulator.ends(simulator.variables(packages.breaks, levels), factor * rtol)
             outcomes = problem.evaluate_ends(ends)[0][:, 1:]
-            results[numbers] = np.where(np.isnan(ends).any(axis=1)[:, None], np.nan, outcomes)
+            results[numbers] = np.where(np.isnan(ends).any(axis=1, keepdims=True), np.nan, outcomes)
         # Where both tolerances took the same steps, their difference shows nothing.
         apart: Array = np.abs(values[1, numbers] - values[0, numbers]).sum(axis=1)
         values[1, numbers[apart == 0]] *= 1 + rtol / COARSER

@@ -332,7 +332,7 @@ def by_riccati(
         for k in range(first, len(mesh)):
             w[k] = np.append(change, move if k == first else policy.gains[k] @ change)
             change = stages.transitions[k] @ w[k]
-        by_node = stages.moves.reshape(len(mesh.times), -1, w.shape[1])[:, equations.n :]
+        by_node = stages.moves.reshape(len(mesh.times), -1, len(w[0]))[:, equations.n :]
         moves = (by_node @ w[mesh.interval, :, None])[..., 0]
         longest = np.abs(moves[:, equations.free] / equations.sizes).max()
         return from_nodes(strategy, mesh, path.controls + moves * distance / (longest or 1.0))

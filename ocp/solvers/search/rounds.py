@@ -244,7 +244,8 @@ class Rounds(Moves):
             varied = np.tile(v, (count, 1))
             varied[:, table[apart.argmin(), 1:]] += sizes[least]
             varied[:, table[least, 1:]] = REVIVED * sizes[most]
-            varied[:, table[least, 0]] = np.linspace(*self._grid.bounds[:, table[least, 0]], count)
+            earliest, latest = self._grid.bounds[:, table[least, 0]]
+            varied[:, table[least, 0]] = np.linspace(earliest, latest, count)
             yield np.clip(varied, *self._grid.bounds)
 
     def variation(self, v: Array) -> Array:

@@ -4,7 +4,7 @@ import pytest
 from small_models import uniform
 
 import ocp
-from ocp.common.limits import MAX_ENTRIES
+from ocp.common.limits import MAX_COUPLED
 
 DISTRICTS = """
 horizon = 360
@@ -35,7 +35,7 @@ beta = { distribution = "uniform", min = 0.035, max = 0.045 }
 def test_it_may_have_more_rounds_than_a_file_may_have_controls():
     """The districts are alike and independent, so each has the optimum of one alone."""
     many, one = (ocp.loads(DISTRICTS.replace("26", size)) for size in ("26", "1"))
-    assert len(many.controls) > MAX_ENTRIES["controls"]
+    assert len(many.controls) > MAX_COUPLED["controls"]
     options = {"samples": 2, "test_samples": 0, "jobs": 1, "starts": 1, "tol": 1e-6}
     plan, alone = (ocp.robust(each, **options) for each in (many, one))
     assert plan.objective == pytest.approx(26 * alone.objective, rel=1e-5)

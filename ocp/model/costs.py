@@ -11,7 +11,7 @@ from ocp.expr.tree import ALL, SPENT, Call, Expression, names, to_text, written_
 from ocp.model.controls import time_range
 from ocp.model.entries import check_keys, text
 from ocp.model.scope import Scope
-from ocp.system.parts import SAME_TIME, Control, Cost, Pulse
+from ocp.system.parts import SAME_TIME, Control, Cost, Pulse, costs_named
 
 EXAMPLE = 'Write a rate like "0.5*u", or a payment like { at = "campaign", value = "2*nets" }.'
 
@@ -62,7 +62,7 @@ def check_spent(
     name = to_text(subject)
     if not costs:
         raise InputError(f"{SPENT}(...) adds up [costs], and there are none. {EXAMPLE}")
-    if not (chosen := [each for key, each in costs.items() if name in (ALL, key, each.family)]):
+    if not (chosen := costs_named(costs, name)):
         known = [ALL, *dict.fromkeys(each.family for each in costs.values())]
         raise InputError(f"unknown cost {quoted(name)}.{suggestion(name, known)}")
     edges = [scope.constant_formula(each)[1] for each in window if not scope.is_end(each)]

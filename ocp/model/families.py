@@ -268,16 +268,11 @@ class _Expansion:
                     flat[key], sides, _ = self._spelt_out(key, flat[key], {})
                 if sides:
                     written[key] = Written(Key(key), sides, (), ())
-        pulses = FrozenMap(
-            (each.key.stem, Family(each.key, each.label, FrozenMap(each.members)))
-            for each in sorted(self._entries("pulses"), key=lambda each: each.key.size)
-            if each.key.free
-        )
         grouping = Grouping(
             self.groups,
             FrozenMap(self.families),
             FrozenMap(written),
-            pulses=pulses,
+            pulses=self._pulse_families,
             texts=self.texts,
         )
         return flat, self.origins.spelt_out(sources), grouping
@@ -322,8 +317,8 @@ class _Expansion:
     def _pulse_name(self, text: str, indices: Indices) -> str:
         """The pulse that a cost's member is paid at. Of a family of pulses, that is its own."""
         key = key_in("pulses", text, self.groups)
-        if not key.axes and ("pulses", text) not in self.layers:
-            key = self._pulse_families.get(text, key)
+        if ("pulses", text) not in self.layers and text in self._pulse_families:
+            key = self._pulse_families[text].key
         labels = []
         for axis in key.axes:
             own = (b.member for b in indices.values() if b and b.group == axis.group)
@@ -338,9 +333,13 @@ class _Expansion:
         return member_name(key.stem, tuple(labels))
 
     @cached_property
-    def _pulse_families(self) -> dict[str, Key]:
-        widest_last = sorted(self._entries("pulses"), key=lambda each: each.key.size)
-        return {each.key.stem: each.key for each in widest_last if each.key.free}
+    def _pulse_families(self) -> FrozenMap[Family]:
+        """Each family of pulses, by its widest entry."""
+        return FrozenMap(
+            (each.key.stem, Family(each.key, each.label, FrozenMap(each.members)))
+            for each in sorted(self._entries("pulses"), key=lambda each: each.key.size)
+            if each.key.free
+        )
 
     def _spelt_out(self, table: str, value: Any, indices: Indices) -> tuple[Any, _Sides, Labels]:
         """The value without subscripts; and, if it has a formula, its sides and relations."""

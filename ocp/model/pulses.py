@@ -67,7 +67,6 @@ class PulseReader:
             raise InputError(
                 f"found {kind_of(entry)}. A pulse is a table of its own, like [pulses.campaign]."
             )
-        # A definition has a value at all times, so one that uses a pulse's control is written out.
         changes = {}
         for key, value in entry.items():
             if key in PULSE_KEYS:
@@ -76,6 +75,7 @@ class PulseReader:
                 states = [each for each, table in scope.tables.items() if table == "equations"]
                 advice = suggestion(state, [*states, *PULSE_KEYS])
                 raise InputError(f"{quoted(key)} is not a state, so it cannot jump.{advice}")
+            # A definition has a value at all times, so one with a pulse's control is written out.
             try:
                 changes[state] = written_out(scope.instant(value), scope.controlled)
             except InputError as error:

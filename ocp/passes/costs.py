@@ -11,7 +11,6 @@ from dataclasses import replace
 
 from ocp.common.frozen import FrozenMap
 from ocp.expr.tree import (
-    ALL,
     HORIZON,
     SPENT,
     Call,
@@ -27,7 +26,7 @@ from ocp.expr.tree import (
     to_text,
 )
 from ocp.passes.rewriting import Pass
-from ocp.system.parts import SAME_TIME, Pulse, Selection
+from ocp.system.parts import SAME_TIME, Pulse, Selection, costs_named
 from ocp.system.system import System
 
 
@@ -45,9 +44,8 @@ def without_costs(source: System) -> System:
     for call in dict.fromkeys(c for each in source.totals() for c in calls(each, SPENT)):
         subject, state = to_text(call.arguments[0]), to_text(call)
         amounts = defaultdict(list)
-        for name, cost in source.costs.items():
-            if subject in (ALL, name, cost.family):
-                amounts[cost.pulse].append(cost.value)
+        for cost in costs_named(source.costs, subject):
+            amounts[cost.pulse].append(cost.value)
         parts: list[Expression] = []
         if rates := amounts.pop("", None):
             parts.append(_integral(source, joined("+", rates), *call.arguments[1:]))

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.expr.tree import JUMPS, TOTALS, Call, Expression, Name, calls, evaluate, names_used
-from ocp.numerics.arrays import Array, Indices, Mask
+from ocp.numerics.arrays import Array, Mask
 from ocp.numerics.kernel import Kernel, Symbolic, column
 from ocp.problem.symbolic import Kinks, Symbols
 from ocp.system.system import System
@@ -79,18 +79,6 @@ class CompiledSystem(Cache):
     def counters(self) -> Mask:
         """The states that act on nothing, once the `structural` zeros are counted."""
         return np.isin(list(self.system.equations), list(self.system.counters(self.structural)))
-
-    @cached_property
-    def continuous(self) -> Indices:
-        """The controls that have a value between pulses, which are all but the rounds' amounts."""
-        pulses = self.system.pulses.values()
-        rounds = {name for each in pulses for members in each.members.values() for name in members}
-        return np.flatnonzero([name not in rounds for name in self.system.controls])
-
-    def between_pulses(self, outputs: list[Symbolic]) -> Kernel:
-        """A kernel of the states, the `continuous` controls and the time."""
-        s = self.symbols
-        return self.kernel([s.x, column([s.u[i] for i in self.continuous.tolist()]), s.t], outputs)
 
     @cached_property
     def used_integrals(self) -> list[int]:

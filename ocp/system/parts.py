@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ocp.common.frozen import FrozenMap
-from ocp.expr.tree import HORIZON, Expression, to_text
+from ocp.expr.tree import ALL, HORIZON, Expression, to_text
 
 CONSTANT = "constant"
 OPTIMAL = "optimal"
@@ -102,6 +102,11 @@ class Cost:
     pulse: str = ""
     family: str = ""
     label: str = ""
+
+
+def costs_named(costs: Mapping[str, Cost], name: str) -> list[Cost]:
+    """The costs that `spent(name)` adds up: one, a family, or ALL."""
+    return [cost for key, cost in costs.items() if name in (ALL, key, cost.family)]
 
 
 # A pulse that comes this share of its time before the edge of a window is at the edge.
